@@ -1,0 +1,1 @@
+"""A model as a log-density on flat coordinates, compiled for batches of points."""

@@ -1,0 +1,61 @@
+"""A function on unconstrained coordinates, bound to its data and ready for the host to query."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.density.batched import Batched, Evaluation
+from jaxrs.model.layout import Layout
+from jaxrs.model.model import Model
+
+
+@dataclass(frozen=True)
+class Surface:
+    batched: Batched
+    operands: Any
+    layout: Layout
+
+    def evaluate(self, points: np.ndarray) -> Evaluation:
+        return self.batched.evaluate(points, self.operands)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return self.evaluate(points).value
+
+    def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values and gradients, by differences where autodiff gives NaN at a finite value.
+
+        A `jnp.where` with an undefined branch does that over whole regions.
+        """
+        gradients, evaluation = self.batched.evaluate_with_gradients(points, self.operands)
+        lanes, axes = np.nonzero(np.isnan(gradients) & np.isfinite(evaluation.value)[:, None])
+        if len(lanes):
+            steps = 1e-6 * np.maximum(np.abs(points[lanes, axes]), 1e-3)
+            offsets = steps[:, None] * np.eye(points.shape[1])[axes]
+            moved = self.values(np.concatenate([points[lanes] + offsets, points[lanes] - offsets]))
+            with np.errstate(all="ignore"):
+                gradients[lanes, axes] = np.subtract(*np.split(moved, 2)) / (2 * steps)
+        return evaluation.value, np.where(np.isfinite(gradients), gradients, 0.0)
+
+    def describe(self, point: np.ndarray) -> str:
+        return self.layout.describe(self.evaluate(point[None]).row[0])
+
+
+def posterior_surface(model: Model) -> Surface:
+    """The model's log-density on unconstrained coordinates, Jacobian included."""
+    definition, operands = model._definition, model._operands
+    layout = definition.layout
+
+    def log_density(point: jax.Array, operands: Any) -> Evaluation:
+        params, log_jacobian = layout.constrain(point)
+        lp = definition.log_density(params, operands)
+        # +inf is a fault to be examined, like NaN, and not a peak to climb to.
+        value = jnp.where(lp == jnp.inf, jnp.nan, lp + log_jacobian)
+        return Evaluation(value, lp, layout.to_row(params))
+
+    key = ("posterior", operands.signature)
+    if key not in definition.programs:
+        definition.programs[key] = Batched(log_density, layout.dimension, operands)
+    return Surface(definition.programs[key], operands, layout)

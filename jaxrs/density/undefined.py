@@ -1,0 +1,88 @@
+"""Telling a density that is truly NaN from one that overflowed at an absurd point.
+
+Heavy-tailed proposals and far probes visit places like σ = 1e-200, where honest code gives NaN or
++inf. Such a point counts as density zero only if the density has already died away before the
+undefined region begins, and no function was called outside its domain at ordinary values.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax.experimental import checkify
+
+from jaxrs.density.batched import exclusive_if
+from jaxrs.density.surface import Surface
+from jaxrs.errors import ModelError
+
+_EXAMINED = 4
+_NEGLIGIBLE = 20.0  # log units below the bulk
+_DOMAIN_LIMITED = ("log", "log1p", "sqrt", "rsqrt", "pow", "acos", "asin", "acosh", "atanh")
+_HINT = (
+    "Check the supports: a scale or rate needs jaxrs.positive(), a probability "
+    "jaxrs.interval(0, 1). Where the density should be zero, return -jnp.inf with jnp.where."
+)
+
+
+def undefined_error(target: Surface, point: np.ndarray, detail: str = "") -> ModelError:
+    value = "+inf" if target.evaluate(point[None]).lp[0] == np.inf else "NaN"
+    return ModelError(f"The log-density is {value} at {target.describe(point)}{detail}. {_HINT}")
+
+
+@dataclass(frozen=True)
+class UndefinedCheck:
+    target: Surface
+    anchor: np.ndarray  # a point of high, finite density
+
+    def examine(self, points: np.ndarray) -> None:
+        """Raise ModelError if any of the mildest of these suspect points shows a real fault."""
+        if len(points):
+            points = points[np.argsort(self._strain(points), kind="stable")[: 4 * _EXAMINED]]
+            points = points[np.isnan(self.target.values(points))][:_EXAMINED]
+        for rank, point in enumerate(points):
+            point = self._simplify(point)
+            edge, drop = self._frontier(point)
+            if drop < _NEGLIGIBLE + len(point):
+                raise undefined_error(self.target, edge, ", next to where the posterior has mass")
+            if rank == 0 and self._strain(point[None])[0] < 1 and (name := self._misused(point)):
+                raise undefined_error(self.target, point, f", where {name} leaves its domain")
+
+    def _strain(self, points: np.ndarray) -> np.ndarray:
+        """Below 1 where every parameter has a value that anyone might try."""
+        is_real = self.target.layout.finite_ends() == 0
+        ordinary = np.where(is_real, 1e3 * np.maximum(np.abs(self.anchor), 1), 6.0)
+        return np.nan_to_num(np.abs(points - self.anchor) / ordinary, nan=np.inf).max(axis=1)
+
+    def _simplify(self, point: np.ndarray) -> np.ndarray:
+        """Move just one coordinate from the anchor, if that is enough."""
+        singles = np.where(np.eye(len(point), dtype=bool), point, self.anchor)
+        guilty = singles[np.isnan(self.target.values(singles))]
+        return guilty[self._strain(guilty).argmin()] if len(guilty) else point
+
+    def _frontier(self, point: np.ndarray) -> tuple[np.ndarray, float]:
+        """The first undefined point on the way out, and how far the density has fallen by then."""
+        inside, outside = self.anchor, point
+        peak = last = self.target.values(inside[None])[0]
+        fractions = np.geomspace(1e-6, 1, 8)
+        for _ in range(12):
+            path = np.vstack([inside + fractions[:-1, None] * (outside - inside), outside])
+            values = self.target.values(path)
+            first = int(np.append(np.isnan(values[:-1]), True).argmax())
+            outside = path[first]
+            if first:
+                inside, last = path[first - 1], values[first - 1]
+            if peak - last > 1e3:
+                break
+            fractions = np.linspace(0, 1, 9)[1:]
+        return outside, float(peak - last)
+
+    def _misused(self, point: np.ndarray) -> str | None:
+        """The function that first gave NaN, if that can only come of an argument out of range."""
+        batched = self.target.batched
+        try:
+            with jax.enable_x64(), exclusive_if(batched.cost.runs_alone):
+                checked = jax.jit(checkify.checkify(batched.function, checkify.nan_checks))
+                message = checked(point, self.target.operands)[0].get() or ""
+        except (NotImplementedError, ValueError, TypeError):  # checkify has no rule for something
+            return None
+        return next((name for name in _DOMAIN_LIMITED if f"primitive: {name}." in message), None)

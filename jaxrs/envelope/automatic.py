@@ -1,0 +1,235 @@
+"""The automatic envelope: train a mixture and search its ratio by turns, then bound the best."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxrs.density.surface import Surface
+from jaxrs.density.undefined import UndefinedCheck
+from jaxrs.envelope.bound import require_bounded, search_bound
+from jaxrs.envelope.cover import Cover
+from jaxrs.envelope.first_mixture import on_modes, towards_mass, weighted_frame
+from jaxrs.envelope.mixture_ratio import MixtureRatio, score
+from jaxrs.envelope.ratio import pilot
+from jaxrs.envelope.survey import Survey
+from jaxrs.envelope.tally import Tally
+from jaxrs.errors import EnvelopeError
+from jaxrs.proposals.mixture import Mixture
+from jaxrs.proposals.training import Lesson, train
+from jaxrs.search import probes
+from jaxrs.search.ascent import climb
+from jaxrs.search.exploration import add_modes, affordable, find_modes
+from jaxrs.search.modes import Mode
+from jaxrs.search.types import Frame, Peaks, comparable
+from jaxrs.streams import Stream
+
+# Training levels many peaks to nearly one height, so the margin is wider than a user's proposal's.
+MARGIN = 0.02
+_GOOD_ENOUGH = 0.85
+_MAX_ROUNDS = 20
+_HOPELESS = 1e-12
+_REMEDY = (
+    "The posterior may be improper (give every parameter a proper prior), have tails heavier than "
+    "a Cauchy's or a pole (transform that parameter, or pass your own proposal), or be a funnel "
+    "(write it in non-centred form)."
+)
+
+
+@dataclass
+class _Candidate:
+    """A mixture, and what is known so far about its ratio."""
+
+    ratio: MixtureRatio
+    tally: Tally
+    peaks: Peaks
+    searched: bool = False
+
+    @property
+    def top(self) -> float:
+        return float(self.peaks.values[0])
+
+    @property
+    def acceptance(self) -> float:
+        return self.tally.acceptance(self.top)
+
+
+class _Bulk(NamedTuple):
+    frame: Frame
+    floor: float  # nearly all of the mass is at heights above this
+    log_evidence: float
+
+
+class _Fit:
+    def __init__(self, target: Surface, modes: list[Mode], stream: Stream) -> None:
+        self.target, self.modes, self.stream = target, modes, stream
+        self.rng = stream.child("search").generator()
+        dimension = len(modes[0].frame.centre)
+        self.size = 1024 if dimension <= 2 and len(modes) <= 2 else 2048 if dimension <= 5 else 4096
+        self.survey = Survey(target)
+        self.undefined = UndefinedCheck(target, modes[0].frame.centre)
+        self.old_peaks = np.array([mode.frame.centre for mode in modes])
+        self.bulk = _Bulk(modes[0].frame, modes[0].height - dimension, modes[0].log_mass)
+
+    def run(self) -> "_Candidate | list[Mode]":
+        """The best mixture, fully searched; or more modes, if some turn up that it must cover."""
+        per_mode = 4 if len(self.modes) <= 4 else 2 if len(self.modes) <= 16 else 1
+        mixture = on_modes(self.modes, self.rng, per_mode)
+        mixture = towards_mass(self.survey, mixture, self.stream.child("mass"), self.size)
+        candidates: list[_Candidate] = []
+        for index in range(_MAX_ROUNDS):
+            latest = self._assess(mixture, self.stream.child(index))
+            candidates.append(latest)
+            if latest.acceptance < 0.2 and (modes := self._more_modes(latest.peaks)):
+                return modes
+            if self._has_stalled(candidates):
+                best = min(candidates, key=lambda candidate: candidate.top)
+                expected = best.top
+                if self._search(best).top < expected + 0.1 and best.top <= latest.top + 0.1:
+                    return best
+                if modes := self._more_modes(best.peaks):
+                    return modes
+            mixture = train(mixture, self._lesson(mixture, latest, index))
+        while not (best := min(candidates, key=lambda candidate: candidate.top)).searched:
+            if self._search(best).acceptance < _HOPELESS:
+                break
+        return best
+
+    @staticmethod
+    def _has_stalled(candidates: list[_Candidate]) -> bool:
+        best = min(candidates, key=lambda candidate: candidate.top)
+        patience = 2 if best.acceptance > 0.55 else 4
+        earlier = min((candidate.top for candidate in candidates[:-patience]), default=np.inf)
+        return best.acceptance > _GOOD_ENOUGH or best.top > earlier - 0.08
+
+    def _assess(self, mixture: Mixture, stream: Stream) -> _Candidate:
+        """Sample, probe and climb a little: enough to learn from, not enough to trust."""
+        ratio = MixtureRatio(self.target, mixture)
+        block = pilot(ratio, stream, affordable(self.target, 2**28, 256, self.size))
+        tally = Tally.of(block.log_ratios)
+        block = block.take(slice(self.size))
+        heights = block.log_ratios + score(mixture, block.points)[0]
+        self.survey.record(block.points, heights)
+        if np.isfinite(heights).any():
+            weights = softmax(comparable(block.log_ratios))
+            require_representable(self.target, block.rows, weights)
+            order = np.argsort(comparable(heights))
+            floor = heights[order][np.searchsorted(np.cumsum(weights[order]), 0.02)]
+            frame = weighted_frame(block.points, weights, self.modes[0].frame)
+            self.bulk = _Bulk(frame, floor, tally.log_mean)
+
+        frame, half = self.bulk.frame, block.points[::2]
+        centres = np.array([mode.frame.centre for mode in self.modes])
+        centres = centres[np.argmin([mode.frame.radii(half) for mode in self.modes], axis=0)]
+        centres = centres if len(self.modes) > 1 else frame.centre
+        inflated = centres + (half - centres) * self.rng.uniform(1.1, 2.0, (len(half), 1))
+        self.survey.visit(np.vstack([inflated, probes.far_probes(self.rng, frame, len(half) // 2)]))
+
+        points, _, ratios = self.survey.under(mixture)
+        count = affordable(self.target, 2**21, 8, 40 + 2 * len(self.modes))
+        starts = probes.standouts(frame, points, ratios, count)
+        peaks = climb(self.survey.watching(ratio), starts, frame, 30)
+        self._remember(peaks)
+        return _Candidate(ratio, tally, peaks)
+
+    def _remember(self, peaks: Peaks) -> None:
+        distinct = probes.standouts(self.bulk.frame, peaks.points, peaks.values, 64)
+        self.old_peaks = np.vstack([self.old_peaks, distinct])
+
+    def _search(self, candidate: _Candidate) -> _Candidate:
+        if not candidate.searched:
+            ratio, frame = candidate.ratio, self.bulk.frame
+            points, _, ratios = self.survey.under(ratio.mixture)
+            count = affordable(self.target, 2**21, 4, 64)
+            starts = probes.standouts(frame, self.old_peaks, ratio.values(self.old_peaks), count)
+            starts = np.vstack([candidate.peaks.points[:1], starts])
+            watched = self.survey.watching(ratio)
+            candidate.peaks = search_bound(watched, self.rng, frame, points, ratios, starts)
+            candidate.searched = True
+            self._remember(candidate.peaks)
+        return candidate
+
+    def _more_modes(self, peaks: Peaks) -> list[Mode] | None:
+        starts = probes.standouts(self.bulk.frame, peaks.points, peaks.values, 8 * len(self.modes))
+        modes = add_modes(self.target, self.modes, starts)
+        return modes if len(modes) > len(self.modes) else None
+
+    def _lesson(self, mixture: Mixture, latest: _Candidate, index: int) -> Lesson:
+        points, heights, ratios = self.survey.under(mixture)
+        # Covering the tails generously costs little, and leaves the top of the ratio in the bulk,
+        # where it is easy to find and where the running check looks.
+        generosity = np.clip(0.15 * (self.bulk.floor - heights), 0, 4)
+        worst = np.argsort(-(ratios + generosity))[: self.size // 8]
+        relevant = np.flatnonzero(heights > self.bulk.floor - 100)
+        others = self.rng.choice(relevant if len(relevant) else worst, self.size - len(worst))
+        chosen = np.concatenate([worst, others])
+        rate = max(0.01 * 0.8**index, 0.002) * (1 if latest.acceptance > 0.01 else 2)
+        rate *= min(1, 8 / points.shape[1])
+        goal = (heights + generosity)[chosen] - self.bulk.log_evidence
+        return Lesson(points[chosen], goal, np.zeros(self.size), (12.0, 60.0), rate, 80)
+
+
+def require_representable(target: Surface, rows: np.ndarray, weights: np.ndarray) -> None:
+    """Refuse a posterior that has mass nearer to the edge of its support than float64 can go."""
+    shares = weights @ target.layout.crowds_edge(rows)
+    if shares.max() > 2e-3:
+        name = target.layout.entry_names()[int(shares.argmax())]
+        raise EnvelopeError(
+            f"About {shares.max():.1%} of the posterior of {name} lies where float64 can hardly "
+            "tell it from the edge of its support, so more may lie beyond reach. The posterior may "
+            f"be improper. If not, declare the log or logit of {name} as the parameter."
+        )
+
+
+def require_mode(target: Surface, mode: Mode) -> None:
+    if not mode.settled:
+        raise EnvelopeError(
+            "The density has no highest point: it keeps rising through "
+            f"{target.describe(mode.frame.centre)}, so the ratio is unbounded. {_REMEDY}"
+        )
+
+
+def automatic_cover(target: Surface, stream: Stream) -> Cover:
+    return _cover(target, find_modes(target, stream.child("modes").generator()), stream)
+
+
+def _refit(target: Surface, modes: list[Mode], stream: Stream, known: np.ndarray, missed: np.ndarray) -> Cover:
+    return _cover(target, add_modes(target, modes, missed), stream, np.vstack([known, missed]))
+
+
+def _cover(target: Surface, modes: list[Mode], stream: Stream, known: np.ndarray | None = None) -> Cover:
+    while True:
+        require_mode(target, modes[0])
+        stream = stream.child("attempt")
+        fit = _Fit(target, modes, stream)
+        if known is not None:
+            fit.survey.visit(known)
+            fit.old_peaks = np.vstack([fit.old_peaks, known])
+        outcome = fit.run()
+        if isinstance(outcome, _Candidate):
+            break
+        modes = outcome
+    fit.survey.check_undefined(fit.undefined)
+    require_bounded(outcome.ratio, fit.bulk.frame, outcome.peaks, _REMEDY)
+    if outcome.acceptance < _HOPELESS:
+        raise EnvelopeError(
+            "No fitted proposal bounds the ratio usefully: it keeps rising as far as "
+            f"{target.describe(outcome.peaks.points[0])}, which leaves an acceptance of "
+            f"{outcome.acceptance:.1g}. {_REMEDY}"
+        )
+    count = len(outcome.ratio.mixture.degrees)
+    return Cover(
+        ratio=outcome.ratio,
+        log_bound=outcome.top + MARGIN,
+        guarantee="searched",
+        margin=MARGIN,
+        frame=fit.bulk.frame,
+        undefined=fit.undefined,
+        pilot=outcome.tally,
+        stream=stream,
+        description=f"mixture of {count} Student-t's on {len(modes)} mode{'s' * (len(modes) > 1)}",
+        remedy=_REMEDY,
+        refit=functools.partial(_refit, target, modes, stream, fit.old_peaks),
+    )

@@ -1,0 +1,91 @@
+"""The search for the largest log-ratio, and the verdict on whether there is one."""
+
+import numpy as np
+
+from jaxrs.envelope.ratio import Ratio
+from jaxrs.errors import EnvelopeError
+from jaxrs.search import probes
+from jaxrs.search.ascent import climb
+from jaxrs.search.exploration import affordable
+from jaxrs.search.polish import polish
+from jaxrs.search.types import Frame, Objective, Peaks, comparable
+
+_STEPS = 400
+_WAVES = 6
+_NEWS = 1e-3  # a wave that gains less than this has found nothing new
+
+
+def search_bound(
+    ratio: Ratio,
+    rng: np.random.Generator,
+    frame: Frame,
+    known: np.ndarray,
+    values: np.ndarray,
+    starts: np.ndarray,
+) -> Peaks:
+    """Climb in waves until the top has been reached more than once and a wave adds nothing.
+
+    The first wave starts from `starts` and from what stands out among the `known` points. Later
+    ones start from fresh far probes, and from around the peaks found so far.
+    """
+    count = affordable(ratio.target, 2**22, 12, 128)
+    usable = known[np.isfinite(values)]
+    at_random = usable[rng.integers(len(usable), size=count // 2)] if len(usable) else usable
+    starts = np.vstack([starts, probes.standouts(frame, known, values, count), at_random])
+    peaks = climb(ratio, starts, frame, _STEPS)
+    for _ in range(_WAVES):
+        top = peaks.values[0]
+        if top == np.inf:
+            break
+        peaks = peaks.merge(_wave(ratio, rng, frame, peaks, count))
+        if peaks.values[0] < top + _NEWS and (peaks.values > top - _NEWS).sum() > 1:
+            break
+    return polish(ratio, rng, frame, peaks, _STEPS)
+
+
+def _wave(ratio: Ratio, rng: np.random.Generator, frame: Frame, peaks: Peaks, count: int) -> Peaks:
+    far = probes.far_probes(rng, frame, 8 * count)
+    parents = probes.standouts(frame, peaks.points, peaks.values, 16)
+    parents = frame.whiten(parents[rng.integers(len(parents), size=count // 2)])
+    # Peaks often come in families: mirrored, or strung along one ridge.
+    stretch = np.exp(0.4 * rng.standard_normal((len(parents), 1)))
+    stretch *= rng.choice([1, 1, 1, -1], size=stretch.shape)
+    nearby = frame.place(parents * stretch + 0.5 * rng.standard_normal(parents.shape))
+    starts = [probes.standouts(frame, far, ratio.values(far), count // 4), far[: count // 4], nearby]
+    return climb(ratio, np.vstack(starts), frame, _STEPS)
+
+
+def climb_from(ratio: Objective, rng: np.random.Generator, frame: Frame, points: np.ndarray) -> Peaks:
+    """The peak above points that exceeded a bound."""
+    return polish(ratio, rng, frame, climb(ratio, points, frame, _STEPS), _STEPS)
+
+
+def require_bounded(ratio: Ratio, frame: Frame, peaks: Peaks, remedy: str) -> None:
+    """Raise EnvelopeError unless the top peak is a true maximum or a limit that levels off."""
+    top, value = peaks.points[0], peaks.values[0]
+    path = ratio.evaluate(frame.centre + np.array([[0.9], [1.0], [1.5]]) * (top - frame.centre))
+    nearer, _, beyond = comparable(path.value)
+    row = path.row[1]
+    # An ascent that only float64 stopped: by overflow, or by drowning the ratio in rounding.
+    extreme = ratio.target.layout.crowds_edge(row[None])[0] | (np.abs(row) > 1e30)
+    extreme |= (np.abs(row) < 1e-30) & (row != 0)
+    drowned = path.lp[1] - value < -1e9
+    ran_out = drowned or (extreme.any() and not np.isfinite(beyond))
+    if value == np.inf or not peaks.converged[0] or (ran_out and value > nearer + 1e-3):
+        raise EnvelopeError(
+            f"The ratio of target to proposal is unbounded: it keeps rising "
+            f"{_direction(ratio, frame, top)}. Its log reached {value:.6g} at "
+            f"{ratio.target.describe(top)}. {remedy}"
+        )
+
+
+def _direction(ratio: Ratio, frame: Frame, point: np.ndarray) -> str:
+    """For example, "as x decreases towards 0"."""
+    layout = ratio.target.layout
+    axis = int(np.argmax(np.abs(point - frame.centre) / frame.spreads()))
+    name = layout.coordinate_names()[axis]
+    rising = point[axis] > frame.centre[axis]
+    support = [s for s in layout.supports for _ in range(s.dimension)][axis]
+    end = getattr(support, "high" if rising else "low", None)
+    towards = "" if end is None else f" towards {end:+g}" if np.isinf(end) else f" towards {end:g}"
+    return f"as {name} {'increases' if rising else 'decreases'}{towards}"

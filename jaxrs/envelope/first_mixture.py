@@ -1,0 +1,75 @@
+"""A first mixture for a target: placed on its modes, then moved to where its mass is."""
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxrs.envelope.mixture_ratio import MixtureRatio, score
+from jaxrs.envelope.ratio import pilot
+from jaxrs.envelope.survey import Survey
+from jaxrs.proposals.mixture import Mixture
+from jaxrs.proposals.training import Lesson, train
+from jaxrs.search.modes import Mode
+from jaxrs.search.probes import unit_vectors
+from jaxrs.search.types import Frame, comparable
+from jaxrs.streams import Stream
+
+_TEMPERING_ROUNDS = 10
+
+
+def on_modes(modes: list[Mode], rng: np.random.Generator, per_mode: int) -> Mixture:
+    """Near-normal components on each mode, by its mass. The last of each group has heavy tails."""
+    dimension = len(modes[0].frame.centre)
+    masses = softmax([mode.log_mass for mode in modes])
+    shares, frames, degrees = [], [], []
+    for mode, mass in zip(modes, masses, strict=True):
+        copies = per_mode if mass > 1e-3 else 1
+        for copy in range(copies):
+            heavy = copies > 1 and copy == copies - 1
+            # Identical components would get identical gradients and never part.
+            nudge = 0.3 * unit_vectors(rng, 1, dimension)[0] * (copy > 0 and not heavy)
+            frames.append(Frame(mode.frame.place(nudge), mode.frame.basis * (1.3 if heavy else 1)))
+            shares.append(max(mass, 1e-3) * (0.1 if heavy else 1 / max(copies - 1, 1)))
+            degrees.append(3.0 if heavy else 8.0 + 3 * dimension)
+    return Mixture.build(np.append(shares, 0.01), frames, np.array(degrees), modes[0].frame)
+
+
+def effective_share(weights: np.ndarray) -> float:
+    """The effective sample size of normalised weights, over their number."""
+    return float(1 / np.square(weights).sum() / len(weights))
+
+
+def towards_mass(survey: Survey, mixture: Mixture, stream: Stream, size: int) -> Mixture:
+    """Fit by weighted maximum likelihood, for targets whose mode says little about their mass.
+
+    The weights are tempered until enough points count, so each round moves only part of the way.
+    """
+    for index in range(_TEMPERING_ROUNDS):
+        block = pilot(MixtureRatio(survey.target, mixture), stream.child(index), size)
+        points, log_ratios = block.points[:size], comparable(block.log_ratios[:size])
+        log_q = score(mixture, points)[0]
+        survey.record(points, block.log_ratios[:size] + log_q)
+        possible = np.isfinite(log_ratios).mean()
+        if not possible:
+            break
+        for power in 0.85 ** np.arange(200):
+            weights = softmax(power * log_ratios)
+            if effective_share(weights) > (0.25 if index < 2 else 0.05) * possible:
+                break
+        if power == 1 and effective_share(weights) > 0.25:
+            break
+        mixture = train(mixture, Lesson(points, log_q, np.log(weights), (0.01, 0.1), 0.025, 60))
+    return mixture
+
+
+def weighted_frame(points: np.ndarray, weights: np.ndarray, fallback: Frame) -> Frame:
+    """The mean and covariance of weighted points, with outliers drawn in for heavy tails' sake."""
+    whitened = fallback.whiten(points[weights > 0])
+    weights = weights[weights > 0]
+    radii = np.linalg.norm(whitened, axis=1)
+    order = np.argsort(radii)
+    limit = 3 * radii[order][np.searchsorted(np.cumsum(weights[order]), 0.9)]
+    whitened *= np.minimum(1, limit / np.maximum(radii, 1e-300))[:, None]
+    mean = weights @ whitened
+    covariance = ((whitened - mean).T * weights) @ (whitened - mean)
+    covariance += (0.05 + 1e-12 * np.trace(covariance)) * np.eye(len(mean))
+    return Frame(fallback.place(mean), fallback.basis @ np.linalg.cholesky(covariance))

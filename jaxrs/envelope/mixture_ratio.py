@@ -1,0 +1,93 @@
+"""A model paired with the automatic mixture.
+
+The mixture's programs know nothing of the model and the model's nothing of the mixture, so a refit
+or a new model of the same size compiles only what changed.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.compilation import Program
+from jaxrs.deadline import check_deadline
+from jaxrs.density.batched import Evaluation, in_batches
+from jaxrs.density.surface import Surface
+from jaxrs.envelope.ratio import Block
+from jaxrs.model.layout import Params
+from jaxrs.proposals import mixture as mixtures
+from jaxrs.proposals.mixture import Mixture
+from jaxrs.streams import block_key
+
+_SCORED_TOGETHER = 256
+
+
+@functools.partial(Program, hot=True, static_argnums=3)
+def _propose(mixture: Mixture, key_data: jax.Array, index: jax.Array, size: int) -> tuple:
+    shape = (mixtures.uniforms_needed(mixture) + 1, size)
+    uniforms = jax.random.uniform(block_key(key_data, index), shape, jnp.float64)
+    points = mixtures.sample(mixture, uniforms[1:])
+    return points, mixtures.log_prob(mixture, points), jnp.log(1 - uniforms[0])
+
+
+@Program
+def _score(mixture: Mixture, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    values, pull_back = jax.vjp(functools.partial(mixtures.log_prob, mixture), points)
+    return values, pull_back(jnp.ones_like(values))[0]
+
+
+def score(mixture: Mixture, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mixture's log-density at points, and its gradient."""
+    return in_batches(functools.partial(_score, mixture), points, _SCORED_TOGETHER)
+
+
+def _difference(heights: np.ndarray, log_q: np.ndarray) -> np.ndarray:
+    return np.where(heights == -np.inf, heights, heights - log_q)
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureRatio:
+    target: Surface
+    mixture: Mixture
+    on_step: Callable[[np.ndarray, np.ndarray], None] | None = None  # told of points and heights
+    normalized = True
+
+    @property
+    def block_size(self) -> int:
+        return self.target.batched.sizes.block
+
+    @functools.cached_property
+    def _on_device(self) -> Mixture:
+        with jax.enable_x64():
+            return jax.device_put(self.mixture)
+
+    def propose(self, key_data: np.ndarray, index: int) -> Block:
+        check_deadline()
+        points, log_q, log_uniforms = _propose(self._on_device, key_data, index, self.block_size)
+        heights, lp, rows = self.target.batched.evaluate_block(points, self.target.operands)
+        return Block(points, rows, lp, _difference(heights, log_q), log_uniforms)
+
+    def evaluate(self, points: np.ndarray) -> Evaluation:
+        evaluation = self.target.evaluate(points)
+        log_q, _ = score(self._on_device, points)
+        return evaluation._replace(value=_difference(evaluation.value, log_q))
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return self.evaluate(points).value
+
+    def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        heights, rise = self.target.gradients(points)
+        if self.on_step is not None:
+            self.on_step(points, heights)
+        log_q, proposal_rise = score(self._on_device, points)
+        return _difference(heights, log_q), rise - np.nan_to_num(proposal_rise)
+
+    def trace(self, params: Params) -> jax.Array:
+        layout = self.target.layout
+        point = layout.unconstrain(params)
+        height = self.target.batched.function(point, self.target.operands).value
+        log_q = mixtures.log_prob(self.mixture, point[None])[0]
+        return jnp.where(layout.contains(params), height - log_q, -jnp.inf)

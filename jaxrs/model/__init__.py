@@ -1,0 +1,1 @@
+"""What the user writes: supports, data and the two log-densities."""

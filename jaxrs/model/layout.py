@@ -1,0 +1,117 @@
+"""How named parameters map to flat vectors.
+
+A *point* is a flat vector of unconstrained coordinates. A *row* is a flat vector of values on the
+parameters' own scale. They differ in length when there is a simplex.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.errors import ModelError
+from jaxrs.model.supports import Support
+
+Params = dict[str, jax.Array]
+
+
+def _slices(lengths: Iterable[int]) -> list[slice]:
+    ends = [0, *accumulate(lengths)]
+    return [slice(ends[i], ends[i + 1]) for i in range(len(ends) - 1)]
+
+
+def _entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{name}{list(index)}" if index else name for index in np.ndindex(shape)]
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: tuple[str, ...]
+    supports: tuple[Support, ...]
+
+    @property
+    def dimension(self) -> int:
+        """The length of a point."""
+        return sum(support.dimension for support in self.supports)
+
+    @property
+    def size(self) -> int:
+        """The length of a row."""
+        return sum(support.size for support in self.supports)
+
+    def _by_point(self) -> Iterable[tuple[str, Support, slice]]:
+        slices = _slices(support.dimension for support in self.supports)
+        return zip(self.names, self.supports, slices, strict=True)
+
+    def _by_row(self) -> Iterable[tuple[str, Support, slice]]:
+        slices = _slices(support.size for support in self.supports)
+        return zip(self.names, self.supports, slices, strict=True)
+
+    def constrain(self, point: jax.Array) -> tuple[Params, jax.Array]:
+        """The parameters at a point, and the log-Jacobian there."""
+        params, log_jacobian = {}, jnp.zeros(())
+        for name, support, part in self._by_point():
+            params[name], term = support.constrain(point[part])
+            log_jacobian += term
+        return params, log_jacobian
+
+    def unconstrain(self, params: Params) -> jax.Array:
+        return jnp.concatenate([s.unconstrain(params[name]) for name, s, _ in self._by_row()])
+
+    def contains(self, params: Params) -> jax.Array:
+        return jnp.stack([s.contains(params[name]) for name, s, _ in self._by_row()]).all()
+
+    def to_row(self, params: Params) -> jax.Array:
+        return jnp.concatenate([params[name].ravel().astype(jnp.float64) for name in self.names])
+
+    def from_rows(self, rows: Any) -> dict[str, Any]:
+        """Name the columns of a NumPy or JAX array, keeping its leading axes."""
+        return {
+            name: rows[..., part].reshape(rows.shape[:-1] + support.shape)
+            for name, support, part in self._by_row()
+        }
+
+    def check(self, params: Any, source: str) -> None:
+        """Refuse anything but one value of the right shape for each parameter."""
+        if not isinstance(params, Mapping) or set(params) != set(self.names):
+            found = list(params) if isinstance(params, Mapping) else type(params).__name__
+            raise ModelError(f"{source} must be a dict with keys {list(self.names)}; got {found}.")
+        for name, support, _ in self._by_row():
+            if np.shape(params[name]) != support.shape:
+                raise ModelError(
+                    f"{source} must give {name!r} the shape {support.shape} of its support "
+                    f"{support}; got {np.shape(params[name])}."
+                )
+
+    def finite_ends(self) -> np.ndarray:
+        return np.concatenate([support.finite_ends() for support in self.supports])
+
+    def crowds_edge(self, rows: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return np.hstack([s.crowds_edge(rows[:, part]) for _, s, part in self._by_row()])
+
+    def entry_names(self) -> list[str]:
+        """A name such as `beta[1]` for each entry of a row."""
+        return [entry for name, s, _ in self._by_row() for entry in _entry_names(name, s.shape)]
+
+    def coordinate_names(self) -> list[str]:
+        """The entry that each coordinate of a point chiefly moves."""
+        return [
+            entry
+            for name, support, _ in self._by_point()
+            for entry in _entry_names(name, support.shape)[: support.dimension]
+        ]
+
+    def describe(self, row: np.ndarray) -> str:
+        """A row as text for a message."""
+        return ", ".join(
+            f"{name} = "
+            + np.array2string(
+                np.asarray(value), separator=", ", threshold=8, formatter={"all": "{:.6g}".format}
+            )
+            for name, value in self.from_rows(np.asarray(row)).items()
+        )

@@ -1,0 +1,220 @@
+"""The sets that parameters live in, each with a map from unconstrained coordinates."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.arguments import whole_number
+from jaxrs.errors import ModelError
+
+Shape = int | tuple[int, ...]
+
+# A value this many floating-point steps from an edge, or nearer, is barely told apart from it.
+_EDGE_STEPS = 1024
+
+
+class Support(ABC):
+    """A set of arrays of one shape, parametrised by `dimension` unconstrained numbers."""
+
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def dimension(self) -> int:
+        return self.size
+
+    @abstractmethod
+    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Map a vector of coordinates to a value, and give the log-Jacobian of the map."""
+
+    @abstractmethod
+    def unconstrain(self, value: jax.Array) -> jax.Array:
+        """The inverse of `constrain`."""
+
+    @abstractmethod
+    def contains(self, value: jax.Array) -> jax.Array:
+        """Whether `value` is inside. One that has rounded onto an open edge is not."""
+
+    @abstractmethod
+    def crowds_edge(self, values: np.ndarray) -> np.ndarray:
+        """For rows of flattened values, which entries are at the limit of float64's reach."""
+
+    @abstractmethod
+    def finite_ends(self) -> np.ndarray:
+        """For each coordinate, how many ends of its range are finite: 0, 1 or 2."""
+
+
+def _crowds(values: np.ndarray, edge: np.ndarray | float) -> np.ndarray:
+    resolution = np.maximum(np.spacing(np.abs(edge)), np.finfo(float).tiny)
+    return (np.abs(values - edge) < _EDGE_STEPS * resolution) | (np.abs(values) > 1e305)
+
+
+def _log_sigmoids(free: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """log σ(x) and log σ(−x), both accurate in either tail."""
+    negative = free < 0
+    shared = -jnp.log1p(jnp.exp(jnp.where(negative, free, -free)))
+    return shared + jnp.where(negative, free, 0.0), shared - jnp.where(negative, 0.0, free)
+
+
+@dataclass(frozen=True, repr=False)
+class Interval(Support):
+    """An open interval, either end of which may be infinite."""
+
+    low: float
+    high: float
+    shape: tuple[int, ...]
+
+    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        free = free.reshape(self.shape)
+        if math.isinf(self.low) and math.isinf(self.high):
+            return free, jnp.zeros(())
+        if math.isinf(self.high):
+            return self.low + jnp.exp(free), free.sum()
+        if math.isinf(self.low):
+            return self.high - jnp.exp(-free), -free.sum()
+        width = self.high - self.low
+        log_below, log_above = _log_sigmoids(free)
+        # Measuring from the nearer end keeps the full precision at both.
+        value = jnp.where(
+            free < 0, self.low + width * jnp.exp(log_below), self.high - width * jnp.exp(log_above)
+        )
+        return value, (math.log(width) + log_below + log_above).sum()
+
+    def unconstrain(self, value: jax.Array) -> jax.Array:
+        value = value.ravel()
+        if math.isinf(self.low) and math.isinf(self.high):
+            return value
+        log_below = 0.0 if math.isinf(self.low) else jnp.log(value - self.low)
+        log_above = 0.0 if math.isinf(self.high) else jnp.log(self.high - value)
+        return jnp.asarray(log_below - log_above)
+
+    def contains(self, value: jax.Array) -> jax.Array:
+        return jnp.all((value > self.low) & (value < self.high))
+
+    def crowds_edge(self, values: np.ndarray) -> np.ndarray:
+        return _crowds(values, self.low) | _crowds(values, self.high)
+
+    def finite_ends(self) -> np.ndarray:
+        return np.full(self.size, math.isfinite(self.low) + math.isfinite(self.high))
+
+    def __repr__(self) -> str:
+        shape = str(self.shape[0] if len(self.shape) == 1 else self.shape or "")
+        if self.high == math.inf and self.low in (0.0, -math.inf):
+            return f"{'real' if self.low else 'positive'}({shape})"
+        return f"interval({self.low:g}, {self.high:g}{shape and ', '}{shape})"
+
+
+@dataclass(frozen=True, repr=False)
+class Ordered(Support):
+    """Strictly increasing vectors: a first entry, then the logs of the gaps."""
+
+    shape: tuple[int]
+
+    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.cumsum(jnp.concatenate([free[:1], jnp.exp(free[1:])])), free[1:].sum()
+
+    def unconstrain(self, value: jax.Array) -> jax.Array:
+        return jnp.concatenate([value[:1], jnp.log(jnp.diff(value))])
+
+    def contains(self, value: jax.Array) -> jax.Array:
+        return jnp.all(jnp.isfinite(value)) & jnp.all(value[1:] > value[:-1])
+
+    def crowds_edge(self, values: np.ndarray) -> np.ndarray:
+        below = np.concatenate([np.full_like(values[:, :1], -np.inf), values[:, :-1]], axis=1)
+        return _crowds(values, below)
+
+    def finite_ends(self) -> np.ndarray:
+        return np.minimum(np.arange(self.size), 1)
+
+    def __repr__(self) -> str:
+        return f"ordered({self.size})"
+
+
+@dataclass(frozen=True, repr=False)
+class Simplex(Support):
+    """Positive vectors that sum to one, by stick-breaking in log space."""
+
+    shape: tuple[int]
+
+    @property
+    def dimension(self) -> int:
+        return self.size - 1
+
+    def _offsets(self) -> np.ndarray:
+        """These put the origin at the centre of the simplex."""
+        return np.log(np.arange(self.dimension, 0, -1))
+
+    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        log_taken, log_left = _log_sigmoids(free - self._offsets())
+        log_value = jnp.pad(log_taken, (0, 1)) + jnp.pad(jnp.cumsum(log_left), (1, 0))
+        return jnp.exp(log_value), log_value.sum()
+
+    def unconstrain(self, value: jax.Array) -> jax.Array:
+        left = jnp.cumsum(value[::-1])[::-1][1:]
+        return jnp.log(value[:-1]) - jnp.log(left) + self._offsets()
+
+    def contains(self, value: jax.Array) -> jax.Array:
+        return jnp.all(value > 0) & (jnp.abs(value.sum() - 1) < 1e-6)
+
+    def crowds_edge(self, values: np.ndarray) -> np.ndarray:
+        return _crowds(values, 0.0)
+
+    def finite_ends(self) -> np.ndarray:
+        return np.full(self.dimension, 2)
+
+    def __repr__(self) -> str:
+        return f"simplex({self.size})"
+
+
+def _shape(shape: Any) -> tuple[int, ...]:
+    lengths = shape if isinstance(shape, tuple | list) else (shape,)
+    return tuple(whole_number("Each length in a shape", length) for length in lengths)
+
+
+def _ends(low: Any, high: Any) -> tuple[float, float]:
+    try:
+        return float(low), float(high)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"low and high must each be one number (math.inf for no limit); got {low!r} and "
+            f"{high!r}. Declare entries with different limits as separate parameters."
+        ) from None
+
+
+def real(shape: Shape = ()) -> Support:
+    """Any real numbers."""
+    return Interval(-math.inf, math.inf, _shape(shape))
+
+
+def positive(shape: Shape = ()) -> Support:
+    """Numbers above zero."""
+    return Interval(0.0, math.inf, _shape(shape))
+
+
+def interval(low: float, high: float, shape: Shape = ()) -> Support:
+    """Numbers strictly between `low` and `high`, either of which may be infinite."""
+    low, high = _ends(low, high)
+    if not low < high:
+        raise ModelError(f"interval({low:g}, {high:g}) is empty: low must be below high.")
+    return Interval(low, high, _shape(shape))
+
+
+def ordered(n: int) -> Support:
+    """Vectors of `n` strictly increasing real numbers."""
+    return Ordered((whole_number("The length of ordered(n)", n),))
+
+
+def simplex(n: int) -> Support:
+    """Vectors of `n` positive numbers that sum to one.
+
+    Densities are taken over the first n − 1 entries, as the Dirichlet's is.
+    """
+    return Simplex((whole_number("The length of simplex(n)", n, minimum=2),))

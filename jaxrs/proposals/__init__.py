@@ -1,0 +1,1 @@
+"""The distributions that points are proposed from."""

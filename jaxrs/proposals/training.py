@@ -1,0 +1,105 @@
+"""Adjusting a mixture with optax so that its largest ratio over known points is small."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxrs.compilation import Program
+from jaxrs.proposals.mixture import Mixture, log_prob_from_distances, standardise
+from jaxrs.search.types import Frame
+
+# Below 2/3 the gamma trial cannot work; above the upper limit a t is as good as a normal.
+_DEGREES = (0.8, 1000.0)
+_LEAST_SHARE = 1e-3  # no component may vanish: it may be covering what no point has shown yet
+
+
+class Lesson(NamedTuple):
+    """What to minimise: logsumexp(log_weights + sharpness · (heights − log q)) / sharpness.
+
+    With importance weights, a sharpness near 0 is maximum likelihood, which finds the mass. A
+    large sharpness approaches the largest ratio itself.
+    """
+
+    points: np.ndarray
+    heights: np.ndarray
+    log_weights: np.ndarray
+    sharpness: tuple[float, float]  # at the first step and at the last
+    rate: float
+    steps: int
+
+
+class _Change(NamedTuple):
+    """Each t moves in its own whitened coordinates, so one step size suits any posterior."""
+
+    logits: jax.Array
+    shifts: jax.Array
+    shears: jax.Array
+    stretches: jax.Array
+    growths: jax.Array
+    log_degrees: jax.Array
+    wide_shift: jax.Array
+    wide_stretch: jax.Array
+
+
+def _apply(mixture: Mixture, change: _Change) -> tuple[Mixture, jax.Array]:
+    """The changed mixture but for its matrices, and the factors that multiply its inverses."""
+    count, dimension = change.shifts.shape
+    stretches = change.stretches + change.growths[:, None] / dimension**0.5
+    shears = jnp.tril(change.shears, -1)
+    factors = jnp.exp(-stretches)[:, :, None] * (np.eye(dimension) + shears)
+    floor = _LEAST_SHARE / max(1, count / 4)
+    free = jax.nn.softmax(jnp.log(jnp.maximum(mixture.shares - floor, floor)) + 2 * change.logits)
+    return mixture._replace(
+        shares=floor + (1 - floor * (count + 1)) * free,
+        log_volumes=mixture.log_volumes + stretches.sum(axis=1),
+        degrees=jnp.clip(mixture.degrees * jnp.exp(2 * change.log_degrees), *_DEGREES),
+        wide_location=mixture.wide_location + mixture.wide_scale * change.wide_shift,
+        wide_scale=mixture.wide_scale * jnp.exp(change.wide_stretch),
+    ), factors
+
+
+@Program
+def _descend(mixture: Mixture, lesson: Lesson) -> tuple[Mixture, jax.Array, jax.Array]:
+    count, dimension = mixture.locations.shape
+    columns = lesson.points.T
+    standard = standardise(mixture, columns)
+
+    def loss(change: _Change, sharpness: jax.Array) -> jax.Array:
+        changed, factors = _apply(mixture, change)
+        moved = factors @ standard - factors @ change.shifts[:, :, None]
+        ratios = lesson.heights - log_prob_from_distances(changed, (moved**2).sum(axis=1), columns)
+        return jax.nn.logsumexp(lesson.log_weights + sharpness * ratios) / sharpness
+
+    # Novograd keeps each group's gradient direction. Adam would move every entry of a matrix
+    # as far as the few that matter, and so fit the gaps between the points.
+    optimiser = optax.scale_by_novograd(b1=0.8, b2=0.9)
+
+    def step(index: jax.Array, carry: tuple[_Change, optax.OptState]) -> tuple:
+        change, state = carry
+        progress = index / lesson.steps
+        first, last = lesson.sharpness
+        gradient = jax.grad(loss)(change, first * (last / first) ** progress)
+        update, state = optimiser.update(gradient, state, change)
+        rate = lesson.rate * (1 - progress) * jnp.minimum(1, (index + 1) / 8)
+        return jax.tree.map(lambda value, move: value - rate * move, change, update), state
+
+    vectors, matrices = (count, dimension), (count, dimension, dimension)
+    shapes = (count + 1, vectors, matrices, vectors, count, count, dimension, dimension)
+    start = _Change(*(jnp.zeros(shape) for shape in shapes))
+    change, _ = jax.lax.fori_loop(0, lesson.steps, step, (start, optimiser.init(start)))
+    return *_apply(mixture, change), change.shifts
+
+
+def train(mixture: Mixture, lesson: Lesson) -> Mixture:
+    changed, factors, shifts = _descend(mixture, lesson)
+    if not all(np.isfinite(leaf).all() for leaf in (*changed, factors, shifts)):
+        return mixture
+    frames = [
+        Frame(frame.place(shift), frame.basis @ np.linalg.inv(factor))
+        for frame, shift, factor in zip(mixture.frames(), shifts, factors, strict=True)
+    ]
+    wide = Frame(changed.wide_location, np.diag(changed.wide_scale))
+    return Mixture.build(changed.shares, frames, changed.degrees, wide)

@@ -1,0 +1,1 @@
+"""Running the rejection kernel under an envelope, within a budget."""

@@ -1,0 +1,141 @@
+"""Many L-BFGS ascents at once.
+
+optax gives the directions. The line search runs on the host, one evaluation a step, so that the
+model is compiled once for every ascent of a fit, and only unfinished ascents cost anything. It
+brackets the weak Wolfe conditions (Lewis and Overton 2013), which copes with kinks and cliffs.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from jaxrs.compilation import Program
+from jaxrs.density.batched import in_batches
+from jaxrs.search.types import Frame, Objective, Peaks, comparable
+
+_LANES = 64
+_TOLERANCE = 1e-6  # a gain in log units below which a step counts as idle
+_IDLE_STEPS = 2
+_TRIALS = 30  # per line search
+_SQUASH = 10.0
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=10)
+_directions = Program(jax.vmap(_LBFGS.update))
+
+
+@functools.cache
+def _memory_shapes(dimension: int) -> Any:
+    with jax.enable_x64():
+        return jax.eval_shape(_LBFGS.init, np.zeros(dimension))
+
+
+def climb(objective: Objective, starts: np.ndarray, frame: Frame, max_steps: int) -> Peaks:
+    """Ascend from each start until it converges or has used `max_steps` evaluations."""
+    ascents = _Ascents(objective, starts, frame)
+    for _ in range(max_steps):
+        if not ascents.active.any():
+            break
+        ascents.step()
+    values = np.fmax(ascents.values, ascents.low_values)
+    points = np.where((ascents.low > 0)[:, None], ascents.low_points, ascents.points)
+    return Peaks(points, values, ~ascents.active).ranked()
+
+
+class _Ascents:
+    """The state of all ascents, one row each. Slopes and directions are in whitened units."""
+
+    def __init__(self, objective: Objective, starts: np.ndarray, frame: Frame) -> None:
+        count, dimension = starts.shape
+        self.objective, self.frame = objective, frame
+        self.points = starts.copy()
+        values, gradients = objective.gradients(starts)
+        self.values = comparable(values)
+        self.active = np.isfinite(self.values)
+        self.level = self.values[self.active].max(initial=-np.finfo(float).max)
+        self.gradients = self._squashed_gradients(self.values, gradients)
+        self.travelled = np.zeros((count, dimension))
+        self.directions = np.zeros((count, dimension))
+        self.memory = jax.tree.map(
+            lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), _memory_shapes(dimension)
+        )
+        self.fresh = np.ones(count, dtype=bool)
+        self.idle, self.trials = np.zeros((2, count), dtype=int)
+        self.lengths, self.low, self.high = np.zeros((3, count))
+        self.low_points, self.low_gradients = np.zeros((2, count, dimension))
+        self.low_values = np.full(count, -np.inf)
+        self._aim(np.flatnonzero(self.active))
+
+    def _squashed(self, values: np.ndarray) -> np.ndarray:
+        """A rising map that tames the far field, where a log-density can be −1e100."""
+        gap = values - self.level
+        return np.where(gap < 0, _SQUASH * np.arcsinh(gap / _SQUASH), gap)
+
+    def _squashed_gradients(self, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        factor = 1 / np.hypot(1, np.minimum(values - self.level, 0) / _SQUASH)
+        return np.nan_to_num((gradients * factor[:, None]) @ self.frame.basis, posinf=0, neginf=0)
+
+    def _aim(self, lanes: np.ndarray) -> None:
+        """Begin a line search in each of `lanes`."""
+        if not len(lanes):
+            return
+        fresh = lanes[self.fresh[lanes]]
+        for leaf in jax.tree.leaves(self.memory):
+            leaf[fresh] = 0
+        directions, memory = in_batches(self._ask_optax, lanes, _LANES)
+        for leaf, updated in zip(*map(jax.tree.leaves, (self.memory, memory)), strict=True):
+            leaf[lanes] = updated
+        self.directions[lanes] = -directions
+        self.lengths[lanes] = 1.0
+        # With no curvature to go by, the first step is in proportion to the distance out.
+        reach = np.maximum(0.5, 0.1 * self.frame.radii(self.points[fresh]))
+        self.lengths[fresh] = reach / np.linalg.norm(self.directions[fresh], axis=1)
+        self.low[lanes], self.high[lanes], self.trials[lanes] = 0.0, np.inf, 0
+        self.active[fresh[~np.isfinite(self.lengths[fresh])]] = False
+
+    def _ask_optax(self, lanes: np.ndarray) -> Any:
+        memory = jax.tree.map(lambda leaf: leaf[lanes], self.memory)
+        return _directions(-self.gradients[lanes], memory, self.travelled[lanes])
+
+    def step(self) -> None:
+        lanes = np.flatnonzero(self.active)
+        lengths, directions = self.lengths[lanes], self.directions[lanes]
+        points = self.points[lanes] + (lengths[:, None] * directions) @ self.frame.basis.T
+        values, gradients = self.objective.gradients(points)
+        values = comparable(values)
+        gradients = self._squashed_gradients(values, gradients)
+
+        slopes = (self.gradients[lanes] * directions).sum(axis=1)
+        gains = self._squashed(values) - self._squashed(self.values[lanes])
+        rose = (gains > 1e-4 * lengths * np.abs(slopes)) & (values > self.low_values[lanes])
+        levelled = rose & ((gradients * directions).sum(axis=1) <= 0.9 * slopes)
+        up = lanes[rose]
+        self.low[up], self.low_points[up] = lengths[rose], points[rose]
+        self.low_values[up], self.low_gradients[up] = values[rose], gradients[rose]
+        self.high[lanes[~rose]] = lengths[~rose]
+        self.trials[lanes] += 1
+
+        low, high = self.low[lanes], self.high[lanes]
+        shrunk = np.where(low > 0, (low + high) / 2, high / 5)
+        self.lengths[lanes] = np.where(np.isinf(high), 4 * low, shrunk)
+        spent = ~((high - low) * slopes > 0.1 * _TOLERANCE) | (self.trials[lanes] >= _TRIALS)
+        ended = levelled | spent | (values == np.inf)
+        self._finish_line_search(lanes[ended], levelled[ended])
+
+    def _finish_line_search(self, lanes: np.ndarray, levelled: np.ndarray) -> None:
+        before = self.values[lanes]
+        moved = lanes[self.low[lanes] > 0]
+        self.travelled[moved] += self.low[moved, None] * self.directions[moved]
+        self.points[moved], self.values[moved] = self.low_points[moved], self.low_values[moved]
+        self.gradients[moved] = self.low_gradients[moved]
+
+        after = self.values[lanes]
+        idle = after - before <= _TOLERANCE + 1e-15 * np.abs(after)
+        self.idle[lanes] = np.where(idle, self.idle[lanes] + 1, 0)
+        stuck = idle & self.fresh[lanes] & ~levelled
+        self.active[lanes[stuck | (self.idle[lanes] >= _IDLE_STEPS) | (after == np.inf)]] = False
+        # A step that did not level off says nothing of curvature, and would spoil the memory.
+        self.fresh[lanes] = ~levelled
+        self._aim(lanes[self.active[lanes]])

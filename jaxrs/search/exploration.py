@@ -1,0 +1,91 @@
+"""Finding every mode that a wide scan of a density shows."""
+
+import numpy as np
+
+from jaxrs.density.surface import Surface
+from jaxrs.density.undefined import UndefinedCheck, undefined_error
+from jaxrs.errors import ModelError
+from jaxrs.search import probes
+from jaxrs.search.ascent import climb
+from jaxrs.search.modes import Mode, refine
+from jaxrs.search.types import Frame
+
+MAX_MODES = 64
+# A peak this far below the highest has no mass to speak of. The bound search still sees it.
+_RELEVANT_DEPTH = 40.0
+
+
+def affordable(target: Surface, work: float, fewest: int, most: int) -> int:
+    """How many evaluations fit in an allowance of work, within limits."""
+    return int(np.clip(work / target.batched.cost.work, fewest, most))
+
+
+def scan(target: Surface, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Sweep the support. Gives points and their values, of which at least one is finite."""
+    finite_ends = target.layout.finite_ends()
+    # Only in few dimensions can a sweep be dense enough to be worth much.
+    work, most = (2**28, 2**14) if len(finite_ends) <= 3 else (2**25, 2**12)
+    points = probes.sweep(rng, finite_ends, affordable(target, work, 128, most))
+    points[0] = 0.0
+    values = target.values(points)
+    if not np.isfinite(values).any():
+        points = probes.sweep(rng, finite_ends, affordable(target, 2**31, 512, 2**22 // len(points[0])))
+        values = target.values(points)
+    undefined = np.isnan(values)
+    if not np.isfinite(values).any():
+        if undefined.any():
+            suspects = points[undefined]
+            raise undefined_error(
+                target, suspects[np.abs(suspects).max(axis=1).argmin()], ", and nowhere finite"
+            )
+        raise ModelError(
+            f"Found no point of finite density: the log-density was -inf at all {len(points):,} "
+            "points tried. Check that the data are possible under the likelihood, and declare each "
+            "parameter's real range with jaxrs.interval so that the search looks there."
+        )
+    return points, values
+
+
+def find_modes(target: Surface, rng: np.random.Generator) -> list[Mode]:
+    """The modes, the heaviest first."""
+    points, values = scan(target, rng)
+    dimension = points.shape[1]
+    unit = Frame(np.zeros(dimension), np.eye(dimension))
+    count = affordable(target, 2**19, 4, 32)
+    starts = np.vstack(
+        [probes.standouts(unit, points, values, count), rng.uniform(-2, 2, (count // 2, dimension))]
+    )
+    peaks = climb(target, starts, unit, 60)
+    UndefinedCheck(target, peaks.points[0]).examine(points[np.isnan(values)])
+    return add_modes(target, [refine(target, peaks.points[0])], peaks.points[1:])
+
+
+def add_modes(target: Surface, modes: list[Mode], starts: np.ndarray) -> list[Mode]:
+    """`modes` and any others that ascents from `starts` lead to, the heaviest first."""
+    modes = list(modes)
+    starts = starts[modes[0].frame.radii(starts) > 0.5]
+    if not len(starts) or not modes[0].settled:
+        return modes
+    peaks = climb(target, starts, modes[0].frame, 150)
+    highest = max(peaks.values[0], *(mode.height for mode in modes))
+    for point, height, converged in zip(*peaks, strict=True):
+        if height < highest - _RELEVANT_DEPTH or len(modes) == MAX_MODES:
+            break
+        if (converged or height == highest) and _is_new(target, modes, point, height):
+            mode = refine(target, point, modes[0].frame.basis)
+            if _is_new(target, modes, mode.frame.centre, mode.height):
+                modes.append(mode)
+    return sorted(modes, key=lambda mode: (mode.height < highest and not mode.settled, -mode.log_mass))
+
+
+def _is_new(target: Surface, modes: list[Mode], point: np.ndarray, height: float) -> bool:
+    """Whether a point stands above the nearest known mode, or across a valley from it."""
+    radii = [mode.frame.radii(point) for mode in modes]
+    nearest = modes[int(np.argmin(radii))]
+    if height > nearest.height + 0.1:
+        return True
+    if min(radii) < 0.05:
+        return False
+    fractions = np.array([1e-3, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9])[:, None]
+    between = target.values(point + fractions * (nearest.frame.centre - point))
+    return not np.all(between > height - 0.05)

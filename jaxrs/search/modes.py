@@ -1,0 +1,103 @@
+"""Finding a mode of a density and the frame that whitens it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrs.density.surface import Surface
+from jaxrs.errors import EnvelopeError
+from jaxrs.search.ascent import climb
+from jaxrs.search.types import Frame, comparable
+
+_REFINEMENTS = 10
+_STEPS = 300
+_DROP = 0.5  # of a normal's log-density, one standard deviation out
+_WIDEST = 1e60
+# Beyond this ratio of widest to narrowest, in standardised coordinates, rounding sets the width.
+_WORST_CONDITION = 1e9
+
+
+class Mode(NamedTuple):
+    frame: Frame
+    height: float
+    settled: bool  # false where the density went on rising, as down the neck of a funnel
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's estimate, less a constant that all modes share."""
+        return self.height + float(np.linalg.slogdet(self.frame.basis)[1])
+
+
+class ImproperError(EnvelopeError):
+    """The density does not fall off along some line."""
+
+
+def _reaches(target: Surface, frame: Frame, height: float) -> np.ndarray:
+    """How many lengths of each basis vector, forwards then backwards, until the density drops.
+
+    Widths, unlike derivatives, mean something at a kink, on a plateau and against a wall.
+    """
+    directions = np.concatenate([frame.basis.T, -frame.basis.T])
+    low, high = np.full(len(directions), -np.inf), np.full(len(directions), np.inf)
+    guess, limit = np.zeros(len(directions)), np.log(_WIDEST)
+    while len(open_ := np.flatnonzero((high - low > 0.4) & (low < limit) & (high > -limit))):
+        values = target.values(frame.centre + np.exp(guess[open_, None]) * directions[open_])
+        dropped = comparable(values) < height - _DROP
+        high[open_[dropped]], low[open_[~dropped]] = guess[open_[dropped]], guess[open_[~dropped]]
+        stride = 0.35 + np.abs(guess)
+        bracketed = np.isfinite(high - low)
+        guess = np.where(bracketed, (low + high) / 2, guess + np.where(low > -np.inf, 1, -1) * stride)
+    return np.exp((low + high) / 2).reshape(2, -1)
+
+
+def _improper(target: Surface, frame: Frame, direction: np.ndarray) -> ImproperError:
+    weights = np.abs(direction) / np.abs(direction).max()
+    names = target.layout.coordinate_names()
+    involved = ", ".join(names[i] for i in np.argsort(-weights)[:6] if weights[i] > 1e-3)
+    return ImproperError(
+        f"The posterior looks improper: from {target.describe(frame.centre)} its density does not "
+        f"fall off along {involved}. The data do not pin that down, so give it a proper prior, or "
+        "check that the model uses it and that no two parameters can stand in for each other."
+    )
+
+
+def _rescale(target: Surface, frame: Frame, height: float) -> tuple[Frame, np.ndarray]:
+    reaches = _reaches(target, frame, height)
+    if np.isinf(reaches).any():
+        raise _improper(target, frame, frame.basis[:, np.isinf(reaches).any(axis=0).argmax()])
+    widths = np.maximum(reaches.mean(axis=0), 1 / _WIDEST)
+    return Frame(frame.centre, frame.basis * widths), widths
+
+
+def _decorrelate(target: Surface, frame: Frame) -> tuple[Frame, np.ndarray]:
+    """Whiten by the curvature, from differences of gradients, so no Hessian is compiled."""
+    step = 0.05
+    offsets = step * np.concatenate([frame.basis.T, -frame.basis.T])
+    values, gradients = target.gradients(frame.centre + offsets)
+    ahead, behind = np.split(gradients @ frame.basis, 2)
+    curvature = (behind - ahead) / (2 * step)
+    identity = np.eye(len(curvature))
+    usable = np.isfinite(values).reshape(2, -1).all(axis=0) & np.isfinite(curvature).all(axis=1)
+    usable &= (np.diag(curvature) > 0.1) & (np.diag(curvature) < 5)  # else a kink or a plateau
+    curvature = np.where(np.outer(usable, usable), (curvature + curvature.T) / 2, identity)
+    eigenvalues, vectors = np.linalg.eigh(curvature)
+    scales = np.maximum(np.abs(eigenvalues), 1e-8) ** -0.5
+    return Frame(frame.centre, frame.basis @ (vectors * scales) @ vectors.T), scales
+
+
+def refine(target: Surface, start: np.ndarray, basis: np.ndarray | None = None) -> Mode:
+    """Climb and whiten by turns, which copes with scales that differ by many orders."""
+    frame = Frame(start, np.eye(len(start)) if basis is None else basis)
+    height = float(target.values(start[None])[0])
+    for _ in range(_REFINEMENTS):
+        rescaled, _ = _rescale(target, frame, height)
+        frame, scales = _decorrelate(target, rescaled)
+        left, singular, _ = np.linalg.svd(frame.basis / frame.spreads()[:, None])
+        if singular[0] > _WORST_CONDITION * singular[-1]:
+            raise _improper(target, frame, left[:, 0])
+        peak = climb(target, frame.centre[None], frame, _STEPS)
+        gain, height = peak.values[0] - height, float(peak.values[0])
+        frame = Frame(peak.points[0], frame.basis)
+        if gain < 1e-2 and np.all(np.abs(np.log(scales)) < 0.7):
+            break
+    return Mode(frame, height, settled=bool(gain < 1e-2))

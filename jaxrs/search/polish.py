@@ -1,0 +1,42 @@
+"""Finishing an ascent without gradients, for maxima on steps, walls and kinks."""
+
+import numpy as np
+
+from jaxrs.search.ascent import climb
+from jaxrs.search.probes import unit_vectors
+from jaxrs.search.types import Frame, Objective, Peaks, comparable
+
+_ROUNDS = 60
+_TOLERANCE = 1e-5
+_LENGTHS = 4.0 ** np.arange(-6, 3)
+_STRETCHES = np.array([0.5, 0.9, 1.1, 1.5, 2, 4, 16, 1e3])
+
+
+def _moves(rng: np.random.Generator, frame: Frame, point: np.ndarray) -> np.ndarray:
+    dimension = len(point)
+    axes = np.diag(frame.spreads())
+    oblique = unit_vectors(rng, 8 if dimension > 1 else 0, dimension) @ frame.basis.T
+    directions = np.concatenate([axes, -axes, oblique, -oblique])
+    lengths = _LENGTHS[:, None, None] * rng.uniform(0.5, 2, (len(_LENGTHS), len(directions), 1))
+    outward = (_STRETCHES[:, None] - 1) * (point - frame.centre)
+    return np.concatenate([(lengths * directions).reshape(-1, dimension), outward])
+
+
+def polish(
+    objective: Objective, rng: np.random.Generator, frame: Frame, peaks: Peaks, max_steps: int
+) -> Peaks:
+    """Alternate trial moves at many scales with ascents, until the top peak stops rising."""
+    point, value = peaks.points[0], peaks.values[0]
+    converged = bool(peaks.converged[0])
+    for _ in range(_ROUNDS):
+        if not np.isfinite(value):
+            break
+        trials = point + _moves(rng, frame, point)
+        values = comparable(objective.values(trials))
+        if converged and values.max() <= value + _TOLERANCE:
+            break
+        starts = np.vstack([point, trials[np.argsort(-values)[:3]]])
+        higher = climb(objective, starts, frame, max_steps)
+        converged = bool(higher.values[0] <= value + _TOLERANCE)
+        point, value = higher.points[0], higher.values[0]
+    return Peaks(point[None], np.array([value]), np.array([converged])).merge(peaks)

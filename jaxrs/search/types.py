@@ -1,0 +1,55 @@
+"""What the parts of the search hand to one another."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+
+class Objective(Protocol):
+    """A function to maximise, queried at the rows of an array. It may be NaN or infinite."""
+
+    def values(self, points: np.ndarray) -> np.ndarray: ...
+
+    def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and gradients that are always finite."""
+
+
+class Frame(NamedTuple):
+    """Whitened coordinates: a point is `centre + basis @ whitened`."""
+
+    centre: np.ndarray
+    basis: np.ndarray
+
+    def whiten(self, points: np.ndarray) -> np.ndarray:
+        spreads = self.spreads()
+        return (points - self.centre) / spreads @ np.linalg.inv(self.basis / spreads[:, None]).T
+
+    def place(self, whitened: np.ndarray) -> np.ndarray:
+        return self.centre + whitened @ self.basis.T
+
+    def radii(self, points: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(self.whiten(points), axis=-1)
+
+    def spreads(self) -> np.ndarray:
+        """The marginal scale of each coordinate."""
+        return np.linalg.norm(self.basis, axis=1)
+
+
+class Peaks(NamedTuple):
+    """Where ascents ended, the highest first."""
+
+    points: np.ndarray
+    values: np.ndarray
+    converged: np.ndarray
+
+    def ranked(self) -> "Peaks":
+        order = np.argsort(-self.values, kind="stable")
+        return Peaks(*(column[order] for column in self))
+
+    def merge(self, other: "Peaks") -> "Peaks":
+        return Peaks(*map(np.concatenate, zip(self, other, strict=True))).ranked()
+
+
+def comparable(values: np.ndarray) -> np.ndarray:
+    """Values with NaN ranked lowest. Whether a NaN is a fault is judged elsewhere."""
+    return np.where(np.isnan(values), -np.inf, values)

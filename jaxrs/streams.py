@@ -1,0 +1,60 @@
+"""Independent random streams, all derived from the user's key."""
+
+import numbers
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrs.errors import ModelError
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A named branch of a key. It is derived on the host, so branching compiles nothing."""
+
+    words: tuple[int, ...]
+    path: tuple[int, ...] = ()
+
+    @classmethod
+    def from_key(cls, key: Any) -> "Stream":
+        if isinstance(key, numbers.Integral):
+            raise ModelError(f"key must be a JAX key, not an int: pass jax.random.key({key}).")
+        dtype = getattr(key, "dtype", None)
+        typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+        if not typed and dtype != np.uint32:
+            raise ModelError(
+                "The first argument must be a JAX key such as jax.random.key(0); "
+                f"got {type(key).__name__}."
+            )
+        if isinstance(key, jax.core.Tracer):
+            raise ModelError(
+                "This function cannot run under jit, vmap or scan. Call it outside them, or use "
+                "jaxrs.kernels.draw_one inside."
+            )
+        words = np.asarray(jax.random.key_data(key) if typed else key)
+        if words.ndim != 1:
+            raise ModelError(f"key must be one JAX key; got an array of shape {key.shape}.")
+        return cls(tuple(int(word) for word in words))
+
+    def child(self, label: str | int) -> "Stream":
+        step = zlib.crc32(label.encode()) if isinstance(label, str) else label
+        return Stream(self.words, (*self.path, step))
+
+    def generator(self) -> np.random.Generator:
+        """Randomness for choices made on the host, such as where an ascent starts."""
+        return np.random.default_rng(self._seeds())
+
+    def key_data(self) -> np.ndarray:
+        """The words of this stream's JAX key, for `block_key`."""
+        return self._seeds().generate_state(2)
+
+    def _seeds(self) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.words, spawn_key=self.path)
+
+
+def block_key(key_data: jax.Array, index: jax.Array) -> jax.Array:
+    """The key of one block of proposals. Call it inside the compiled program."""
+    return jax.random.fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), index)

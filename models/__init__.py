@@ -1,0 +1,1 @@
+"""A gallery of ready models for the examples, tests and benchmarks. It is not in the wheel."""
