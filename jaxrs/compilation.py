@@ -1,7 +1,10 @@
 """`jax.jit` with the CPU compiler options that suit each kind of program."""
 
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -10,6 +13,7 @@ import numpy as np
 # Fitting runs its programs for less time than they take to compile; this halves the latter.
 _QUICK_TO_COMPILE = ("xla_cpu_use_fusion_emitters", False)
 _QUICK_TO_RUN = ("xla_cpu_prefer_vector_width", 512)
+_CREATING = threading.Lock()
 
 
 @functools.cache
@@ -29,12 +33,33 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], *, hot: bool = False, **options: Any) -> None:
         self._function, self._hot, self._jit_options = function, hot, options
+        self._jitted: Any = None
 
-    @functools.cached_property
-    def _jitted(self) -> Any:
-        options = _options(*(_QUICK_TO_RUN if self._hot else _QUICK_TO_COMPILE))
-        return jax.jit(self._function, compiler_options=options, **self._jit_options)
+    def launch(self, *arguments: Any) -> Any:
+        """Start the program, and return JAX arrays without waiting for them."""
+        if self._jitted is None:  # not sooner, since choosing options starts JAX's backend
+            with _CREATING:
+                options = _options(*(_QUICK_TO_RUN if self._hot else _QUICK_TO_COMPILE))
+                self._jitted = self._jitted or jax.jit(
+                    self._function, compiler_options=options, **self._jit_options
+                )
+        with jax.enable_x64():
+            return self._jitted(*arguments)
 
     def __call__(self, *arguments: Any) -> Any:
-        with jax.enable_x64():
-            return jax.tree.map(np.asarray, self._jitted(*arguments))
+        return jax.tree.map(np.asarray, self.launch(*arguments))
+
+
+@contextmanager
+def compiling_ahead(*rehearsals: Callable[[], Any]) -> Iterator[None]:
+    """Run programs on stand-in arguments in the background, so that they compile side by side.
+
+    Any error is left for the real call to raise.
+    """
+    pool = ThreadPoolExecutor(2, thread_name_prefix="jaxrs-compile")
+    for rehearsal in rehearsals:
+        pool.submit(np.errstate(all="ignore")(rehearsal))
+    try:
+        yield
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from jaxrs.compilation import compiling_ahead
 from jaxrs.density.surface import Surface
 from jaxrs.density.undefined import UndefinedCheck
 from jaxrs.envelope.bound import require_bounded, search_bound
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.first_mixture import on_modes, towards_mass, weighted_frame
-from jaxrs.envelope.mixture_ratio import MixtureRatio, score
+from jaxrs.envelope.mixture_ratio import MixtureRatio
 from jaxrs.envelope.ratio import pilot
 from jaxrs.envelope.survey import Survey
 from jaxrs.envelope.tally import Tally
@@ -28,7 +29,7 @@ from jaxrs.streams import Stream
 
 # Training levels many peaks to nearly one height, so the margin is wider than a user's proposal's.
 MARGIN = 0.02
-_GOOD_ENOUGH = 0.85
+_GOOD_ENOUGH = 0.82
 _MAX_ROUNDS = 20
 _HOPELESS = 1e-12
 _REMEDY = (
@@ -62,13 +63,17 @@ class _Bulk(NamedTuple):
     log_evidence: float
 
 
+def _lesson_size(dimension: int, modes: int) -> int:
+    return 1024 if dimension <= 2 and modes <= 2 else 2048 if dimension <= 8 and modes <= 4 else 4096
+
+
 class _Fit:
     def __init__(self, target: Surface, modes: list[Mode], stream: Stream) -> None:
         self.target, self.modes, self.stream = target, modes, stream
         self.rng = stream.child("search").generator()
         dimension = len(modes[0].frame.centre)
-        self.size = 1024 if dimension <= 2 and len(modes) <= 2 else 2048 if dimension <= 5 else 4096
-        self.survey = Survey(target)
+        self.size = _lesson_size(dimension, len(modes))
+        self.survey = Survey(target, 5 * self.size, self.rng)
         self.undefined = UndefinedCheck(target, modes[0].frame.centre)
         self.old_peaks = np.array([mode.frame.centre for mode in modes])
         self.bulk = _Bulk(modes[0].frame, modes[0].height - dimension, modes[0].log_mass)
@@ -82,7 +87,8 @@ class _Fit:
         for index in range(_MAX_ROUNDS):
             latest = self._assess(mixture, self.stream.child(index))
             candidates.append(latest)
-            if latest.acceptance < 0.2 and (modes := self._more_modes(latest.peaks)):
+            surprise = not index or latest.top > candidates[-2].top + 1
+            if surprise and latest.acceptance < 0.3 and (modes := self._more_modes(latest.peaks)):
                 return modes
             if self._has_stalled(candidates):
                 best = min(candidates, key=lambda candidate: candidate.top)
@@ -91,7 +97,7 @@ class _Fit:
                     return best
                 if modes := self._more_modes(best.peaks):
                     return modes
-            mixture = train(mixture, self._lesson(mixture, latest, index))
+            mixture = train(mixture, self._lesson(latest, index))
         while not (best := min(candidates, key=lambda candidate: candidate.top)).searched:
             if self._search(best).acceptance < _HOPELESS:
                 break
@@ -100,9 +106,9 @@ class _Fit:
     @staticmethod
     def _has_stalled(candidates: list[_Candidate]) -> bool:
         best = min(candidates, key=lambda candidate: candidate.top)
-        patience = 2 if best.acceptance > 0.55 else 4
+        patience = 1 if best.acceptance > 0.65 else 2 if best.acceptance > 0.5 else 3
         earlier = min((candidate.top for candidate in candidates[:-patience]), default=np.inf)
-        return best.acceptance > _GOOD_ENOUGH or best.top > earlier - 0.08
+        return best.acceptance > _GOOD_ENOUGH or best.top > earlier - 0.1
 
     def _assess(self, mixture: Mixture, stream: Stream) -> _Candidate:
         """Sample, probe and climb a little: enough to learn from, not enough to trust."""
@@ -110,7 +116,7 @@ class _Fit:
         block = pilot(ratio, stream, affordable(self.target, 2**28, 256, self.size))
         tally = Tally.of(block.log_ratios)
         block = block.take(slice(self.size))
-        heights = block.log_ratios + score(mixture, block.points)[0]
+        heights = block.log_ratios + ratio.log_proposal(block.points)
         self.survey.record(block.points, heights)
         if np.isfinite(heights).any():
             weights = softmax(comparable(block.log_ratios))
@@ -127,9 +133,9 @@ class _Fit:
         inflated = centres + (half - centres) * self.rng.uniform(1.1, 2.0, (len(half), 1))
         self.survey.visit(np.vstack([inflated, probes.far_probes(self.rng, frame, len(half) // 2)]))
 
-        points, _, ratios = self.survey.under(mixture)
+        points, _, ratios = self.survey.under(ratio)
         count = affordable(self.target, 2**21, 8, 40 + 2 * len(self.modes))
-        starts = probes.standouts(frame, points, ratios, count)
+        starts = probes.standouts(frame, points, ratios, count, thorough=False)
         peaks = climb(self.survey.watching(ratio), starts, frame, 30)
         self._remember(peaks)
         return _Candidate(ratio, tally, peaks)
@@ -141,7 +147,7 @@ class _Fit:
     def _search(self, candidate: _Candidate) -> _Candidate:
         if not candidate.searched:
             ratio, frame = candidate.ratio, self.bulk.frame
-            points, _, ratios = self.survey.under(ratio.mixture)
+            points, _, ratios = self.survey.under(ratio)
             count = affordable(self.target, 2**21, 4, 64)
             starts = probes.standouts(frame, self.old_peaks, ratio.values(self.old_peaks), count)
             starts = np.vstack([candidate.peaks.points[:1], starts])
@@ -156,8 +162,8 @@ class _Fit:
         modes = add_modes(self.target, self.modes, starts)
         return modes if len(modes) > len(self.modes) else None
 
-    def _lesson(self, mixture: Mixture, latest: _Candidate, index: int) -> Lesson:
-        points, heights, ratios = self.survey.under(mixture)
+    def _lesson(self, latest: _Candidate, index: int) -> Lesson:
+        points, heights, ratios = self.survey.under(latest.ratio)
         # Covering the tails generously costs little, and leaves the top of the ratio in the bulk,
         # where it is easy to find and where the running check looks.
         generosity = np.clip(0.15 * (self.bulk.floor - heights), 0, 4)
@@ -192,7 +198,17 @@ def require_mode(target: Surface, mode: Mode) -> None:
 
 
 def automatic_cover(target: Surface, stream: Stream) -> Cover:
-    return _cover(target, find_modes(target, stream.child("modes").generator()), stream)
+    rng, dimension = stream.child("modes").generator(), target.layout.dimension
+    # Stand-ins of the shapes that a posterior with one mode will need.
+    unit = Mode(Frame(np.zeros(dimension), np.eye(dimension)), 0.0, True)
+    ratio = MixtureRatio(target, on_modes([unit], rng, 4))
+    points = np.zeros((_lesson_size(dimension, 1), dimension))
+    with compiling_ahead(
+        lambda: train(ratio.mixture, Lesson(points, points[:, 0], points[:, 0], (1.0, 1.0), 0.0, 0)),
+        lambda: ratio.draw_points(stream.key_data(), 0),
+        lambda: ratio.log_proposal(points[:1]),
+    ):
+        return _cover(target, find_modes(target, rng), stream)
 
 
 def _refit(target: Surface, modes: list[Mode], stream: Stream, known: np.ndarray, missed: np.ndarray) -> Cover:

@@ -12,7 +12,8 @@ from jaxrs.search.types import Frame, Objective, Peaks, comparable
 
 _STEPS = 400
 _WAVES = 6
-_NEWS = 1e-3  # a wave that gains less than this has found nothing new
+_CONTENDING = 0.5  # while peaks this near the top still turn up, a higher one may too
+_SAME_HEIGHT = 2e-3
 
 
 def search_bound(
@@ -23,7 +24,7 @@ def search_bound(
     values: np.ndarray,
     starts: np.ndarray,
 ) -> Peaks:
-    """Climb in waves until the top has been reached more than once and a wave adds nothing.
+    """Climb in waves until one finds no new peak anywhere near the top.
 
     The first wave starts from `starts` and from what stands out among the `known` points. Later
     ones start from fresh far probes, and from around the peaks found so far.
@@ -37,8 +38,11 @@ def search_bound(
         top = peaks.values[0]
         if top == np.inf:
             break
-        peaks = peaks.merge(_wave(ratio, rng, frame, peaks, count))
-        if peaks.values[0] < top + _NEWS and (peaks.values > top - _NEWS).sum() > 1:
+        wave = _wave(ratio, rng, frame, peaks, count)
+        contenders = wave.values[wave.values > top - _CONTENDING]
+        novelty = np.abs(contenders[:, None] - peaks.values).min(axis=1)
+        peaks = peaks.merge(wave)
+        if len(contenders) and novelty.max() < _SAME_HEIGHT:
             break
     return polish(ratio, rng, frame, peaks, _STEPS)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
-from jaxrs.envelope.mixture_ratio import MixtureRatio, score
+from jaxrs.envelope.mixture_ratio import MixtureRatio
 from jaxrs.envelope.ratio import pilot
 from jaxrs.envelope.survey import Survey
 from jaxrs.proposals.mixture import Mixture
@@ -44,9 +44,10 @@ def towards_mass(survey: Survey, mixture: Mixture, stream: Stream, size: int) ->
     The weights are tempered until enough points count, so each round moves only part of the way.
     """
     for index in range(_TEMPERING_ROUNDS):
-        block = pilot(MixtureRatio(survey.target, mixture), stream.child(index), size)
+        ratio = MixtureRatio(survey.target, mixture)
+        block = pilot(ratio, stream.child(index), size)
         points, log_ratios = block.points[:size], comparable(block.log_ratios[:size])
-        log_q = score(mixture, points)[0]
+        log_q = ratio.log_proposal(points)
         survey.record(points, block.log_ratios[:size] + log_q)
         possible = np.isfinite(log_ratios).mean()
         if not possible:

@@ -25,7 +25,7 @@ from jaxrs.streams import block_key
 _SCORED_TOGETHER = 256
 
 
-@functools.partial(Program, hot=True, static_argnums=3)
+@functools.partial(Program, static_argnums=3)
 def _propose(mixture: Mixture, key_data: jax.Array, index: jax.Array, size: int) -> tuple:
     shape = (mixtures.uniforms_needed(mixture) + 1, size)
     uniforms = jax.random.uniform(block_key(key_data, index), shape, jnp.float64)
@@ -37,11 +37,6 @@ def _propose(mixture: Mixture, key_data: jax.Array, index: jax.Array, size: int)
 def _score(mixture: Mixture, points: jax.Array) -> tuple[jax.Array, jax.Array]:
     values, pull_back = jax.vjp(functools.partial(mixtures.log_prob, mixture), points)
     return values, pull_back(jnp.ones_like(values))[0]
-
-
-def score(mixture: Mixture, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mixture's log-density at points, and its gradient."""
-    return in_batches(functools.partial(_score, mixture), points, _SCORED_TOGETHER)
 
 
 def _difference(heights: np.ndarray, log_q: np.ndarray) -> np.ndarray:
@@ -64,16 +59,26 @@ class MixtureRatio:
         with jax.enable_x64():
             return jax.device_put(self.mixture)
 
+    def log_proposal(self, points: np.ndarray) -> np.ndarray:
+        return self._score(points)[0]
+
+    def _score(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        launch = functools.partial(_score.launch, self._on_device)
+        return in_batches(launch, points, _SCORED_TOGETHER)
+
+    def draw_points(self, key_data: np.ndarray, index: int) -> tuple[np.ndarray, ...]:
+        """A block of points, their log-densities, and a log-uniform for each."""
+        return _propose(self._on_device, key_data, index, self.block_size)
+
     def propose(self, key_data: np.ndarray, index: int) -> Block:
         check_deadline()
-        points, log_q, log_uniforms = _propose(self._on_device, key_data, index, self.block_size)
+        points, log_q, log_uniforms = self.draw_points(key_data, index)
         heights, lp, rows = self.target.batched.evaluate_block(points, self.target.operands)
         return Block(points, rows, lp, _difference(heights, log_q), log_uniforms)
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
         evaluation = self.target.evaluate(points)
-        log_q, _ = score(self._on_device, points)
-        return evaluation._replace(value=_difference(evaluation.value, log_q))
+        return evaluation._replace(value=_difference(evaluation.value, self.log_proposal(points)))
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return self.evaluate(points).value
@@ -82,7 +87,7 @@ class MixtureRatio:
         heights, rise = self.target.gradients(points)
         if self.on_step is not None:
             self.on_step(points, heights)
-        log_q, proposal_rise = score(self._on_device, points)
+        log_q, proposal_rise = self._score(points)
         return _difference(heights, log_q), rise - np.nan_to_num(proposal_rise)
 
     def trace(self, params: Params) -> jax.Array:

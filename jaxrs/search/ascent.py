@@ -17,10 +17,11 @@ from jaxrs.density.batched import in_batches
 from jaxrs.search.types import Frame, Objective, Peaks, comparable
 
 _LANES = 64
-_TOLERANCE = 1e-6  # a gain in log units below which a step counts as idle
+_TOLERANCE = 2e-6  # a gain in log units below which a step counts as idle
 _IDLE_STEPS = 2
 _TRIALS = 30  # per line search
 _SQUASH = 10.0
+_REVIEW_STEPS = 16
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=10)
 _directions = Program(jax.vmap(_LBFGS.update))
@@ -35,10 +36,14 @@ def _memory_shapes(dimension: int) -> Any:
 def climb(objective: Objective, starts: np.ndarray, frame: Frame, max_steps: int) -> Peaks:
     """Ascend from each start until it converges or has used `max_steps` evaluations."""
     ascents = _Ascents(objective, starts, frame)
-    for _ in range(max_steps):
+    earlier = ascents.values.copy()
+    for step in range(1, max_steps + 1):
         if not ascents.active.any():
             break
         ascents.step()
+        if step % _REVIEW_STEPS == 0:
+            ascents.retire_crawlers(earlier)
+            earlier = ascents.values.copy()
     values = np.fmax(ascents.values, ascents.low_values)
     points = np.where((ascents.low > 0)[:, None], ascents.low_points, ascents.points)
     return Peaks(points, values, ~ascents.active).ranked()
@@ -94,6 +99,12 @@ class _Ascents:
         self.lengths[fresh] = reach / np.linalg.norm(self.directions[fresh], axis=1)
         self.low[lanes], self.high[lanes], self.trials[lanes] = 0.0, np.inf, 0
         self.active[fresh[~np.isfinite(self.lengths[fresh])]] = False
+
+    def retire_crawlers(self, earlier: np.ndarray) -> None:
+        """End ascents that, at their pace since `earlier`, would not reach the top in 50 reviews."""
+        now = self._squashed(self.values)
+        pace = now - self._squashed(earlier)
+        self.active &= ~((pace > 0) & (pace < np.maximum((now.max() - now) / 50, 50 * _TOLERANCE)))
 
     def _ask_optax(self, lanes: np.ndarray) -> Any:
         memory = jax.tree.map(lambda leaf: leaf[lanes], self.memory)

@@ -79,7 +79,7 @@ def _local_highs(positions: np.ndarray, count: int) -> np.ndarray:
     return np.flatnonzero(nearest.min(axis=1) == np.arange(len(positions)))[:count]
 
 
-def standouts(frame: Frame, points: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+def standouts(frame: Frame, points: np.ndarray, values: np.ndarray, count: int, thorough: bool = True) -> np.ndarray:
     """About `count` starts: the highest, the locally highest, and the best at each distance."""
     values = comparable(values)
     order = np.argsort(-values, kind="stable")[: max(1, np.count_nonzero(values > -np.inf))]
@@ -93,6 +93,6 @@ def standouts(frame: Frame, points: np.ndarray, values: np.ndarray, count: int) 
         _isolated_highs(positions[: max(512, 4 * count)], 2 * share),
         np.array([shell.min() for shell in np.split(by_distance, cuts) if len(shell)]),
     ]
-    if points.shape[1] <= 3:
+    if thorough and points.shape[1] <= 3:
         chosen.append(_local_highs(positions, 2 * share))
     return points[order[np.unique(np.concatenate(chosen))]]

@@ -1,0 +1,74 @@
+"""The peer: NumPyro's NUTS in float64 on jaxrs's own log-density, two chains on two cores."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import arviz
+import jax
+import numpy as np
+from numpyro.infer import MCMC, NUTS
+
+import jaxrs
+from jaxrs.density.surface import posterior_surface
+
+CHAINS = 2
+WARMUP = 1000
+
+
+def _potential(model: jaxrs.Model) -> Any:
+    definition, operands = model._definition, model._operands
+
+    def potential(point: jax.Array) -> jax.Array:
+        params, log_jacobian = definition.layout.constrain(point)
+        return -definition.log_density(params, operands) - log_jacobian
+
+    return potential
+
+
+def run(model: jaxrs.Model, dense: bool, draws: int) -> MCMC:
+    """What a NumPyro user runs: warm-up and sampling from random starts, compilation included."""
+    kernel = NUTS(potential_fn=_potential(model), dense_mass=dense)
+    mcmc = MCMC(
+        kernel, num_warmup=WARMUP, num_samples=draws // CHAINS, num_chains=CHAINS, progress_bar=False
+    )
+    starts = np.random.default_rng(0).uniform(-2, 2, (CHAINS, model._definition.layout.dimension))
+    mcmc.run(jax.random.key(0), init_params=jax.numpy.asarray(starts))
+    jax.block_until_ready(mcmc.get_samples())
+    return mcmc
+
+
+def warm(model: jaxrs.Model, mcmc: MCMC, seconds: float) -> dict[str, Any]:
+    """The smallest bulk ESS a second of the adapted kernel, with compilation left out."""
+
+    def step(state: Any, _: None) -> tuple[Any, tuple[jax.Array, jax.Array]]:
+        state = mcmc.sampler.sample(state, (), {})
+        return state, (state.z, state.diverging)
+
+    advance = jax.jit(lambda state: jax.lax.scan(step, state, length=1000))
+    last = jax.device_get(mcmc.last_state)
+    states = [
+        jax.device_put(jax.tree.map(lambda leaf, chain=chain: leaf[chain], last), device)
+        for chain, device in enumerate(jax.devices()[:CHAINS])
+    ]
+
+    def chain(state: Any, legs: int) -> tuple[np.ndarray, np.ndarray]:
+        outputs = []
+        for _ in range(legs):
+            state, output = advance(state)
+            outputs.append(jax.device_get(output))
+        return tuple(map(np.concatenate, zip(*outputs, strict=True)))
+
+    def both(legs: int) -> tuple[float, list]:
+        start = time.perf_counter()
+        with ThreadPoolExecutor(CHAINS) as pool:
+            chains = list(pool.map(lambda state: chain(state, legs), states))
+        return time.perf_counter() - start, chains
+
+    both(2)
+    legs = int(np.clip(seconds / both(1)[0], 1, 200))
+    elapsed, chains = min((both(legs) for _ in range(3)), key=lambda timed: timed[0])
+    points, diverging = map(np.stack, zip(*chains, strict=True))
+    rows = posterior_surface(model).evaluate(points.reshape(-1, points.shape[-1])).row
+    ess = min(float(arviz.ess(column.reshape(CHAINS, -1), method="bulk")) for column in rows.T)
+    return {"rate": ess / elapsed, "divergent": float(diverging.mean()), "rows": rows}
