@@ -24,6 +24,7 @@ from jaxrs.search import probes
 from jaxrs.search.ascent import climb
 from jaxrs.search.exploration import add_modes, affordable, find_modes
 from jaxrs.search.modes import Mode
+from jaxrs.search.ridges import Ridges, climb_ridges, find_ridges
 from jaxrs.search.types import Frame, Peaks, comparable
 from jaxrs.streams import Stream
 
@@ -78,6 +79,10 @@ class _Fit:
         self.old_peaks = np.array([mode.frame.centre for mode in modes])
         self.bulk = _Bulk(modes[0].frame, modes[0].height - dimension, modes[0].log_mass)
 
+    @functools.cached_property
+    def ridges(self) -> Ridges:
+        return find_ridges(self.target, self.bulk.frame, self.modes[0].height)
+
     def run(self) -> "_Candidate | list[Mode]":
         """The best mixture, fully searched; or more modes, if some turn up that it must cover."""
         per_mode = 4 if len(self.modes) <= 4 else 2 if len(self.modes) <= 16 else 1
@@ -106,9 +111,9 @@ class _Fit:
     @staticmethod
     def _has_stalled(candidates: list[_Candidate]) -> bool:
         best = min(candidates, key=lambda candidate: candidate.top)
-        patience = 1 if best.acceptance > 0.65 else 2 if best.acceptance > 0.5 else 3
+        patience = 1 if best.acceptance > 0.6 else 2 if best.acceptance > 0.15 else 3
         earlier = min((candidate.top for candidate in candidates[:-patience]), default=np.inf)
-        return best.acceptance > _GOOD_ENOUGH or best.top > earlier - 0.1
+        return best.acceptance > _GOOD_ENOUGH or best.top > earlier - 0.15
 
     def _assess(self, mixture: Mixture, stream: Stream) -> _Candidate:
         """Sample, probe and climb a little: enough to learn from, not enough to trust."""
@@ -133,8 +138,10 @@ class _Fit:
         inflated = centres + (half - centres) * self.rng.uniform(1.1, 2.0, (len(half), 1))
         self.survey.visit(np.vstack([inflated, probes.far_probes(self.rng, frame, len(half) // 2)]))
 
-        points, _, ratios = self.survey.under(ratio)
         count = affordable(self.target, 2**21, 8, 40 + 2 * len(self.modes))
+        if len(self.ridges.axes):
+            climb_ridges(self.survey.watching(ratio), self.rng, frame, self.ridges, count)
+        points, _, ratios = self.survey.under(ratio)
         starts = probes.standouts(frame, points, ratios, count, thorough=False)
         peaks = climb(self.survey.watching(ratio), starts, frame, 30)
         self._remember(peaks)
@@ -152,7 +159,7 @@ class _Fit:
             starts = probes.standouts(frame, self.old_peaks, ratio.values(self.old_peaks), count)
             starts = np.vstack([candidate.peaks.points[:1], starts])
             watched = self.survey.watching(ratio)
-            candidate.peaks = search_bound(watched, self.rng, frame, points, ratios, starts)
+            candidate.peaks = search_bound(watched, self.rng, frame, points, ratios, starts, self.ridges)
             candidate.searched = True
             self._remember(candidate.peaks)
         return candidate

@@ -8,6 +8,7 @@ from jaxrs.search import probes
 from jaxrs.search.ascent import climb
 from jaxrs.search.exploration import affordable
 from jaxrs.search.polish import polish
+from jaxrs.search.ridges import Ridges, climb_ridges
 from jaxrs.search.types import Frame, Objective, Peaks, comparable
 
 _STEPS = 400
@@ -23,11 +24,12 @@ def search_bound(
     known: np.ndarray,
     values: np.ndarray,
     starts: np.ndarray,
+    ridges: Ridges,
 ) -> Peaks:
     """Climb in waves until one finds no new peak anywhere near the top.
 
     The first wave starts from `starts` and from what stands out among the `known` points. Later
-    ones start from fresh far probes, and from around the peaks found so far.
+    ones start from fresh far probes, from the ridges, and from around the peaks found so far.
     """
     count = affordable(ratio.target, 2**22, 12, 128)
     usable = known[np.isfinite(values)]
@@ -38,7 +40,7 @@ def search_bound(
         top = peaks.values[0]
         if top == np.inf:
             break
-        wave = _wave(ratio, rng, frame, peaks, count)
+        wave = _wave(ratio, rng, frame, peaks, ridges, count)
         contenders = wave.values[wave.values > top - _CONTENDING]
         novelty = np.abs(contenders[:, None] - peaks.values).min(axis=1)
         peaks = peaks.merge(wave)
@@ -47,7 +49,7 @@ def search_bound(
     return polish(ratio, rng, frame, peaks, _STEPS)
 
 
-def _wave(ratio: Ratio, rng: np.random.Generator, frame: Frame, peaks: Peaks, count: int) -> Peaks:
+def _wave(ratio: Ratio, rng: np.random.Generator, frame: Frame, peaks: Peaks, ridges: Ridges, count: int) -> Peaks:
     far = probes.far_probes(rng, frame, 8 * count)
     parents = probes.standouts(frame, peaks.points, peaks.values, 16)
     parents = frame.whiten(parents[rng.integers(len(parents), size=count // 2)])
@@ -56,6 +58,9 @@ def _wave(ratio: Ratio, rng: np.random.Generator, frame: Frame, peaks: Peaks, co
     stretch *= rng.choice([1, 1, 1, -1], size=stretch.shape)
     nearby = frame.place(parents * stretch + 0.5 * rng.standard_normal(parents.shape))
     starts = [probes.standouts(frame, far, ratio.values(far), count // 4), far[: count // 4], nearby]
+    if len(ridges.axes):
+        sections = climb_ridges(ratio, rng, frame, ridges, 2 * count)
+        starts.append(probes.standouts(frame, sections.points, sections.values, count))
     return climb(ratio, np.vstack(starts), frame, _STEPS)
 
 

@@ -33,34 +33,39 @@ def _memory_shapes(dimension: int) -> Any:
         return jax.eval_shape(_LBFGS.init, np.zeros(dimension))
 
 
-def climb(objective: Objective, starts: np.ndarray, frame: Frame, max_steps: int) -> Peaks:
-    """Ascend from each start until it converges or has used `max_steps` evaluations."""
-    ascents = _Ascents(objective, starts, frame)
+def climb(objective: Objective, starts: np.ndarray, frame: Frame, max_steps: int, held: np.ndarray | None = None, *, ranked: bool = True) -> Peaks:
+    """Ascend from each start until it converges or has used `max_steps` evaluations.
+
+    `held` names, for each ascent, one coordinate that it may not move.
+    """
+    ascents = _Ascents(objective, starts, frame, held)
     earlier = ascents.values.copy()
     for step in range(1, max_steps + 1):
         if not ascents.active.any():
             break
         ascents.step()
-        if step % _REVIEW_STEPS == 0:
+        if step % _REVIEW_STEPS == 0 and held is None:
             ascents.retire_crawlers(earlier)
             earlier = ascents.values.copy()
     values = np.fmax(ascents.values, ascents.low_values)
     points = np.where((ascents.low > 0)[:, None], ascents.low_points, ascents.points)
-    return Peaks(points, values, ~ascents.active).ranked()
+    peaks = Peaks(points, values, ~ascents.active)
+    return peaks.ranked() if ranked else peaks
 
 
 class _Ascents:
     """The state of all ascents, one row each. Slopes and directions are in whitened units."""
 
-    def __init__(self, objective: Objective, starts: np.ndarray, frame: Frame) -> None:
+    def __init__(self, objective: Objective, starts: np.ndarray, frame: Frame, held: np.ndarray | None) -> None:
         count, dimension = starts.shape
+        self.normals = None if held is None else (frame.basis / frame.spreads()[:, None])[held]
         self.objective, self.frame = objective, frame
         self.points = starts.copy()
         values, gradients = objective.gradients(starts)
         self.values = comparable(values)
         self.active = np.isfinite(self.values)
         self.level = self.values[self.active].max(initial=-np.finfo(float).max)
-        self.gradients = self._squashed_gradients(self.values, gradients)
+        self.gradients = self._whitened(np.arange(count), self.values, gradients)
         self.travelled = np.zeros((count, dimension))
         self.directions = np.zeros((count, dimension))
         self.memory = jax.tree.map(
@@ -78,9 +83,14 @@ class _Ascents:
         gap = values - self.level
         return np.where(gap < 0, _SQUASH * np.arcsinh(gap / _SQUASH), gap)
 
-    def _squashed_gradients(self, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    def _whitened(self, lanes: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """Gradients of the squashed values, in the directions that each ascent may take."""
         factor = 1 / np.hypot(1, np.minimum(values - self.level, 0) / _SQUASH)
-        return np.nan_to_num((gradients * factor[:, None]) @ self.frame.basis, posinf=0, neginf=0)
+        whitened = (gradients * factor[:, None]) @ self.frame.basis
+        if self.normals is not None:
+            normals = self.normals[lanes]
+            whitened -= normals * (whitened * normals).sum(axis=1, keepdims=True)
+        return np.where(np.isfinite(whitened), whitened, 0.0)
 
     def _aim(self, lanes: np.ndarray) -> None:
         """Begin a line search in each of `lanes`."""
@@ -116,7 +126,7 @@ class _Ascents:
         points = self.points[lanes] + (lengths[:, None] * directions) @ self.frame.basis.T
         values, gradients = self.objective.gradients(points)
         values = comparable(values)
-        gradients = self._squashed_gradients(values, gradients)
+        gradients = self._whitened(lanes, values, gradients)
 
         slopes = (self.gradients[lanes] * directions).sum(axis=1)
         gains = self._squashed(values) - self._squashed(self.values[lanes])

@@ -1,0 +1,51 @@
+"""Following the narrow ridges along which a density reaches far out, as in a funnel.
+
+An ascent from beside such a ridge slides back to the bulk, so a peak of the ratio out on the ridge
+has a tiny basin. An ascent that holds the ridge's coordinate still lands on it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrs.search.ascent import climb
+from jaxrs.search.types import Frame, Objective, Peaks
+
+_TEST_DISTANCE = 5.0  # marginal standard deviations
+_SLOW_DROP = 9.0  # a normal would have dropped by 12.5
+
+
+class Ridges(NamedTuple):
+    axes: np.ndarray
+    signs: np.ndarray
+    weights: np.ndarray
+
+
+def _slide(frame: Frame, whitened: np.ndarray, axes: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Move each point the shortest whitened way that puts its axis at its distance."""
+    normals = (frame.basis / frame.spreads()[:, None])[axes]
+    return frame.place(whitened + normals * (distances - (whitened * normals).sum(axis=1))[:, None])
+
+
+def find_ridges(target: Objective, frame: Frame, height: float) -> Ridges:
+    """The axes and directions in which the profile of the density falls slowly from `height`."""
+    dimension = len(frame.centre)
+    axes, signs = np.tile(np.arange(dimension), 2), np.repeat([1.0, -1.0], dimension)
+    drops = np.full(len(axes), np.inf)
+    if dimension > 1:
+        starts = _slide(frame, np.zeros((len(axes), dimension)), axes, _TEST_DISTANCE * signs)
+        drops = np.maximum(height - climb(target, starts, frame, 30, axes, ranked=False).values, 0)
+    slow = drops < _SLOW_DROP
+    weights = np.exp(-drops[slow] / 2)
+    return Ridges(axes[slow], signs[slow], weights / weights.sum())
+
+
+def climb_ridges(
+    objective: Objective, rng: np.random.Generator, frame: Frame, ridges: Ridges, count: int
+) -> Peaks:
+    """The highest points of `count` cross-sections of the ridges, of which there must be some."""
+    chosen = rng.choice(len(ridges.axes), count, p=ridges.weights)
+    distances = ridges.signs[chosen] * (1.5 + rng.exponential(2.5, count))
+    whitened = 1.5 * rng.standard_normal((count, len(frame.centre)))
+    axes = ridges.axes[chosen]
+    return climb(objective, _slide(frame, whitened, axes, distances), frame, 45, axes)
