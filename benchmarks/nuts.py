@@ -30,7 +30,11 @@ def run(model: jaxrs.Model, dense: bool, draws: int) -> MCMC:
     """What a NumPyro user runs: warm-up and sampling from random starts, compilation included."""
     kernel = NUTS(potential_fn=_potential(model), dense_mass=dense)
     mcmc = MCMC(
-        kernel, num_warmup=WARMUP, num_samples=draws // CHAINS, num_chains=CHAINS, progress_bar=False
+        kernel,
+        num_warmup=WARMUP,
+        num_samples=draws // CHAINS,
+        num_chains=CHAINS,
+        progress_bar=False,
     )
     starts = np.random.default_rng(0).uniform(-2, 2, (CHAINS, model._definition.layout.dimension))
     mcmc.run(jax.random.key(0), init_params=jax.numpy.asarray(starts))

@@ -90,7 +90,9 @@ def main(names: list[str]) -> None:
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--worker"]:
         sampler, name = sys.argv[2:]
-        result = measure_jaxrs(name) if sampler == "jaxrs" else measure_nuts(name, sampler == "dense")
+        result = (
+            measure_jaxrs(name) if sampler == "jaxrs" else measure_nuts(name, sampler == "dense")
+        )
         print(json.dumps(result))
     else:
         main(sys.argv[1:] or list(posteriordb.TEN))

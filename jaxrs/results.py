@@ -30,7 +30,8 @@ def to_arviz(
 def _dataset(arrays: dict[str, np.ndarray], leading: tuple[str, ...] = ()) -> Any:
     import xarray
 
-    variables, coords = {}, {}
+    variables = {}
+    coords: dict[str, np.ndarray] = {}
     for name, array in arrays.items():
         dims = (*leading, *(f"{name}_dim_{i}" for i in range(array.ndim - len(leading))))
         variables[name] = (dims, array)

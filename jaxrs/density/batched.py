@@ -1,5 +1,6 @@
 """Evaluating a function of one point at many, with two compilations and bounded memory."""
 
+import functools
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -11,7 +12,7 @@ import numpy as np
 from jaxrs.compilation import Program
 from jaxrs.deadline import check_deadline
 from jaxrs.density.cost import Cost, measure
-from jaxrs.errors import ModelError
+from jaxrs.density.derivatives import differentiate
 
 _ALONE = threading.Lock()
 
@@ -84,16 +85,7 @@ class Batched:
             evaluation = self.function(point, operands)
             return evaluation.value, evaluation
 
-        # A while loop has a derivative in forward mode only.
-        for differentiate in (jax.grad, jax.jacfwd):
-            try:
-                return jax.vmap(differentiate(value, has_aux=True))(points)
-            except (ValueError, TypeError, NotImplementedError) as error:
-                failure = error
-        raise ModelError(
-            f"JAX cannot differentiate the log-density, and the bound is found by its gradient: "
-            f"{failure} Give the operation a rule with jax.custom_jvp."
-        ) from failure
+        return jax.vmap(functools.partial(differentiate, value))(points)
 
     def evaluate_block(self, points: np.ndarray, operands: Any) -> Evaluation:
         with exclusive_if(self.cost.runs_alone):

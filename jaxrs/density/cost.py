@@ -1,6 +1,7 @@
 """What one evaluation of a function costs, read from its jaxpr and never from a clock."""
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,10 +9,9 @@ from jax.extend import core
 
 # On CPU these hand batches to XLA's thread pool and wait for it, so two at once can deadlock
 # (seen with jaxlib 0.10). Callbacks run Python code that may not be thread-safe.
-_RUN_ALONE = frozenset(
-    """cholesky cholesky_update eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr
-    schur svd triangular_solve tridiagonal tridiagonal_solve ffi_call pure_callback
-    io_callback""".split()
+_RUN_ALONE = re.compile(
+    r"cholesky.*|eigh?|geq..|hessenberg|householder_product|lu|ormqr|qr|schur|svd"
+    r"|triangular_solve|tridiagonal.*|ffi_call|(pure|io)_callback"
 )
 
 
@@ -48,5 +48,5 @@ def measure(jaxpr: core.Jaxpr) -> Cost:
             size = sum(math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
             work += size * repeats
             widest = max(widest, size)
-    runs_alone = any(equation.primitive.name in _RUN_ALONE for equation, _ in equations(jaxpr))
+    runs_alone = any(_RUN_ALONE.fullmatch(step.primitive.name) for step, _ in equations(jaxpr))
     return Cost(work, widest, runs_alone)

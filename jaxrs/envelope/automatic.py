@@ -65,7 +65,9 @@ class _Bulk(NamedTuple):
 
 
 def _lesson_size(dimension: int, modes: int) -> int:
-    return 1024 if dimension <= 2 and modes <= 2 else 2048 if dimension <= 8 and modes <= 4 else 4096
+    return (
+        1024 if dimension <= 2 and modes <= 2 else 2048 if dimension <= 8 and modes <= 4 else 4096
+    )
 
 
 class _Fit:
@@ -159,7 +161,9 @@ class _Fit:
             starts = probes.standouts(frame, self.old_peaks, ratio.values(self.old_peaks), count)
             starts = np.vstack([candidate.peaks.points[:1], starts])
             watched = self.survey.watching(ratio)
-            candidate.peaks = search_bound(watched, self.rng, frame, points, ratios, starts, self.ridges)
+            candidate.peaks = search_bound(
+                watched, self.rng, frame, points, ratios, starts, self.ridges
+            )
             candidate.searched = True
             self._remember(candidate.peaks)
         return candidate
@@ -211,18 +215,24 @@ def automatic_cover(target: Surface, stream: Stream) -> Cover:
     ratio = MixtureRatio(target, on_modes([unit], rng, 4))
     points = np.zeros((_lesson_size(dimension, 1), dimension))
     with compiling_ahead(
-        lambda: train(ratio.mixture, Lesson(points, points[:, 0], points[:, 0], (1.0, 1.0), 0.0, 0)),
+        lambda: train(
+            ratio.mixture, Lesson(points, points[:, 0], points[:, 0], (1.0, 1.0), 0.0, 0)
+        ),
         lambda: ratio.draw_points(stream.key_data(), 0),
         lambda: ratio.log_proposal(points[:1]),
     ):
         return _cover(target, find_modes(target, rng), stream)
 
 
-def _refit(target: Surface, modes: list[Mode], stream: Stream, known: np.ndarray, missed: np.ndarray) -> Cover:
+def _refit(
+    target: Surface, modes: list[Mode], stream: Stream, known: np.ndarray, missed: np.ndarray
+) -> Cover:
     return _cover(target, add_modes(target, modes, missed), stream, np.vstack([known, missed]))
 
 
-def _cover(target: Surface, modes: list[Mode], stream: Stream, known: np.ndarray | None = None) -> Cover:
+def _cover(
+    target: Surface, modes: list[Mode], stream: Stream, known: np.ndarray | None = None
+) -> Cover:
     while True:
         require_mode(target, modes[0])
         stream = stream.child("attempt")

@@ -49,7 +49,9 @@ def search_bound(
     return polish(ratio, rng, frame, peaks, _STEPS)
 
 
-def _wave(ratio: Ratio, rng: np.random.Generator, frame: Frame, peaks: Peaks, ridges: Ridges, count: int) -> Peaks:
+def _wave(
+    ratio: Ratio, rng: np.random.Generator, frame: Frame, peaks: Peaks, ridges: Ridges, count: int
+) -> Peaks:
     far = probes.far_probes(rng, frame, 8 * count)
     parents = probes.standouts(frame, peaks.points, peaks.values, 16)
     parents = frame.whiten(parents[rng.integers(len(parents), size=count // 2)])
@@ -57,14 +59,20 @@ def _wave(ratio: Ratio, rng: np.random.Generator, frame: Frame, peaks: Peaks, ri
     stretch = np.exp(0.4 * rng.standard_normal((len(parents), 1)))
     stretch *= rng.choice([1, 1, 1, -1], size=stretch.shape)
     nearby = frame.place(parents * stretch + 0.5 * rng.standard_normal(parents.shape))
-    starts = [probes.standouts(frame, far, ratio.values(far), count // 4), far[: count // 4], nearby]
+    starts = [
+        probes.standouts(frame, far, ratio.values(far), count // 4),
+        far[: count // 4],
+        nearby,
+    ]
     if len(ridges.axes):
         sections = climb_ridges(ratio, rng, frame, ridges, 2 * count)
         starts.append(probes.standouts(frame, sections.points, sections.values, count))
     return climb(ratio, np.vstack(starts), frame, _STEPS)
 
 
-def climb_from(ratio: Objective, rng: np.random.Generator, frame: Frame, points: np.ndarray) -> Peaks:
+def climb_from(
+    ratio: Objective, rng: np.random.Generator, frame: Frame, points: np.ndarray
+) -> Peaks:
     """The peak above points that exceeded a bound."""
     return polish(ratio, rng, frame, climb(ratio, points, frame, _STEPS), _STEPS)
 

@@ -41,7 +41,9 @@ class Cover:
 
     def mended(self, offenders: np.ndarray) -> "Cover":
         """The cover to use once these points have exceeded the bound."""
-        peaks = climb_from(self.ratio, self.stream.child("raise").generator(), self.frame, offenders)
+        peaks = climb_from(
+            self.ratio, self.stream.child("raise").generator(), self.frame, offenders
+        )
         require_bounded(self.ratio, self.frame, peaks, self.remedy)
         top = max(float(peaks.values[0]), self.log_bound)
         if self.guarantee == "given":
@@ -53,7 +55,9 @@ class Cover:
         return replace(self, log_bound=top + self.margin, raised_by=raised_by)
 
 
-def given_bound_error(ratio: Ratio, log_bound: float, point: np.ndarray, value: float) -> EnvelopeError:
+def given_bound_error(
+    ratio: Ratio, log_bound: float, point: np.ndarray, value: float
+) -> EnvelopeError:
     return EnvelopeError(
         f"The given bound is exceeded: at {ratio.target.describe(point)} the log-ratio is "
         f"{value:.9g} (a ratio of {np.exp(value):.6g}), above log_bound = {log_bound:.9g}. Draws "

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrs.density.derivatives import with_plain_gradient
 from jaxrs.density.surface import posterior_surface
 from jaxrs.envelope.automatic import automatic_cover
 from jaxrs.envelope.cover import Cover
@@ -78,7 +79,7 @@ class Envelope:
 
 @functools.lru_cache(maxsize=4)
 def _auditable(cover: Cover) -> Callable[[Params], jax.Array]:
-    return jax.jit(cover.ratio.trace)
+    return jax.jit(with_plain_gradient(cover.ratio.trace))
 
 
 def fit_envelope(key: jax.Array, model: Model) -> Envelope:

@@ -64,9 +64,13 @@ def log_prob_from_distances(
     power = (degrees + dimension) / 2
     log_heights = gammaln(power) - gammaln(degrees / 2) - dimension / 2 * jnp.log(np.pi * degrees)
     log_heights += log_t_weights - mixture.log_volumes
-    terms = log_heights[:, None] - power[:, None] * jnp.log(1 + squared_distances / degrees[:, None])
+    terms = log_heights[:, None] - power[:, None] * jnp.log(
+        1 + squared_distances / degrees[:, None]
+    )
     standard = jnp.abs(columns - mixture.wide_location[:, None]) / mixture.wide_scale[:, None]
-    wide = log_wide_weight - jnp.log(2 * mixture.wide_scale).sum() - 2 * jnp.log(1 + standard).sum(0)
+    wide = (
+        log_wide_weight - jnp.log(2 * mixture.wide_scale).sum() - 2 * jnp.log(1 + standard).sum(0)
+    )
     top = jax.lax.stop_gradient(jnp.maximum(terms.max(axis=0), wide))
     return top + jnp.log(jnp.exp(terms - top).sum(axis=0) + jnp.exp(wide - top))
 

@@ -64,7 +64,7 @@ def _apply(mixture: Mixture, change: _Change) -> tuple[Mixture, jax.Array]:
 @Program
 def _descend(mixture: Mixture, lesson: Lesson) -> tuple[Mixture, jax.Array, jax.Array]:
     count, dimension = mixture.locations.shape
-    columns = lesson.points.T
+    columns = jnp.transpose(lesson.points)
     standard = standardise(mixture, columns)
 
     def loss(change: _Change, sharpness: jax.Array) -> jax.Array:

@@ -155,14 +155,14 @@ def _progress(outcome: Outcome, count: int) -> str:
 
 def _forecast(run: Run) -> str:
     tally = run.tally.plus(run.cover.pilot)
-    acceptance, hedge = run.acceptance, "about"
+    acceptance, more, less = run.acceptance, "about", "about"
     if run.cover.refit is None and tally.log_mean_se > 0.5:
-        acceptance, hedge = tally.acceptance_ceiling(run.cover.log_bound), "more than"
+        acceptance, more, less = tally.acceptance_ceiling(run.cover.log_bound), "over", "under"
     needed = run.wanted / acceptance if acceptance else np.inf
     return (
-        f"{run.wanted:,} draws are forecast to need {hedge} {needed:.3g} proposals, at an acceptance "
-        f"of {'about' if hedge == 'about' else 'less than'} {acceptance:.2g}, and max_proposals is "
-        f"{run.max_proposals:,}. Stopped after {run.proposals:,} proposals and {run.ledger.count:,} "
-        "draws, which are in the error's .partial. Raise max_proposals, ask for fewer draws, or use "
-        "a better proposal."
+        f"At an acceptance of {less} {acceptance:.2g}, {run.wanted:,} draws are forecast to need "
+        f"{more} {needed:.3g} proposals, and max_proposals is {run.max_proposals:,}. Stopped after "
+        f"{run.proposals:,} proposals and {run.ledger.count:,} draws, which are in the error's "
+        ".partial. Raise max_proposals, ask for fewer draws, use a better proposal, or call "
+        "jaxrs.sample_mcmc, which needs only one exact draw for each chain."
     )

@@ -10,8 +10,6 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jaxrs.deadline import check_deadline
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.envelope import Envelope
@@ -105,7 +103,9 @@ class Run:
             ceiling = min(ceiling, 10 * self.acceptance)
         # Once under way, a near miss runs to the end of the budget and hands over what it can.
         slack = 2 if self.proposals else 1
-        return left <= 0 or (slack * left * ceiling < missing and self.max_proposals * ceiling < self.wanted)
+        return left <= 0 or (
+            slack * left * ceiling < missing and self.max_proposals * ceiling < self.wanted
+        )
 
     def _check_bound(self, verdict: Verdict) -> None:
         points, log_ratios, lp = verdict.highest
@@ -146,7 +146,9 @@ class Run:
             "log_bound": self.cover.log_bound,
             "guarantee": self.cover.guarantee,
             "acceptance": tally.acceptance(self.cover.log_bound),
-            "proposals": self._discarded + int(draws.position[-1]) + 1 if finished else self.proposals,
+            "proposals": self._discarded + int(draws.position[-1]) + 1
+            if finished
+            else self.proposals,
             "bound_raises": self.bound_raises,
         }
         if self.cover.ratio.normalized:

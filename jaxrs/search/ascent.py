@@ -33,7 +33,15 @@ def _memory_shapes(dimension: int) -> Any:
         return jax.eval_shape(_LBFGS.init, np.zeros(dimension))
 
 
-def climb(objective: Objective, starts: np.ndarray, frame: Frame, max_steps: int, held: np.ndarray | None = None, *, ranked: bool = True) -> Peaks:
+def climb(
+    objective: Objective,
+    starts: np.ndarray,
+    frame: Frame,
+    max_steps: int,
+    held: np.ndarray | None = None,
+    *,
+    ranked: bool = True,
+) -> Peaks:
     """Ascend from each start until it converges or has used `max_steps` evaluations.
 
     `held` names, for each ascent, one coordinate that it may not move.
@@ -56,7 +64,9 @@ def climb(objective: Objective, starts: np.ndarray, frame: Frame, max_steps: int
 class _Ascents:
     """The state of all ascents, one row each. Slopes and directions are in whitened units."""
 
-    def __init__(self, objective: Objective, starts: np.ndarray, frame: Frame, held: np.ndarray | None) -> None:
+    def __init__(
+        self, objective: Objective, starts: np.ndarray, frame: Frame, held: np.ndarray | None
+    ) -> None:
         count, dimension = starts.shape
         self.normals = None if held is None else (frame.basis / frame.spreads()[:, None])[held]
         self.objective, self.frame = objective, frame
@@ -89,7 +99,9 @@ class _Ascents:
         whitened = (gradients * factor[:, None]) @ self.frame.basis
         if self.normals is not None:
             normals = self.normals[lanes]
-            whitened -= normals * (whitened * normals).sum(axis=1, keepdims=True)
+            across = (whitened * normals).sum(axis=1, keepdims=True)
+            whitened -= normals * across
+            whitened[np.abs(whitened) < 1e-9 * np.abs(across)] = 0  # rounding, not a direction
         return np.where(np.isfinite(whitened), whitened, 0.0)
 
     def _aim(self, lanes: np.ndarray) -> None:
@@ -111,7 +123,7 @@ class _Ascents:
         self.active[fresh[~np.isfinite(self.lengths[fresh])]] = False
 
     def retire_crawlers(self, earlier: np.ndarray) -> None:
-        """End ascents that, at their pace since `earlier`, would not reach the top in 50 reviews."""
+        """End ascents that, at their pace since `earlier`, are over 50 reviews from the top."""
         now = self._squashed(self.values)
         pace = now - self._squashed(earlier)
         self.active &= ~((pace > 0) & (pace < np.maximum((now.max() - now) / 50, 50 * _TOLERANCE)))

@@ -29,7 +29,9 @@ def scan(target: Surface, rng: np.random.Generator) -> tuple[np.ndarray, np.ndar
     points[0] = 0.0
     values = target.values(points)
     if not np.isfinite(values).any():
-        points = probes.sweep(rng, finite_ends, affordable(target, 2**31, 512, 2**22 // len(points[0])))
+        points = probes.sweep(
+            rng, finite_ends, affordable(target, 2**31, 512, 2**22 // len(points[0]))
+        )
         values = target.values(points)
     undefined = np.isnan(values)
     if not np.isfinite(values).any():
@@ -75,7 +77,9 @@ def add_modes(target: Surface, modes: list[Mode], starts: np.ndarray) -> list[Mo
             mode = refine(target, point, modes[0].frame.basis)
             if _is_new(target, modes, mode.frame.centre, mode.height):
                 modes.append(mode)
-    return sorted(modes, key=lambda mode: (mode.height < highest and not mode.settled, -mode.log_mass))
+    return sorted(
+        modes, key=lambda mode: (mode.height < highest and not mode.settled, -mode.log_mass)
+    )
 
 
 def _is_new(target: Surface, modes: list[Mode], point: np.ndarray, height: float) -> bool:

@@ -46,7 +46,9 @@ def _reaches(target: Surface, frame: Frame, height: float) -> np.ndarray:
         high[open_[dropped]], low[open_[~dropped]] = guess[open_[dropped]], guess[open_[~dropped]]
         stride = 0.35 + np.abs(guess)
         bracketed = np.isfinite(high - low)
-        guess = np.where(bracketed, (low + high) / 2, guess + np.where(low > -np.inf, 1, -1) * stride)
+        guess = np.where(
+            bracketed, (low + high) / 2, guess + np.where(low > -np.inf, 1, -1) * stride
+        )
     return np.exp((low + high) / 2).reshape(2, -1)
 
 

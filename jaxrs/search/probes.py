@@ -79,7 +79,9 @@ def _local_highs(positions: np.ndarray, count: int) -> np.ndarray:
     return np.flatnonzero(nearest.min(axis=1) == np.arange(len(positions)))[:count]
 
 
-def standouts(frame: Frame, points: np.ndarray, values: np.ndarray, count: int, thorough: bool = True) -> np.ndarray:
+def standouts(
+    frame: Frame, points: np.ndarray, values: np.ndarray, count: int, thorough: bool = True
+) -> np.ndarray:
     """About `count` starts: the highest, the locally highest, and the best at each distance."""
     values = comparable(values)
     order = np.argsort(-values, kind="stable")[: max(1, np.count_nonzero(values > -np.inf))]

@@ -21,7 +21,9 @@ class Ridges(NamedTuple):
     weights: np.ndarray
 
 
-def _slide(frame: Frame, whitened: np.ndarray, axes: np.ndarray, distances: np.ndarray) -> np.ndarray:
+def _slide(
+    frame: Frame, whitened: np.ndarray, axes: np.ndarray, distances: np.ndarray
+) -> np.ndarray:
     """Move each point the shortest whitened way that puts its axis at its distance."""
     normals = (frame.basis / frame.spreads()[:, None])[axes]
     return frame.place(whitened + normals * (distances - (whitened * normals).sum(axis=1))[:, None])

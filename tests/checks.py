@@ -1,0 +1,101 @@
+"""Statistical checks shared by the tests. test_checks.py shows that each can fail.
+
+A correct sampler fails each about once in a million seeds, so a test may make dozens of them.
+"""
+
+import jax
+import numpy as np
+from scipy import optimize, stats
+
+import jaxrs
+
+Z = 5.0
+P_VALUE = 1e-6
+KEY = jax.random.key(0)
+
+
+def density(log_density, support=None):
+    """A bare density of one parameter, x."""
+    return jaxrs.Model({"x": support or jaxrs.real()}, lambda p: log_density(p["x"]))
+
+
+def assert_mean(values, expected, rounding=0.0):
+    values = np.ravel(values).astype(float)
+    error = values.std() / np.sqrt(len(values))
+    assert abs(values.mean() - expected) < Z * error + rounding, (values.mean(), expected, error)
+
+
+def assert_moments(values, mean, sd):
+    assert_mean(values, mean, rounding=1e-4 * sd)
+    assert_mean((np.ravel(values) - mean) ** 2, sd**2, rounding=3e-4 * sd**2)
+
+
+def assert_follows(values, cdf):
+    result = stats.kstest(np.ravel(values), cdf)
+    assert result.pvalue > P_VALUE, result
+
+
+def assert_counts_follow(values, pmf):
+    """A chi-square test on the integers, with the rare ones pooled."""
+    values = np.ravel(values)
+    grid = np.arange(values.min(), values.max() + 1)
+    expected = len(values) * pmf(grid)
+    observed = np.bincount(values - values.min())
+    assert not observed[expected == 0].any()
+    common = expected >= 50
+    observed, expected = observed[common], expected[common]
+    if (rest := len(values) - expected.sum()) > 1e-6:
+        observed = np.append(observed, len(values) - observed.sum())
+        expected = np.append(expected, rest)
+        if rest < 50:
+            observed = np.append(observed[:-2], observed[-2:].sum())
+            expected = np.append(expected[:-2], expected[-2:].sum())
+    assert stats.chisquare(observed, expected).pvalue > P_VALUE
+
+
+def assert_evidence(idata, expected):
+    attrs = idata.sample_stats.attrs
+    assert attrs["log_evidence_se"] < 0.03
+    assert abs(attrs["log_evidence"] - expected) < Z * attrs["log_evidence_se"] + 1e-4
+
+
+def assert_matches_reference(scalars, reference):
+    """Each mean and five quantiles, within five combined standard errors."""
+    for name, known in reference.items():
+        values = scalars[name]
+        variance = 1 / len(values) + 1 / known["ess"]
+        assert abs(values.mean() - known["mean"]) < Z * known["sd"] * np.sqrt(variance), name
+        for percent in (5, 25, 50, 75, 95):
+            # On the scale of ranks, a quantile's standard error needs no estimate of the density.
+            level, below = percent / 100, np.mean(values < known[f"q{percent:02}"])
+            assert abs(below - level) < Z * np.sqrt(level * (1 - level) * variance), (name, percent)
+
+
+def highest_ratio_by_scipy(envelope, starts):
+    """An audit through `log_ratio` with SciPy's optimiser, which shares nothing with the search."""
+    layout = envelope.model._definition.layout
+    draws = jaxrs.draw(jax.random.key(7), envelope, 2000)
+    rng = np.random.default_rng(0)
+    with jax.enable_x64(), np.errstate(all="ignore"):
+        points = np.asarray(jax.vmap(layout.unconstrain)(draws))
+        mean, factor = points.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(points.T)))
+
+        @jax.jit
+        @jax.value_and_grad
+        def loss(whitened):
+            return -envelope.log_ratio(layout.constrain(mean + factor @ whitened)[0])
+
+        def finite_loss(whitened):
+            value, gradient = map(np.asarray, loss(whitened))
+            return (value, np.nan_to_num(gradient)) if np.isfinite(value) else (1e300, 0 * whitened)
+
+        return max(
+            -optimize.minimize(
+                finite_loss,
+                scale * rng.standard_normal(len(mean)),
+                jac=True,
+                method="L-BFGS-B",
+                options={"maxiter": 300},
+            ).fun
+            for scale in np.resize([1, 2, 3, 5, 10, 30], starts)
+        )

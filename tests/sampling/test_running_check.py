@@ -1,0 +1,79 @@
+"""Starting from a bound that is too low, as if the search had missed the top."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import jaxrs
+from jaxrs.envelope.cover import Cover
+from tests.checks import KEY, assert_evidence, assert_moments
+
+
+def lowered(envelope, by, **changes):
+    cover = replace(envelope._cover, log_bound=envelope.log_bound - by, **changes)
+    return jaxrs.Envelope(envelope.model, cover)
+
+
+def with_bound(envelope, log_bound):
+    return jaxrs.Envelope(envelope.model, replace(envelope._cover, log_bound=log_bound))
+
+
+@pytest.mark.parametrize("by", [0.0205, 0.1, 3.0])
+def test_a_raise_leaves_just_the_draws_of_the_final_bound(bioassay_envelope, by):
+    low = lowered(bioassay_envelope, by, refit=None)
+    raised = jaxrs.sample(KEY, low, draws=100_000)
+    attrs = raised.sample_stats.attrs
+    assert attrs["bound_raises"] >= 1
+    assert attrs["log_bound"] == low.log_bound > bioassay_envelope.log_bound - 0.02
+    direct = jaxrs.sample(KEY, with_bound(bioassay_envelope, attrs["log_bound"]), draws=100_000)
+    assert direct.sample_stats.attrs["bound_raises"] == 0
+    np.testing.assert_array_equal(raised.posterior["beta"], direct.posterior["beta"])
+
+
+def test_earlier_draws_are_judged_again(bioassay_envelope, monkeypatch):
+    """The offence is made to show only in the fifth block, when many draws are in hand."""
+    exceeded_by, calls = Cover.exceeded_by, []
+
+    def late(self, log_ratios, lp):
+        calls.append(None)
+        return exceeded_by(self, log_ratios, lp) & (len(calls) >= 5)
+
+    monkeypatch.setattr(Cover, "exceeded_by", late)
+    low = lowered(bioassay_envelope, 1.0, refit=None)
+    raised = jaxrs.draw(KEY, low, 100_000)
+    direct = jaxrs.draw(KEY, with_bound(bioassay_envelope, low.log_bound), 100_000)
+    np.testing.assert_array_equal(raised["beta"], direct["beta"])
+
+
+def test_a_ruinous_raise_refits_and_starts_again(bioassay_envelope):
+    low = lowered(bioassay_envelope, 3.0)
+    idata = jaxrs.sample(KEY, low, draws=25_000)
+    assert low._cover.ratio is not bioassay_envelope._cover.ratio
+    assert idata.sample_stats.attrs["bound_raises"] == 1
+    assert idata.sample_stats.attrs["acceptance"] > 0.6
+    assert_moments(idata.posterior["beta"], 8.893, 3.933)
+    assert_evidence(idata, -5.8851)
+    again = jaxrs.sample(KEY, low, draws=25_000)
+    np.testing.assert_array_equal(again.posterior["beta"], idata.posterior["beta"])
+
+
+def test_an_exceeded_given_bound_stays_an_error(bioassay_envelope):
+    low = lowered(bioassay_envelope, 0.5, guarantee="given")
+    for seed in range(2):
+        with pytest.raises(jaxrs.EnvelopeError, match=r"exceeded: at alpha = "):
+            jaxrs.draw(jax.random.key(seed), low, 1)
+
+
+def test_no_draws_are_handed_over_while_a_raise_is_unfinished(bioassay_envelope, monkeypatch):
+    def interrupt(self, offenders):
+        raise KeyboardInterrupt
+
+    low = lowered(bioassay_envelope, 0.2)
+    with monkeypatch.context() as patch:
+        patch.setattr(Cover, "mended", interrupt)
+        with pytest.raises(jaxrs.BudgetError) as caught:
+            jaxrs.draw(KEY, low, 100_000)
+    assert len(caught.value.partial["beta"]) == 0
+    assert jaxrs.sample(KEY, low, draws=1).sample_stats.attrs["bound_raises"] >= 1

@@ -1,0 +1,44 @@
+"""Every example runs, and every Python snippet in the README and the docs."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+EXPECTED = {
+    "quickstart": r"log evidence -5\.[89]",
+}
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example(path, capsys):
+    runpy.run_path(str(path), run_name="__main__")
+    output = capsys.readouterr().out
+    assert re.search(EXPECTED[path.stem], output, re.DOTALL), output
+    for picture in re.findall(r"saved (\S+)", output):
+        assert Path(picture).stat().st_size > 5000
+
+
+def snippets(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if snippets(page)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_snippets(page):
+    namespace = {}
+    for snippet in snippets(page):
+        exec(compile(snippet, str(page), "exec"), namespace)
+    assert "jaxrs" in namespace
