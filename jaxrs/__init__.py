@@ -1,9 +1,13 @@
 """Exact, independent draws from Bayesian posteriors by rejection sampling."""
 
+from jaxrs import kernels, plots
 from jaxrs.envelope.envelope import Envelope, fit_envelope
+from jaxrs.envelope.tuning import tune_proposal
 from jaxrs.errors import BudgetError, EnvelopeError, JaxrsError, ModelError
+from jaxrs.mcmc.perfect import sample_mcmc
 from jaxrs.model.model import Model
-from jaxrs.model.supports import interval, ordered, positive, real, simplex
+from jaxrs.model.supports import integer, interval, ordered, positive, real, simplex
+from jaxrs.proposals.user import Proposal
 from jaxrs.sampling.exact import draw, sample
 
 __version__ = "0.1.0"
@@ -15,12 +19,18 @@ __all__ = [
     "JaxrsError",
     "Model",
     "ModelError",
+    "Proposal",
     "draw",
     "fit_envelope",
+    "integer",
     "interval",
+    "kernels",
     "ordered",
+    "plots",
     "positive",
     "real",
     "sample",
+    "sample_mcmc",
     "simplex",
+    "tune_proposal",
 ]

@@ -11,6 +11,19 @@ import numpy as np
 from jaxrs.errors import ModelError
 
 
+def require_key(key: Any) -> None:
+    """Refuse anything but one JAX key, of the new kind or the old."""
+    if isinstance(key, numbers.Integral):
+        raise ModelError(f"key must be a JAX key, not an int: pass jax.random.key({key}).")
+    typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not typed and not (isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32):
+        raise ModelError(
+            f"The first argument must be a JAX key, as jax.random.key(0); got {type(key).__name__}."
+        )
+    if key.ndim != (0 if typed else 1):
+        raise ModelError(f"key must be one JAX key; got an array of shape {key.shape}.")
+
+
 @dataclass(frozen=True)
 class Stream:
     """A named branch of a key. It is derived on the host, so branching compiles nothing."""
@@ -20,23 +33,13 @@ class Stream:
 
     @classmethod
     def from_key(cls, key: Any) -> "Stream":
-        if isinstance(key, numbers.Integral):
-            raise ModelError(f"key must be a JAX key, not an int: pass jax.random.key({key}).")
-        dtype = getattr(key, "dtype", None)
-        typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
-        if not typed and dtype != np.uint32:
-            raise ModelError(
-                "The first argument must be a JAX key such as jax.random.key(0); "
-                f"got {type(key).__name__}."
-            )
+        require_key(key)
         if isinstance(key, jax.core.Tracer):
             raise ModelError(
                 "This function cannot run under jit, vmap or scan. Call it outside them, or use "
                 "jaxrs.kernels.draw_one inside."
             )
-        words = np.asarray(jax.random.key_data(key) if typed else key)
-        if words.ndim != 1:
-            raise ModelError(f"key must be one JAX key; got an array of shape {key.shape}.")
+        words = np.asarray(key if key.dtype == np.uint32 else jax.random.key_data(key))
         return cls(tuple(int(word) for word in words))
 
     def child(self, label: str | int) -> "Stream":

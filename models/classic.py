@@ -66,3 +66,19 @@ def spike(width: float = 1e-3) -> jaxrs.Model:
             np.log(0.9) + norm.logpdf(p["theta"]), np.log(0.1) + norm.logpdf(p["theta"], 6, width)
         ),
     )
+
+
+def change_point() -> jaxrs.Model:
+    """Poisson counts whose rate changes after the first k of them."""
+    counts = [4, 5, 4, 1, 0, 4, 3, 4, 0, 6, 3, 3, 1, 1, 0, 2, 1, 0, 0, 1, 0, 1, 1, 0]
+
+    def log_likelihood(p: dict, d: dict) -> jax.Array:
+        before = jnp.arange(len(d["counts"])) < p["k"]
+        return stats.poisson.logpmf(d["counts"], jnp.where(before, *p["rates"]))
+
+    return jaxrs.Model(
+        {"k": jaxrs.integer(1, 23), "rates": jaxrs.positive(2)},
+        lambda p: -np.log(23) - p["rates"].sum(),
+        log_likelihood,
+        {"counts": counts},
+    )

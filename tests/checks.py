@@ -5,18 +5,14 @@ A correct sampler fails each about once in a million seeds, so a test may make d
 
 import jax
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxrs
+from models import classic
 
 Z = 5.0
 P_VALUE = 1e-6
 KEY = jax.random.key(0)
-
-
-def density(log_density, support=None):
-    """A bare density of one parameter, x."""
-    return jaxrs.Model({"x": support or jaxrs.real()}, lambda p: log_density(p["x"]))
 
 
 def assert_mean(values, expected, rounding=0.0):
@@ -99,3 +95,14 @@ def highest_ratio_by_scipy(envelope, starts):
             ).fun
             for scale in np.resize([1, 2, 3, 5, 10, 30], starts)
         )
+
+
+def change_point_pmf():
+    """P(k) and the log evidence for classic.change_point, with the rates integrated out."""
+    counts = classic.change_point().data["counts"]
+    k = np.arange(1, len(counts))
+    before, after = counts.cumsum()[:-1], counts.sum() - counts.cumsum()[:-1]
+    terms = special.gammaln(before + 1) - (before + 1) * np.log(k + 1)
+    terms += special.gammaln(after + 1) - (after + 1) * np.log(len(counts) - k + 1)
+    log_evidence = special.logsumexp(terms) - special.gammaln(counts + 1).sum() - np.log(len(k))
+    return stats.rv_discrete(values=(k, special.softmax(terms))).pmf, log_evidence

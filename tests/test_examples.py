@@ -4,19 +4,27 @@ import re
 import runpy
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parents[1]
 EXPECTED = {
     "quickstart": r"log evidence -5\.[89]",
+    "textbook_rates": r"Poisson\(4\) under a geometric +2\.39 +2\.385 +0\.4[12]\d +0\.419",
+    "two_proposals": r"uniform: acceptance 0\.(49|50|51).*Beta\(2, 2\): acceptance 0\.7[456]",
+    "dimension": r"d = 10: acceptance 0\.1[56]\d+, theory 0\.1615",
+    "gibbs": r"Gibbs: mean 1\.1[6-9].*exact: mean 1\.1[6-9]",
+    "perfect_mcmc": r"R-hat 1\.0[01]",
 }
 
 
 @pytest.fixture(autouse=True)
 def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    x64 = jax.config.jax_enable_x64
     yield
+    jax.config.update("jax_enable_x64", x64)
     plt.close("all")
 
 

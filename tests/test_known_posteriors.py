@@ -7,7 +7,8 @@ from scipy import stats
 
 import jaxrs
 from models import classic
-from tests.checks import KEY, assert_evidence, assert_follows, assert_moments, density
+from models.textbook import target
+from tests.checks import KEY, assert_evidence, assert_follows, assert_moments
 
 
 def test_bioassay(bioassay_envelope):
@@ -31,7 +32,7 @@ def test_jacobian_of_a_positive_rate():
 
 def test_dirichlet_on_a_simplex():
     alpha = np.array([0.7, 2.0, 5.0, 1.0])
-    model = density(lambda x: jstats.dirichlet.logpdf(x, alpha), jaxrs.simplex(4))
+    model = target(lambda x: jstats.dirichlet.logpdf(x, alpha), jaxrs.simplex(4))
     idata = jaxrs.sample(KEY, model, draws=10_000)
     for entry, a in enumerate(alpha):
         assert_follows(idata.posterior["x"][..., entry], stats.beta(a, alpha.sum() - a).cdf)
@@ -39,7 +40,7 @@ def test_dirichlet_on_a_simplex():
 
 
 def test_ordered_normals_are_order_statistics():
-    model = density(lambda x: jstats.norm.logpdf(x).sum(), jaxrs.ordered(3))
+    model = target(lambda x: jstats.norm.logpdf(x).sum(), jaxrs.ordered(3))
     idata = jaxrs.sample(KEY, model, draws=10_000)
     for rank in range(3):
         ranks = stats.norm.cdf(idata.posterior["x"][..., rank])
@@ -48,7 +49,7 @@ def test_ordered_normals_are_order_statistics():
 
 
 def test_tails_heavy_along_separate_axes():
-    model = density(lambda x: jstats.cauchy.logpdf(x[:2]).sum() - x[2] ** 2 / 2, jaxrs.real(3))
+    model = target(lambda x: jstats.cauchy.logpdf(x[:2]).sum() - x[2] ** 2 / 2, jaxrs.real(3))
     x = jaxrs.draw(KEY, model, 40_000)["x"]
     assert_follows(x[:, :2], stats.cauchy.cdf)
     assert_follows(x[:, 2], stats.norm.cdf)
@@ -68,7 +69,7 @@ def test_tails_heavy_along_separate_axes():
     ids=["bounded above", "flat", "kink", "cauchy", "flat top", "wall", "far from zero"],
 )
 def test_shapes_that_are_not_normal(log_density, support, distribution):
-    envelope = jaxrs.fit_envelope(KEY, density(log_density, support))
+    envelope = jaxrs.fit_envelope(KEY, target(log_density, support))
     assert envelope.acceptance > 0.3
     assert_follows(jaxrs.draw(KEY, envelope, 40_000)["x"], distribution.cdf)
 
@@ -78,4 +79,4 @@ def test_a_while_loop_in_the_density():
         halve = lambda state: (state[0] + 1, state[1] / 2)  # noqa: E731
         return jax.lax.while_loop(lambda state: state[0] < 2, halve, (0, -2 * x**2))[1]
 
-    assert_follows(jaxrs.draw(KEY, density(log_density), 20_000)["x"], stats.norm.cdf)
+    assert_follows(jaxrs.draw(KEY, target(log_density), 20_000)["x"], stats.norm.cdf)

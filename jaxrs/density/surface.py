@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrs.compilation import Program
 from jaxrs.density.batched import Batched, Evaluation
-from jaxrs.model.layout import Layout
+from jaxrs.model.layout import Layout, Params
 from jaxrs.model.model import Model
 
 
@@ -38,6 +39,13 @@ class Surface:
             with np.errstate(all="ignore"):
                 gradients[lanes, axes] = np.subtract(*np.split(moved, 2)) / (2 * steps)
         return evaluation.value, np.where(np.isfinite(gradients), gradients, 0.0)
+
+    def trace_point(self, params: Params) -> jax.Array:
+        """The point at which the parameters have these values, as a JAX function."""
+        return self.layout.unconstrain(params)
+
+    def locate(self, rows: np.ndarray) -> np.ndarray:
+        return Program(jax.vmap(lambda row: self.trace_point(self.layout.from_rows(row))))(rows)
 
     def describe(self, point: np.ndarray) -> str:
         return self.layout.describe(self.evaluate(point[None]).row[0])

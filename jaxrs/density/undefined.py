@@ -49,7 +49,7 @@ class UndefinedCheck:
 
     def _strain(self, points: np.ndarray) -> np.ndarray:
         """Below 1 where every parameter has a value that anyone might try."""
-        is_real = self.target.layout.finite_ends() == 0
+        is_real = ~self.target.layout.logarithmic()
         ordinary = np.where(is_real, 1e3 * np.maximum(np.abs(self.anchor), 1), 6.0)
         return np.nan_to_num(np.abs(points - self.anchor) / ordinary, nan=np.inf).max(axis=1)
 

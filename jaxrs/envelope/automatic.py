@@ -10,7 +10,7 @@ from scipy.special import softmax
 from jaxrs.compilation import compiling_ahead
 from jaxrs.density.surface import Surface
 from jaxrs.density.undefined import UndefinedCheck
-from jaxrs.envelope.bound import require_bounded, search_bound
+from jaxrs.envelope.bound import require_bounded, require_representable, search_bound
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.first_mixture import on_modes, towards_mass, weighted_frame
 from jaxrs.envelope.mixture_ratio import MixtureRatio
@@ -127,7 +127,7 @@ class _Fit:
         self.survey.record(block.points, heights)
         if np.isfinite(heights).any():
             weights = softmax(comparable(block.log_ratios))
-            require_representable(self.target, block.rows, weights)
+            require_representable(self.target, block)
             order = np.argsort(comparable(heights))
             floor = heights[order][np.searchsorted(np.cumsum(weights[order]), 0.02)]
             frame = weighted_frame(block.points, weights, self.modes[0].frame)
@@ -186,18 +186,6 @@ class _Fit:
         rate *= min(1, 8 / points.shape[1])
         goal = (heights + generosity)[chosen] - self.bulk.log_evidence
         return Lesson(points[chosen], goal, np.zeros(self.size), (12.0, 60.0), rate, 80)
-
-
-def require_representable(target: Surface, rows: np.ndarray, weights: np.ndarray) -> None:
-    """Refuse a posterior that has mass nearer to the edge of its support than float64 can go."""
-    shares = weights @ target.layout.crowds_edge(rows)
-    if shares.max() > 2e-3:
-        name = target.layout.entry_names()[int(shares.argmax())]
-        raise EnvelopeError(
-            f"About {shares.max():.1%} of the posterior of {name} lies where float64 can hardly "
-            "tell it from the edge of its support, so more may lie beyond reach. The posterior may "
-            f"be improper. If not, declare the log or logit of {name} as the parameter."
-        )
 
 
 def require_mode(target: Surface, mode: Mode) -> None:

@@ -1,16 +1,20 @@
 """A ratio with a bound on it: the immutable state that the kernel samples under."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
 
+from jaxrs.density.derivatives import with_plain_gradient
 from jaxrs.density.undefined import UndefinedCheck
 from jaxrs.envelope.bound import climb_from, require_bounded
-from jaxrs.envelope.ratio import Ratio
+from jaxrs.envelope.ratio import Block, Ratio
 from jaxrs.envelope.tally import Tally
 from jaxrs.errors import EnvelopeError
-from jaxrs.search.types import Frame
+from jaxrs.model.layout import Params
+from jaxrs.search.types import Frame, Peaks
 from jaxrs.streams import Stream
 
 # Raises that have cost this much acceptance in all, in log units, call for a new proposal.
@@ -34,32 +38,34 @@ class Cover:
     refits: int = 0
     raised_by: float = 0.0
 
+    @functools.cached_property
+    def log_ratio(self) -> Callable[[Params], jax.Array]:
+        return jax.jit(with_plain_gradient(self.ratio.trace))
+
     def exceeded_by(self, log_ratios: np.ndarray, lp: np.ndarray) -> np.ndarray:
         """Which ratios are above the bound by more than the rounding in computing them."""
         excess = log_ratios - self.log_bound
-        return (excess > 1e-14 * (1 + np.abs(lp) + abs(self.log_bound))) | (excess == np.inf)
+        return (excess > 1e-12 + 4e-15 * (np.abs(lp) + abs(self.log_bound))) | (excess == np.inf)
 
-    def mended(self, offenders: np.ndarray) -> "Cover":
-        """The cover to use once these points have exceeded the bound."""
-        peaks = climb_from(
-            self.ratio, self.stream.child("raise").generator(), self.frame, offenders
-        )
+    def mended(self, offenders: Block) -> "Cover":
+        """The cover to use once these proposals have exceeded the bound."""
+        found = Peaks(offenders.points, offenders.log_ratios, np.ones(len(offenders.lp), bool))
+        rng = self.stream.child("raise").generator()
+        peaks = climb_from(self.ratio, rng, self.frame, offenders.points).merge(found)
         require_bounded(self.ratio, self.frame, peaks, self.remedy)
-        top = max(float(peaks.values[0]), self.log_bound)
+        top = float(peaks.values[0])
         if self.guarantee == "given":
-            raise given_bound_error(self.ratio, self.log_bound, peaks.points[0], top)
+            raise self.given_bound_error(peaks.points[0], top)
         raised_by = self.raised_by + top + self.margin - self.log_bound
         if self.refit is not None and raised_by > _RUINOUS and self.refits < _MAX_REFITS:
-            fresh = self.refit(np.vstack([peaks.points[:1], offenders]))
+            fresh = self.refit(np.vstack([peaks.points[:1], offenders.points]))
             return replace(fresh, refits=self.refits + 1)
         return replace(self, log_bound=top + self.margin, raised_by=raised_by)
 
-
-def given_bound_error(
-    ratio: Ratio, log_bound: float, point: np.ndarray, value: float
-) -> EnvelopeError:
-    return EnvelopeError(
-        f"The given bound is exceeded: at {ratio.target.describe(point)} the log-ratio is "
-        f"{value:.9g} (a ratio of {np.exp(value):.6g}), above log_bound = {log_bound:.9g}. Draws "
-        "under it would be wrong. Give a higher log_bound, or leave it out to have it searched."
-    )
+    def given_bound_error(self, point: np.ndarray, value: float) -> EnvelopeError:
+        return EnvelopeError(
+            f"The given bound is exceeded: at {self.ratio.target.describe(point)} the log-ratio is "
+            f"{value:.10g} (a ratio of {np.exp(value):.6g}), above log_bound = "
+            f"{self.log_bound:.10g}. Draws under it would be wrong. Give a higher log_bound, or "
+            "leave it out to have it searched."
+        )

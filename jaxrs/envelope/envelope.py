@@ -1,20 +1,21 @@
 """The public Envelope, and `fit_envelope`."""
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.density.derivatives import with_plain_gradient
+from jaxrs.arguments import finite_number
 from jaxrs.density.surface import posterior_surface
 from jaxrs.envelope.automatic import automatic_cover
 from jaxrs.envelope.cover import Cover
-from jaxrs.errors import ModelError
-from jaxrs.model.layout import Params
+from jaxrs.envelope.ratio import Block
+from jaxrs.envelope.user_cover import user_cover
+from jaxrs.errors import EnvelopeError, ModelError
 from jaxrs.model.model import Model
+from jaxrs.proposals.user import Proposal
 from jaxrs.streams import Stream
 
 MAX_AUTOMATIC_DIMENSION = 300
@@ -29,7 +30,7 @@ class Envelope:
 
     def __init__(self, model: Model, cover: Cover) -> None:
         self._model, self._cover = model, cover
-        self._offenders: np.ndarray | None = None
+        self._offenders: Block | None = None
 
     @property
     def model(self) -> Model:
@@ -58,11 +59,12 @@ class Envelope:
         self._model._definition.layout.check(params, "The argument of log_ratio")
         with jax.enable_x64():
             values = {name: jnp.asarray(value, jnp.float64) for name, value in params.items()}
-            return _auditable(self._cover)(values)
+            return self._cover.log_ratio(values)
 
-    def _report(self, offenders: np.ndarray) -> None:
-        """Record points above the bound. They stay on record until the cover has been mended."""
-        self._offenders = offenders
+    def _check(self, cover: Cover, block: Block) -> None:
+        """Record any proposals above the bound. They stay on record until it has been mended."""
+        if len(block.lp) and (above := cover.exceeded_by(block.log_ratios, block.lp)).any():
+            self._offenders = block.take(above)
 
     def _sound_cover(self) -> Cover:
         if self._offenders is not None:
@@ -77,21 +79,60 @@ class Envelope:
         )
 
 
-@functools.lru_cache(maxsize=4)
-def _auditable(cover: Cover) -> Callable[[Params], jax.Array]:
-    return jax.jit(with_plain_gradient(cover.ratio.trace))
-
-
-def fit_envelope(key: jax.Array, model: Model) -> Envelope:
-    """Build a proposal for `model` and search for the bound on their ratio."""
-    stream = Stream.from_key(key).child("fit")
+def require_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise ModelError(f"Expected a jaxrs.Model after the key; got {type(model).__name__}.")
-    dimension = model._definition.layout.dimension
-    if dimension > MAX_AUTOMATIC_DIMENSION:
-        raise ModelError(
-            f"The model has {dimension:,} parameters, and the automatic proposal handles at most "
-            f"{MAX_AUTOMATIC_DIMENSION}. Integrate some out, pass your own proposal, or use NUTS."
+
+
+def fit_envelope(
+    key: jax.Array,
+    model: Model,
+    *,
+    proposal: Proposal | None = None,
+    log_bound: float | None = None,
+    certify: bool = False,
+) -> Envelope:
+    """Pair `model` with a proposal and bound their ratio.
+
+    Args:
+        proposal: your own; by default one is built.
+        log_bound: log M̃ for your proposal. By default it is searched for. A given bound is
+            checked by the same search.
+        certify: reserved for a proof of the bound, which this release cannot give.
+    """
+    stream = Stream.from_key(key).child("fit")
+    require_model(model)
+    if certify:
+        raise EnvelopeError(
+            "This release cannot certify a bound. Leave certify out for a searched one, and see "
+            "docs/guarantees.md for what that promises."
         )
+    if proposal is None:
+        _require_automatic(model, log_bound)
+    elif not isinstance(proposal, Proposal):
+        raise ModelError(
+            f"proposal must be a jaxrs.Proposal; got {type(proposal).__name__}. To use a "
+            "distribution object, wrap it: Proposal.from_distributions({name: distribution})."
+        )
+    given = None if log_bound is None else finite_number("log_bound", log_bound)
     with np.errstate(all="ignore"):
-        return Envelope(model, automatic_cover(posterior_surface(model), stream))
+        if proposal is None:
+            return Envelope(model, automatic_cover(posterior_surface(model), stream))
+        return Envelope(model, user_cover(model, proposal, given, stream))
+
+
+def _require_automatic(model: Model, log_bound: float | None) -> None:
+    layout = model._definition.layout
+    if log_bound is not None:
+        raise ModelError("log_bound belongs to a proposal: pass that too, or leave both out.")
+    if layout.dimension > MAX_AUTOMATIC_DIMENSION:
+        raise ModelError(
+            f"The model has {layout.dimension:,} parameters, and the automatic proposal handles at "
+            f"most {MAX_AUTOMATIC_DIMENSION}. Integrate some out, pass your own proposal, "
+            "or use NUTS."
+        )
+    if layout.discrete().any():
+        raise ModelError(
+            "A model with integer parameters needs your own proposal: "
+            "jaxrs.fit_envelope(key, model, proposal=...)."
+        )

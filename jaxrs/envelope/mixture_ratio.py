@@ -91,8 +91,12 @@ class MixtureRatio:
         return _difference(heights, log_q), rise - np.nan_to_num(proposal_rise)
 
     def trace(self, params: Params) -> jax.Array:
-        layout = self.target.layout
-        point = layout.unconstrain(params)
+        point = self.target.trace_point(params)
         height = self.target.batched.function(point, self.target.operands).value
         log_q = mixtures.log_prob(self.mixture, point[None])[0]
-        return jnp.where(layout.contains(params), height - log_q, -jnp.inf)
+        return jnp.where(self.target.layout.contains(params), height - log_q, -jnp.inf)
+
+    def trace_proposal(self, params: Params) -> jax.Array:
+        layout, point = self.target.layout, self.target.trace_point(params)
+        log_q = mixtures.log_prob(self.mixture, point[None])[0] - layout.constrain(point)[1]
+        return jnp.where(layout.contains(params), log_q, -jnp.inf)

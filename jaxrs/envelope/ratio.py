@@ -48,6 +48,9 @@ class Ratio(Objective, Protocol):
     def trace(self, params: Params) -> jax.Array:
         """The log-ratio as a JAX function of the parameters."""
 
+    def trace_proposal(self, params: Params) -> jax.Array:
+        """log q̃ on the parameters' own scale, as a JAX function."""
+
 
 def pilot(ratio: Ratio, stream: Stream, count: int) -> Block:
     """At least `count` proposals for fitting. They are never returned as draws."""

@@ -66,14 +66,15 @@ class Layout:
         return jnp.stack([s.contains(params[name]) for name, s, _ in self._by_row()]).all()
 
     def to_row(self, params: Params) -> jax.Array:
-        return jnp.concatenate([params[name].ravel().astype(jnp.float64) for name in self.names])
+        return jnp.concatenate([jnp.ravel(params[name]).astype(float) for name in self.names])
 
     def from_rows(self, rows: Any) -> dict[str, Any]:
         """Name the columns of a NumPy or JAX array, keeping its leading axes."""
-        return {
-            name: rows[..., part].reshape(rows.shape[:-1] + support.shape)
-            for name, support, part in self._by_row()
-        }
+        named = {}
+        for name, support, part in self._by_row():
+            values = rows[..., part].reshape(rows.shape[:-1] + support.shape)
+            named[name] = values.astype(np.int64) if support.discrete else values
+        return named
 
     def check(self, params: Any, source: str) -> None:
         """Refuse anything but one value of the right shape for each parameter."""
@@ -87,8 +88,15 @@ class Layout:
                     f"{support}; got {np.shape(params[name])}."
                 )
 
-    def finite_ends(self) -> np.ndarray:
-        return np.concatenate([support.finite_ends() for support in self.supports])
+    def logarithmic(self) -> np.ndarray:
+        return np.concatenate([support.logarithmic() for support in self.supports])
+
+    def discrete(self) -> np.ndarray:
+        """Which coordinates of a point are integers."""
+        return np.concatenate([np.full(s.dimension, s.discrete) for s in self.supports])
+
+    def spread(self, uniforms: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        return np.hstack([s.spread(uniforms[:, part], scales) for _, s, part in self._by_point()])
 
     def crowds_edge(self, rows: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):

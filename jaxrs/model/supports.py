@@ -16,12 +16,14 @@ Shape = int | tuple[int, ...]
 
 # A value this many floating-point steps from an edge, or nearer, is barely told apart from it.
 _EDGE_STEPS = 1024
+_EXACT_INTEGERS = 2.0**53
 
 
 class Support(ABC):
     """A set of arrays of one shape, parametrised by `dimension` unconstrained numbers."""
 
     shape: tuple[int, ...]
+    discrete = False
 
     @property
     def size(self) -> int:
@@ -48,8 +50,17 @@ class Support(ABC):
         """For rows of flattened values, which entries are at the limit of float64's reach."""
 
     @abstractmethod
-    def finite_ends(self) -> np.ndarray:
-        """For each coordinate, how many ends of its range are finite: 0, 1 or 2."""
+    def logarithmic(self) -> np.ndarray:
+        """Which coordinates are logs or logits, and not the values themselves."""
+
+    def spread(self, uniforms: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Turn rows of uniforms into coordinates: even over a bounded range, else at `scales`."""
+        logits = _logit(uniforms)
+        return np.where(self.logarithmic(), logits + np.log(scales), logits * scales)
+
+
+def _logit(uniforms: np.ndarray) -> np.ndarray:
+    return np.log(uniforms) - np.log1p(-uniforms)
 
 
 def _crowds(values: np.ndarray, edge: np.ndarray | float) -> np.ndarray:
@@ -102,14 +113,60 @@ class Interval(Support):
     def crowds_edge(self, values: np.ndarray) -> np.ndarray:
         return _crowds(values, self.low) | _crowds(values, self.high)
 
-    def finite_ends(self) -> np.ndarray:
-        return np.full(self.size, math.isfinite(self.low) + math.isfinite(self.high))
+    def logarithmic(self) -> np.ndarray:
+        return np.full(self.size, math.isfinite(self.low) or math.isfinite(self.high))
+
+    def spread(self, uniforms: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        bounded = math.isfinite(self.high - self.low)
+        return _logit(uniforms) if bounded else super().spread(uniforms, scales)
 
     def __repr__(self) -> str:
         shape = str(self.shape[0] if len(self.shape) == 1 else self.shape or "")
         if self.high == math.inf and self.low in (0.0, -math.inf):
             return f"{'real' if self.low else 'positive'}({shape})"
         return f"interval({self.low:g}, {self.high:g}{shape and ', '}{shape})"
+
+
+@dataclass(frozen=True, repr=False)
+class Integer(Support):
+    """Whole numbers from `low` to `high`. Each owns the unit cell of coordinates around it."""
+
+    low: float
+    high: float
+    shape: tuple[int, ...]
+    discrete = True
+
+    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        nearest = jnp.round(
+            jnp.clip(jnp.nan_to_num(free, nan=np.inf), -_EXACT_INTEGERS, _EXACT_INTEGERS)
+        )
+        return nearest.astype(jnp.int64).reshape(self.shape), jnp.zeros(())
+
+    def unconstrain(self, value: jax.Array) -> jax.Array:
+        return value.ravel().astype(jnp.float64)
+
+    def contains(self, value: jax.Array) -> jax.Array:
+        exact = (value > -_EXACT_INTEGERS) & (value < _EXACT_INTEGERS) & (value == jnp.round(value))
+        return jnp.all(exact & (value >= self.low) & (value <= self.high))
+
+    def crowds_edge(self, values: np.ndarray) -> np.ndarray:
+        return np.abs(values) > _EXACT_INTEGERS / _EDGE_STEPS
+
+    def spread(self, uniforms: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        if math.isfinite(self.high - self.low):
+            return np.floor(self.low + (self.high - self.low + 1) * uniforms)
+        offsets = np.round(_logit(uniforms) * np.maximum(scales, 1))
+        if math.isfinite(self.low):
+            return self.low + np.abs(offsets)
+        return self.high - np.abs(offsets) if math.isfinite(self.high) else offsets
+
+    def logarithmic(self) -> np.ndarray:
+        return np.zeros(self.size, dtype=bool)
+
+    def __repr__(self) -> str:
+        return (
+            f"integer({self.low:.16g}, {self.high:.16g}{f', {self.shape}' if self.shape else ''})"
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -131,8 +188,8 @@ class Ordered(Support):
         below = np.concatenate([np.full_like(values[:, :1], -np.inf), values[:, :-1]], axis=1)
         return _crowds(values, below)
 
-    def finite_ends(self) -> np.ndarray:
-        return np.minimum(np.arange(self.size), 1)
+    def logarithmic(self) -> np.ndarray:
+        return np.arange(self.size) > 0
 
     def __repr__(self) -> str:
         return f"ordered({self.size})"
@@ -167,8 +224,11 @@ class Simplex(Support):
     def crowds_edge(self, values: np.ndarray) -> np.ndarray:
         return _crowds(values, 0.0)
 
-    def finite_ends(self) -> np.ndarray:
-        return np.full(self.dimension, 2)
+    def logarithmic(self) -> np.ndarray:
+        return np.ones(self.dimension, dtype=bool)
+
+    def spread(self, uniforms: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        return _logit(uniforms)
 
     def __repr__(self) -> str:
         return f"simplex({self.size})"
@@ -205,6 +265,18 @@ def interval(low: float, high: float, shape: Shape = ()) -> Support:
     if not low < high:
         raise ModelError(f"interval({low:g}, {high:g}) is empty: low must be below high.")
     return Interval(low, high, _shape(shape))
+
+
+def integer(low: float, high: float, shape: Shape = ()) -> Support:
+    """Whole numbers from `low` to `high`, both included. Either may be infinite."""
+    low, high = _ends(low, high)
+    if not low <= high or low == math.inf or high == -math.inf:
+        raise ModelError(f"integer({low:g}, {high:g}) is empty: low must not be above high.")
+    if not all(math.isinf(end) or end.is_integer() for end in (low, high)):
+        raise ModelError(
+            f"The ends of integer({low:g}, {high:g}) must be whole numbers or infinite."
+        )
+    return Integer(low, high, _shape(shape))
 
 
 def ordered(n: int) -> Support:

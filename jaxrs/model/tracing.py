@@ -15,6 +15,10 @@ def abstract_params(layout: Layout) -> dict[str, jax.ShapeDtypeStruct]:
     return jax.eval_shape(layout.from_rows, row)
 
 
+def abstract_key() -> Any:
+    return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+
+
 def trace(name: str, function: Callable[..., Any], layout: Layout, *arguments: Any) -> Any:
     """The shapes and dtypes that `function` returns."""
     try:

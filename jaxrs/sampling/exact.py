@@ -6,18 +6,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxrs.arguments import finite_number, whole_number
-from jaxrs.deadline import OutOfTimeError, time_limit
-from jaxrs.envelope.envelope import Envelope, fit_envelope
-from jaxrs.errors import BudgetError, Interrupted, ModelError
+from jaxrs.arguments import whole_number
+from jaxrs.envelope.envelope import Envelope
 from jaxrs.model.model import Model
 from jaxrs.results import to_arviz
-from jaxrs.sampling.ledger import Ledger
-from jaxrs.sampling.progress import progress_bar
-from jaxrs.sampling.run import Outcome, OverBudgetError, Run
-from jaxrs.streams import Stream
-
-MAX_RESULT_BYTES = 16 * 2**30
+from jaxrs.sampling.job import Job, model_of
+from jaxrs.sampling.run import Outcome
 
 Result = TypeVar("Result")
 
@@ -58,7 +52,8 @@ def sample(
         rows = kept.rows.reshape(chains, length, kept.rows.shape[1])
         return to_arviz(model, rows, {"lp": kept.lp.reshape(chains, length)}, outcome.attrs)
 
-    return exact_draws(key, source, draws * chains, package, max_proposals, max_seconds, progress)
+    job = Job(key, source, draws * chains, max_proposals, max_seconds)
+    return _finish(job, draws * chains, package, progress)
 
 
 def draw(
@@ -77,92 +72,15 @@ def draw(
         return layout.from_rows(outcome.draws.rows)
 
     n = whole_number("n", n)
-    return exact_draws(key, source, n, package, max_proposals, max_seconds, progress)
+    return _finish(Job(key, source, n, max_proposals, max_seconds), n, package, progress)
 
 
-def model_of(source: Any) -> Model:
-    if not isinstance(source, Model | Envelope):
-        raise ModelError(
-            f"Expected a jaxrs.Model or Envelope after the key; got {type(source).__name__}."
-        )
-    return source if isinstance(source, Model) else source.model
-
-
-def require_room(count: int, numbers_each: int) -> None:
-    size = 8 * count * numbers_each
-    if size > MAX_RESULT_BYTES:
-        raise BudgetError(
-            f"{count:,} draws would take {size / 2**30:,.0f} GiB, above the limit of "
-            f"{MAX_RESULT_BYTES // 2**30} GiB for one result. Fit the envelope once and draw in "
-            "batches, with a new key for each."
-        )
-
-
-def exact_draws(
-    key: jax.Array,
-    source: Model | Envelope,
-    count: int,
-    package: Callable[[Outcome], Result],
-    max_proposals: int,
-    max_seconds: float | None,
-    progress: bool | None,
+def _finish(
+    job: Job, count: int, package: Callable[[Outcome], Result], progress: bool | None
 ) -> Result:
-    """Fit if need be and run. `package` shapes the result, whole or partial."""
-    stream = Stream.from_key(key).child("draws")
-    max_proposals = whole_number("max_proposals", max_proposals)
-    if max_seconds is not None and max_seconds != np.inf:
-        max_seconds = finite_number("max_seconds", max_seconds)
-        if max_seconds <= 0:
-            raise ModelError(f"max_seconds must be above zero, or None; got {max_seconds:g}.")
-    row_size = model_of(source)._definition.layout.size
-    require_room(count, row_size + 3)
+    def result() -> Result:
+        return package(job.outcome())
 
-    run = None
-
-    def so_far() -> Outcome:
-        return run.outcome(count) if run else Outcome(Ledger(0, row_size).first(0), {})
-
-    try:
-        with time_limit(max_seconds), np.errstate(all="ignore"):
-            envelope = source if isinstance(source, Envelope) else fit_envelope(key, source)
-            run = Run(envelope, stream, count, max_proposals)
-            with progress_bar(count, progress) as on_progress:
-                run.complete(on_progress)
-    except OverBudgetError:
-        assert run is not None
-        raise BudgetError(_forecast(run), package(so_far())) from None
-    except OutOfTimeError:
-        outcome = so_far()
-        stage = _progress(outcome, count) if run else "while still fitting the envelope"
-        raise BudgetError(
-            f"max_seconds = {max_seconds:g} ran out {stage}. Allow more time, or ask for fewer "
-            "draws. The error's .partial holds the draws so far.",
-            package(outcome),
-        ) from None
-    except KeyboardInterrupt:
-        outcome = so_far()
-        raise Interrupted(
-            f"Interrupted {_progress(outcome, count)}. The error's .partial holds them "
-            "(sys.last_value.partial at a prompt).",
-            package(outcome),
-        ) from None
-    return package(so_far())
-
-
-def _progress(outcome: Outcome, count: int) -> str:
-    return f"after {len(outcome.draws.lp):,} of {count:,} draws"
-
-
-def _forecast(run: Run) -> str:
-    tally = run.tally.plus(run.cover.pilot)
-    acceptance, more, less = run.acceptance, "about", "about"
-    if run.cover.refit is None and tally.log_mean_se > 0.5:
-        acceptance, more, less = tally.acceptance_ceiling(run.cover.log_bound), "over", "under"
-    needed = run.wanted / acceptance if acceptance else np.inf
-    return (
-        f"At an acceptance of {less} {acceptance:.2g}, {run.wanted:,} draws are forecast to need "
-        f"{more} {needed:.3g} proposals, and max_proposals is {run.max_proposals:,}. Stopped after "
-        f"{run.proposals:,} proposals and {run.ledger.count:,} draws, which are in the error's "
-        ".partial. Raise max_proposals, ask for fewer draws, use a better proposal, or call "
-        "jaxrs.sample_mcmc, which needs only one exact draw for each chain."
-    )
+    with job.within_budget(result, lambda: f"{len(job.outcome().draws.lp):,} of {count:,} draws"):
+        job.complete(progress)
+    return result()

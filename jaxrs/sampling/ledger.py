@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrs.envelope.cover import Cover
+from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.tally import Tally
 
 _KEPT_FOR_STUDY = 8
@@ -25,7 +26,7 @@ class Verdict(NamedTuple):
 
     accepted: Accepted
     tally: Tally
-    highest: tuple[np.ndarray, np.ndarray, np.ndarray]  # points, log-ratios, lp above the bound
+    highest: Block  # a few that are above the bound, if any are
     undefined: np.ndarray
 
 
@@ -36,7 +37,7 @@ def judge(cover: Cover, key_data: np.ndarray, index: int, max_proposals: int) ->
         block = cover.ratio.propose(key_data, index)
         above = np.flatnonzero(block.log_ratios > cover.log_bound)
         above = above[np.argsort(-block.log_ratios[above])[:_KEPT_FOR_STUDY]]
-        highest = block.points[above], block.log_ratios[above], block.lp[above]
+        highest = block.take(above)
         undefined = block.points[np.flatnonzero(np.isnan(block.log_ratios))[:_KEPT_FOR_STUDY]]
         within_budget = block.log_ratios[: max_proposals - first]
         clearance = within_budget - block.log_uniforms[: len(within_budget)]

@@ -78,7 +78,7 @@ class Run:
             pool.shutdown(cancel_futures=True)
             for future in self._in_flight:
                 if not future.cancelled() and future.exception() is None:
-                    self._check_bound(future.result())
+                    self.envelope._check(self.cover, future.result().highest)
 
     def _launch(self, pool: ThreadPoolExecutor) -> None:
         size, missing = self.cover.ratio.block_size, self.wanted - self.ledger.count
@@ -107,15 +107,9 @@ class Run:
             slack * left * ceiling < missing and self.max_proposals * ceiling < self.wanted
         )
 
-    def _check_bound(self, verdict: Verdict) -> None:
-        points, log_ratios, lp = verdict.highest
-        offenders = points[self.cover.exceeded_by(log_ratios, lp)] if len(points) else points
-        if len(offenders):
-            self.envelope._report(offenders)
-
     def _consume(self) -> None:
         verdict = self._in_flight[0].result()
-        self._check_bound(verdict)
+        self.envelope._check(self.cover, verdict.highest)
         self._in_flight.popleft()
         if len(verdict.undefined) and self._examinations < _UNDEFINED_EXAMINATIONS:
             self._examinations += 1
@@ -136,10 +130,10 @@ class Run:
                 self._in_flight.pop().cancel()
             self._start(cover)
 
-    def outcome(self, count: int) -> Outcome:
-        """The first `count` draws; none if the run stopped with its bound known to be exceeded."""
+    def outcome(self) -> Outcome:
+        """The draws so far; none if the run stopped with its bound known to be exceeded."""
         sound = self.envelope._offenders is None and self.envelope._cover is self.cover
-        draws = self.ledger.first(count if sound else 0)
+        draws = self.ledger.first(self.wanted if sound else 0)
         finished = len(draws.lp) == self.wanted
         tally = self.tally if self.tally.proposals else self.cover.pilot
         attrs = {

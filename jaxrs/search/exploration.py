@@ -20,17 +20,20 @@ def affordable(target: Surface, work: float, fewest: int, most: int) -> int:
     return int(np.clip(work / target.batched.cost.work, fewest, most))
 
 
-def scan(target: Surface, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def scan(
+    target: Surface, rng: np.random.Generator, also: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Sweep the support. Gives points and their values, of which at least one is finite."""
-    finite_ends = target.layout.finite_ends()
+    layout = target.layout
     # Only in few dimensions can a sweep be dense enough to be worth much.
-    work, most = (2**28, 2**14) if len(finite_ends) <= 3 else (2**25, 2**12)
-    points = probes.sweep(rng, finite_ends, affordable(target, work, 128, most))
+    work, most = (2**28, 2**14) if layout.dimension <= 3 else (2**25, 2**12)
+    points = probes.sweep(rng, layout, affordable(target, work, 128, most))
     points[0] = 0.0
+    points = points if also is None else np.vstack([points, also])
     values = target.values(points)
     if not np.isfinite(values).any():
         points = probes.sweep(
-            rng, finite_ends, affordable(target, 2**31, 512, 2**22 // len(points[0]))
+            rng, layout, affordable(target, 2**31, 512, 2**21 // layout.dimension)
         )
         values = target.values(points)
     undefined = np.isnan(values)

@@ -23,7 +23,12 @@ def _moves(rng: np.random.Generator, frame: Frame, point: np.ndarray) -> np.ndar
 
 
 def polish(
-    objective: Objective, rng: np.random.Generator, frame: Frame, peaks: Peaks, max_steps: int
+    objective: Objective,
+    rng: np.random.Generator,
+    frame: Frame,
+    peaks: Peaks,
+    max_steps: int,
+    discrete: np.ndarray | bool = False,
 ) -> Peaks:
     """Alternate trial moves at many scales with ascents, until the top peak stops rising."""
     point, value = peaks.points[0], peaks.values[0]
@@ -33,10 +38,14 @@ def polish(
             break
         trials = point + _moves(rng, frame, point)
         values = comparable(objective.values(trials))
-        if converged and values.max() <= value + _TOLERANCE:
+        # A neighbouring integer may be higher only once the other coordinates have followed it.
+        units = np.eye(len(point))[np.broadcast_to(discrete, point.shape)]
+        if converged and values.max() <= value + _TOLERANCE and not len(units):
             break
-        starts = np.vstack([point, trials[np.argsort(-values)[:3]]])
+        starts = np.vstack([point, trials[np.argsort(-values)[:3]], point + units, point - units])
         higher = climb(objective, starts, frame, max_steps)
         converged = bool(higher.values[0] <= value + _TOLERANCE)
         point, value = higher.points[0], higher.values[0]
+        if converged:
+            break
     return Peaks(point[None], np.array([value]), np.array([converged])).merge(peaks)

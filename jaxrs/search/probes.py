@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxrs.model.layout import Layout
 from jaxrs.search.types import Frame, comparable
 
 
@@ -39,16 +40,12 @@ def _space_filling(rng: np.random.Generator, count: int, dimension: int) -> np.n
     return (rng.random(dimension) + np.arange(count)[:, None] * strides) % 1
 
 
-def sweep(rng: np.random.Generator, finite_ends: np.ndarray, count: int) -> np.ndarray:
+def sweep(rng: np.random.Generator, layout: Layout, count: int) -> np.ndarray:
     """Points that owe nothing to any fit: even over bounded ranges, at many scales on the rest."""
-    cube = np.clip(_space_filling(rng, count, len(finite_ends)), 1e-12, 1 - 1e-12)
-    logits = np.log(cube) - np.log1p(-cube)
+    cube = np.clip(_space_filling(rng, count, layout.dimension), 1e-12, 1 - 1e-12)
     # Runs of the sequence are even by themselves, so each scale gets a run.
     scales = np.array([1, 1, 1, 1, 3, 3, 3, 10, 10, 0.1, 30, 100, 0.01, 1e3, 1e-4, 1e5])
-    scale = scales[np.arange(count) * len(scales) // count][:, None]
-    return np.select(
-        [finite_ends == 0, finite_ends == 1], [logits * scale, logits + np.log(scale)], logits
-    )
+    return layout.spread(cube, scales[np.arange(count) * len(scales) // count][:, None])
 
 
 def _compressed(frame: Frame, points: np.ndarray) -> np.ndarray:

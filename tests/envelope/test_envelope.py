@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxrs
-from tests.checks import KEY, density
+from models.textbook import target
+from tests.checks import KEY
 
 
 def test_what_an_envelope_reports(bioassay_envelope):
@@ -34,6 +35,6 @@ def test_log_ratio_checks_its_argument(bioassay_envelope):
 
 
 def test_a_ratio_that_keeps_rising_is_an_error():
-    barely_proper = density(lambda x: -0.55 * jnp.log1p(x**2))
+    barely_proper = target(lambda x: -0.55 * jnp.log1p(x**2))
     with pytest.raises(jaxrs.EnvelopeError, match="keeps rising"):
         jaxrs.fit_envelope(KEY, barely_proper)

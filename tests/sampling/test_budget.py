@@ -6,7 +6,7 @@ import pytest
 
 import jaxrs
 from jaxrs import deadline
-from jaxrs.sampling import exact
+from jaxrs.sampling import job
 from models import classic
 from tests.checks import KEY
 
@@ -19,7 +19,7 @@ def after_blocks(monkeypatch, blocks, action):
     def bar(total, show):
         yield lambda count: (counts.append(count), len(counts) == blocks and action())
 
-    monkeypatch.setattr(exact, "progress_bar", bar)
+    monkeypatch.setattr(job, "progress_bar", bar)
     return counts
 
 

@@ -1,0 +1,155 @@
+"""The acceptance-complement method (Kronmal and Peterson 1981).
+
+Write a normalised density as f = f₁ + f₂ with 0 ≤ f₁ ≤ g. Draw x from g and keep it with
+probability f₁(x) / g(x); otherwise return a draw from f₂, normalised. Nothing is tried twice.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxrs.errors import ModelError
+from jaxrs.kernels.rejection import draw_one, scalar
+from jaxrs.kernels.status import (
+    Status,
+    first_failure,
+    has_nan,
+    log_uniform,
+    rounding,
+    spoil_unless_ok,
+)
+from jaxrs.proposals.user import Proposal
+from jaxrs.streams import require_key
+
+_GRID = 513
+
+
+class ComplementInfo(NamedTuple):
+    status: jax.Array
+    used_complement: jax.Array
+
+    @property
+    def ok(self) -> jax.Array:
+        return self.status == Status.OK
+
+
+class Split:
+    """f = f₁ + f₂, as the proposal g, `log_f1(x)`, and `sample_f2(key)`, a draw from f₂."""
+
+    def __init__(
+        self,
+        proposal: Proposal,
+        log_f1: Callable[[Any], Any],
+        sample_f2: Callable[[jax.Array], Any],
+    ) -> None:
+        if not isinstance(proposal, Proposal) or not proposal.normalized:
+            raise ModelError("The acceptance-complement method needs a normalised Proposal.")
+        self._proposal, self._log_f1, self._sample_f2 = proposal, log_f1, sample_f2
+
+    def _check(self, point: Any) -> jax.Array:
+        """The status of the split's own conditions."""
+        return jnp.int32(Status.OK)
+
+    def _complement(self, key: jax.Array, needed: jax.Array) -> tuple[Any, jax.Array]:
+        return self._sample_f2(key), jnp.int32(Status.OK)
+
+    @staticmethod
+    def minimum(
+        log_density: Callable[[Any], Any],
+        proposal: Proposal,
+        remainder: Callable[[jax.Array], Any] | Proposal,
+        log_bound: Any = None,
+        *,
+        max_proposals: int = 100_000,
+    ) -> "Split":
+        """f₁ = min(f, g), for a normalised `log_density`.
+
+        `remainder` draws from max(f − g, 0): either a function of a key that does so exactly, or a
+        Proposal h with a `log_bound` on (f − g) / h, to draw it by rejection.
+        """
+        if isinstance(remainder, Proposal) != (log_bound is not None):
+            raise ModelError("Give a log_bound if, and only if, remainder is a Proposal.")
+        return _Minimum(log_density, proposal, remainder, log_bound, max_proposals)
+
+    @staticmethod
+    def almost_flat(
+        log_density: Callable[[Any], Any], supremum: Any, low: Any = -1.0, high: Any = 1.0
+    ) -> "Split":
+        """For a normalised density of one number on [low, high] that is almost flat.
+
+        That means between `supremum` − 1 / (high − low) and `supremum`. Both g and f₂ are uniform.
+        """
+        return _AlmostFlat(log_density, supremum, low, high)
+
+
+class _Minimum(Split):
+    def __init__(
+        self, log_density: Any, proposal: Proposal, remainder: Any, log_bound: Any, budget: int
+    ) -> None:
+        super().__init__(
+            proposal, lambda x: jnp.minimum(log_density(x), proposal.log_prob(x)), remainder
+        )
+        self._log_density, self._log_bound, self._budget = log_density, log_bound, budget
+
+    def _log_excess(self, point: Any) -> jax.Array:
+        log_f, log_g = self._log_density(point), self._proposal.log_prob(point)
+        return jnp.where(log_f <= log_g, -jnp.inf, log_f + jnp.log(-jnp.expm1(log_g - log_f)))
+
+    def _complement(self, key: jax.Array, needed: jax.Array) -> tuple[Any, jax.Array]:
+        if not isinstance(self._sample_f2, Proposal):
+            return super()._complement(key, needed)
+        budget: Any = jnp.where(needed, self._budget, 0)
+        point, info = draw_one(
+            key, self._log_excess, self._sample_f2, self._log_bound, max_proposals=budget
+        )
+        return point, info.status
+
+
+class _AlmostFlat(Split):
+    def __init__(self, log_density: Any, supremum: Any, low: Any, high: Any) -> None:
+        self._log_density, self._supremum, self._low, self._high = log_density, supremum, low, high
+
+        def uniform(key: jax.Array) -> jax.Array:
+            return jax.random.uniform(key, minval=low, maxval=high)
+
+        def log_f1(point: jax.Array) -> jax.Array:
+            return jnp.log1p(jnp.clip(self._sag(point), -1, 0)) - jnp.log(high - low)
+
+        super().__init__(Proposal(uniform, lambda _: -jnp.log(high - low)), log_f1, uniform)
+
+    def _sag(self, point: jax.Array) -> jax.Array:
+        """(f − sup f) / g. Outside [−1, 0] by more than rounding, `_check` fails the draw."""
+        return (jnp.exp(self._log_density(point)) - self._supremum) * (self._high - self._low)
+
+    def _check(self, point: jax.Array) -> jax.Array:
+        # A grid as well as the point, so that a fault fails every draw and not just an unlucky few.
+        sags = jax.vmap(self._sag)(jnp.linspace(self._low, self._high, _GRID))
+        mass = jnp.trapezoid(sags) / (_GRID - 1) + self._supremum * (self._high - self._low)
+        here, slack = self._sag(point), 0.5 + rounding()
+        return first_failure(
+            (has_nan(sags, here), Status.NAN),
+            ((jnp.abs(sags + 0.5).max() > slack) | (jnp.abs(here + 0.5) > slack), Status.NOT_FLAT),
+            (jnp.abs(mass - 1) > 0.01, Status.NOT_NORMALIZED),
+        )
+
+
+def acceptance_complement(key: jax.Array, split: Split) -> tuple[Any, ComplementInfo]:
+    """One exact draw from the density that `split` describes. Unless `info.ok`, it is NaN."""
+    require_key(key)
+    point_key, uniform_key, complement_key = jax.random.split(key, 3)
+    point = split._proposal.sample(point_key)
+    log_f1 = scalar("log_f1(x)", split._log_f1(point))
+    log_g = scalar("proposal.log_prob(x)", split._proposal.log_prob(point))
+    rejected = log_uniform(uniform_key) > log_f1 - log_g
+    other, other_status = split._complement(complement_key, rejected)
+    draw = jax.tree.map(lambda kept, new: jnp.where(rejected, new, kept), point, other)
+    own_status = split._check(point)
+    status = first_failure(
+        (own_status != Status.OK, own_status),
+        (rejected & (other_status != Status.OK), other_status),
+        (has_nan(draw, log_f1 - log_g), Status.NAN),
+        (log_f1 > log_g + rounding(log_f1, log_g), Status.F1_ABOVE_G),
+    )
+    return spoil_unless_ok(draw, status), ComplementInfo(status, rejected)

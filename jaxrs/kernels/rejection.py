@@ -1,0 +1,76 @@
+"""One draw by rejection."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxrs.arguments import whole_number
+from jaxrs.errors import ModelError
+from jaxrs.kernels.status import (
+    Status,
+    first_failure,
+    has_nan,
+    log_uniform,
+    rounding,
+    spoil_unless_ok,
+)
+from jaxrs.proposals.user import Proposal
+from jaxrs.streams import require_key
+
+
+class DrawInfo(NamedTuple):
+    status: jax.Array
+    proposals: jax.Array
+    log_ratio: jax.Array  # of the last point proposed
+
+    @property
+    def ok(self) -> jax.Array:
+        return self.status == Status.OK
+
+
+def scalar(name: str, value: Any) -> jax.Array:
+    if jnp.shape(value):
+        raise ModelError(f"{name} must be a scalar; got shape {jnp.shape(value)}.")
+    return jnp.asarray(value, float)
+
+
+def draw_one(
+    key: jax.Array,
+    log_density: Callable[[Any], Any],
+    proposal: Proposal,
+    log_bound: Any,
+    *,
+    max_proposals: int = 100_000,
+) -> tuple[Any, DrawInfo]:
+    """One exact draw from `log_density`, given that it never exceeds `log_prob + log_bound`.
+
+    The draw has whatever form `proposal.sample` gives. Unless `info.ok`, it is NaN.
+    """
+    require_key(key)
+    if not isinstance(max_proposals, jax.Array):
+        max_proposals = min(whole_number("max_proposals", max_proposals), 2**31 - 1)
+    log_bound = scalar("log_bound", log_bound)
+
+    def undecided(state: tuple[Any, DrawInfo]) -> jax.Array:
+        return (state[1].status == Status.BUDGET_SPENT) & (state[1].proposals < max_proposals)
+
+    def attempt(state: tuple[Any, DrawInfo]) -> tuple[Any, DrawInfo]:
+        count = state[1].proposals
+        point_key, uniform_key = jax.random.split(jax.random.fold_in(key, count))
+        point = proposal.sample(point_key)
+        log_f = scalar("log_density(x)", log_density(point))
+        log_q = scalar("proposal.log_prob(x)", proposal.log_prob(point))
+        log_ratio = jnp.where(log_f == -jnp.inf, log_f, log_f - log_q)
+        status = first_failure(
+            (has_nan(point, log_ratio, log_bound), Status.NAN),
+            (log_ratio > log_bound + rounding(log_f, log_q), Status.BOUND_EXCEEDED),
+            (~(log_ratio - log_uniform(uniform_key) >= log_bound), Status.BUDGET_SPENT),
+        )
+        return point, DrawInfo(status, count + 1, log_ratio)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(proposal.sample, key))
+    start = DrawInfo(jnp.int32(Status.BUDGET_SPENT), jnp.int32(0), jnp.zeros((), float))
+    point, info = jax.lax.while_loop(undecided, attempt, (blank, start))
+    return spoil_unless_ok(point, info.status), info

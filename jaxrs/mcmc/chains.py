@@ -1,0 +1,72 @@
+"""Advancing many chains in short compiled legs, so that the host can tune, report and stop."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.compilation import Program
+from jaxrs.deadline import check_deadline
+from jaxrs.density.batched import exclusive_if, in_batches
+from jaxrs.density.surface import Surface
+from jaxrs.mcmc.transitions import Transition
+from jaxrs.sampling.run import worker_count
+from jaxrs.streams import Stream, block_key
+
+LONGEST_LEG = 32
+
+
+class Chains:
+    """`build(operands, tuning)` gives the transition. All chains share one program."""
+
+    def __init__(
+        self, build: Callable[[Any, Any], Transition], target: Surface, count: int
+    ) -> None:
+        self._build, self._target = build, target
+        # Chains in one group are vectorised, and groups run on separate cores.
+        self.group = max(1, min(-(-count // 2), target.batched.sizes.gradient))
+        self._program = Program(jax.vmap(self._leg, in_axes=(0, 0, None, None, None, None)))
+
+    def _leg(
+        self,
+        position: jax.Array,
+        chain: jax.Array,
+        key_data: jax.Array,
+        length: jax.Array,
+        operands: Any,
+        tuning: Any,
+    ) -> tuple[jax.Array, dict[str, jax.Array]]:
+        transition, key = self._build(operands, tuning), block_key(key_data, chain)
+        step = jax.jit(transition.step)  # traced once, for its shapes and for the loop
+
+        def advance(index: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            state, stats = step(jax.random.fold_in(key, index), carry[0])
+            new = (state.position, stats)
+            return state, jax.tree.map(lambda all_, one: all_.at[index].set(one), carry[1], new)
+
+        state = transition.init(position)
+        shapes = (position, jax.eval_shape(step, key, state)[1])
+        blank = jax.tree.map(lambda x: jnp.zeros((LONGEST_LEG, *x.shape), x.dtype), shapes)
+        return jax.lax.fori_loop(0, length, advance, (state, blank))[1]
+
+    def advance(
+        self, positions: np.ndarray, stream: Stream, length: int, tuning: Any
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The next `length` positions of each chain, and their statistics."""
+        check_deadline()
+        key_data, target = stream.key_data(), self._target
+
+        def run(chains: np.ndarray) -> Any:
+            with exclusive_if(target.batched.cost.runs_alone):
+                return self._program(
+                    positions[chains], chains, key_data, length, target.operands, tuning
+                )
+
+        chains = np.arange(len(positions))
+        shares = [chains[start : start + self.group] for start in range(0, len(chains), self.group)]
+        with ThreadPoolExecutor(worker_count()) as pool:
+            results = list(pool.map(lambda share: in_batches(run, share, self.group), shares))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:, :length], *results)

@@ -1,0 +1,105 @@
+"""Markov kernels behind one contract: BlackJAX's in whitened coordinates, or the user's own."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxrs.density.derivatives import differentiate
+from jaxrs.density.surface import Surface
+from jaxrs.model.model import Definition
+from jaxrs.search.types import Frame
+
+Stats = dict[str, jax.Array]
+_MOST_LEAPFROGS = 256
+
+
+class Tuning(NamedTuple):
+    frame: Frame
+    step_size: float
+
+
+class Transition(NamedTuple):
+    init: Callable[[jax.Array], Any]  # from a position to a state that has a `.position`
+    step: Callable[[jax.Array, Any], tuple[Any, Stats]]
+
+
+class Recipe(NamedTuple):
+    target_acceptance: float
+    stride: int  # steps of a pilot chain between updates of the tuning
+
+
+RECIPES = {
+    "nuts": Recipe(0.8, 2),
+    "hmc": Recipe(0.8, 2),
+    "mala": Recipe(0.57, 8),
+    "rwm": Recipe(0.3, 32),
+}
+
+
+def _whitened_log_density(target: Surface, operands: Any, frame: Frame) -> Callable[..., Any]:
+    def value(position: jax.Array) -> jax.Array:
+        height = target.batched.function(frame.centre + frame.basis @ position, operands).value
+        return jnp.where(jnp.isnan(height), -jnp.inf, height)
+
+    def forward(position: jax.Array) -> tuple[jax.Array, jax.Array]:
+        gradient, height = differentiate(lambda at: (value(at),) * 2, position)
+        # The Metropolis step makes any force valid, so a NaN gradient need not stop a chain.
+        return height, jnp.where(jnp.isfinite(gradient), gradient, 0.0)
+
+    log_density = jax.custom_vjp(value)
+    log_density.defvjp(forward, lambda gradient, cotangent: (cotangent * gradient,))
+    return log_density
+
+
+def built_in(name: str, target: Surface, operands: Any, tuning: Tuning) -> Transition:
+    import blackjax
+
+    log_density = _whitened_log_density(target, operands, tuning.frame)
+    size, unit_mass = tuning.step_size, jnp.ones(len(tuning.frame.centre))
+
+    def algorithm(key: jax.Array | None) -> Any:
+        if name == "nuts":
+            return blackjax.nuts(log_density, size, unit_mass)
+        if name == "hmc":
+            # A random length, up to half a turn of a normal's orbit, cannot resonate with it.
+            longest = jnp.clip(jnp.pi / size, 2, _MOST_LEAPFROGS).astype(int)
+            length = 1 if key is None else jax.random.randint(key, (), 1, longest + 1)
+            return blackjax.hmc(log_density, size, unit_mass, length)
+        if name == "mala":
+            return blackjax.mala(log_density, size**2 / 2)
+        return blackjax.additive_step_random_walk.normal_random_walk(log_density, size * unit_mass)
+
+    def step(key: jax.Array, state: Any) -> tuple[Any, Stats]:
+        length_key, step_key = jax.random.split(key)
+        state, info = algorithm(length_key).step(step_key, state)
+        stats = {"acceptance_rate": jnp.nan_to_num(info.acceptance_rate)}
+        if name in ("nuts", "hmc"):
+            stats["diverging"], stats["energy"] = info.is_divergent, info.energy
+            stats["n_steps"] = info.num_integration_steps
+        if name == "nuts":
+            stats["tree_depth"] = info.num_trajectory_expansions
+        return state, stats
+
+    return Transition(algorithm(None).init, step)
+
+
+class _UserState(NamedTuple):
+    position: jax.Array
+
+
+def users_own(kernel: Callable[..., Any], definition: Definition, operands: Any) -> Transition:
+    """Its positions are rows: parameters on their own scale."""
+    layout = definition.layout
+
+    def log_density(params: Any) -> jax.Array:
+        return definition.log_density(params, operands)
+
+    def step(key: jax.Array, state: _UserState) -> tuple[Any, Stats]:
+        params = kernel(key, layout.from_rows(state.position), log_density)
+        layout.check(params, "The result of kernel(key, params, log_density)")
+        row = layout.to_row(jax.tree.map(jnp.asarray, params))
+        return _UserState(row), {"lp": log_density(params)}
+
+    return Transition(_UserState, step)

@@ -1,0 +1,168 @@
+"""Pictures of rejection sampling at work. Each returns the axes that it drew on."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrs.arguments import whole_number
+from jaxrs.compilation import Program
+from jaxrs.density.surface import posterior_surface
+from jaxrs.envelope.envelope import Envelope, fit_envelope
+from jaxrs.envelope.ratio import Block, pilot
+from jaxrs.errors import ModelError
+from jaxrs.model.model import Model
+from jaxrs.sampling.job import model_of
+from jaxrs.streams import Stream
+
+__all__ = ["envelope", "histogram", "log_ratios"]
+
+_ACCEPTED, _REJECTED, _TARGET, _BOUND = "#0072b2", "#e69f00", "black", "#d55e00"
+
+
+def envelope(key: jax.Array, source: Model | Envelope, n: int = 1000, *, ax: Any = None) -> Any:
+    """The target under its envelope, with `n` proposals. For a model of one scalar parameter."""
+    name = _only_parameter(model_of(source))
+    fitted, block, accepted = _proposals(key, source, n)
+    x = block.rows[:, 0]
+    grid = _grid(fitted.model, np.quantile(x, [0.02, 0.98]), x[accepted])
+    log_q = Program(jax.vmap(lambda value: fitted._cover.ratio.trace_proposal({name: value})))
+    log_f, log_roof = _log_density(fitted.model, grid), fitted.log_bound + log_q(grid)
+    # Densities of real data are far outside what exp() can represent.
+    top = np.nanmax(log_f)
+    shift = top if abs(top) > 10 else 0.0
+    heights = np.exp(fitted.log_bound + log_q(x) + block.log_uniforms - shift)
+
+    ax = _axes(ax)
+    style = _line_style(fitted.model)
+    ax.plot(grid, np.exp(log_roof - shift), color=_BOUND, label="envelope", **style)
+    ax.plot(grid, np.exp(log_f - shift), color=_TARGET, label="target", **style)
+    for kept, colour, label in (
+        (accepted, _ACCEPTED, "accepted"),
+        (~accepted, _REJECTED, "rejected"),
+    ):
+        shown = kept & (x >= grid[0]) & (x <= grid[-1])
+        ax.scatter(
+            x[shown], heights[shown], 6, colour, linewidths=0, label=f"{label} ({kept.sum()})"
+        )
+    ax.set(xlabel=name, ylabel="density" if shift == 0 else "density, scaled", ylim=(0, None))
+    ax.legend()
+    return ax
+
+
+def histogram(source: Model | Envelope, draws: Any, *, bins: int = 60, ax: Any = None) -> Any:
+    """Draws of one scalar parameter against the target, which is normalised by quadrature.
+
+    `draws` is what `draw` or `sample` returned, or an array.
+    """
+    model = model_of(source)
+    name = _only_parameter(model)
+    draws = getattr(draws, "posterior", draws)
+    x = np.ravel(draws[name] if hasattr(draws, "keys") else draws)
+    if not len(x):
+        raise ModelError("There are no draws to plot.")
+    grid = _grid(model, np.quantile(x, [0.01, 0.99]), x)
+    discrete = model.params[name].discrete
+    edges = (
+        np.arange(grid[0] - 0.5, grid[-1] + 1)
+        if discrete
+        else np.linspace(grid[0], grid[-1], bins + 1)
+    )
+    counts, _ = np.histogram(x, edges)
+
+    ax = _axes(ax)
+    density = counts / len(x) / np.diff(edges)
+    ax.stairs(density, edges, fill=True, color=_ACCEPTED, alpha=0.5, label=f"{len(x):,} draws")
+    target = np.exp(_log_density(model, grid) - _log_mass(model, x))
+    ax.plot(grid, target, color=_TARGET, label="target", **_line_style(model))
+    ax.set(xlabel=name, ylabel="probability" if discrete else "density")
+    ax.set_ylim(0, min(1.1 * max(np.nanmax(target), density.max()), 2 * density.max()))
+    ax.legend()
+    return ax
+
+
+def log_ratios(key: jax.Array, source: Model | Envelope, n: int = 10_000, *, ax: Any = None) -> Any:
+    """The log-ratios of `n` proposals against the bound, in any dimension."""
+    fitted, block, accepted = _proposals(key, source, n)
+    finite = block.log_ratios[np.isfinite(block.log_ratios)]
+    bound = fitted.log_bound
+    low = min(np.quantile(finite, 0.03) if len(finite) else bound, bound - 0.1)
+    edges = np.linspace(low, finite.max(initial=bound), 81)
+
+    ax = _axes(ax)
+    groups = [block.log_ratios[kept & (block.log_ratios >= low)] for kept in (accepted, ~accepted)]
+    labels = [f"accepted ({accepted.sum()})", f"rejected ({(~accepted).sum()})"]
+    ax.hist(groups, edges, stacked=True, color=[_ACCEPTED, _REJECTED], label=labels)
+    ax.axvline(bound, color=_BOUND, label=f"{fitted.guarantee} bound")
+    ax.set(xlabel="log target − log proposal", ylabel="proposals")
+    ax.legend()
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _only_parameter(model: Model) -> str:
+    (name, support), *others = model.params.items()
+    if others or support.shape:
+        raise ModelError(
+            f"This plot is for a model of one scalar parameter, and this one has {model.params}. "
+            "Use jaxrs.plots.log_ratios, or ArviZ's plots."
+        )
+    return name
+
+
+def _line_style(model: Model) -> dict[str, Any]:
+    return {"drawstyle": "steps-mid"} if model._definition.layout.discrete().any() else {}
+
+
+def _proposals(
+    key: jax.Array, source: Model | Envelope, n: int
+) -> tuple[Envelope, Block, np.ndarray]:
+    n, stream = whole_number("n", n), Stream.from_key(key).child("plot")
+    fitted = source if isinstance(source, Envelope) else fit_envelope(key, source)
+    with np.errstate(all="ignore"):
+        cover = fitted._sound_cover()
+        block = pilot(cover.ratio, stream, n).take(slice(n))
+        fitted._check(cover, block)
+        return fitted, block, block.log_ratios - block.log_uniforms >= cover.log_bound
+
+
+def _grid(model: Model, bulk: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Values that span `bulk`, and `wanted` too unless it strays far beyond."""
+    (support,) = model.params.values()
+    width = np.ptp(bulk) or 1.0
+    low = max(wanted.min(initial=bulk[0]), bulk[0] - width / 2)
+    high = min(wanted.max(initial=bulk[1]), bulk[1] + width / 2)
+    if support.discrete:
+        return np.arange(np.floor(low), np.ceil(high) + 1)
+    return np.linspace(low - width / 30, high + width / 30, 1000)
+
+
+def _log_density(model: Model, values: np.ndarray) -> np.ndarray:
+    definition = model._definition
+
+    def at(row: jax.Array) -> jax.Array:
+        return definition.log_density(definition.layout.from_rows(row), model._operands)
+
+    return Program(lambda rows: jax.lax.map(at, rows, batch_size=8))(values[:, None])
+
+
+def _log_mass(model: Model, draws: np.ndarray) -> float:
+    """The log of the target's integral. The draws only suggest where to put the nodes."""
+    target = posterior_surface(model)
+    points = target.locate(
+        np.quantile(draws, np.linspace(0, 1, 200), method="lower")[:, None] * 1.0
+    )
+    knots = np.unique(points[np.isfinite(points)])
+    beyond = (np.ptp(knots) or 1.0) * np.geomspace(1e-3, 1e6, 100)
+    knots = np.concatenate([knots[0] - beyond[::-1], knots, knots[-1] + beyond])
+    edges = np.interp(np.arange(0, len(knots) - 1, 1 / 16), np.arange(len(knots)), knots)
+    if target.layout.discrete().any():
+        edges = np.unique(np.round(edges)) - 0.5
+    with np.errstate(all="ignore"):
+        values = target.values(((edges[1:] + edges[:-1]) / 2)[:, None]) + np.log(np.diff(edges))
+    return float(np.logaddexp.reduce(values[~np.isnan(values)]))

@@ -1,0 +1,104 @@
+"""The user's own proposal."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.errors import ModelError
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """A distribution to propose from, on the parameters' own scale.
+
+    Args:
+        sample: `sample(key)` gives one `{name: value}`.
+        log_prob: `log_prob(params)` gives its log-density: −inf wherever `sample` never goes.
+        normalized: false if `log_prob` lacks its constant. No evidence is then reported.
+    """
+
+    sample: Callable[[jax.Array], Any]
+    log_prob: Callable[[Any], Any]
+    normalized: bool = field(default=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not callable(self.sample) or not callable(self.log_prob):
+            raise ModelError("A Proposal takes two functions: sample(key) and log_prob(params).")
+
+    @classmethod
+    def mixture(cls, weights: Any, proposals: Sequence["Proposal"]) -> "Proposal":
+        """A mixture of normalised proposals. The weights need not sum to one."""
+        parts = tuple(proposals)
+        if not parts or not all(isinstance(part, Proposal) and part.normalized for part in parts):
+            raise ModelError(
+                "Proposal.mixture needs one or more normalised Proposals: with a constant missing, "
+                "the mixture's density would not be that of its draws."
+            )
+        weights = _mixture_weights(weights, len(parts))
+
+        def log_weights() -> jax.Array:
+            raw = jnp.asarray(weights, float)
+            return jnp.log(raw / raw.sum())
+
+        def sample(key: jax.Array) -> Any:
+            pick_key, part_key = jax.random.split(key)
+            pick = jax.random.categorical(pick_key, log_weights())
+            draws = [part.sample(part_key) for part in parts]
+            return jax.tree.map(lambda *values: jnp.stack(values)[pick], *draws)
+
+        def log_prob(params: Any) -> jax.Array:
+            terms = jnp.stack([jnp.asarray(part.log_prob(params), float) for part in parts])
+            return jax.nn.logsumexp(log_weights() + terms)
+
+        return cls(sample, log_prob)
+
+    @classmethod
+    def from_distributions(cls, distributions: Mapping[str, Any]) -> "Proposal":
+        """Independent parameters, each from an object with `sample` and `log_prob`."""
+        parts = dict(distributions) if isinstance(distributions, Mapping) else {}
+        methods = [getattr(d, m, None) for d in parts.values() for m in ("sample", "log_prob")]
+        if not parts or not all(map(callable, methods)):
+            raise ModelError(
+                "Proposal.from_distributions takes {name: distribution}, each with the methods "
+                "sample(key) and log_prob(value) written in JAX, as NumPyro's are."
+            )
+
+        def sample(key: jax.Array) -> dict[str, Any]:
+            keys = jax.random.split(key, len(parts))
+            return {name: _sample(parts[name], key) for name, key in zip(parts, keys, strict=True)}
+
+        def log_prob(params: Mapping[str, Any]) -> Any:
+            return sum(_log_prob(part, params[name]) for name, part in parts.items())
+
+        return cls(sample, log_prob)
+
+
+def _mixture_weights(weights: Any, count: int) -> Any:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(weights)):
+        return weights  # knobs of `tune_proposal`; bad values show up as NaN there
+    weights = np.array(weights, float)
+    if weights.shape != (count,) or not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):
+        raise ModelError(
+            f"Proposal.mixture needs {count} weights, one for each proposal, none negative and "
+            f"not all zero; got {weights.tolist()}."
+        )
+    return weights
+
+
+def _sample(distribution: Any, key: jax.Array) -> Any:
+    takes_seed = "seed" in inspect.signature(distribution.sample).parameters  # Distrax and TFP
+    return distribution.sample(seed=key) if takes_seed else distribution.sample(key)
+
+
+def _log_prob(distribution: Any, value: Any) -> jax.Array:
+    log_prob = jnp.sum(distribution.log_prob(value))
+    # Unless it validates its arguments, NumPyro gives a finite density outside the support.
+    support = getattr(distribution, "support", None)
+    if hasattr(support, "feasible_like"):
+        return jnp.where(jnp.all(distribution.support(value)), log_prob, -jnp.inf)
+    return log_prob

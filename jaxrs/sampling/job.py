@@ -1,0 +1,113 @@
+"""One call's work under its budget: fit if need be, run, and turn any stop into a BudgetError."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrs.arguments import finite_number, whole_number
+from jaxrs.deadline import OutOfTimeError, time_limit
+from jaxrs.envelope.cover import Cover
+from jaxrs.envelope.envelope import Envelope, fit_envelope
+from jaxrs.errors import BudgetError, Interrupted, ModelError
+from jaxrs.model.model import Model
+from jaxrs.sampling.ledger import Ledger
+from jaxrs.sampling.progress import progress_bar
+from jaxrs.sampling.run import Outcome, OverBudgetError, Run
+from jaxrs.streams import Stream
+
+MAX_RESULT_BYTES = 16 * 2**30
+_MCMC_REMEDY = "turn to jaxrs.sample_mcmc, which needs only one exact draw for each chain."
+
+
+def model_of(source: Any) -> Model:
+    if not isinstance(source, Model | Envelope):
+        raise ModelError(
+            f"Expected a jaxrs.Model or Envelope after the key; got {type(source).__name__}."
+        )
+    return source if isinstance(source, Model) else source.model
+
+
+def require_room(count: int, numbers_each: int) -> None:
+    size = 8 * count * numbers_each
+    if size > MAX_RESULT_BYTES:
+        raise BudgetError(
+            f"{count:,} draws would take {size / 2**30:,.0f} GiB, above the limit of "
+            f"{MAX_RESULT_BYTES // 2**30} GiB for one result. Fit the envelope once and draw in "
+            "batches, with a new key for each."
+        )
+
+
+class Job:
+    def __init__(
+        self,
+        key: jax.Array,
+        source: Model | Envelope,
+        count: int,
+        max_proposals: int,
+        max_seconds: float | None,
+    ) -> None:
+        self._key, self._source, self._count = key, source, count
+        self._stream = Stream.from_key(key).child("draws")
+        self._max_proposals = whole_number("max_proposals", max_proposals)
+        if max_seconds is not None and max_seconds != np.inf:
+            max_seconds = finite_number("max_seconds", max_seconds)
+            if max_seconds <= 0:
+                raise ModelError(f"max_seconds must be above zero, or None; got {max_seconds:g}.")
+        self._max_seconds = max_seconds
+        self._row_size = model_of(source)._definition.layout.size
+        require_room(count, self._row_size + 3)
+        self._run: Run | None = None
+
+    def complete(self, progress: bool | None) -> Cover:
+        """Make the exact draws, and return the cover that they were made under."""
+        source = self._source
+        envelope = source if isinstance(source, Envelope) else fit_envelope(self._key, source)
+        self._run = Run(envelope, self._stream, self._count, self._max_proposals)
+        with progress_bar(self._count, progress) as on_progress:
+            self._run.complete(on_progress)
+        return self._run.cover
+
+    def outcome(self) -> Outcome:
+        """The draws so far."""
+        return self._run.outcome() if self._run else Outcome(Ledger(0, self._row_size).first(0), {})
+
+    @contextmanager
+    def within_budget(self, partial: Callable[[], Any], done: Callable[[], str]) -> Iterator[None]:
+        """On a stop, `partial` packages the draws so far and `done` says how many they are."""
+        try:
+            with time_limit(self._max_seconds), np.errstate(all="ignore"):
+                yield
+        except OverBudgetError:
+            assert self._run is not None
+            raise BudgetError(_forecast(self._run), partial()) from None
+        except OutOfTimeError:
+            stage = f"after {done()}" if self._run else "while still fitting the envelope"
+            raise BudgetError(
+                f"max_seconds = {self._max_seconds:g} ran out {stage}. The error's .partial holds "
+                f"the draws so far. Allow more time, ask for fewer draws, or {_MCMC_REMEDY}",
+                partial(),
+            ) from None
+        except KeyboardInterrupt:
+            raise Interrupted(
+                f"Interrupted after {done()}. The error's .partial holds them "
+                "(sys.last_value.partial at a prompt).",
+                partial(),
+            ) from None
+
+
+def _forecast(run: Run) -> str:
+    tally = run.tally.plus(run.cover.pilot)
+    acceptance, more, less = run.acceptance, "about", "about"
+    if run.cover.refit is None and tally.log_mean_se > 0.5:
+        acceptance, more, less = tally.acceptance_ceiling(run.cover.log_bound), "over", "under"
+    needed = run.wanted / acceptance if acceptance else np.inf
+    return (
+        f"At an acceptance of {less} {acceptance:.2g}, {run.wanted:,} draws are forecast to need "
+        f"{more} {needed:.3g} proposals, and max_proposals is {run.max_proposals:,}. Stopped after "
+        f"{run.proposals:,} proposals and {run.ledger.count:,} draws, which are in the error's "
+        ".partial. Raise max_proposals, ask for fewer draws, use a better proposal, or "
+        + _MCMC_REMEDY
+    )
