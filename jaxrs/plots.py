@@ -45,8 +45,11 @@ def envelope(key: jax.Array, source: Model | Envelope, n: int = 1000, *, ax: Any
         ax.scatter(
             x[shown], heights[shown], 6, colour, linewidths=0, label=f"{label} ({kept.sum()})"
         )
-    ax.set(xlabel=name, ylabel="density" if shift == 0 else "density, scaled", ylim=(0, None))
-    ax.legend()
+    ax.set(
+        xlabel=name,
+        ylabel="density" if shift == 0 else "density, scaled",
+    )
+    _finish(ax, np.nanmax(np.exp(log_roof - shift)))
     return ax
 
 
@@ -76,8 +79,7 @@ def histogram(source: Model | Envelope, draws: Any, *, bins: int = 60, ax: Any =
     target = np.exp(_log_density(model, grid) - _log_mass(model, x))
     ax.plot(grid, target, color=_TARGET, label="target", **_line_style(model))
     ax.set(xlabel=name, ylabel="probability" if discrete else "density")
-    ax.set_ylim(0, min(1.1 * max(np.nanmax(target), density.max()), 2 * density.max()))
-    ax.legend()
+    _finish(ax, min(max(np.nanmax(target), density.max()), 2 * density.max()))
     return ax
 
 
@@ -93,9 +95,9 @@ def log_ratios(key: jax.Array, source: Model | Envelope, n: int = 10_000, *, ax:
     groups = [block.log_ratios[kept & (block.log_ratios >= low)] for kept in (accepted, ~accepted)]
     labels = [f"accepted ({accepted.sum()})", f"rejected ({(~accepted).sum()})"]
     ax.hist(groups, edges, stacked=True, color=[_ACCEPTED, _REJECTED], label=labels)
-    ax.axvline(bound, color=_BOUND, label=f"{fitted.guarantee} bound")
+    ax.axvline(bound, ymax=0.8, color=_BOUND, label=f"{fitted.guarantee} bound")
     ax.set(xlabel="log target − log proposal", ylabel="proposals")
-    ax.legend()
+    _finish(ax, ax.get_ylim()[1])
     return ax
 
 
@@ -103,6 +105,12 @@ def _axes(ax: Any) -> Any:
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _finish(ax: Any, tallest: float) -> None:
+    """Put the legend in a band of its own above the data."""
+    ax.set_ylim(0, 1.25 * tallest if np.isfinite(tallest) else None)
+    ax.legend(loc="upper left", ncols=2, frameon=False, markerscale=2)
 
 
 def _only_parameter(model: Model) -> str:

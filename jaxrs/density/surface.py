@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrs.compilation import Program
 from jaxrs.density.batched import Batched, Evaluation
+from jaxrs.density.precision import PrecisionCheck
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.model import Model
 
@@ -18,6 +19,11 @@ class Surface:
     batched: Batched
     operands: Any
     layout: Layout
+    precision: PrecisionCheck | None = None
+
+    def require_precise(self, points: np.ndarray) -> None:
+        if self.precision is not None:
+            self.precision.require(self.evaluate(points).row, self.operands)
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
         return self.batched.evaluate(points, self.operands)
@@ -65,5 +71,8 @@ def posterior_surface(model: Model) -> Surface:
 
     key = ("posterior", operands.signature)
     if key not in definition.programs:
-        definition.programs[key] = Batched(log_density, layout.dimension, operands)
-    return Surface(definition.programs[key], operands, layout)
+        batched = Batched(log_density, layout.dimension, operands)
+        check = None if definition.guarded else PrecisionCheck(definition, batched.cost.runs_alone)
+        definition.programs[key] = batched, check
+    batched, check = definition.programs[key]
+    return Surface(batched, operands, layout, check)

@@ -16,7 +16,7 @@ from jaxrs.density.surface import Surface
 from jaxrs.errors import ModelError
 
 _EXAMINED = 4
-_NEGLIGIBLE = 20.0  # log units below the bulk
+_NEGLIGIBLE = 14.0  # log units below the bulk
 _DOMAIN_LIMITED = ("log", "log1p", "sqrt", "rsqrt", "pow", "acos", "asin", "acosh", "atanh")
 _HINT = (
     "Check the supports: a scale or rate needs jaxrs.positive(), a probability "
@@ -26,6 +26,11 @@ _HINT = (
 
 def undefined_error(target: Surface, point: np.ndarray, detail: str = "") -> ModelError:
     value = "+inf" if target.evaluate(point[None]).lp[0] == np.inf else "NaN"
+    if target.precision is None:  # the guard is on, so NaN may stand for that
+        value += ", or lost to rounding,"
+        detail += (
+            ". If large terms cancel there, limit that parameter or give it a lighter-tailed prior"
+        )
     return ModelError(f"The log-density is {value} at {target.describe(point)}{detail}. {_HINT}")
 
 
@@ -42,7 +47,7 @@ class UndefinedCheck:
         for rank, point in enumerate(points):
             point = self._simplify(point)
             edge, drop = self._frontier(point)
-            if drop < _NEGLIGIBLE + len(point):
+            if drop < _NEGLIGIBLE + np.count_nonzero(point != self.anchor):
                 raise undefined_error(self.target, edge, ", next to where the posterior has mass")
             if rank == 0 and self._strain(point[None])[0] < 1 and (name := self._misused(point)):
                 raise undefined_error(self.target, point, f", where {name} leaves its domain")

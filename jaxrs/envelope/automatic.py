@@ -23,6 +23,7 @@ from jaxrs.proposals.training import Lesson, train
 from jaxrs.search import probes
 from jaxrs.search.ascent import climb
 from jaxrs.search.exploration import add_modes, affordable, find_modes
+from jaxrs.search.gaussian import fit_gaussian
 from jaxrs.search.modes import Mode
 from jaxrs.search.ridges import Ridges, climb_ridges, find_ridges
 from jaxrs.search.types import Frame, Peaks, comparable
@@ -31,7 +32,8 @@ from jaxrs.streams import Stream
 # Training levels many peaks to nearly one height, so the margin is wider than a user's proposal's.
 MARGIN = 0.02
 _GOOD_ENOUGH = 0.82
-_MAX_ROUNDS = 20
+_MAX_ROUNDS = 16
+_MAX_SEARCHES = 3
 _HOPELESS = 1e-12
 _REMEDY = (
     "The posterior may be improper (give every parameter a proper prior), have tails heavier than "
@@ -70,6 +72,10 @@ def _lesson_size(dimension: int, modes: int) -> int:
     )
 
 
+def _components_per_mode(dimension: int, modes: int) -> int:
+    return 4 if modes <= 4 and dimension <= 40 else 2 if modes <= 16 else 1
+
+
 class _Fit:
     def __init__(self, target: Surface, modes: list[Mode], stream: Stream) -> None:
         self.target, self.modes, self.stream = target, modes, stream
@@ -87,28 +93,30 @@ class _Fit:
 
     def run(self) -> "_Candidate | list[Mode]":
         """The best mixture, fully searched; or more modes, if some turn up that it must cover."""
-        per_mode = 4 if len(self.modes) <= 4 else 2 if len(self.modes) <= 16 else 1
-        mixture = on_modes(self.modes, self.rng, per_mode)
+        dimension = len(self.bulk.frame.centre)
+        modes = self.modes
+        if dimension > 8 and len(modes) <= 4:
+            modes = [m._replace(frame=fit_gaussian(self.target, m.frame, self.rng)) for m in modes]
+        mixture = on_modes(modes, self.rng, _components_per_mode(dimension, len(modes)))
         mixture = towards_mass(self.survey, mixture, self.stream.child("mass"), self.size)
         candidates: list[_Candidate] = []
         for index in range(_MAX_ROUNDS):
             latest = self._assess(mixture, self.stream.child(index))
             candidates.append(latest)
             surprise = not index or latest.top > candidates[-2].top + 1
-            if surprise and latest.acceptance < 0.3 and (modes := self._more_modes(latest.peaks)):
-                return modes
-            if self._has_stalled(candidates):
+            if surprise and latest.acceptance < 0.3 and (more := self._more_modes(latest.peaks)):
+                return more
+            if self._has_stalled(candidates) or index == _MAX_ROUNDS - 1:
                 best = min(candidates, key=lambda candidate: candidate.top)
                 expected = best.top
-                if self._search(best).top < expected + 0.1 and best.top <= latest.top + 0.1:
-                    return best
-                if modes := self._more_modes(best.peaks):
-                    return modes
+                if self._search(best).top < min(expected, latest.top) + 0.1:
+                    break
+                if more := self._more_modes(best.peaks):
+                    return more
+                if sum(candidate.searched for candidate in candidates) == _MAX_SEARCHES:
+                    break
             mixture = train(mixture, self._lesson(latest, index))
-        while not (best := min(candidates, key=lambda candidate: candidate.top)).searched:
-            if self._search(best).acceptance < _HOPELESS:
-                break
-        return best
+        return min((c for c in candidates if c.searched), key=lambda candidate: candidate.top)
 
     @staticmethod
     def _has_stalled(candidates: list[_Candidate]) -> bool:
@@ -146,6 +154,7 @@ class _Fit:
         points, _, ratios = self.survey.under(ratio)
         starts = probes.standouts(frame, points, ratios, count, thorough=False)
         peaks = climb(self.survey.watching(ratio), starts, frame, 30)
+        self.target.require_precise(peaks.points[:1])
         self._remember(peaks)
         return _Candidate(ratio, tally, peaks)
 
@@ -162,7 +171,14 @@ class _Fit:
             starts = np.vstack([candidate.peaks.points[:1], starts])
             watched = self.survey.watching(ratio)
             candidate.peaks = search_bound(
-                watched, self.rng, frame, points, ratios, starts, self.ridges
+                watched,
+                self.rng,
+                frame,
+                points,
+                ratios,
+                starts,
+                self.ridges,
+                candidate.tally.log_mean - np.log(_HOPELESS),
             )
             candidate.searched = True
             self._remember(candidate.peaks)
@@ -183,7 +199,6 @@ class _Fit:
         others = self.rng.choice(relevant if len(relevant) else worst, self.size - len(worst))
         chosen = np.concatenate([worst, others])
         rate = max(0.01 * 0.8**index, 0.002) * (1 if latest.acceptance > 0.01 else 2)
-        rate *= min(1, 8 / points.shape[1])
         goal = (heights + generosity)[chosen] - self.bulk.log_evidence
         return Lesson(points[chosen], goal, np.zeros(self.size), (12.0, 60.0), rate, 80)
 
@@ -200,13 +215,17 @@ def automatic_cover(target: Surface, stream: Stream) -> Cover:
     rng, dimension = stream.child("modes").generator(), target.layout.dimension
     # Stand-ins of the shapes that a posterior with one mode will need.
     unit = Mode(Frame(np.zeros(dimension), np.eye(dimension)), 0.0, True)
-    ratio = MixtureRatio(target, on_modes([unit], rng, 4))
+    ratio = MixtureRatio(target, on_modes([unit], rng, _components_per_mode(dimension, 1)))
     points = np.zeros((_lesson_size(dimension, 1), dimension))
     with compiling_ahead(
         lambda: train(
             ratio.mixture, Lesson(points, points[:, 0], points[:, 0], (1.0, 1.0), 0.0, 0)
         ),
         lambda: ratio.draw_points(stream.key_data(), 0),
+        lambda: (
+            target.precision
+            and target.precision.require(np.ones((1, target.layout.size)), target.operands)
+        ),
         lambda: ratio.log_proposal(points[:1]),
     ):
         return _cover(target, find_modes(target, rng), stream)

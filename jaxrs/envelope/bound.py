@@ -27,11 +27,13 @@ def search_bound(
     values: np.ndarray,
     starts: np.ndarray,
     ridges: Ridges,
+    ceiling: float = np.finfo(float).max,
 ) -> Peaks:
     """Climb in waves until one finds no new peak anywhere near the top.
 
     The first wave starts from `starts` and from what stands out among the `known` points. Later
-    ones start from fresh far probes, from the ridges, and from around the peaks found so far.
+    ones start from fresh far probes, from the ridges, and from around the peaks found so far. A top
+    above `ceiling` is of no use however exactly it is known, so it ends the search.
     """
     count = affordable(ratio.target, 2**22, 12, 128)
     usable = known[np.isfinite(values)]
@@ -40,7 +42,8 @@ def search_bound(
     peaks = climb(ratio, starts, frame, _STEPS)
     for _ in range(_WAVES):
         top = peaks.values[0]
-        if top == np.inf:
+        ratio.target.require_precise(peaks.points[:1])
+        if top > ceiling:
             break
         wave = _wave(ratio, rng, frame, peaks, ridges, count)
         contenders = wave.values[wave.values > top - _CONTENDING]
@@ -48,6 +51,8 @@ def search_bound(
         peaks = peaks.merge(wave)
         if len(contenders) and novelty.max() < _SAME_HEIGHT:
             break
+    if peaks.values[0] > ceiling:
+        return peaks
     return polish(ratio, rng, frame, peaks, _STEPS, ratio.target.layout.discrete())
 
 
@@ -81,6 +86,7 @@ def climb_from(ratio: Ratio, rng: np.random.Generator, frame: Frame, points: np.
 def require_bounded(ratio: Ratio, frame: Frame, peaks: Peaks, remedy: str) -> None:
     """Raise EnvelopeError unless the top peak is a true maximum or a limit that levels off."""
     top, value = peaks.points[0], peaks.values[0]
+    ratio.target.require_precise(top[None])
     if value == np.inf:
         top, value = _last_finite(ratio, frame, peaks.points[peaks.values == np.inf])
     path = ratio.evaluate(frame.centre + np.array([[0.9], [1.0], [1.5]]) * (top - frame.centre))

@@ -1,6 +1,7 @@
 """The public Envelope, and `fit_envelope`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.arguments import finite_number
+from jaxrs.density.precision import ImpreciseError
 from jaxrs.density.surface import posterior_surface
 from jaxrs.envelope.automatic import automatic_cover
 from jaxrs.envelope.cover import Cover
@@ -28,8 +30,10 @@ class Envelope:
     call uses a bound known to be exceeded. Nothing else changes it.
     """
 
-    def __init__(self, model: Model, cover: Cover) -> None:
-        self._model, self._cover = model, cover
+    def __init__(
+        self, model: Model, cover: Cover, build: Callable[[Model], Cover] | None = None
+    ) -> None:
+        self._model, self._cover, self._build = model, cover, build
         self._offenders: Block | None = None
 
     @property
@@ -68,7 +72,12 @@ class Envelope:
 
     def _sound_cover(self) -> Cover:
         if self._offenders is not None:
-            self._cover = self._cover.mended(self._offenders)
+            try:
+                self._cover = self._cover.mended(self._offenders)
+            except ImpreciseError:
+                assert self._build is not None
+                guarded = self._build(self._model._under_guard())
+                self._cover = replace(guarded, refits=self._cover.refits + 1)
             self._offenders = None
         return self._cover
 
@@ -115,10 +124,17 @@ def fit_envelope(
             "distribution object, wrap it: Proposal.from_distributions({name: distribution})."
         )
     given = None if log_bound is None else finite_number("log_bound", log_bound)
-    with np.errstate(all="ignore"):
+
+    def build(model: Model) -> Cover:
         if proposal is None:
-            return Envelope(model, automatic_cover(posterior_surface(model), stream))
-        return Envelope(model, user_cover(model, proposal, given, stream))
+            return automatic_cover(posterior_surface(model), stream)
+        return user_cover(model, proposal, given, stream)
+
+    with np.errstate(all="ignore"):
+        try:
+            return Envelope(model, build(model), build)
+        except ImpreciseError:
+            return Envelope(model, build(model._under_guard()))
 
 
 def _require_automatic(model: Model, log_bound: float | None) -> None:

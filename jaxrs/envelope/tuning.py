@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrs.compilation import Program
 from jaxrs.density.derivatives import differentiate
+from jaxrs.density.precision import ImpreciseError
 from jaxrs.density.surface import posterior_surface
 from jaxrs.envelope.bound import require_bounded
 from jaxrs.envelope.envelope import require_model
@@ -83,7 +84,6 @@ def tune_proposal(
     stream = Stream.from_key(key).child("tune")
     require_model(model)
     with jax.enable_x64(), np.errstate(all="ignore"):
-        unravel: Callable[[Any], Any]
         start, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, jnp.float64), init))
         if not start.size or not np.isfinite(start).all():
             raise ModelError(f"init must hold one or more finite numbers; got {init!r}.")
@@ -94,10 +94,17 @@ def tune_proposal(
                 "a constant that depends on the knobs is missing."
             )
         knobs = np.asarray(start)
-        programs = PairedPrograms(
-            model._definition, lambda flat: family(unravel(flat)), model._operands, knobs
-        )
-        best = _exchange(UserRatio(posterior_surface(model), programs, knobs, True), stream)
+
+        def tuned(model: Model) -> Any:
+            programs = PairedPrograms(
+                model._definition, lambda flat: family(unravel(flat)), model._operands, knobs
+            )
+            return _exchange(UserRatio(posterior_surface(model), programs, knobs, True), stream)
+
+        try:
+            best = tuned(model)
+        except ImpreciseError:
+            best = tuned(model._under_guard())
         return jax.tree.map(lambda x: np.array(x) if x.ndim else float(x), unravel(best))
 
 

@@ -92,7 +92,7 @@ def _check(family: Callable[[Any], Proposal], knobs: Any, layout: Layout) -> Non
     def log_prob(knobs: Any, params: Params) -> Any:
         return family(knobs).log_prob(params)
 
-    drawn = trace("The proposal's sample(key)", sample, layout, knobs, abstract_key())
+    _, drawn = trace("The proposal's sample(key)", sample, layout, knobs, abstract_key())
     layout.check(drawn, "The result of the proposal's sample(key)")
     for name, support in zip(layout.names, layout.supports, strict=True):
         dtype = np.dtype(drawn[name].dtype)
@@ -107,7 +107,7 @@ def _check(family: Callable[[Any], Proposal], knobs: Any, layout: Layout) -> Non
                 "Leave dtypes out of sample(key) and it will run in float64.",
                 stacklevel=2,
             )
-    result = trace("The proposal's log_prob", log_prob, layout, knobs, abstract_params(layout))
+    _, result = trace("The proposal's log_prob", log_prob, layout, knobs, abstract_params(layout))
     if shape := result_shape("The proposal's log_prob", result):
         raise ModelError(
             f"The proposal's log_prob must return a scalar; got shape {shape}. Sum it."

@@ -1,8 +1,10 @@
 """The Model: supports, two log-densities and data."""
 
+import copy
+import functools
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,8 +12,10 @@ import jax.numpy as jnp
 
 from jaxrs.errors import ModelError
 from jaxrs.model import data as data_tools
+from jaxrs.model.broadcasting import check_broadcasting
 from jaxrs.model.data import Operands
 from jaxrs.model.layout import Layout, Params
+from jaxrs.model.rounding import is_lost
 from jaxrs.model.supports import Support
 from jaxrs.model.tracing import abstract_params, result_shape, trace
 
@@ -28,9 +32,21 @@ class Definition:
     log_likelihood: Callable[..., Any] | None
     checked: set[Any] = field(default_factory=set)
     programs: dict[Any, Any] = field(default_factory=dict)
+    guarded: bool = False  # whether a value that is lost to rounding is reported as NaN
+
+    @functools.cached_property
+    def under_guard(self) -> "Definition":
+        return replace(self, programs={}, guarded=True)
 
     def log_density(self, params: Params, operands: Operands) -> jax.Array:
         """The unnormalised log posterior on the parameters' own scale; −inf off the support."""
+        value = self._log_density(params, operands)
+        if not self.guarded:
+            return value
+        lost = is_lost(lambda at: self._log_density(at, operands), params, value)
+        return jnp.where(lost, jnp.nan, value)
+
+    def _log_density(self, params: Params, operands: Operands) -> jax.Array:
         log_prior = jnp.asarray(self.log_prior(dict(params)), jnp.float64)
         total = log_prior
         if self.log_likelihood is not None:
@@ -100,6 +116,11 @@ class Model:
         model._bind(self._definition, data, self._observed)
         return model
 
+    def _under_guard(self) -> "Model":
+        model = copy.copy(self)
+        model._definition = self._definition.under_guard
+        return model
+
     @property
     def params(self) -> dict[str, Support]:
         layout = self._definition.layout
@@ -150,7 +171,7 @@ def _layout(params: Any) -> Layout:
 
 
 def _check_prior(log_prior: Callable[..., Any], layout: Layout) -> None:
-    result = trace("log_prior(params)", log_prior, layout, abstract_params(layout))
+    _, result = trace("log_prior(params)", log_prior, layout, abstract_params(layout))
     if shape := result_shape("log_prior", result):
         raise ModelError(
             f"log_prior must return a scalar; it returned shape {shape}. Call .sum() on each "
@@ -175,7 +196,7 @@ def _check_likelihood(definition: Definition, operands: Operands, data: Any) -> 
     log_likelihood, layout = definition.log_likelihood, definition.layout
     if log_likelihood is None:
         return
-    result = trace(
+    closed, result = trace(
         "log_likelihood(params, data)",
         lambda params, operands: log_likelihood(params, operands.unpack()),
         layout,
@@ -183,3 +204,4 @@ def _check_likelihood(definition: Definition, operands: Operands, data: Any) -> 
         operands,
     )
     result_shape("log_likelihood", result)
+    check_broadcasting(closed.jaxpr, len(layout.names), data_tools.named_arrays(data))

@@ -19,11 +19,13 @@ def abstract_key() -> Any:
     return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
 
 
-def trace(name: str, function: Callable[..., Any], layout: Layout, *arguments: Any) -> Any:
-    """The shapes and dtypes that `function` returns."""
+def trace(
+    name: str, function: Callable[..., Any], layout: Layout, *arguments: Any
+) -> tuple[Any, Any]:
+    """The jaxpr of `function`, and the shapes and dtypes that it returns."""
     try:
         # A fresh wrapper, or JAX would answer from a trace made before a global changed.
-        return jax.eval_shape(lambda *values: function(*values), *arguments)
+        return jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*arguments)
     except JaxrsError:
         raise
     except Exception as error:

@@ -47,8 +47,10 @@ class _Change(NamedTuple):
 def _apply(mixture: Mixture, change: _Change) -> tuple[Mixture, jax.Array]:
     """The changed mixture but for its matrices, and the factors that multiply its inverses."""
     count, dimension = change.shifts.shape
-    stretches = change.stretches + change.growths[:, None] / dimension**0.5
-    shears = jnp.tril(change.shears, -1)
+    # The more entries there are for the points to pin down, the more gently they move.
+    gentle = min(1, 8 / dimension)
+    stretches = gentle * change.stretches + change.growths[:, None] / dimension**0.5
+    shears = gentle * min(1, 30 / dimension) * jnp.tril(change.shears, -1)
     factors = jnp.exp(-stretches)[:, :, None] * (np.eye(dimension) + shears)
     floor = _LEAST_SHARE / max(1, count / 4)
     free = jax.nn.softmax(jnp.log(jnp.maximum(mixture.shares - floor, floor)) + 2 * change.logits)

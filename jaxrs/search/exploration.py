@@ -61,6 +61,7 @@ def find_modes(target: Surface, rng: np.random.Generator) -> list[Mode]:
         [probes.standouts(unit, points, values, count), rng.uniform(-2, 2, (count // 2, dimension))]
     )
     peaks = climb(target, starts, unit, 60)
+    target.require_precise(peaks.points[:1])
     UndefinedCheck(target, peaks.points[0]).examine(points[np.isnan(values)])
     return add_modes(target, [refine(target, peaks.points[0])], peaks.points[1:])
 
@@ -77,6 +78,7 @@ def add_modes(target: Surface, modes: list[Mode], starts: np.ndarray) -> list[Mo
         if height < highest - _RELEVANT_DEPTH or len(modes) == MAX_MODES:
             break
         if (converged or height == highest) and _is_new(target, modes, point, height):
+            target.require_precise(point[None])
             mode = refine(target, point, modes[0].frame.basis)
             if _is_new(target, modes, mode.frame.centre, mode.height):
                 modes.append(mode)

@@ -28,10 +28,6 @@ class Mode(NamedTuple):
         return self.height + float(np.linalg.slogdet(self.frame.basis)[1])
 
 
-class ImproperError(EnvelopeError):
-    """The density does not fall off along some line."""
-
-
 def _reaches(target: Surface, frame: Frame, height: float) -> np.ndarray:
     """How many lengths of each basis vector, forwards then backwards, until the density drops.
 
@@ -52,11 +48,11 @@ def _reaches(target: Surface, frame: Frame, height: float) -> np.ndarray:
     return np.exp((low + high) / 2).reshape(2, -1)
 
 
-def _improper(target: Surface, frame: Frame, direction: np.ndarray) -> ImproperError:
+def _improper(target: Surface, frame: Frame, direction: np.ndarray) -> EnvelopeError:
     weights = np.abs(direction) / np.abs(direction).max()
     names = target.layout.coordinate_names()
     involved = ", ".join(names[i] for i in np.argsort(-weights)[:6] if weights[i] > 1e-3)
-    return ImproperError(
+    return EnvelopeError(
         f"The posterior looks improper: from {target.describe(frame.centre)} its density does not "
         f"fall off along {involved}. The data do not pin that down, so give it a proper prior, or "
         "check that the model uses it and that no two parameters can stand in for each other."
@@ -100,6 +96,7 @@ def refine(target: Surface, start: np.ndarray, basis: np.ndarray | None = None) 
         peak = climb(target, frame.centre[None], frame, _STEPS)
         gain, height = peak.values[0] - height, float(peak.values[0])
         frame = Frame(peak.points[0], frame.basis)
+        target.require_precise(peak.points)
         if gain < 1e-2 and np.all(np.abs(np.log(scales)) < 0.7):
             break
     return Mode(frame, height, settled=bool(gain < 1e-2))

@@ -1,0 +1,52 @@
+"""Catching a column of shape (n, 1) that meets a vector of shape (n,) and counts the data n times."""
+
+import warnings
+from typing import Any
+
+from jax.extend import core
+
+from jaxrs.errors import ModelError
+
+_REMEDY = "Flatten the column with .ravel() so that both have shape ({n},)."
+
+
+def _crossed_length(jaxpr: core.Jaxpr, varying_inputs: list[bool]) -> int | None:
+    """n, if an operation pairs n data values with n values that depend on the parameters, n² ways."""
+    varying = {var for var, varies in zip(jaxpr.invars, varying_inputs, strict=True) if varies}
+    for equation in jaxpr.eqns:
+        varies = [isinstance(var, core.Var) and var in varying for var in equation.invars]
+        if not any(varies):
+            continue
+        varying.update(equation.outvars)
+        shapes = sorted(getattr(var.aval, "shape", ()) for var in equation.invars)
+        if len(shapes) == 2 and not all(varies) and len(shapes[0]) == 2:
+            n = shapes[0][1]
+            crossed = n > 1 and shapes == [(1, n), (n, 1)]
+            if crossed and equation.outvars[0].aval.shape == (n, n):
+                return n
+        for inner in core.jaxprs_in_params(equation.params):
+            if len(inner.invars) == len(varies) and (n := _crossed_length(inner, varies)):
+                return n
+    return None
+
+
+def check_broadcasting(jaxpr: core.Jaxpr, parameter_count: int, data: dict[str, Any]) -> None:
+    """`jaxpr` is the log-likelihood's, and its first inputs are the parameters."""
+    shape = jaxpr.outvars[0].aval.shape
+    square = len(shape) == 2 and shape[0] == shape[1] > 1
+    n = _crossed_length(jaxpr, [i < parameter_count for i in range(len(jaxpr.invars))])
+    if square and not any(array.shape == shape for array in data.values()):
+        columns = [name for name, array in data.items() if array.shape == (shape[0], 1)]
+        if columns:
+            n = shape[0]
+            raise ModelError(
+                f"log_likelihood returned shape {shape}, so each observation would count {n} times: "
+                f"{columns[0]!r} has shape ({n}, 1), which broadcasts against shape ({n},). "
+                + _REMEDY.format(n=n)
+            )
+    if n and not any(array.shape == (n, n) for array in data.values()):
+        warnings.warn(
+            f"log_likelihood combines shape ({n}, 1) with shape ({n},), giving ({n}, {n}). Unless "
+            f"you meant that, each observation counts {n} times. " + _REMEDY.format(n=n),
+            stacklevel=6,
+        )

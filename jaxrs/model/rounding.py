@@ -1,0 +1,90 @@
+"""How much of a computed value is rounding error.
+
+gammaln(y + φ) − gammaln(φ) is worth nothing at φ = 1e17, yet it is finite, and its error can stand
+far above the true peak of a density. This estimates the error to first order, by giving the result
+of every operation a relative nudge and following the nudges with forward-mode differentiation.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+_ROUNDED = frozenset(
+    "add sub mul div exp log log1p expm1 pow integer_pow square sqrt lgamma digamma logistic tanh "
+    "erf erfc sin cos reduce_sum cumsum dot_general".split()
+)
+
+
+@jax.custom_jvp
+def _nudged(value: jax.Array, amount: jax.Array) -> jax.Array:
+    return value
+
+
+@_nudged.defjvp
+def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
+    value = primals[0]
+    return value, tangents[0] + (jnp.where(jnp.isfinite(value), value, 0) * tangents[1]).astype(
+        value.dtype
+    )
+
+
+def _nudge(value: Any, amounts: Iterator[jax.Array]) -> Any:
+    return _nudged(value, next(amounts)) if jnp.issubdtype(value.dtype, jnp.floating) else value
+
+
+def _run(closed: core.ClosedJaxpr, arguments: list[Any], amounts: Iterator[jax.Array]) -> list[Any]:
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
+
+    def read(var: Any) -> Any:
+        return var.val if isinstance(var, core.Literal) else values[var]
+
+    for equation in jaxpr.eqns:
+        primitive, inputs = equation.primitive, [read(var) for var in equation.invars]
+        if primitive.name in ("jit", "pjit"):
+            outputs = _run(equation.params["jaxpr"], inputs, amounts)
+        else:
+            outputs = _apply(equation, inputs)
+            if primitive.name in _ROUNDED or any(core.jaxprs_in_params(equation.params)):
+                outputs = [_nudge(output, amounts) for output in outputs]
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
+    """One equation, through JAX's own interpreter, whose way of binding differs between releases."""
+    pairs = [
+        (var, value)
+        for var, value in zip(equation.invars, inputs, strict=True)
+        if isinstance(var, core.Var)
+    ]
+    distinct = dict(pairs)
+    info = core.DebugInfo("equation", "jaxrs", None, None)
+    alone = core.Jaxpr([], list(distinct), equation.outvars, [equation], equation.effects, info)
+    return jax.core.eval_jaxpr(alone, [], *distinct.values())
+
+
+def rounding_error(function: Callable[[Any], jax.Array], at: Any) -> jax.Array:
+    """The likely size of the error in `function(at)`, that of rounding `at` included."""
+    leaves, structure = jax.tree.flatten(at)
+    closed = jax.make_jaxpr(lambda *flat: function(jax.tree.unflatten(structure, flat)))(*leaves)
+
+    def perturbed(scale: jax.Array) -> jax.Array:
+        # Irregular sizes and signs, so that two nudges do not cancel as their values do.
+        amounts = (scale * math.sin(2.4 * i * i + 1) for i in itertools.count())
+        return _run(closed, [_nudge(leaf, amounts) for leaf in leaves], amounts)[0]
+
+    _, error = jax.jvp(perturbed, (jnp.zeros(()),), (jnp.full((), np.finfo(float).eps),))
+    return jnp.abs(error)
+
+
+def is_lost(function: Callable[[Any], jax.Array], at: Any, value: jax.Array) -> jax.Array:
+    """Whether a log-density `value = function(at)` is too uncertain to use."""
+    at, value = jax.lax.stop_gradient((at, value))
+    return jax.lax.stop_gradient(rounding_error(function, at)) > 0.1 + 1e-9 * jnp.abs(value)
