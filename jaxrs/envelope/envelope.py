@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxrs.arguments import finite_number
 from jaxrs.density.precision import ImpreciseError
@@ -16,6 +15,7 @@ from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.user_cover import user_cover
 from jaxrs.errors import EnvelopeError, ModelError
+from jaxrs.host import host_numerics
 from jaxrs.model.model import Model
 from jaxrs.proposals.user import Proposal
 from jaxrs.streams import Stream
@@ -55,7 +55,7 @@ class Envelope:
         """Where the bound came from: "given" or "searched"."""
         return self._cover.guarantee
 
-    def log_ratio(self, params: Mapping[str, Any]) -> jax.Array:
+    def log_ratio(self, params: Mapping[str, Any]) -> Any:
         """log f̃ − log q̃ at parameters on their own scale, for auditing the bound.
 
         It works under `jax.grad`, `jit` and `vmap`, and always computes in float64.
@@ -63,7 +63,9 @@ class Envelope:
         self._model._definition.layout.check(params, "The argument of log_ratio")
         with jax.enable_x64():
             values = {name: jnp.asarray(value, jnp.float64) for name, value in params.items()}
-            return self._cover.log_ratio(values)
+            result = self._cover.log_ratio(values)
+        # Outside float64 mode, JAX would round its own array to float32 at the first comparison.
+        return result if isinstance(result, jax.core.Tracer) else np.float64(result)
 
     def _check(self, cover: Cover, block: Block) -> None:
         """Record any proposals above the bound. They stay on record until it has been mended."""
@@ -130,7 +132,7 @@ def fit_envelope(
             return automatic_cover(posterior_surface(model), stream)
         return user_cover(model, proposal, given, stream)
 
-    with np.errstate(all="ignore"):
+    with host_numerics():
         try:
             return Envelope(model, build(model), build)
         except ImpreciseError:

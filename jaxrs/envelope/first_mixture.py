@@ -43,6 +43,7 @@ def towards_mass(survey: Survey, mixture: Mixture, stream: Stream, size: int) ->
 
     The weights are tempered until enough points count, so each round moves only part of the way.
     """
+    powers: list[float] = []
     for index in range(_TEMPERING_ROUNDS):
         ratio = MixtureRatio(survey.target, mixture)
         block = pilot(ratio, stream.child(index), size)
@@ -56,7 +57,9 @@ def towards_mass(survey: Survey, mixture: Mixture, stream: Stream, size: int) ->
             weights = softmax(power * log_ratios)
             if effective_share(weights) > (0.25 if index < 2 else 0.05) * possible:
                 break
-        if power == 1 and effective_share(weights) > 0.25:
+        powers.append(power)
+        stalled = index > 4 and max(powers[-2:]) <= max(powers[:-2])
+        if stalled or (power == 1 and effective_share(weights) > 0.25):
             break
         mixture = train(mixture, Lesson(points, log_q, np.log(weights), (0.01, 0.1), 0.025, 60))
     return mixture

@@ -23,6 +23,7 @@ from jaxrs.envelope.envelope import require_model
 from jaxrs.envelope.user_cover import REMEDY, Search, search
 from jaxrs.envelope.user_ratio import PairedPrograms, UserRatio
 from jaxrs.errors import EnvelopeError, ModelError
+from jaxrs.host import host_numerics
 from jaxrs.model.model import Model
 from jaxrs.proposals.user import Proposal
 from jaxrs.search import probes
@@ -83,7 +84,7 @@ def tune_proposal(
     """
     stream = Stream.from_key(key).child("tune")
     require_model(model)
-    with jax.enable_x64(), np.errstate(all="ignore"):
+    with jax.enable_x64(), host_numerics():
         start, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, jnp.float64), init))
         if not start.size or not np.isfinite(start).all():
             raise ModelError(f"init must hold one or more finite numbers; got {init!r}.")

@@ -1,4 +1,4 @@
-"""Catching a column of shape (n, 1) that meets a vector of shape (n,) and counts the data n times."""
+"""Catching data of shape (n, 1) that meets a mean of shape (n,), and so counts n times."""
 
 import warnings
 from typing import Any
@@ -11,7 +11,7 @@ _REMEDY = "Flatten the column with .ravel() so that both have shape ({n},)."
 
 
 def _crossed_length(jaxpr: core.Jaxpr, varying_inputs: list[bool]) -> int | None:
-    """n, if an operation pairs n data values with n values that depend on the parameters, n² ways."""
+    """n, if an operation pairs each of n data values with each of n that the parameters move."""
     varying = {var for var, varies in zip(jaxpr.invars, varying_inputs, strict=True) if varies}
     for equation in jaxpr.eqns:
         varies = [isinstance(var, core.Var) and var in varying for var in equation.invars]
@@ -40,7 +40,7 @@ def check_broadcasting(jaxpr: core.Jaxpr, parameter_count: int, data: dict[str, 
         if columns:
             n = shape[0]
             raise ModelError(
-                f"log_likelihood returned shape {shape}, so each observation would count {n} times: "
+                f"log_likelihood returned shape {shape}, so each observation counts {n} times: "
                 f"{columns[0]!r} has shape ({n}, 1), which broadcasts against shape ({n},). "
                 + _REMEDY.format(n=n)
             )

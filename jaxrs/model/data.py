@@ -84,6 +84,8 @@ def _array(data: Any, path: str) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         # Keep each item as it was given, so that the message points at the one at fault.
         array = np.array(data, dtype=object) if array.dtype.kind in "US" else array
+        if array.dtype.kind in "mM":
+            array = array.astype(str).astype(object)
         is_number = [isinstance(item, numbers.Real | np.bool_ | Decimal) for item in array.flat]
         _refuse_any(~np.array(is_number, dtype=bool).reshape(array.shape), array, path)
         array = np.array(array.tolist())

@@ -58,7 +58,7 @@ def _run(closed: core.ClosedJaxpr, arguments: list[Any], amounts: Iterator[jax.A
 
 
 def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
-    """One equation, through JAX's own interpreter, whose way of binding differs between releases."""
+    """One equation, through JAX's own interpreter: how to bind one differs between releases."""
     pairs = [
         (var, value)
         for var, value in zip(equation.invars, inputs, strict=True)

@@ -12,6 +12,7 @@ from jaxrs.deadline import OutOfTimeError, time_limit
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.envelope import Envelope, fit_envelope
 from jaxrs.errors import BudgetError, Interrupted, ModelError
+from jaxrs.host import host_numerics
 from jaxrs.model.model import Model
 from jaxrs.sampling.ledger import Ledger
 from jaxrs.sampling.progress import progress_bar
@@ -78,7 +79,7 @@ class Job:
     def within_budget(self, partial: Callable[[], Any], done: Callable[[], str]) -> Iterator[None]:
         """On a stop, `partial` packages the draws so far and `done` says how many they are."""
         try:
-            with time_limit(self._max_seconds), np.errstate(all="ignore"):
+            with time_limit(self._max_seconds), host_numerics():
                 yield
         except OverBudgetError:
             assert self._run is not None

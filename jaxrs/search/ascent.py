@@ -75,8 +75,8 @@ class _Ascents:
         self.values = comparable(values)
         self.active = np.isfinite(self.values)
         self.level = self.values[self.active].max(initial=-np.finfo(float).max)
-        self.gradients = self._whitened(np.arange(count), self.values, gradients)
-        self.travelled = np.zeros((count, dimension))
+        self.gradients = self._slopes(np.arange(count), self.values, gradients)
+        self.whitened = frame.whiten(starts)
         self.directions = np.zeros((count, dimension))
         self.memory = jax.tree.map(
             lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), _memory_shapes(dimension)
@@ -93,7 +93,7 @@ class _Ascents:
         gap = values - self.level
         return np.where(gap < 0, _SQUASH * np.arcsinh(gap / _SQUASH), gap)
 
-    def _whitened(self, lanes: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    def _slopes(self, lanes: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """Gradients of the squashed values, in the directions that each ascent may take."""
         factor = 1 / np.hypot(1, np.minimum(values - self.level, 0) / _SQUASH)
         whitened = (gradients * factor[:, None]) @ self.frame.basis
@@ -117,7 +117,7 @@ class _Ascents:
         self.directions[lanes] = -directions
         self.lengths[lanes] = 1.0
         # With no curvature to go by, the first step is in proportion to the distance out.
-        reach = np.maximum(0.5, 0.1 * self.frame.radii(self.points[fresh]))
+        reach = np.maximum(0.5, 0.1 * np.linalg.norm(self.whitened[fresh], axis=1))
         self.lengths[fresh] = reach / np.linalg.norm(self.directions[fresh], axis=1)
         self.low[lanes], self.high[lanes], self.trials[lanes] = 0.0, np.inf, 0
         self.active[fresh[~np.isfinite(self.lengths[fresh])]] = False
@@ -130,7 +130,7 @@ class _Ascents:
 
     def _ask_optax(self, lanes: np.ndarray) -> Any:
         memory = jax.tree.map(lambda leaf: leaf[lanes], self.memory)
-        return _directions(-self.gradients[lanes], memory, self.travelled[lanes])
+        return _directions(-self.gradients[lanes], memory, self.whitened[lanes])
 
     def step(self) -> None:
         lanes = np.flatnonzero(self.active)
@@ -138,7 +138,7 @@ class _Ascents:
         points = self.points[lanes] + (lengths[:, None] * directions) @ self.frame.basis.T
         values, gradients = self.objective.gradients(points)
         values = comparable(values)
-        gradients = self._whitened(lanes, values, gradients)
+        gradients = self._slopes(lanes, values, gradients)
 
         slopes = (self.gradients[lanes] * directions).sum(axis=1)
         gains = self._squashed(values) - self._squashed(self.values[lanes])
@@ -160,7 +160,7 @@ class _Ascents:
     def _finish_line_search(self, lanes: np.ndarray, levelled: np.ndarray) -> None:
         before = self.values[lanes]
         moved = lanes[self.low[lanes] > 0]
-        self.travelled[moved] += self.low[moved, None] * self.directions[moved]
+        self.whitened[moved] += self.low[moved, None] * self.directions[moved]
         self.points[moved], self.values[moved] = self.low_points[moved], self.low_values[moved]
         self.gradients[moved] = self.low_gradients[moved]
 
