@@ -181,6 +181,62 @@ def wells() -> jaxrs.Model:
     )
 
 
+def schools_centred() -> jaxrs.Model:
+    return jaxrs.Model(
+        {"theta": jaxrs.real(8), "mu": jaxrs.real(), "tau": jaxrs.positive()},
+        lambda p: (
+            norm.logpdf(p["theta"], p["mu"], p["tau"]).sum()
+            + norm.logpdf(p["mu"], 0, 5)
+            + stats.cauchy.logpdf(p["tau"], 0, 5)
+        ),
+        lambda p, d: norm.logpdf(d["y"], p["theta"], d["sigma"]),
+        eight_schools().data,
+        observed="y",
+    )
+
+
+def radon() -> jaxrs.Model:
+    d = _load("radon_mn")
+    real, positive = jaxrs.real(), jaxrs.positive()
+    return jaxrs.Model(
+        {
+            "alpha": jaxrs.real(85),
+            "beta": real,
+            "mu": real,
+            "sigma_alpha": positive,
+            "sigma_y": positive,
+        },
+        lambda p: (
+            norm.logpdf(p["alpha"], p["mu"], p["sigma_alpha"]).sum()
+            + norm.logpdf(p["mu"], 0, 10)
+            + norm.logpdf(p["beta"], 0, 10)
+            + norm.logpdf(p["sigma_alpha"])
+            + norm.logpdf(p["sigma_y"])
+        ),
+        lambda p, d: norm.logpdf(
+            d["y"], p["alpha"][d["county"]] + p["beta"] * d["floor"], p["sigma_y"]
+        ),
+        {"y": d["log_radon"], "county": d["county_idx"] - 1, "floor": d["floor_measure"]},
+        observed="y",
+    )
+
+
+def surgical() -> jaxrs.Model:
+    d = _load("surgical_data")
+    return jaxrs.Model(
+        {"b": jaxrs.real(12), "beta": jaxrs.real(1), "tau": jaxrs.positive()},
+        lambda p: (
+            norm.logpdf(p["b"], p["beta"], p["tau"]).sum()
+            + norm.logpdf(p["beta"], 0, 5).sum()
+            + norm.logpdf(p["tau"])
+        ),
+        lambda p, d: d["r"] * p["b"] - d["n"] * jax.nn.softplus(p["b"]),
+        {"r": d["r"], "n": d["n"]},
+        observed="r",
+    )
+
+
+HIERARCHICAL = {build.__name__: build for build in (schools_centred, radon, surgical)}
 TEN = {
     build.__name__: build
     for build in (

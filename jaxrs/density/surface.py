@@ -1,17 +1,38 @@
 """A function on unconstrained coordinates, bound to its data and ready for the host to query."""
 
-from dataclasses import dataclass
-from typing import Any
+import functools
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.compilation import Program
-from jaxrs.density.batched import Batched, Evaluation
+from jaxrs.density.batched import Batched, Evaluation, in_batches
 from jaxrs.density.precision import PrecisionCheck
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.model import Model
+
+
+class Chart(Protocol):
+    """A one-to-one change of coordinates. Its `inputs` are the data and the chart's own arrays."""
+
+    def forward(
+        self, point: jax.Array, inputs: Any, plain: Callable[..., Evaluation]
+    ) -> Evaluation:
+        """`plain`, the posterior on the supports' coordinates, at a point of this chart."""
+
+    def inverse(self, params: Params, inputs: Any) -> jax.Array: ...
+
+
+class _Inverse:
+    def __init__(self, layout: Layout, function: Callable[[Params, Any], jax.Array]) -> None:
+        self.function = function
+        self.of_rows = Program(
+            jax.vmap(lambda row, operands: function(layout.from_rows(row), operands), (0, None))
+        )
 
 
 @dataclass(frozen=True)
@@ -19,11 +40,13 @@ class Surface:
     batched: Batched
     operands: Any
     layout: Layout
-    precision: PrecisionCheck | None = None
+    inverse: _Inverse | None = None
+    check_rows: Callable[[np.ndarray], None] | None = None
+    guarded: bool = False  # whether NaN may stand for a value that is lost to rounding
 
     def require_precise(self, points: np.ndarray) -> None:
-        if self.precision is not None:
-            self.precision.require(self.evaluate(points).row, self.operands)
+        if self.check_rows is not None:
+            self.check_rows(self.evaluate(points).row)
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
         return self.batched.evaluate(points, self.operands)
@@ -48,10 +71,13 @@ class Surface:
 
     def trace_point(self, params: Params) -> jax.Array:
         """The point at which the parameters have these values, as a JAX function."""
-        return self.layout.unconstrain(params)
+        assert self.inverse is not None
+        return self.inverse.function(params, self.operands)
 
     def locate(self, rows: np.ndarray) -> np.ndarray:
-        return Program(jax.vmap(lambda row: self.trace_point(self.layout.from_rows(row))))(rows)
+        inverse = self.inverse
+        assert inverse is not None
+        return in_batches(lambda batch: inverse.of_rows(batch, self.operands), rows, 32)
 
     def describe(self, point: np.ndarray) -> str:
         return self.layout.describe(self.evaluate(point[None]).row[0])
@@ -72,7 +98,29 @@ def posterior_surface(model: Model) -> Surface:
     key = ("posterior", operands.signature)
     if key not in definition.programs:
         batched = Batched(log_density, layout.dimension, operands)
-        check = None if definition.guarded else PrecisionCheck(definition, batched.cost.runs_alone)
-        definition.programs[key] = batched, check
-    batched, check = definition.programs[key]
-    return Surface(batched, operands, layout, check)
+        inverse = _Inverse(layout, lambda params, _: layout.unconstrain(params))
+        definition.programs[key] = (
+            batched,
+            inverse,
+            PrecisionCheck(definition, batched.cost.runs_alone),
+        )
+    batched, inverse, check = definition.programs[key]
+    check_rows = None if definition.guarded else functools.partial(check.require, operands=operands)
+    return Surface(batched, operands, layout, inverse, check_rows, definition.guarded)
+
+
+def charted_surface(
+    model: Model, name: Hashable, make: Callable[[], Chart], arrays: Any
+) -> Surface:
+    """The posterior in a chart's coordinates. Charts of equal `name` share their programs."""
+    plain, programs = posterior_surface(model), model._definition.programs
+    with jax.enable_x64():
+        inputs = (plain.operands, jax.device_put(arrays))
+    key = ("chart", plain.operands.signature)
+    if key not in programs or programs[key][0] != name:  # only the latest is kept
+        chart = make()
+        forward = functools.partial(chart.forward, plain=plain.batched.function)
+        batched = Batched(forward, plain.layout.dimension, inputs)
+        programs[key] = name, batched, _Inverse(plain.layout, chart.inverse)
+    _, batched, inverse = programs[key]
+    return replace(plain, batched=batched, operands=inputs, inverse=inverse, guarded=True)

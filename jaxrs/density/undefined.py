@@ -26,7 +26,7 @@ _HINT = (
 
 def undefined_error(target: Surface, point: np.ndarray, detail: str = "") -> ModelError:
     value = "+inf" if target.evaluate(point[None]).lp[0] == np.inf else "NaN"
-    if target.precision is None:  # the guard is on, so NaN may stand for that
+    if target.guarded:
         value += ", or lost to rounding,"
         detail += (
             ". If large terms cancel there, limit that parameter or give it a lighter-tailed prior"

@@ -35,8 +35,13 @@ class Cover:
     description: str
     remedy: str  # what to do if the ratio proves unbounded
     refit: Callable[[np.ndarray], "Cover"] | None = None  # a new cover that knows these points
+    summits: np.ndarray | None = None  # peaks that the fit found
     refits: int = 0
     raised_by: float = 0.0
+
+    @property
+    def acceptance(self) -> float:
+        return self.pilot.acceptance(self.log_bound)
 
     @functools.cached_property
     def log_ratio(self) -> Callable[[Params], jax.Array]:

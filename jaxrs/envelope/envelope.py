@@ -1,16 +1,16 @@
 """The public Envelope, and `fit_envelope`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxrs.arguments import finite_number
+from jaxrs.arguments import finite_number, whole_number
 from jaxrs.density.precision import ImpreciseError
-from jaxrs.density.surface import posterior_surface
-from jaxrs.envelope.automatic import automatic_cover
+from jaxrs.envelope.automatic.choice import automatic_cover
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.user_cover import user_cover
@@ -19,8 +19,6 @@ from jaxrs.host import host_numerics
 from jaxrs.model.model import Model
 from jaxrs.proposals.user import Proposal
 from jaxrs.streams import Stream
-
-MAX_AUTOMATIC_DIMENSION = 300
 
 
 class Envelope:
@@ -48,7 +46,7 @@ class Envelope:
     @property
     def acceptance(self) -> float:
         """The estimated share of proposals that are accepted."""
-        return self._cover.pilot.acceptance(self.log_bound)
+        return self._cover.acceptance
 
     @property
     def guarantee(self) -> str:
@@ -102,6 +100,8 @@ def fit_envelope(
     proposal: Proposal | None = None,
     log_bound: float | None = None,
     certify: bool = False,
+    draws: int = 100_000,
+    draw_first: Sequence[str] | None = None,
 ) -> Envelope:
     """Pair `model` with a proposal and bound their ratio.
 
@@ -110,6 +110,9 @@ def fit_envelope(
         log_bound: log M̃ for your proposal. By default it is searched for. A given bound is
             checked by the same search.
         certify: reserved for a proof of the bound, which this release cannot give.
+        draws: about how many draws you will want. For more, a poor fit is worked on for longer.
+        draw_first: the parameters of a hierarchical model to draw first, the others then being
+            drawn given them. By default the split is found from the model; `()` forbids one.
     """
     stream = Stream.from_key(key).child("fit")
     require_model(model)
@@ -118,9 +121,15 @@ def fit_envelope(
             "This release cannot certify a bound. Leave certify out for a searched one, and see "
             "docs/guarantees.md for what that promises."
         )
-    if proposal is None:
-        _require_automatic(model, log_bound)
-    elif not isinstance(proposal, Proposal):
+    if proposal is None and log_bound is not None:
+        raise ModelError("log_bound belongs to a proposal: pass that too, or leave both out.")
+    if draw_first is not None and (
+        proposal is not None or model._definition.layout.discrete().any()
+    ):
+        raise ModelError("draw_first is for the automatic proposal of a model with no integers.")
+    draws = whole_number("draws", draws)
+    draw_first = [draw_first] if isinstance(draw_first, str) else draw_first
+    if proposal is not None and not isinstance(proposal, Proposal):
         raise ModelError(
             f"proposal must be a jaxrs.Proposal; got {type(proposal).__name__}. To use a "
             "distribution object, wrap it: Proposal.from_distributions({name: distribution})."
@@ -129,7 +138,7 @@ def fit_envelope(
 
     def build(model: Model) -> Cover:
         if proposal is None:
-            return automatic_cover(posterior_surface(model), stream)
+            return automatic_cover(model, stream, draws, draw_first)
         return user_cover(model, proposal, given, stream)
 
     with host_numerics():
@@ -137,20 +146,3 @@ def fit_envelope(
             return Envelope(model, build(model), build)
         except ImpreciseError:
             return Envelope(model, build(model._under_guard()))
-
-
-def _require_automatic(model: Model, log_bound: float | None) -> None:
-    layout = model._definition.layout
-    if log_bound is not None:
-        raise ModelError("log_bound belongs to a proposal: pass that too, or leave both out.")
-    if layout.dimension > MAX_AUTOMATIC_DIMENSION:
-        raise ModelError(
-            f"The model has {layout.dimension:,} parameters, and the automatic proposal handles at "
-            f"most {MAX_AUTOMATIC_DIMENSION}. Integrate some out, pass your own proposal, "
-            "or use NUTS."
-        )
-    if layout.discrete().any():
-        raise ModelError(
-            "A model with integer parameters needs your own proposal: "
-            "jaxrs.fit_envelope(key, model, proposal=...)."
-        )

@@ -49,11 +49,10 @@ def _frame_of(points: np.ndarray, discrete: np.ndarray, fallback: np.ndarray) ->
     low, centre, high = np.quantile(points, [0.25, 0.5, 0.75], axis=0, method="lower")
     spreads = np.where(high > low, (high - low) / 1.35, 1.0)
     clipped = np.clip((points - centre) / spreads, -4, 4)
-    coupled = np.outer(~discrete, ~discrete) | np.eye(len(centre), dtype=bool)
-    moments = np.where(coupled, clipped.T @ clipped / len(points), 0) + 1e-9 * np.eye(len(centre))
+    moments = clipped.T @ clipped / len(points) + 1e-9 * np.eye(len(centre))
     scales = np.sqrt(np.diag(moments))
     basis = spreads[:, None] * np.linalg.cholesky(moments / np.outer(scales, scales))
-    return Frame(centre, basis)
+    return Frame(centre, basis).uncoupled(discrete)
 
 
 def search(ratio: UserRatio, stream: Stream, known: np.ndarray | None = None) -> Search:

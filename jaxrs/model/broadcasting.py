@@ -10,7 +10,7 @@ from jaxrs.errors import ModelError
 _REMEDY = "Flatten the column with .ravel() so that both have shape ({n},)."
 
 
-def _crossed_length(jaxpr: core.Jaxpr, varying_inputs: list[bool]) -> int | None:
+def _crossed_length(jaxpr: Any, varying_inputs: list[bool]) -> int | None:
     """n, if an operation pairs each of n data values with each of n that the parameters move."""
     varying = {var for var, varies in zip(jaxpr.invars, varying_inputs, strict=True) if varies}
     for equation in jaxpr.eqns:
@@ -18,7 +18,7 @@ def _crossed_length(jaxpr: core.Jaxpr, varying_inputs: list[bool]) -> int | None
         if not any(varies):
             continue
         varying.update(equation.outvars)
-        shapes = sorted(getattr(var.aval, "shape", ()) for var in equation.invars)
+        shapes: list[Any] = sorted(getattr(var.aval, "shape", ()) for var in equation.invars)
         if len(shapes) == 2 and not all(varies) and len(shapes[0]) == 2:
             n = shapes[0][1]
             crossed = n > 1 and shapes == [(1, n), (n, 1)]
@@ -30,7 +30,7 @@ def _crossed_length(jaxpr: core.Jaxpr, varying_inputs: list[bool]) -> int | None
     return None
 
 
-def check_broadcasting(jaxpr: core.Jaxpr, parameter_count: int, data: dict[str, Any]) -> None:
+def check_broadcasting(jaxpr: Any, parameter_count: int, data: dict[str, Any]) -> None:
     """`jaxpr` is the log-likelihood's, and its first inputs are the parameters."""
     shape = jaxpr.outvars[0].aval.shape
     square = len(shape) == 2 and shape[0] == shape[1] > 1

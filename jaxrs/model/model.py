@@ -47,13 +47,21 @@ class Definition:
         return jnp.where(lost, jnp.nan, value)
 
     def _log_density(self, params: Params, operands: Operands) -> jax.Array:
-        log_prior = jnp.asarray(self.log_prior(dict(params)), jnp.float64)
-        total = log_prior
-        if self.log_likelihood is not None:
-            terms = self.log_likelihood(dict(params), operands.unpack())
-            total += jnp.asarray(terms, jnp.float64).sum()
+        log_prior, log_likelihood = self._terms(params, operands)
         # Where the prior is zero, the likelihood need not be defined.
-        return jnp.where(self.layout.contains(params) & (log_prior != -jnp.inf), total, -jnp.inf)
+        possible = self.layout.contains(params) & (log_prior != -jnp.inf)
+        return jnp.where(possible, log_prior + log_likelihood, -jnp.inf)
+
+    def formula(self, params: Params, operands: Operands) -> jax.Array:
+        """The user's sum with no checks around it, which is cheaper to differentiate twice."""
+        return jnp.add(*self._terms(params, operands))
+
+    def _terms(self, params: Params, operands: Operands) -> tuple[jax.Array, jax.Array]:
+        log_prior = jnp.asarray(self.log_prior(dict(params)), jnp.float64)
+        if self.log_likelihood is None:
+            return log_prior, jnp.zeros(())
+        terms = self.log_likelihood(dict(params), operands.unpack())
+        return log_prior, jnp.asarray(terms, jnp.float64).sum()
 
 
 class Model:

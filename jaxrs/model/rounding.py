@@ -3,6 +3,7 @@
 gammaln(y + φ) − gammaln(φ) is worth nothing at φ = 1e17, yet it is finite, and its error can stand
 far above the true peak of a density. This estimates the error to first order, by giving the result
 of every operation a relative nudge and following the nudges with forward-mode differentiation.
+A product of integers that wraps around has an infinite error.
 """
 
 import itertools
@@ -38,7 +39,12 @@ def _nudge(value: Any, amounts: Iterator[jax.Array]) -> Any:
     return _nudged(value, next(amounts)) if jnp.issubdtype(value.dtype, jnp.floating) else value
 
 
-def _run(closed: core.ClosedJaxpr, arguments: list[Any], amounts: Iterator[jax.Array]) -> list[Any]:
+def _run(
+    closed: core.ClosedJaxpr,
+    arguments: list[Any],
+    amounts: Iterator[jax.Array],
+    wraps: list[jax.Array],
+) -> list[Any]:
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
 
@@ -48,9 +54,14 @@ def _run(closed: core.ClosedJaxpr, arguments: list[Any], amounts: Iterator[jax.A
     for equation in jaxpr.eqns:
         primitive, inputs = equation.primitive, [read(var) for var in equation.invars]
         if primitive.name in ("jit", "pjit"):
-            outputs = _run(equation.params["jaxpr"], inputs, amounts)
+            outputs = _run(equation.params["jaxpr"], inputs, amounts, wraps)
         else:
             outputs = _apply(equation, inputs)
+            if primitive.name in ("mul", "integer_pow", "square") and outputs[0].dtype == jnp.int64:
+                in_floats = primitive.bind(
+                    *(jnp.asarray(x, float) for x in inputs), **equation.params
+                )
+                wraps.append(jnp.any(jnp.abs(in_floats) >= 2.0**63))
             if primitive.name in _ROUNDED or any(core.jaxprs_in_params(equation.params)):
                 outputs = [_nudge(output, amounts) for output in outputs]
         values.update(zip(equation.outvars, outputs, strict=True))
@@ -75,13 +86,16 @@ def rounding_error(function: Callable[[Any], jax.Array], at: Any) -> jax.Array:
     leaves, structure = jax.tree.flatten(at)
     closed = jax.make_jaxpr(lambda *flat: function(jax.tree.unflatten(structure, flat)))(*leaves)
 
-    def perturbed(scale: jax.Array) -> jax.Array:
+    def perturbed(scale: jax.Array) -> tuple[jax.Array, jax.Array]:
         # Irregular sizes and signs, so that two nudges do not cancel as their values do.
         amounts = (scale * math.sin(2.4 * i * i + 1) for i in itertools.count())
-        return _run(closed, [_nudge(leaf, amounts) for leaf in leaves], amounts)[0]
+        wraps = [jnp.zeros((), bool)]
+        (value,) = _run(closed, [_nudge(leaf, amounts) for leaf in leaves], amounts, wraps)
+        return value, jnp.stack(wraps).any()
 
-    _, error = jax.jvp(perturbed, (jnp.zeros(()),), (jnp.full((), np.finfo(float).eps),))
-    return jnp.abs(error)
+    scale, epsilon = jnp.zeros(()), jnp.full((), np.finfo(float).eps)
+    _, error, wrapped = jax.jvp(perturbed, (scale,), (epsilon,), has_aux=True)
+    return jnp.where(wrapped, jnp.inf, jnp.abs(error))
 
 
 def is_lost(function: Callable[[Any], jax.Array], at: Any, value: jax.Array) -> jax.Array:

@@ -65,7 +65,11 @@ class Job:
     def complete(self, progress: bool | None) -> Cover:
         """Make the exact draws, and return the cover that they were made under."""
         source = self._source
-        envelope = source if isinstance(source, Envelope) else fit_envelope(self._key, source)
+        envelope = (
+            source
+            if isinstance(source, Envelope)
+            else fit_envelope(self._key, source, draws=self._count)
+        )
         self._run = Run(envelope, self._stream, self._count, self._max_proposals)
         with progress_bar(self._count, progress) as on_progress:
             self._run.complete(on_progress)

@@ -40,11 +40,12 @@ def climb(
     max_steps: int,
     held: np.ndarray | None = None,
     *,
-    ranked: bool = True,
+    apart: bool = False,
 ) -> Peaks:
     """Ascend from each start until it converges or has used `max_steps` evaluations.
 
-    `held` names, for each ascent, one coordinate that it may not move.
+    `held` names, for each ascent, one coordinate that it may not move. Ascents that are `apart` do
+    not compete: each runs to its own end, and they come back in the order of their starts.
     """
     ascents = _Ascents(objective, starts, frame, held)
     earlier = ascents.values.copy()
@@ -52,13 +53,13 @@ def climb(
         if not ascents.active.any():
             break
         ascents.step()
-        if step % _REVIEW_STEPS == 0 and held is None:
+        if step % _REVIEW_STEPS == 0 and held is None and not apart:
             ascents.retire_crawlers(earlier)
             earlier = ascents.values.copy()
     values = np.fmax(ascents.values, ascents.low_values)
     points = np.where((ascents.low > 0)[:, None], ascents.low_points, ascents.points)
     peaks = Peaks(points, values, ~ascents.active)
-    return peaks.ranked() if ranked else peaks
+    return peaks if apart else peaks.ranked()
 
 
 class _Ascents:

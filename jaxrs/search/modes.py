@@ -61,6 +61,7 @@ def _improper(target: Surface, frame: Frame, direction: np.ndarray) -> EnvelopeE
 
 def _rescale(target: Surface, frame: Frame, height: float) -> tuple[Frame, np.ndarray]:
     reaches = _reaches(target, frame, height)
+    reaches[:, target.layout.discrete()] = 1.0  # integers are tabulated, not whitened
     if np.isinf(reaches).any():
         raise _improper(target, frame, frame.basis[:, np.isinf(reaches).any(axis=0).argmax()])
     widths = np.maximum(reaches.mean(axis=0), 1 / _WIDEST)

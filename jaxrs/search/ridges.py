@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrs.density.surface import Surface
 from jaxrs.search.ascent import climb
 from jaxrs.search.types import Frame, Objective, Peaks
 
@@ -29,15 +30,15 @@ def _slide(
     return frame.place(whitened + normals * (distances - (whitened * normals).sum(axis=1))[:, None])
 
 
-def find_ridges(target: Objective, frame: Frame, height: float) -> Ridges:
+def find_ridges(target: Surface, frame: Frame, height: float) -> Ridges:
     """The axes and directions in which the profile of the density falls slowly from `height`."""
     dimension = len(frame.centre)
     axes, signs = np.tile(np.arange(dimension), 2), np.repeat([1.0, -1.0], dimension)
     drops = np.full(len(axes), np.inf)
     if dimension > 1:
         starts = _slide(frame, np.zeros((len(axes), dimension)), axes, _TEST_DISTANCE * signs)
-        drops = np.maximum(height - climb(target, starts, frame, 30, axes, ranked=False).values, 0)
-    slow = drops < _SLOW_DROP
+        drops = np.maximum(height - climb(target, starts, frame, 30, axes, apart=True).values, 0)
+    slow = (drops < _SLOW_DROP) & ~target.layout.discrete()[axes]
     weights = np.exp(-drops[slow] / 2)
     return Ridges(axes[slow], signs[slow], weights / weights.sum())
 

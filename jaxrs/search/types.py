@@ -1,6 +1,6 @@
 """What the parts of the search hand to one another."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -29,6 +29,19 @@ class Frame(NamedTuple):
 
     def radii(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self.whiten(points), axis=-1)
+
+    def uncoupled(self, axes: np.ndarray) -> "Frame":
+        """The frame in which the masked `axes` vary alone, so that no ascent moves an integer."""
+        basis = np.diag(self.spreads())
+        if not axes.all():
+            basis[np.ix_(~axes, ~axes)] = self.marginal(np.flatnonzero(~axes)).basis
+        return Frame(self.centre, basis) if axes.any() else self
+
+    def marginal(self, axes: Any) -> "Frame":
+        """The frame of some of the coordinates."""
+        rows = self.basis[list(axes)]
+        basis = rows if len(rows) == len(self.centre) else np.linalg.qr(rows.T).R.T
+        return Frame(self.centre[list(axes)], basis)
 
     def spreads(self) -> np.ndarray:
         """The marginal scale of each coordinate."""

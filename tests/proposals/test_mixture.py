@@ -10,7 +10,7 @@ from jaxrs.proposals import mixture as mixtures
 from jaxrs.search.types import Frame
 from tests.checks import assert_follows, assert_mean
 
-sample, log_prob = Program(mixtures.sample), Program(mixtures.log_prob)
+sample, log_prob = Program(mixtures.Mixture.sample), Program(mixtures.Mixture.log_prob)
 DEGREES = st.lists(st.floats(0.8, 1000), min_size=2, max_size=2).map(np.array)
 SEEDS = st.integers(0, 2**32)
 
@@ -22,7 +22,7 @@ def random_mixture(rng, degrees, dimension):
         for _ in range(3)
     ]
     mixture = mixtures.Mixture.build(rng.dirichlet([3, 3, 1]), frames[:2], degrees, frames[2])
-    return mixture, sample(mixture, rng.random((mixtures.uniforms_needed(mixture), 40_000)))
+    return mixture, sample(mixture, rng.random((mixture.uniforms_needed, 40_000)))
 
 
 def cdf_by_quadrature(mixture):
@@ -54,7 +54,9 @@ def test_ignoring_failed_gamma_trials_would_be_noticed(monkeypatch):
     assert_follows(points, cdf_by_quadrature(mixture))
     naive = lambda shares, _: (jax.numpy.log(shares[:-1]), jax.numpy.log(shares[-1]))  # noqa: E731
     monkeypatch.setattr(mixtures, "log_weights", naive)
-    monkeypatch.setitem(globals(), "log_prob", Program(lambda *args: mixtures.log_prob(*args)))
+    monkeypatch.setitem(
+        globals(), "log_prob", Program(lambda *args: mixtures.Mixture.log_prob(*args))
+    )
     wrong = cdf_by_quadrature(mixture)
     with pytest.raises(AssertionError):
         assert_follows(points, wrong)

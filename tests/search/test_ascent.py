@@ -50,5 +50,5 @@ def test_the_top_is_reached(function, top):
 def test_a_held_coordinate_stays_put():
     bowl = Function(lambda x: -x @ x, lambda x: -2 * x)
     skewed = Frame(np.zeros(2), np.array([[2.0, 1.0], [0.5, 1.0]]))
-    peaks = climb(bowl, np.array([[3.0, 2.0]] * 2), skewed, 100, np.array([0, 1]), ranked=False)
+    peaks = climb(bowl, np.array([[3.0, 2.0]] * 2), skewed, 100, np.array([0, 1]), apart=True)
     np.testing.assert_allclose(peaks.points, [[3, 0], [0, 2]], atol=1e-3)

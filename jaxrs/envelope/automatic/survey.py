@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrs.density.surface import Surface
 from jaxrs.density.undefined import UndefinedCheck
-from jaxrs.envelope.mixture_ratio import MixtureRatio
+from jaxrs.envelope.automatic.mixture_ratio import MixtureRatio
 
 
 class Survey:

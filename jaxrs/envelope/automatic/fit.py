@@ -1,28 +1,36 @@
 """The automatic envelope: train a mixture and search its ratio by turns, then bound the best."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-from jaxrs.compilation import compiling_ahead
 from jaxrs.density.surface import Surface
 from jaxrs.density.undefined import UndefinedCheck
+from jaxrs.envelope.automatic.first_mixture import (
+    for_groups,
+    on_modes,
+    subdivided,
+    towards_mass,
+    weighted_frame,
+)
+from jaxrs.envelope.automatic.mixture_ratio import MixtureRatio
+from jaxrs.envelope.automatic.survey import Survey
 from jaxrs.envelope.bound import require_bounded, require_representable, search_bound
 from jaxrs.envelope.cover import Cover
-from jaxrs.envelope.first_mixture import on_modes, towards_mass, weighted_frame
-from jaxrs.envelope.mixture_ratio import MixtureRatio
 from jaxrs.envelope.ratio import pilot
-from jaxrs.envelope.survey import Survey
 from jaxrs.envelope.tally import Tally
 from jaxrs.errors import EnvelopeError
 from jaxrs.proposals.mixture import Mixture
+from jaxrs.proposals.product import Product
+from jaxrs.proposals.table import Table
 from jaxrs.proposals.training import Lesson, train
 from jaxrs.search import probes
 from jaxrs.search.ascent import climb
-from jaxrs.search.exploration import add_modes, affordable, find_modes
+from jaxrs.search.exploration import add_modes, affordable
 from jaxrs.search.gaussian import fit_gaussian
 from jaxrs.search.modes import Mode
 from jaxrs.search.ridges import Ridges, climb_ridges, find_ridges
@@ -34,11 +42,14 @@ MARGIN = 0.02
 _GOOD_ENOUGH = 0.82
 _MAX_ROUNDS = 16
 _MAX_SEARCHES = 3
+_MAX_RESTARTS = 2
+# Below this acceptance, more components are fitted if the draws would take this many proposals.
+_WORTH_MORE, _COST_OF_MORE = 0.45, 200_000
 _HOPELESS = 1e-12
-_REMEDY = (
+REMEDY = (
     "The posterior may be improper (give every parameter a proper prior), have tails heavier than "
     "a Cauchy's or a pole (transform that parameter, or pass your own proposal), or be a funnel "
-    "(write it in non-centred form)."
+    "(name its scale parameters in fit_envelope's draw_first)."
 )
 
 
@@ -72,18 +83,44 @@ def _lesson_size(dimension: int, modes: int) -> int:
     )
 
 
-def _components_per_mode(dimension: int, modes: int) -> int:
-    return 4 if modes <= 4 and dimension <= 40 else 2 if modes <= 16 else 1
+class Plan(NamedTuple):
+    """What a proposal is to consist of, and how hard to work at it."""
+
+    axes: tuple[int, ...]  # the coordinates that the main mixture covers
+    draws: int
+    inner: tuple[int, ...] = ()  # coordinates that a chart has standardised
+    table: tuple[Table, tuple[int, ...]] | None = None  # with the integers that it covers
+    note: str = ""
+    poor_start: float = 0.0  # give up at once if the first acceptance is below this
+
+    def first_proposal(self, modes: list[Mode], rng: np.random.Generator) -> Product:
+        parts: list[tuple[Any, tuple[int, ...]]] = [(on_modes(modes, self.axes, rng), self.axes)]
+        if self.inner:
+            parts.append((for_groups(modes[0].frame.marginal(self.inner)), self.inner))
+        if self.table:
+            parts.append(self.table)
+        return Product(*zip(*parts, strict=True))
+
+
+class PoorStartError(Exception):
+    """The first acceptance was below the plan's `poor_start`."""
+
+
+class _MoreModes(Exception):
+    def __init__(self, modes: list[Mode]) -> None:
+        self.modes = modes
 
 
 class _Fit:
-    def __init__(self, target: Surface, modes: list[Mode], stream: Stream) -> None:
-        self.target, self.modes, self.stream = target, modes, stream
+    def __init__(
+        self, target: Surface, modes: list[Mode], plan: Plan, stream: Stream, may_restart: bool
+    ) -> None:
+        self.target, self.modes, self.plan, self.stream = target, modes, plan, stream
+        self.may_restart = may_restart and plan.table is None
         self.rng = stream.child("search").generator()
-        dimension = len(modes[0].frame.centre)
+        dimension = target.layout.dimension
         self.size = _lesson_size(dimension, len(modes))
         self.survey = Survey(target, 5 * self.size, self.rng)
-        self.undefined = UndefinedCheck(target, modes[0].frame.centre)
         self.old_peaks = np.array([mode.frame.centre for mode in modes])
         self.bulk = _Bulk(modes[0].frame, modes[0].height - dimension, modes[0].log_mass)
 
@@ -91,31 +128,48 @@ class _Fit:
     def ridges(self) -> Ridges:
         return find_ridges(self.target, self.bulk.frame, self.modes[0].height)
 
-    def run(self) -> "_Candidate | list[Mode]":
-        """The best mixture, fully searched; or more modes, if some turn up that it must cover."""
-        dimension = len(self.bulk.frame.centre)
-        modes = self.modes
-        if dimension > 8 and len(modes) <= 4:
+    def run(self) -> _Candidate:
+        """The best proposal, fully searched."""
+        modes, dimension = self.modes, len(self.plan.axes)
+        if dimension > 8 and len(modes) <= 4 and self.plan.table is None:
             modes = [m._replace(frame=fit_gaussian(self.target, m.frame, self.rng)) for m in modes]
-        mixture = on_modes(modes, self.rng, _components_per_mode(dimension, len(modes)))
-        mixture = towards_mass(self.survey, mixture, self.stream.child("mass"), self.size)
+        proposal = self.plan.first_proposal(modes, self.rng)
+        proposal = towards_mass(self.survey, proposal, self.stream.child("mass"), self.size)
+        best = self._improve(proposal, self.stream.child("first"), self.plan.poor_start)
+        wasteful = _HOPELESS < best.acceptance < _WORTH_MORE and dimension <= 12 and len(modes) <= 4
+        if wasteful and self.plan.draws / best.acceptance > _COST_OF_MORE:
+            finer = self._improve(self._subdivide(best), self.stream.child("finer"), 0.0)
+            best = min(best, finer, key=lambda candidate: candidate.top)
+        return best
+
+    def _subdivide(self, best: _Candidate) -> Product:
+        block = pilot(best.ratio, self.stream.child("subdivide"), 4 * self.size)
+        chosen = self.rng.choice(len(block.lp), self.size, p=softmax(comparable(block.log_ratios)))
+        (mixture, *others), axes = best.ratio.proposal.factors, self.plan.axes
+        assert isinstance(mixture, Mixture)
+        frame, points = self.bulk.frame.marginal(axes), block.points[chosen][:, axes]
+        factors = (subdivided(mixture, frame, points, self.rng), *others)
+        proposal = Product(factors, best.ratio.proposal.axes)
+        return towards_mass(self.survey, proposal, self.stream.child("settle"), self.size, 1)
+
+    def _improve(self, proposal: Product, stream: Stream, poor_start: float) -> _Candidate:
         candidates: list[_Candidate] = []
         for index in range(_MAX_ROUNDS):
-            latest = self._assess(mixture, self.stream.child(index))
+            latest = self._assess(proposal, stream.child(index))
             candidates.append(latest)
-            surprise = not index or latest.top > candidates[-2].top + 1
-            if surprise and latest.acceptance < 0.3 and (more := self._more_modes(latest.peaks)):
-                return more
+            if latest.acceptance < 0.3 and (not index or latest.top > candidates[-2].top + 1):
+                self._look_for_modes(latest.peaks)
+            if not index and latest.acceptance < poor_start:
+                raise PoorStartError
             if self._has_stalled(candidates) or index == _MAX_ROUNDS - 1:
                 best = min(candidates, key=lambda candidate: candidate.top)
                 expected = best.top
                 if self._search(best).top < min(expected, latest.top) + 0.1:
                     break
-                if more := self._more_modes(best.peaks):
-                    return more
+                self._look_for_modes(best.peaks)
                 if sum(candidate.searched for candidate in candidates) == _MAX_SEARCHES:
                     break
-            mixture = train(mixture, self._lesson(latest, index))
+            proposal = train(proposal, self._lesson(latest, index))
         return min((c for c in candidates if c.searched), key=lambda candidate: candidate.top)
 
     @staticmethod
@@ -125,9 +179,9 @@ class _Fit:
         earlier = min((candidate.top for candidate in candidates[:-patience]), default=np.inf)
         return best.acceptance > _GOOD_ENOUGH or best.top > earlier - 0.15
 
-    def _assess(self, mixture: Mixture, stream: Stream) -> _Candidate:
+    def _assess(self, proposal: Product, stream: Stream) -> _Candidate:
         """Sample, probe and climb a little: enough to learn from, not enough to trust."""
-        ratio = MixtureRatio(self.target, mixture)
+        ratio = MixtureRatio(self.target, proposal)
         block = pilot(ratio, stream, affordable(self.target, 2**28, 256, self.size))
         tally = Tally.of(block.log_ratios)
         block = block.take(slice(self.size))
@@ -139,7 +193,7 @@ class _Fit:
             order = np.argsort(comparable(heights))
             floor = heights[order][np.searchsorted(np.cumsum(weights[order]), 0.02)]
             frame = weighted_frame(block.points, weights, self.modes[0].frame)
-            self.bulk = _Bulk(frame, floor, tally.log_mean)
+            self.bulk = _Bulk(frame.uncoupled(self.target.layout.discrete()), floor, tally.log_mean)
 
         frame, half = self.bulk.frame, block.points[::2]
         centres = np.array([mode.frame.centre for mode in self.modes])
@@ -184,10 +238,12 @@ class _Fit:
             self._remember(candidate.peaks)
         return candidate
 
-    def _more_modes(self, peaks: Peaks) -> list[Mode] | None:
-        starts = probes.standouts(self.bulk.frame, peaks.points, peaks.values, 8 * len(self.modes))
-        modes = add_modes(self.target, self.modes, starts)
-        return modes if len(modes) > len(self.modes) else None
+    def _look_for_modes(self, peaks: Peaks) -> None:
+        if self.may_restart:
+            count = 8 * len(self.modes)
+            starts = probes.standouts(self.bulk.frame, peaks.points, peaks.values, count)
+            if len(modes := add_modes(self.target, self.modes, starts)) > len(self.modes):
+                raise _MoreModes(modes)
 
     def _lesson(self, latest: _Candidate, index: int) -> Lesson:
         points, heights, ratios = self.survey.under(latest.ratio)
@@ -203,73 +259,69 @@ class _Fit:
         return Lesson(points[chosen], goal, np.zeros(self.size), (12.0, 60.0), rate, 80)
 
 
-def require_mode(target: Surface, mode: Mode) -> None:
-    if not mode.settled:
-        raise EnvelopeError(
-            "The density has no highest point: it keeps rising through "
-            f"{target.describe(mode.frame.centre)}, so the ratio is unbounded. {_REMEDY}"
-        )
-
-
-def automatic_cover(target: Surface, stream: Stream) -> Cover:
-    rng, dimension = stream.child("modes").generator(), target.layout.dimension
-    # Stand-ins of the shapes that a posterior with one mode will need.
+def rehearsals(target: Surface, plan: Plan) -> list[Callable[[], Any]]:
+    """Calls that compile what a fit with one mode will need."""
+    dimension = target.layout.dimension
     unit = Mode(Frame(np.zeros(dimension), np.eye(dimension)), 0.0, True)
-    ratio = MixtureRatio(target, on_modes([unit], rng, _components_per_mode(dimension, 1)))
+    ratio = MixtureRatio(target, plan.first_proposal([unit], np.random.default_rng(0)))
     points = np.zeros((_lesson_size(dimension, 1), dimension))
-    with compiling_ahead(
-        lambda: train(
-            ratio.mixture, Lesson(points, points[:, 0], points[:, 0], (1.0, 1.0), 0.0, 0)
-        ),
-        lambda: ratio.draw_points(stream.key_data(), 0),
-        lambda: (
-            target.precision
-            and target.precision.require(np.ones((1, target.layout.size)), target.operands)
-        ),
+    lesson = Lesson(points, points[:, 0], points[:, 0], (1.0, 1.0), 0.0, 0)
+    return [
+        lambda: train(ratio.proposal, lesson),
+        lambda: target.check_rows and target.check_rows(np.ones((1, target.layout.size))),
+        lambda: ratio.draw_points(np.zeros(2, np.uint32), 0),
         lambda: ratio.log_proposal(points[:1]),
-    ):
-        return _cover(target, find_modes(target, rng), stream)
+    ]
 
 
-def _refit(
-    target: Surface, modes: list[Mode], stream: Stream, known: np.ndarray, missed: np.ndarray
+def fitted_cover(
+    target: Surface, modes: list[Mode], plan: Plan, stream: Stream, known: np.ndarray | None = None
 ) -> Cover:
-    return _cover(target, add_modes(target, modes, missed), stream, np.vstack([known, missed]))
-
-
-def _cover(
-    target: Surface, modes: list[Mode], stream: Stream, known: np.ndarray | None = None
-) -> Cover:
-    while True:
-        require_mode(target, modes[0])
+    """Fit and bound a proposal. `known` are points where an earlier one fell short."""
+    for restarts_left in range(_MAX_RESTARTS, -1, -1):
+        if not modes[0].settled:
+            raise EnvelopeError(
+                "The density has no highest point: it keeps rising through "
+                f"{target.describe(modes[0].frame.centre)}, so the ratio is unbounded. {REMEDY}"
+            )
         stream = stream.child("attempt")
-        fit = _Fit(target, modes, stream)
+        fit = _Fit(target, modes, plan, stream, restarts_left > 0)
         if known is not None:
             fit.survey.visit(known)
             fit.old_peaks = np.vstack([fit.old_peaks, known])
-        outcome = fit.run()
-        if isinstance(outcome, _Candidate):
+        try:
+            best = fit.run()
             break
-        modes = outcome
-    fit.survey.check_undefined(fit.undefined)
-    require_bounded(outcome.ratio, fit.bulk.frame, outcome.peaks, _REMEDY)
-    if outcome.acceptance < _HOPELESS:
+        except _MoreModes as more:
+            modes = more.modes
+    undefined, summits = UndefinedCheck(target, modes[0].frame.centre), fit.old_peaks
+    fit.survey.check_undefined(undefined)
+    require_bounded(best.ratio, fit.bulk.frame, best.peaks, REMEDY)
+    if best.acceptance < _HOPELESS:
         raise EnvelopeError(
             "No fitted proposal bounds the ratio usefully: it keeps rising as far as "
-            f"{target.describe(outcome.peaks.points[0])}, which leaves an acceptance of "
-            f"{outcome.acceptance:.1g}. {_REMEDY}"
+            f"{target.describe(best.peaks.points[0])}, which leaves an acceptance of "
+            f"{best.acceptance:.1g}. {REMEDY}"
         )
-    count = len(outcome.ratio.mixture.degrees)
+
+    def refit(missed: np.ndarray) -> Cover:
+        more = add_modes(target, modes, missed)
+        return fitted_cover(
+            target, more, plan._replace(poor_start=0.0), stream, np.vstack([summits, missed])
+        )
+
+    count = len(best.ratio.proposal.factors[0][0]) - 1
     return Cover(
-        ratio=outcome.ratio,
-        log_bound=outcome.top + MARGIN,
+        ratio=best.ratio,
+        log_bound=best.top + MARGIN,
         guarantee="searched",
         margin=MARGIN,
         frame=fit.bulk.frame,
-        undefined=fit.undefined,
-        pilot=outcome.tally,
+        undefined=undefined,
+        pilot=best.tally,
         stream=stream,
-        description=f"mixture of {count} Student-t's on {len(modes)} mode{'s' * (len(modes) > 1)}",
-        remedy=_REMEDY,
-        refit=functools.partial(_refit, target, modes, stream, fit.old_peaks),
+        description=f"{count} Student-t's on {len(modes)} mode{'s' * (len(modes) > 1)}{plan.note}",
+        remedy=REMEDY,
+        refit=refit,
+        summits=np.vstack([summits, best.peaks.points[:256]]),
     )

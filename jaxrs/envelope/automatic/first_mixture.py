@@ -3,10 +3,11 @@
 import numpy as np
 from scipy.special import softmax
 
-from jaxrs.envelope.mixture_ratio import MixtureRatio
+from jaxrs.envelope.automatic.mixture_ratio import MixtureRatio
+from jaxrs.envelope.automatic.survey import Survey
 from jaxrs.envelope.ratio import pilot
-from jaxrs.envelope.survey import Survey
 from jaxrs.proposals.mixture import Mixture
+from jaxrs.proposals.product import Product
 from jaxrs.proposals.training import Lesson, train
 from jaxrs.search.modes import Mode
 from jaxrs.search.probes import unit_vectors
@@ -14,23 +15,58 @@ from jaxrs.search.types import Frame, comparable
 from jaxrs.streams import Stream
 
 _TEMPERING_ROUNDS = 10
+_EXTRA_COMPONENTS = 12
 
 
-def on_modes(modes: list[Mode], rng: np.random.Generator, per_mode: int) -> Mixture:
+def on_modes(modes: list[Mode], axes: tuple[int, ...], rng: np.random.Generator) -> Mixture:
     """Near-normal components on each mode, by its mass. The last of each group has heavy tails."""
-    dimension = len(modes[0].frame.centre)
+    dimension = len(axes)
+    per_mode = 4 if len(modes) <= 4 and dimension <= 40 else 2 if len(modes) <= 16 else 1
     masses = softmax([mode.log_mass for mode in modes])
     shares, frames, degrees = [], [], []
     for mode, mass in zip(modes, masses, strict=True):
+        frame = mode.frame.marginal(axes)
         copies = per_mode if mass > 1e-3 else 1
         for copy in range(copies):
             heavy = copies > 1 and copy == copies - 1
             # Identical components would get identical gradients and never part.
             nudge = 0.3 * unit_vectors(rng, 1, dimension)[0] * (copy > 0 and not heavy)
-            frames.append(Frame(mode.frame.place(nudge), mode.frame.basis * (1.3 if heavy else 1)))
+            frames.append(Frame(frame.place(nudge), frame.basis * (1.3 if heavy else 1)))
             shares.append(max(mass, 1e-3) * (0.1 if heavy else 1 / max(copies - 1, 1)))
             degrees.append(3.0 if heavy else 8.0 + 3 * dimension)
-    return Mixture.build(np.append(shares, 0.01), frames, np.array(degrees), modes[0].frame)
+    return Mixture.build(np.append(shares, 0.01), frames, np.array(degrees), frames[0])
+
+
+def for_groups(frame: Frame) -> Mixture:
+    """For coordinates that are already near standard normal. Its cost is linear in their number."""
+    frames = [frame, Frame(frame.centre, 1.1 * frame.basis)]
+    degrees = np.array([50.0 + 5 * len(frame.centre), 8.0])
+    return Mixture.build(np.array([0.9, 0.1, 0.005]), frames, degrees, frame, diagonal=True)
+
+
+def subdivided(
+    mixture: Mixture, frame: Frame, points: np.ndarray, rng: np.random.Generator
+) -> Mixture:
+    """`mixture` with local components added along `points`, which follow the target."""
+    whitened = frame.whiten(points)
+    frames: list[Frame] = []
+    distances = np.ones(len(points))
+    for _ in range(_EXTRA_COMPONENTS):
+        # Seeded as in k-means++, so that the far ends of a curve get components too.
+        seed = whitened[rng.choice(len(points), p=distances / distances.sum())]
+        squares = np.square(whitened - seed).sum(axis=1)
+        distances = np.minimum(distances, squares) if frames else np.minimum(squares, 30.0)
+        distances += 1e-9
+        near = whitened[np.argsort(squares)[: max(len(points) // 16, 8 * len(seed))]]
+        covariance = np.atleast_2d(np.cov(near.T))
+        covariance += (1e-3 * np.trace(covariance) / len(seed) + 1e-9) * np.eye(len(seed))
+        frames.append(
+            Frame(frame.place(near.mean(axis=0)), frame.basis @ np.linalg.cholesky(covariance))
+        )
+    shares = np.concatenate([np.full(len(frames), 1 / len(frames)), mixture.shares])
+    degrees = np.concatenate([np.full(len(frames), 12.0), mixture.degrees])
+    wide = Frame(mixture.wide_location, np.diag(mixture.wide_scale))
+    return Mixture.build(shares, frames + mixture.frames(), degrees, wide)
 
 
 def effective_share(weights: np.ndarray) -> float:
@@ -38,7 +74,9 @@ def effective_share(weights: np.ndarray) -> float:
     return float(1 / np.square(weights).sum() / len(weights))
 
 
-def towards_mass(survey: Survey, mixture: Mixture, stream: Stream, size: int) -> Mixture:
+def towards_mass(
+    survey: Survey, mixture: Product, stream: Stream, size: int, at_least: int = 0
+) -> Product:
     """Fit by weighted maximum likelihood, for targets whose mode says little about their mass.
 
     The weights are tempered until enough points count, so each round moves only part of the way.
@@ -59,7 +97,7 @@ def towards_mass(survey: Survey, mixture: Mixture, stream: Stream, size: int) ->
                 break
         powers.append(power)
         stalled = index > 4 and max(powers[-2:]) <= max(powers[:-2])
-        if stalled or (power == 1 and effective_share(weights) > 0.25):
+        if stalled or (index >= at_least and power == 1 and effective_share(weights) > 0.25):
             break
         mixture = train(mixture, Lesson(points, log_q, np.log(weights), (0.01, 0.1), 0.025, 60))
     return mixture

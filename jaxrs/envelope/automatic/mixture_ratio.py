@@ -18,24 +18,23 @@ from jaxrs.density.batched import Evaluation, in_batches
 from jaxrs.density.surface import Surface
 from jaxrs.envelope.ratio import Block
 from jaxrs.model.layout import Params
-from jaxrs.proposals import mixture as mixtures
-from jaxrs.proposals.mixture import Mixture
+from jaxrs.proposals.product import Product
 from jaxrs.streams import block_key
 
 _SCORED_TOGETHER = 256
 
 
 @functools.partial(Program, static_argnums=3)
-def _propose(mixture: Mixture, key_data: jax.Array, index: jax.Array, size: int) -> tuple:
-    shape = (mixtures.uniforms_needed(mixture) + 1, size)
+def _propose(proposal: Product, key_data: jax.Array, index: jax.Array, size: int) -> tuple:
+    shape = (proposal.uniforms_needed + 1, size)
     uniforms = jax.random.uniform(block_key(key_data, index), shape, jnp.float64)
-    points = mixtures.sample(mixture, uniforms[1:])
-    return points, mixtures.log_prob(mixture, points), jnp.log(1 - uniforms[0])
+    points = proposal.sample(uniforms[1:])
+    return points, proposal.log_prob(points), jnp.log(1 - uniforms[0])
 
 
 @Program
-def _score(mixture: Mixture, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-    values, pull_back = jax.vjp(functools.partial(mixtures.log_prob, mixture), points)
+def _score(proposal: Product, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    values, pull_back = jax.vjp(proposal.log_prob, points)
     return values, pull_back(jnp.ones_like(values))[0]
 
 
@@ -46,7 +45,7 @@ def _difference(heights: np.ndarray, log_q: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True, eq=False)
 class MixtureRatio:
     target: Surface
-    mixture: Mixture
+    proposal: Product
     on_step: Callable[[np.ndarray, np.ndarray], None] | None = None  # told of points and heights
     normalized = True
 
@@ -55,9 +54,9 @@ class MixtureRatio:
         return self.target.batched.sizes.block
 
     @functools.cached_property
-    def _on_device(self) -> Mixture:
-        with jax.enable_x64():
-            return jax.device_put(self.mixture)
+    def _on_device(self) -> Product:
+        with jax.enable_x64(), jax.ensure_compile_time_eval():
+            return jax.device_put(self.proposal)
 
     def log_proposal(self, points: np.ndarray) -> np.ndarray:
         return self._score(points)[0]
@@ -93,10 +92,10 @@ class MixtureRatio:
     def trace(self, params: Params) -> jax.Array:
         point = self.target.trace_point(params)
         height = self.target.batched.function(point, self.target.operands).value
-        log_q = mixtures.log_prob(self.mixture, point[None])[0]
+        log_q = self._on_device.log_prob(point[None])[0]
         return jnp.where(self.target.layout.contains(params), height - log_q, -jnp.inf)
 
     def trace_proposal(self, params: Params) -> jax.Array:
         layout, point = self.target.layout, self.target.trace_point(params)
-        log_q = mixtures.log_prob(self.mixture, point[None])[0] - layout.constrain(point)[1]
+        log_q = self._on_device.log_prob(point[None])[0] - layout.constrain(point)[1]
         return jnp.where(layout.contains(params), log_q, -jnp.inf)

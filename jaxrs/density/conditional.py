@@ -1,0 +1,150 @@
+"""Coordinates that straighten a funnel.
+
+The *outer* coordinates stay as they are. The others are measured from their conditional mode, in
+units of their conditional curvature, both found by Newton steps inside the compiled program. The
+map is one-to-one with a known Jacobian however poor those steps are, so they bear on the acceptance
+and never on exactness.
+
+Groups that are conditionally independent have a block-diagonal Hessian. One Hessian-vector product
+then gives a column of every block at once, so the cost is linear in the number of groups.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.density.batched import Evaluation
+from jaxrs.density.surface import Surface, charted_surface
+from jaxrs.model.layout import Params
+from jaxrs.model.model import Model
+
+_NEWTON_STEPS = 5
+# Down the neck a group's spread shrinks towards the spacing of floats, where the centred density is
+# rounding error. Below this many spacings it counts as undefined, which is an error unless the
+# density has died away by then.
+_FEWEST_SPACINGS = 1024
+
+
+class Split(NamedTuple):
+    outer: tuple[int, ...]
+    groups: tuple[tuple[int, ...], ...]  # conditionally independent, given the outer coordinates
+    gaussian: bool  # whether one Newton step is exact
+
+    @property
+    def inner(self) -> tuple[int, ...]:
+        return tuple(sorted(axis for group in self.groups for axis in group))
+
+
+class _Factor(NamedTuple):
+    """For each group, `root @ root.T` is the covariance, and `inverse` undoes `root`."""
+
+    root: jax.Array
+    inverse: jax.Array
+    log_scales: jax.Array
+
+
+def _factorise(precision: jax.Array) -> _Factor:
+    """Cholesky by elimination, ignoring the signs of pivots so that it cannot fail."""
+    size = precision.shape[-1]
+
+    def eliminate(carry: tuple[jax.Array, jax.Array], k: Any) -> tuple[Any, Any]:
+        rest, basis = carry
+        pivot = jnp.abs(rest[:, k, k])[:, None] + 1e-200
+        row = jnp.where(np.arange(size) > k, rest[:, k] / pivot, 0.0)
+        scale = pivot**-0.5
+        outputs = (
+            basis[:, :, k] * scale,
+            (row + (np.arange(size) == k)) / scale,
+            jnp.log(scale[:, 0]),
+        )
+        rest -= rest[:, :, k, None] * row[:, None]
+        return (rest, basis - basis[:, :, k, None] * row[:, None]), outputs
+
+    identity = jnp.broadcast_to(jnp.eye(size), precision.shape)
+    _, (columns, rows, log_scales) = jax.lax.scan(
+        eliminate, (precision, identity), jnp.arange(size), unroll=size <= 2
+    )
+    return _Factor(columns.transpose(1, 2, 0), rows.transpose(1, 0, 2), log_scales.T)
+
+
+def _apply(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
+    return (matrices * vectors[:, None, :]).sum(axis=-1)
+
+
+class _Chart:
+    def __init__(self, model: Model, split: Split) -> None:
+        self.definition, self.gaussian = model._definition, split.gaussian
+        dimension, width = self.definition.layout.dimension, max(map(len, split.groups))
+        self.axes = np.array([group + (0,) * (width - len(group)) for group in split.groups])
+        self.filled = np.arange(width) < np.array([[len(group)] for group in split.groups])
+        self.is_inner = np.isin(np.arange(dimension), split.inner)
+        self.places = np.zeros(dimension, dtype=int)
+        self.places[self.axes[self.filled]] = np.flatnonzero(self.filled)
+
+    def gather(self, point: jax.Array) -> jax.Array:
+        return jnp.where(self.filled, point[self.axes], 0.0)
+
+    def scatter(self, point: jax.Array, groups: jax.Array) -> jax.Array:
+        return jnp.where(self.is_inner, groups.ravel()[self.places], point)
+
+    def laplace(
+        self, point: jax.Array, operands: Any, start: jax.Array
+    ) -> tuple[jax.Array, _Factor]:
+        """The conditional mode and curvature, as functions of the outer coordinates alone."""
+        width = self.axes.shape[1]
+
+        @jax.jit
+        @jax.grad
+        def slope(groups: jax.Array) -> jax.Array:
+            params, log_jacobian = self.definition.layout.constrain(self.scatter(point, groups))
+            return self.definition.formula(params, operands) + log_jacobian
+
+        def newton(groups: jax.Array, _: None) -> tuple[jax.Array, _Factor]:
+            gradient, bend = jax.linearize(slope, groups)
+            probes = np.broadcast_to(np.eye(width)[:, None], (width, *groups.shape))
+            padding = ~self.filled[:, :, None] * np.eye(width)
+            factor = _factorise(padding - jax.vmap(bend, out_axes=2)(probes))
+            step = _apply(factor.root, _apply(factor.root.swapaxes(1, 2), gradient))
+            if not self.gaussian:
+                step *= _damping(slope, groups, gradient, step)
+            return groups + step, factor
+
+        if self.gaussian:
+            return newton(self.gather(start), None)
+        mode, factors = jax.lax.scan(newton, self.gather(start), length=_NEWTON_STEPS)
+        return mode, jax.tree.map(lambda steps: steps[-1], factors)
+
+    def forward(self, point: jax.Array, inputs: tuple[Any, jax.Array], plain: Any) -> Evaluation:
+        operands, start = inputs
+        mode, factor = self.laplace(point, operands, start)
+        groups = mode + _apply(factor.root, self.gather(point))
+        evaluation = plain(self.scatter(point, groups), operands)
+        spacings = np.finfo(float).eps * jnp.maximum(jnp.abs(mode), jnp.abs(self.gather(start)))
+        resolved = jnp.all(jnp.exp(factor.log_scales) > _FEWEST_SPACINGS * spacings)
+        value = jnp.where(resolved, evaluation.value + factor.log_scales.sum(), jnp.nan)
+        # Where the outer coordinates have no density, there is no conditional to approximate.
+        impossible = plain(self.scatter(point, self.gather(start)), operands).value == -jnp.inf
+        return evaluation._replace(value=jnp.where(impossible & jnp.isnan(value), -jnp.inf, value))
+
+    def inverse(self, params: Params, inputs: tuple[Any, jax.Array]) -> jax.Array:
+        point = self.definition.layout.unconstrain(params)
+        mode, factor = self.laplace(point, *inputs)
+        return self.scatter(point, _apply(factor.inverse, self.gather(point) - mode))
+
+
+def _damping(
+    slope: Callable[..., Any], groups: jax.Array, gradient: jax.Array, step: jax.Array
+) -> jax.Array:
+    """1 where the density is quadratic, as it is down the neck; less where a step overshoots."""
+    along = (gradient * step).sum(axis=1, keepdims=True)
+    against = -(slope(groups + step) * step).sum(axis=1, keepdims=True)
+    overshoot = jnp.nan_to_num(against / (along + 1e-12), nan=1e100)
+    return 1 / (1 + jnp.log1p(jnp.clip(overshoot, 0, 1e100)))
+
+
+def conditional_surface(model: Model, split: Split, start: np.ndarray) -> Surface:
+    """The posterior in these coordinates. Newton's steps begin at the inner part of `start`."""
+    return charted_surface(model, split, lambda: _Chart(model, split), start)

@@ -1,0 +1,1 @@
+"""Building the proposal as well as the bound, when the user brings neither."""

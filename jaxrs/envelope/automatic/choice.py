@@ -1,0 +1,122 @@
+"""Choosing what kind of proposal to build. The cheapest that will do is tried first."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxrs.compilation import compiling_ahead
+from jaxrs.density.conditional import conditional_surface
+from jaxrs.density.surface import Surface, posterior_surface
+from jaxrs.envelope.automatic.discrete import discrete_cover
+from jaxrs.envelope.automatic.fit import Plan, PoorStartError, fitted_cover, rehearsals
+from jaxrs.envelope.cover import Cover
+from jaxrs.errors import EnvelopeError, JaxrsError, ModelError
+from jaxrs.model.model import Model
+from jaxrs.search.exploration import find_modes
+from jaxrs.search.modes import refine
+from jaxrs.search.structure import Hierarchy, find_hierarchy
+from jaxrs.streams import Stream
+
+MAX_DIMENSION = 300
+_POOR_START = 1e-3  # the acceptance of an untrained mixture below which groups are tried instead
+_POOR_RESULT = 0.05
+
+
+def automatic_cover(
+    model: Model, stream: Stream, draws: int, draw_first: Sequence[str] | None
+) -> Cover:
+    layout = model._definition.layout
+    if layout.dimension > MAX_DIMENSION:
+        raise ModelError(
+            f"The model has {layout.dimension:,} parameters, and the automatic proposal handles at "
+            f"most {MAX_DIMENSION}. Integrate some out, pass your own proposal, or use NUTS."
+        )
+    if layout.discrete().any():
+        return discrete_cover(model, stream, draws)
+    target, rng = posterior_surface(model), stream.child("structure").generator()
+    if draw_first:
+        return _conditional(model, _hinted(target, rng, draw_first), stream, draws)
+
+    plan = Plan(tuple(range(layout.dimension)), draws)
+    with compiling_ahead(*rehearsals(target, plan)):
+        hierarchy = find_hierarchy(target, rng) if draw_first is None else None
+
+        def plain(poor_start: float = 0.0) -> Cover:
+            modes = find_modes(target, stream.child("modes").generator())
+            return fitted_cover(target, modes, plan._replace(poor_start=poor_start), stream)
+
+        def conditional() -> Cover:
+            assert hierarchy is not None
+            return _conditional(model, hierarchy, stream, draws)
+
+        if hierarchy is None:
+            return plain()
+        if hierarchy.has_neck:  # no proposal of fixed shape can bound it
+            return conditional()
+        try:
+            return _best_of(
+                lambda: plain(_POOR_START * (len(hierarchy.split.groups) > 1)), conditional
+            )
+        except PoorStartError:
+            return _best_of(conditional, plain)
+
+
+def _best_of(first: Callable[[], Cover], second: Callable[[], Cover]) -> Cover:
+    """The first, unless it fails or is poor and the second does better."""
+    try:
+        covers = [first()]
+    except EnvelopeError as error:
+        try:
+            return second()
+        except JaxrsError:
+            raise error from None
+    if covers[0].acceptance < _POOR_RESULT:
+        with contextlib.suppress(JaxrsError):
+            covers.append(second())
+    return max(covers, key=lambda cover: cover.acceptance)
+
+
+def _hinted(target: Surface, rng: np.random.Generator, names: Sequence[str]) -> Hierarchy:
+    layout = target.layout
+    if unknown := [name for name in names if name not in layout.names]:
+        raise ModelError(
+            f"draw_first names {unknown}, but the parameters are {list(layout.names)}."
+        )
+    owners = np.repeat(layout.names, [support.dimension for support in layout.supports])
+    hierarchy = find_hierarchy(target, rng, np.flatnonzero(np.isin(owners, names)).tolist())
+    if hierarchy is None:
+        raise ModelError(
+            f"With draw_first={list(names)}, the other parameters must exist and fall into "
+            "conditionally independent groups of at most 64. Name what the groups share."
+        )
+    return hierarchy
+
+
+def _conditional(model: Model, hierarchy: Hierarchy, stream: Stream, draws: int) -> Cover:
+    split, inner = hierarchy.split, list(hierarchy.split.inner)
+
+    def restarted(start: np.ndarray, outer: np.ndarray) -> np.ndarray:
+        """The conditional mode given `outer`, from which Newton's steps have least far to go."""
+        point = outer.copy()
+        point[inner] = 0
+        for _ in range(1 if split.gaussian else 4):
+            rows = conditional_surface(model, split, start).evaluate(point[None]).row
+            moved = posterior_surface(model).locate(rows)[0]
+            start = moved if np.isfinite(moved).all() else start
+        return start
+
+    names = model._definition.layout.coordinate_names()
+    shown = ", ".join(dict.fromkeys(names[axis].split("[")[0] for axis in split.outer))
+    groups = f"{len(split.groups)} group{'s' * (len(split.groups) > 1)}"
+    plan = Plan(
+        split.outer, draws, inner=split.inner, note=f" for {shown}, then {groups} given those"
+    )
+    start = restarted(hierarchy.start, hierarchy.start)
+    target = conditional_surface(model, split, start)
+    with compiling_ahead(*rehearsals(target, plan)):
+        modes = find_modes(target, stream.child("modes").generator())
+        if not split.gaussian:
+            target = conditional_surface(model, split, restarted(start, modes[0].frame.centre))
+            modes = [refine(target, *mode.frame) for mode in modes]
+        return fitted_cover(target, modes, plan, stream)

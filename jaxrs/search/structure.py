@@ -1,0 +1,135 @@
+"""Reading a hierarchy off a density: which coordinates are scales, and which form groups.
+
+Only gradients at a few points are used, so nothing is compiled for it. A wrong answer costs
+acceptance, never exactness.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrs.density.conditional import Split
+from jaxrs.density.surface import Surface
+from jaxrs.search.ascent import climb
+from jaxrs.search.types import Frame
+
+_SMALL_GROUP = 4
+_LARGEST_GROUP = 64
+_MOST_OUTER = 40
+_DEPTHS = np.array([6.0, 9.0, 12.0])
+
+
+class Hierarchy(NamedTuple):
+    split: Split
+    start: np.ndarray  # a point of finite density
+    has_neck: bool  # the density rises without limit as some scale shrinks
+
+
+class _Held:
+    """An objective whose ascents leave some coordinates alone."""
+
+    def __init__(self, target: Surface, axes: tuple[int, ...]) -> None:
+        self.target, self.axes, self.values = target, list(axes), target.values
+
+    def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = self.target.gradients(points)
+        gradients[:, self.axes] = 0
+        return values, gradients
+
+
+def _coupling(target: Surface, base: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Which pairs of coordinates interact: moving one changes the other's gradient."""
+    moves = np.vstack([0 * base, np.diag(rng.uniform(0.1, 0.3, len(base)))])
+    gradients = target.gradients(base + moves)[1]
+    changed = np.abs(gradients[1:] - gradients[0]) > 1e-11 * np.abs(gradients[0])
+    return (changed | changed.T) & ~np.eye(len(base), dtype=bool)
+
+
+def _governed(target: Surface, base: np.ndarray, sign: float) -> np.ndarray:
+    """Entry (i, j): the gradient in j grows exponentially as i is pushed, so i is its scale."""
+    dimension = len(base)
+    points = base + sign * _DEPTHS[:, None, None] * np.eye(dimension)
+    gradients = target.gradients(points.reshape(-1, dimension))[1].reshape(points.shape)
+    first, second = np.diff(np.log(np.abs(gradients)), axis=0) / np.diff(_DEPTHS)[0]
+    return (second > 0.7) & (np.abs(second - first) < 0.6) & ~np.eye(dimension, dtype=bool)
+
+
+def _groups(coupling: np.ndarray, outer: list[int]) -> list[tuple[int, ...]]:
+    left, groups = np.ones(len(coupling), dtype=bool), []
+    left[outer] = False
+    while left.any():
+        group = np.arange(len(left)) == left.argmax()
+        while (grown := group | (coupling[group].any(axis=0) & left)).sum() > group.sum():
+            group = grown
+        groups.append(tuple(np.flatnonzero(group).tolist()))
+        left &= ~group
+    return groups
+
+
+def _hubs(coupling: np.ndarray, governs: np.ndarray) -> list[int] | None:
+    """A few coordinates without which the rest fall into small groups."""
+    hubs: list[int] = []
+    while len(hubs) <= min(_MOST_OUTER, len(coupling) - 2):
+        groups = _groups(coupling, hubs)
+        inner = [axis for group in groups for axis in group]
+        if len(groups) > 1 and max(map(len, groups)) <= _SMALL_GROUP and hubs:
+            # With crossed or nested effects, one set would be among the hubs with its own funnel.
+            idle = [hub for hub in hubs if not governs[hub, inner].any()]
+            return None if (governs[np.ix_(idle, hubs)].sum(axis=1) > 1).any() else hubs
+        degrees = coupling[np.ix_(inner, inner)].sum(axis=1) + 0.5 * governs[inner].any(axis=1)
+        if not degrees.any():
+            break
+        hubs.append(inner[int(degrees.argmax())])
+    return None
+
+
+def _is_gaussian(
+    target: Surface, base: np.ndarray, inner: list[int], rng: np.random.Generator
+) -> bool:
+    move = np.zeros(len(base))
+    move[inner] = rng.standard_normal(len(inner))
+    values, gradients = target.gradients(base + np.array([[0], [1], [5]]) * move)
+    near, far = gradients[1:, inner] - gradients[0, inner]
+    return bool(np.isfinite(values).all() and np.allclose(5 * near, far, rtol=1e-7, atol=0))
+
+
+def _has_neck(
+    target: Surface, base: np.ndarray, outer: tuple[int, ...], pushes: np.ndarray
+) -> bool:
+    """Whether the best density over the inner coordinates rises along any of `pushes`."""
+    starts = (base + _DEPTHS[:2, None, None] * pushes).reshape(-1, len(base))
+    unit = Frame(base, np.eye(len(base)))
+    shallow, deep = np.split(climb(_Held(target, outer), starts, unit, 48, apart=True).values, 2)
+    return bool((deep > shallow + 1).any())
+
+
+def find_hierarchy(
+    target: Surface, rng: np.random.Generator, outer: list[int] | None = None
+) -> Hierarchy | None:
+    """The split into outer coordinates and groups; with `outer` given, just the groups."""
+    layout = target.layout
+    if layout.dimension < 2:
+        return None
+    candidates = rng.uniform(-0.5, 0.5, (8, layout.dimension))
+    base = candidates[np.isfinite(target.values(candidates)).argmax()]
+    coupling = _coupling(target, base, rng)
+    shrinking = _governed(target, base, -1)
+    growing = _governed(target, base, 1) & layout.logarithmic()[:, None]  # a precision, say
+    governs = shrinking | growing
+    if outer is None:
+        outer = _hubs(coupling, governs) or np.flatnonzero(governs.any(axis=1)).tolist()
+        if not np.delete(governs[outer], outer, axis=1).any() or len(outer) > _MOST_OUTER:
+            return None
+    groups = _groups(coupling, outer)
+    if not groups or max(map(len, groups)) > _LARGEST_GROUP:
+        return None
+    inner = [axis for group in groups for axis in group]
+    split = Split(tuple(sorted(outer)), tuple(groups), _is_gaussian(target, base, inner, rng))
+    axes = np.eye(len(base))
+    pushes = np.vstack(
+        [
+            sign * axes[outer][by[outer][:, inner].any(axis=1)]
+            for sign, by in ((-1, shrinking), (1, growing))
+        ]
+    )
+    return Hierarchy(split, base, len(pushes) > 0 and _has_neck(target, base, split.outer, pushes))
