@@ -10,7 +10,6 @@ import numpy as np
 from numpyro.infer import MCMC, NUTS
 
 import jaxrs
-from jaxrs.density.surface import posterior_surface
 
 CHAINS = 2
 WARMUP = 1000
@@ -42,8 +41,12 @@ def run(model: jaxrs.Model, dense: bool, draws: int) -> MCMC:
     return mcmc
 
 
-def warm(model: jaxrs.Model, mcmc: MCMC, seconds: float) -> dict[str, Any]:
-    """The smallest bulk ESS a second of the adapted kernel, with compilation left out."""
+def constrained(model: jaxrs.Model, points: np.ndarray) -> dict[str, np.ndarray]:
+    return jax.device_get(jax.vmap(model._definition.layout.constrain)(points)[0])
+
+
+def warm(model: jaxrs.Model, mcmc: MCMC, seconds: float) -> tuple[float, float]:
+    """The smallest bulk ESS a second of the adapted, compiled kernel, and its share of divergences."""
 
     def step(state: Any, _: None) -> tuple[Any, tuple[jax.Array, jax.Array]]:
         state = mcmc.sampler.sample(state, (), {})
@@ -73,6 +76,6 @@ def warm(model: jaxrs.Model, mcmc: MCMC, seconds: float) -> dict[str, Any]:
     legs = int(np.clip(seconds / both(1)[0], 1, 200))
     elapsed, chains = min((both(legs) for _ in range(3)), key=lambda timed: timed[0])
     points, diverging = map(np.stack, zip(*chains, strict=True))
-    rows = posterior_surface(model).evaluate(points.reshape(-1, points.shape[-1])).row
+    rows = np.column_stack(list(constrained(model, np.concatenate(points)).values()))
     ess = min(float(arviz.ess(column.reshape(CHAINS, -1), method="bulk")) for column in rows.T)
-    return {"rate": ess / elapsed, "divergent": float(diverging.mean()), "rows": rows}
+    return ess / elapsed, float(diverging.mean())

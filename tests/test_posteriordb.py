@@ -1,4 +1,4 @@
-"""The ten real posteriors, with default arguments."""
+"""Real posteriors, with default arguments."""
 
 import functools
 
@@ -29,7 +29,7 @@ def test_draws_match_the_reference(name):
     idata = jaxrs.sample(jax.random.key(1), posteriordb.TEN[name](), draws=5000)
     draws = {key: np.concatenate(chains.values) for key, chains in idata.posterior.items()}
     assert_matches_reference(posteriordb.reference_scalars(draws), posteriordb.reference(name))
-    assert idata.sample_stats.attrs["acceptance"] >= (0.05 if name == "eight_schools" else 0.4)
+    assert idata.sample_stats.attrs["acceptance"] >= (0.3 if name == "eight_schools" else 0.4)
 
 
 @pytest.mark.parametrize("name", posteriordb.TEN)
@@ -48,3 +48,14 @@ def test_a_million_more_proposals_raise_at_most_one_bound():
         if attrs["log_bound"] != log_bound:
             raised.append(name)
     assert len(raised) <= 1, raised
+
+
+@pytest.mark.parametrize(
+    ("name", "acceptance"), [("schools_centred", 0.3), ("radon", 0.2), ("surgical", 0.05)]
+)
+def test_centred_hierarchical_models(name, acceptance):
+    envelope = jaxrs.fit_envelope(KEY, posteriordb.HIERARCHICAL[name]())
+    assert envelope.acceptance >= acceptance
+    assert highest_ratio_by_scipy(envelope, 18) <= envelope.log_bound
+    scalars = posteriordb.reference_scalars(jaxrs.draw(KEY, envelope, 20_000))
+    assert_matches_reference(scalars, posteriordb.reference(name))

@@ -13,6 +13,7 @@ from jaxrs.compilation import Program
 from jaxrs.deadline import check_deadline
 from jaxrs.density.cost import Cost, measure
 from jaxrs.density.derivatives import differentiate
+from jaxrs.density.logarithms import with_vector_logs
 
 _ALONE = threading.Lock()
 
@@ -78,7 +79,8 @@ class Batched:
         self._gradients = Program(self._trace_gradients)
 
     def _trace_block(self, points: jax.Array, operands: Any) -> Evaluation:
-        return map_in_chunks(lambda point: self.function(point, operands), points, self.sizes.chunk)
+        function = with_vector_logs(lambda point: self.function(point, operands))
+        return map_in_chunks(function, points, self.sizes.chunk)
 
     def _trace_gradients(self, points: jax.Array, operands: Any) -> tuple[jax.Array, Evaluation]:
         def value(point: jax.Array) -> tuple[jax.Array, Evaluation]:

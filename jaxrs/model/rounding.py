@@ -8,13 +8,15 @@ A product of integers that wraps around has an infinite error.
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+
+from jaxrs.jaxprs import apply, called_jaxpr, interpret
 
 _ROUNDED = frozenset(
     "add sub mul div exp log log1p expm1 pow integer_pow square sqrt lgamma digamma logistic tanh "
@@ -35,50 +37,29 @@ def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[jax.Array, j
     )
 
 
-def _nudge(value: Any, amounts: Iterator[jax.Array]) -> Any:
-    return _nudged(value, next(amounts)) if jnp.issubdtype(value.dtype, jnp.floating) else value
+class _Nudging:
+    """The rule that nudges each rounded result, and notes integers that wrap around."""
 
+    def __init__(self, scale: jax.Array) -> None:
+        # Irregular sizes and signs, so that two nudges do not cancel as their values do.
+        self.amounts = (scale * math.sin(2.4 * i * i + 1) for i in itertools.count())
+        self.wrapped = jnp.zeros((), bool)
 
-def _run(
-    closed: core.ClosedJaxpr,
-    arguments: list[Any],
-    amounts: Iterator[jax.Array],
-    wraps: list[jax.Array],
-) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
+    def nudge(self, value: Any) -> Any:
+        inexact = jnp.issubdtype(value.dtype, jnp.floating)
+        return _nudged(value, next(self.amounts)) if inexact else value
 
-    def read(var: Any) -> Any:
-        return var.val if isinstance(var, core.Literal) else values[var]
-
-    for equation in jaxpr.eqns:
-        primitive, inputs = equation.primitive, [read(var) for var in equation.invars]
+    def __call__(self, equation: Any, inputs: list[Any]) -> list[Any]:
+        primitive = equation.primitive
         if primitive.name in ("jit", "pjit"):
-            outputs = _run(equation.params["jaxpr"], inputs, amounts, wraps)
-        else:
-            outputs = _apply(equation, inputs)
-            if primitive.name in ("mul", "integer_pow", "square") and outputs[0].dtype == jnp.int64:
-                in_floats = primitive.bind(
-                    *(jnp.asarray(x, float) for x in inputs), **equation.params
-                )
-                wraps.append(jnp.any(jnp.abs(in_floats) >= 2.0**63))
-            if primitive.name in _ROUNDED or any(core.jaxprs_in_params(equation.params)):
-                outputs = [_nudge(output, amounts) for output in outputs]
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return [read(var) for var in jaxpr.outvars]
-
-
-def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
-    """One equation, through JAX's own interpreter: how to bind one differs between releases."""
-    pairs = [
-        (var, value)
-        for var, value in zip(equation.invars, inputs, strict=True)
-        if isinstance(var, core.Var)
-    ]
-    distinct = dict(pairs)
-    info = core.DebugInfo("equation", "jaxrs", None, None)
-    alone = core.Jaxpr([], list(distinct), equation.outvars, [equation], equation.effects, info)
-    return jax.core.eval_jaxpr(alone, [], *distinct.values())
+            return interpret(called_jaxpr(equation), inputs, self)
+        outputs = apply(equation, inputs)
+        if primitive.name in ("mul", "integer_pow", "square") and outputs[0].dtype == jnp.int64:
+            in_floats = primitive.bind(*(jnp.asarray(x, float) for x in inputs), **equation.params)
+            self.wrapped |= jnp.any(jnp.abs(in_floats) >= 2.0**63)
+        if primitive.name in _ROUNDED or any(core.jaxprs_in_params(equation.params)):
+            return [self.nudge(output) for output in outputs]
+        return outputs
 
 
 def rounding_error(function: Callable[[Any], jax.Array], at: Any) -> jax.Array:
@@ -87,11 +68,9 @@ def rounding_error(function: Callable[[Any], jax.Array], at: Any) -> jax.Array:
     closed = jax.make_jaxpr(lambda *flat: function(jax.tree.unflatten(structure, flat)))(*leaves)
 
     def perturbed(scale: jax.Array) -> tuple[jax.Array, jax.Array]:
-        # Irregular sizes and signs, so that two nudges do not cancel as their values do.
-        amounts = (scale * math.sin(2.4 * i * i + 1) for i in itertools.count())
-        wraps = [jnp.zeros((), bool)]
-        (value,) = _run(closed, [_nudge(leaf, amounts) for leaf in leaves], amounts, wraps)
-        return value, jnp.stack(wraps).any()
+        rule = _Nudging(scale)
+        (value,) = interpret(closed, [rule.nudge(leaf) for leaf in leaves], rule)
+        return value, rule.wrapped
 
     scale, epsilon = jnp.zeros(()), jnp.full((), np.finfo(float).eps)
     _, error, wrapped = jax.jvp(perturbed, (scale,), (epsilon,), has_aux=True)

@@ -94,7 +94,8 @@ def require_mass_within_reach(target: Surface, cells: Cells) -> None:
         point = cells.modes[far][cells.log_masses[far].argmax()]
         raise EnvelopeError(
             f"The posterior looks improper: it still has mass at {target.describe(point)}, near "
-            "the largest integer that float64 holds. Give that count a proper prior or an upper limit."
+            "the largest integer that float64 holds. Give that count a proper prior or an upper "
+            "limit."
         )
 
 

@@ -66,9 +66,9 @@ def _groups(coupling: np.ndarray, outer: list[int]) -> list[tuple[int, ...]]:
     return groups
 
 
-def _hubs(coupling: np.ndarray, governs: np.ndarray) -> list[int] | None:
-    """A few coordinates without which the rest fall into small groups."""
-    hubs: list[int] = []
+def _hubs(coupling: np.ndarray, governs: np.ndarray, scales: list[int]) -> list[int] | None:
+    """`scales` and a few more coordinates, without which the rest fall into small groups."""
+    hubs = list(scales)
     while len(hubs) <= min(_MOST_OUTER, len(coupling) - 2):
         groups = _groups(coupling, hubs)
         inner = [axis for group in groups for axis in group]
@@ -117,7 +117,10 @@ def find_hierarchy(
     growing = _governed(target, base, 1) & layout.logarithmic()[:, None]  # a precision, say
     governs = shrinking | growing
     if outer is None:
-        outer = _hubs(coupling, governs) or np.flatnonzero(governs.any(axis=1)).tolist()
+        outer = (
+            _hubs(coupling, governs, np.flatnonzero(shrinking.sum(axis=1) > 1).tolist())
+            or np.flatnonzero(governs.any(axis=1)).tolist()
+        )
         if not np.delete(governs[outer], outer, axis=1).any() or len(outer) > _MOST_OUTER:
             return None
     groups = _groups(coupling, outer)

@@ -136,7 +136,7 @@ class _Fit:
         proposal = self.plan.first_proposal(modes, self.rng)
         proposal = towards_mass(self.survey, proposal, self.stream.child("mass"), self.size)
         best = self._improve(proposal, self.stream.child("first"), self.plan.poor_start)
-        wasteful = _HOPELESS < best.acceptance < _WORTH_MORE and dimension <= 12 and len(modes) <= 4
+        wasteful = 1e-4 < best.acceptance < _WORTH_MORE and dimension <= 12 and len(modes) <= 4
         if wasteful and self.plan.draws / best.acceptance > _COST_OF_MORE:
             finer = self._improve(self._subdivide(best), self.stream.child("finer"), 0.0)
             best = min(best, finer, key=lambda candidate: candidate.top)

@@ -1,0 +1,87 @@
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import integrate, stats
+
+import jaxrs
+from jaxrs.density.surface import posterior_surface
+from jaxrs.envelope.automatic.fit import Plan, _Fit, fitted_cover
+from jaxrs.search.modes import refine
+from jaxrs.streams import Stream
+from models import classic, hard, textbook
+from tests.checks import KEY, assert_counts_follow, assert_evidence, assert_follows, assert_mean
+
+
+def sampled(model, acceptance):
+    idata = jaxrs.sample(KEY, model, draws=10_000)
+    assert idata.sample_stats.attrs["acceptance"] >= acceptance
+    return idata
+
+
+@pytest.mark.parametrize(
+    ("model", "cut", "share"),
+    [(hard.clutter(), 0, 0.7005), (classic.spike(), 5, 0.1)],
+    ids=["clutter", "spike"],
+)
+def test_each_mode_gets_its_mass(model, cut, share):
+    assert_mean(sampled(model, 0.6).posterior["theta"] > cut, share, rounding=1e-4)
+
+
+def test_two_humps():
+    envelope = jaxrs.fit_envelope(KEY, textbook.two_humps())
+    assert "2 modes" in repr(envelope)
+    assert_follows(sampled(envelope, 0.6).posterior["x"], textbook.two_humps_cdf)
+
+
+@pytest.mark.parametrize("power", [1, 20])
+def test_a_mode_on_the_boundary(power):
+    grid = np.append(0, np.geomspace(1e-6, 60, 20_000))
+    mass = integrate.cumulative_trapezoid(np.exp(-grid) / (1 + grid) ** power, grid, initial=0)
+    x = sampled(hard.boundary_mode(power), 0.6).posterior["x"]
+    assert_follows(x, lambda x: np.interp(x, grid, mass / mass[-1]))
+
+
+@pytest.mark.parametrize(("dimension", "acceptance"), [(1, 0.7), (2, 0.5), (3, 0.35), (4, 0.2)])
+def test_many_equal_modes(dimension, acceptance):
+    idata = sampled(hard.egg_box(dimension), acceptance)
+    x = idata.posterior["x"].values
+    assert_follows(x, lambda x: x - np.sin(4 * np.pi * x) / (4 * np.pi))
+    assert_counts_follow((x > 0.5) @ 2 ** np.arange(dimension), stats.randint(0, 2**dimension).pmf)
+    assert_evidence(idata, 0.0)
+
+
+def test_both_labellings_of_a_mixture_come_equally_often():
+    mu = sampled(hard.unordered_mixture(), 0.3).posterior["mu"]
+    assert_mean(mu[..., 0] < mu[..., 1], 0.5)
+
+
+def test_a_mode_that_turns_up_while_sampling_leads_to_a_refit(monkeypatch):
+    model = textbook.target(lambda x: jnp.logaddexp(norm.logpdf(x), norm.logpdf(x, 12, 0.3)))
+    one_hump = posterior_surface(textbook.target(norm.logpdf))
+    with np.errstate(all="ignore"):
+        modes = [refine(one_hump, np.zeros(1))]
+        blind = fitted_cover(one_hump, modes, Plan((0,), 1), Stream((0,)))
+        with monkeypatch.context() as patch:
+            patch.setattr(_Fit, "_look_for_modes", lambda self, peaks: None)
+            cover = fitted_cover(posterior_surface(model), modes, Plan((0,), 1), Stream((0,)))
+    ratio = replace(cover.ratio, proposal=blind.ratio.proposal)
+    envelope = jaxrs.Envelope(
+        model, replace(cover, ratio=ratio, log_bound=blind.log_bound, pilot=blind.pilot)
+    )
+    idata = jaxrs.sample(KEY, envelope, draws=250_000)
+    assert idata.sample_stats.attrs["bound_raises"] == 1
+    assert idata.sample_stats.attrs["acceptance"] > 0.6
+    assert "2 modes" in repr(envelope)
+    assert_mean(idata.posterior["x"] > 6, 0.5)
+
+
+def test_a_curve_is_fitted_harder_only_when_the_draws_repay_it():
+    model = hard.banana()
+    few, many = (jaxrs.fit_envelope(KEY, model, draws=draws) for draws in (100, 10**6))
+    assert many.acceptance > max(0.55, 1.3 * few.acceptance)
+    x = jaxrs.draw(KEY, many, 40_000)["x"]
+    assert_follows(x[:, 0], stats.norm(0, 10).cdf)
+    assert_follows(x[:, 1] + 0.03 * x[:, 0] ** 2, stats.norm(3).cdf)
