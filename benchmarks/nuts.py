@@ -46,7 +46,7 @@ def constrained(model: jaxrs.Model, points: np.ndarray) -> dict[str, np.ndarray]
 
 
 def warm(model: jaxrs.Model, mcmc: MCMC, seconds: float) -> tuple[float, float]:
-    """The smallest bulk ESS a second of the adapted, compiled kernel, and its share of divergences."""
+    """The smallest bulk ESS a second of the adapted kernel, and its share of divergences."""
 
     def step(state: Any, _: None) -> tuple[Any, tuple[jax.Array, jax.Array]]:
         state = mcmc.sampler.sample(state, (), {})

@@ -58,7 +58,8 @@ if __name__ == "__main__":
         for size in sizes:
             start = time.perf_counter()
             try:
-                outcome = f"{jaxrs.fit_envelope(jax.random.key(0), build(size), draws=4000).acceptance:.2g}"
+                envelope = jaxrs.fit_envelope(jax.random.key(0), build(size), draws=4000)
+                outcome = f"{envelope.acceptance:.2g}"
             except jaxrs.EnvelopeError:
                 outcome = "refused"
             seconds = time.perf_counter() - start

@@ -1,6 +1,7 @@
-"""How NumPy should behave while jaxrs works on the host."""
+"""The host: its cores, and how NumPy should behave while jaxrs works there."""
 
 import functools
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -19,3 +20,8 @@ def host_numerics() -> Iterator[None]:
     """
     with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
         yield
+
+
+def worker_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 32)

@@ -236,6 +236,19 @@ def surgical() -> jaxrs.Model:
     )
 
 
+def kidiq_small() -> jaxrs.Model:
+    """kidiq with the mother's IQ as its only predictor."""
+    d = _load("kidiq")
+    return _regression(_with_intercept(d["mom_iq"]), d["kid_score"], kidiq().log_prior)
+
+
+def wells_small() -> jaxrs.Model:
+    """wells with the distance as its only predictor."""
+    whole = wells()
+    data = {"X": whole.data["X"][:, :2], "y": whole.data["y"]}
+    return jaxrs.Model({"beta": jaxrs.real(2)}, _flat, whole.log_likelihood, data, observed="y")
+
+
 HIERARCHICAL = {build.__name__: build for build in (schools_centred, radon, surgical)}
 TEN = {
     build.__name__: build

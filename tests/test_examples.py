@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parents[1]
+LONG = {"dimension", "textbook_rates"}
 EXPECTED = {
     "quickstart": r"log evidence -5\.[89]",
     "textbook_rates": r"Poisson\(4\) under a geometric +2\.39 +2\.385 +0\.4[12]\d +0\.419",
@@ -17,6 +18,7 @@ EXPECTED = {
     "modes": r"2 modes.*P\(theta > 0\) = 0\.(69|70|71)",
     "hierarchy": r"for mu, tau, then 8 groups.*mean 3\.[567]",
     "change_point": r"P\(k = 12\) = 0\.4[45]",
+    "certified": r"certified: P\(theta > 5\) = 0\.10",
     "gibbs": r"Gibbs: mean 1\.2[0-3].*exact: mean 1\.2[0-3]",
     "perfect_mcmc": r"R-hat 1\.0[01]",
 }
@@ -31,7 +33,13 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in LONG))
+        for path in sorted(ROOT.glob("examples/*.py"))
+    ],
+)
 def test_example(path, capsys):
     runpy.run_path(str(path), run_name="__main__")
     output = capsys.readouterr().out

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from jaxrs.density.derivatives import with_plain_gradient
 from jaxrs.density.undefined import UndefinedCheck
 from jaxrs.envelope.bound import climb_from, require_bounded
-from jaxrs.envelope.ratio import Block, Ratio
+from jaxrs.envelope.ratio import Block, Ratio, Squeezed
 from jaxrs.envelope.tally import Tally
 from jaxrs.errors import EnvelopeError
 from jaxrs.model.layout import Params
@@ -20,6 +21,14 @@ from jaxrs.streams import Stream
 # Raises that have cost this much acceptance in all, in log units, call for a new proposal.
 _RUINOUS = np.log(1.5)
 _MAX_REFITS = 4
+
+
+class Certificate(NamedTuple):
+    """What was proved, and where."""
+
+    region: dict[str, tuple[np.ndarray, np.ndarray]]  # limits of each parameter, all covered
+    log_evidence: tuple[float, float]  # proved limits on the log of the mass in the region
+    boxes: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +45,8 @@ class Cover:
     remedy: str  # what to do if the ratio proves unbounded
     refit: Callable[[np.ndarray], "Cover"] | None = None  # a new cover that knows these points
     summits: np.ndarray | None = None  # peaks that the fit found
+    certificate: Certificate | None = None
+    squeeze: Callable[[np.ndarray, int], Squeezed] | None = None  # only if the bound cannot rise
     refits: int = 0
     raised_by: float = 0.0
 

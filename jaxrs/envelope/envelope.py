@@ -11,10 +11,11 @@ import numpy as np
 from jaxrs.arguments import finite_number, whole_number
 from jaxrs.density.precision import ImpreciseError
 from jaxrs.envelope.automatic.choice import automatic_cover
-from jaxrs.envelope.cover import Cover
+from jaxrs.envelope.certified.certify import from_boxes, require_certifiable, with_proved_constant
+from jaxrs.envelope.cover import Certificate, Cover
 from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.user_cover import user_cover
-from jaxrs.errors import EnvelopeError, ModelError
+from jaxrs.errors import ModelError
 from jaxrs.host import host_numerics
 from jaxrs.model.model import Model
 from jaxrs.proposals.user import Proposal
@@ -50,8 +51,13 @@ class Envelope:
 
     @property
     def guarantee(self) -> str:
-        """Where the bound came from: "given" or "searched"."""
+        """Where the bound came from: "given", "searched" or "certified"."""
         return self._cover.guarantee
+
+    @property
+    def certificate(self) -> Certificate | None:
+        """What was proved, if anything: `.region`, `.log_evidence` (two limits) and `.boxes`."""
+        return self._cover.certificate
 
     def log_ratio(self, params: Mapping[str, Any]) -> Any:
         """log f̃ − log q̃ at parameters on their own scale, for auditing the bound.
@@ -65,9 +71,13 @@ class Envelope:
         # Outside float64 mode, JAX would round its own array to float32 at the first comparison.
         return result if isinstance(result, jax.core.Tracer) else np.float64(result)
 
-    def _check(self, cover: Cover, block: Block) -> None:
+    def _check(self, cover: Cover, block: Block | None) -> None:
         """Record any proposals above the bound. They stay on record until it has been mended."""
-        if len(block.lp) and (above := cover.exceeded_by(block.log_ratios, block.lp)).any():
+        if (
+            block is not None
+            and len(block.lp)
+            and (above := cover.exceeded_by(block.log_ratios, block.lp)).any()
+        ):
             self._offenders = block.take(above)
 
     def _sound_cover(self) -> Cover:
@@ -109,7 +119,7 @@ def fit_envelope(
         proposal: your own; by default one is built.
         log_bound: log M̃ for your proposal. By default it is searched for. A given bound is
             checked by the same search.
-        certify: reserved for a proof of the bound, which this release cannot give.
+        certify: prove the bound by interval arithmetic, for a model of a few parameters.
         draws: about how many draws you will want. For more, a poor fit is worked on for longer.
         draw_first: the parameters of a hierarchical model to draw first, the others then being
             drawn given them. By default the split is found from the model; `()` forbids one.
@@ -117,10 +127,7 @@ def fit_envelope(
     stream = Stream.from_key(key).child("fit")
     require_model(model)
     if certify:
-        raise EnvelopeError(
-            "This release cannot certify a bound. Leave certify out for a searched one, and see "
-            "docs/guarantees.md for what that promises."
-        )
+        require_certifiable(model)
     if proposal is None and log_bound is not None:
         raise ModelError("log_bound belongs to a proposal: pass that too, or leave both out.")
     if draw_first is not None and (
@@ -138,8 +145,10 @@ def fit_envelope(
 
     def build(model: Model) -> Cover:
         if proposal is None:
-            return automatic_cover(model, stream, draws, draw_first)
-        return user_cover(model, proposal, given, stream)
+            cover = automatic_cover(model, stream, 1 if certify else draws, draw_first)
+            return from_boxes(model, cover) if certify else cover
+        cover = user_cover(model, proposal, given, stream)
+        return with_proved_constant(model, cover) if certify else cover
 
     with host_numerics():
         try:

@@ -25,6 +25,15 @@ class Block(NamedTuple):
         return Block(*(column[index] for column in self))
 
 
+class Squeezed(NamedTuple):
+    """A block of which most proposals were decided by proved limits, with no evaluation."""
+
+    rows: np.ndarray
+    accepted: np.ndarray  # a mask
+    undecided: np.ndarray  # places in the block
+    evaluated: Block | None  # the proposals at those places
+
+
 class Ratio(Objective, Protocol):
     """log f̃ − log q̃. As an Objective it is a function of points."""
 

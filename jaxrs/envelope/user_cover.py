@@ -20,7 +20,7 @@ from jaxrs.proposals.user import Proposal
 from jaxrs.search import probes
 from jaxrs.search.exploration import affordable, scan
 from jaxrs.search.ridges import find_ridges
-from jaxrs.search.types import Frame, Peaks, comparable
+from jaxrs.search.types import Frame, Peaks, comparable, quartile_frame
 from jaxrs.streams import Stream
 
 MARGIN = 0.002
@@ -42,19 +42,6 @@ class Search(NamedTuple):
     peaks: Peaks
 
 
-def _frame_of(points: np.ndarray, discrete: np.ndarray, fallback: np.ndarray) -> Frame:
-    """A frame from quartiles, which heavy tails cannot upset. No ascent in it moves an integer."""
-    if len(points) < 20:
-        return Frame(fallback, np.eye(len(fallback)))
-    low, centre, high = np.quantile(points, [0.25, 0.5, 0.75], axis=0, method="lower")
-    spreads = np.where(high > low, (high - low) / 1.35, 1.0)
-    clipped = np.clip((points - centre) / spreads, -4, 4)
-    moments = clipped.T @ clipped / len(points) + 1e-9 * np.eye(len(centre))
-    scales = np.sqrt(np.diag(moments))
-    basis = spreads[:, None] * np.linalg.cholesky(moments / np.outer(scales, scales))
-    return Frame(centre, basis).uncoupled(discrete)
-
-
 def search(ratio: UserRatio, stream: Stream, known: np.ndarray | None = None) -> Search:
     """Look for the largest ratio among the proposal's draws, across the support, and far out."""
     target, rng = ratio.target, stream.child("search").generator()
@@ -64,7 +51,7 @@ def search(ratio: UserRatio, stream: Stream, known: np.ndarray | None = None) ->
     drawn, drawn_ratios = block.points[inside], block.log_ratios[inside]
     swept, heights = scan(target, rng, drawn[:1024])
     anchor = swept[np.nanargmax(heights)]
-    frame = _frame_of(drawn, discrete, anchor)
+    frame = quartile_frame(drawn, anchor).uncoupled(discrete)
 
     reach = np.where(discrete, _INTEGER_REACH * frame.spreads(), np.inf)
     typical = drawn_ratios[np.isfinite(drawn_ratios)]
@@ -114,7 +101,7 @@ def _checked_proposal(found: Search, rng: np.random.Generator) -> UserRatio:
             "use the same parameters and scale, and that log_prob is -inf wherever sample never "
             "goes. If it never goes where the target has mass, it does not cover the target."
         )
-    frame = _frame_of(points, np.zeros_like(layout.discrete()), points[0])
+    frame = quartile_frame(points, points[0])
     if ratio.normalized and (
         mass := consistency.wrong_mass(ratio.log_proposal, points, len(block.lp), frame, rng)
     ):

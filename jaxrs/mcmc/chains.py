@@ -12,8 +12,8 @@ from jaxrs.compilation import Program
 from jaxrs.deadline import check_deadline
 from jaxrs.density.batched import exclusive_if, in_batches
 from jaxrs.density.surface import Surface
+from jaxrs.host import worker_count
 from jaxrs.mcmc.transitions import Transition
-from jaxrs.sampling.run import worker_count
 from jaxrs.streams import Stream, block_key
 
 LONGEST_LEG = 32

@@ -43,7 +43,7 @@ class Layout:
         """The length of a row."""
         return sum(support.size for support in self.supports)
 
-    def _by_point(self) -> Iterable[tuple[str, Support, slice]]:
+    def by_point(self) -> Iterable[tuple[str, Support, slice]]:
         slices = _slices(support.dimension for support in self.supports)
         return zip(self.names, self.supports, slices, strict=True)
 
@@ -54,7 +54,7 @@ class Layout:
     def constrain(self, point: jax.Array) -> tuple[Params, jax.Array]:
         """The parameters at a point, and the log-Jacobian there."""
         params, log_jacobian = {}, jnp.zeros(())
-        for name, support, part in self._by_point():
+        for name, support, part in self.by_point():
             params[name], term = support.constrain(point[part])
             log_jacobian += term
         return params, log_jacobian
@@ -96,7 +96,7 @@ class Layout:
         return np.concatenate([np.full(s.dimension, s.discrete) for s in self.supports])
 
     def spread(self, uniforms: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        return np.hstack([s.spread(uniforms[:, part], scales) for _, s, part in self._by_point()])
+        return np.hstack([s.spread(uniforms[:, part], scales) for _, s, part in self.by_point()])
 
     def crowds_edge(self, rows: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
@@ -110,7 +110,7 @@ class Layout:
         """The entry that each coordinate of a point chiefly moves."""
         return [
             entry
-            for name, support, _ in self._by_point()
+            for name, support, _ in self.by_point()
             for entry in _entry_names(name, support.shape)[: support.dimension]
         ]
 

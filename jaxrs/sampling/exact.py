@@ -72,15 +72,21 @@ def draw(
         return layout.from_rows(outcome.draws.rows)
 
     n = whole_number("n", n)
-    return _finish(Job(key, source, n, max_proposals, max_seconds), n, package, progress)
+    return _finish(
+        Job(key, source, n, max_proposals, max_seconds), n, package, progress, rows_only=True
+    )
 
 
 def _finish(
-    job: Job, count: int, package: Callable[[Outcome], Result], progress: bool | None
+    job: Job,
+    count: int,
+    package: Callable[[Outcome], Result],
+    progress: bool | None,
+    rows_only: bool = False,
 ) -> Result:
     def result() -> Result:
         return package(job.outcome())
 
-    with job.within_budget(result, lambda: f"{len(job.outcome().draws.lp):,} of {count:,} draws"):
-        job.complete(progress)
+    with job.within_budget(result, lambda: f"{len(job.outcome().draws.rows):,} of {count:,} draws"):
+        job.complete(progress, rows_only)
     return result()

@@ -62,7 +62,7 @@ class Job:
         require_room(count, self._row_size + 3)
         self._run: Run | None = None
 
-    def complete(self, progress: bool | None) -> Cover:
+    def complete(self, progress: bool | None, rows_only: bool = False) -> Cover:
         """Make the exact draws, and return the cover that they were made under."""
         source = self._source
         envelope = (
@@ -70,7 +70,7 @@ class Job:
             if isinstance(source, Envelope)
             else fit_envelope(self._key, source, draws=self._count)
         )
-        self._run = Run(envelope, self._stream, self._count, self._max_proposals)
+        self._run = Run(envelope, self._stream, self._count, self._max_proposals, rows_only)
         with progress_bar(self._count, progress) as on_progress:
             self._run.complete(on_progress)
         return self._run.cover

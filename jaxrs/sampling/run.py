@@ -4,7 +4,6 @@ Which blocks are launched depends only on the blocks consumed before, never on t
 number of threads, and every launched block is checked. So a key fixes the draws.
 """
 
-import os
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -14,7 +13,8 @@ from jaxrs.deadline import check_deadline
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.envelope import Envelope
 from jaxrs.envelope.tally import Tally
-from jaxrs.sampling.ledger import Accepted, Ledger, Verdict, judge
+from jaxrs.host import worker_count
+from jaxrs.sampling.ledger import Accepted, Ledger, Verdict, judge, judge_by_squeeze
 from jaxrs.streams import Stream
 
 _WINDOW = 32  # blocks in flight
@@ -30,15 +30,13 @@ class OverBudgetError(Exception):
     """The proposals have run out, or are sure to."""
 
 
-def worker_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _WINDOW)
-
-
 class Run:
-    def __init__(self, envelope: Envelope, stream: Stream, wanted: int, max_proposals: int) -> None:
+    def __init__(
+        self, envelope: Envelope, stream: Stream, wanted: int, max_proposals: int, rows_only: bool
+    ) -> None:
         self.envelope, self.stream = envelope, stream
         self.wanted, self.max_proposals = wanted, max_proposals
+        self._rows_only = rows_only
         self.bound_raises = 0
         self.tally = Tally()
         self._discarded = 0  # proposals made under covers that have been refitted
@@ -52,7 +50,9 @@ class Run:
         self._discarded += self.tally.proposals
         self.tally, self._launched = Tally(), 0
         capacity = self.wanted + (_WINDOW + 1) * cover.ratio.block_size
-        self.ledger = Ledger(capacity, cover.ratio.target.layout.size)
+        squeezed = self._rows_only and cover.squeeze is not None
+        self._judge = judge_by_squeeze if squeezed else judge
+        self.ledger = Ledger(capacity, cover.ratio.target.layout.size, squeezed)
 
     @property
     def proposals(self) -> int:
@@ -91,7 +91,7 @@ class Run:
             and self._launched * size < budget
         ):
             self._in_flight.append(
-                pool.submit(judge, self.cover, self._key_data, self._launched, budget)
+                pool.submit(self._judge, self.cover, self._key_data, self._launched, budget)
             )
             self._launched += 1
 
@@ -134,7 +134,7 @@ class Run:
         """The draws so far; none if the run stopped with its bound known to be exceeded."""
         sound = self.envelope._offenders is None and self.envelope._cover is self.cover
         draws = self.ledger.first(self.wanted if sound else 0)
-        finished = len(draws.lp) == self.wanted
+        finished = draws.position is not None and len(draws.rows) == self.wanted
         tally = self.tally if self.tally.proposals else self.cover.pilot
         attrs = {
             "log_bound": self.cover.log_bound,
@@ -147,4 +147,6 @@ class Run:
         }
         if self.cover.ratio.normalized:
             attrs |= {"log_evidence": tally.log_mean, "log_evidence_se": tally.log_mean_se}
+        if certificate := self.cover.certificate:
+            attrs["log_evidence_lower"], attrs["log_evidence_upper"] = certificate.log_evidence
         return Outcome(draws, attrs)

@@ -66,3 +66,16 @@ class Peaks(NamedTuple):
 def comparable(values: np.ndarray) -> np.ndarray:
     """Values with NaN ranked lowest. Whether a NaN is a fault is judged elsewhere."""
     return np.where(np.isnan(values), -np.inf, values)
+
+
+def quartile_frame(points: np.ndarray, fallback: np.ndarray) -> Frame:
+    """A frame from quartiles, which heavy tails cannot upset."""
+    if len(points) < 20:
+        return Frame(fallback, np.eye(len(fallback)))
+    low, centre, high = np.quantile(points, [0.25, 0.5, 0.75], axis=0, method="lower")
+    spreads = np.where(high > low, (high - low) / 1.35, 1.0)
+    clipped = np.clip((points - centre) / spreads, -4, 4)
+    moments = clipped.T @ clipped / len(points) + 1e-9 * np.eye(len(centre))
+    scales = np.sqrt(np.diag(moments))
+    basis = spreads[:, None] * np.linalg.cholesky(moments / np.outer(scales, scales))
+    return Frame(centre, basis)

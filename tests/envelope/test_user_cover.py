@@ -231,8 +231,3 @@ def test_a_given_bound_that_is_too_low_is_refused_with_the_point():
 def test_bad_arguments(arguments, message):
     with pytest.raises(jaxrs.ModelError, match=message):
         jaxrs.fit_envelope(KEY, target(norm.logpdf), **arguments)
-
-
-def test_a_searched_bound_is_never_called_certified():
-    with pytest.raises(jaxrs.EnvelopeError, match="cannot certify"):
-        jaxrs.fit_envelope(KEY, target(norm.logpdf), certify=True)

@@ -1,0 +1,1 @@
+"""Proving a bound by branch and bound over boxes, and sampling from the boxes themselves."""

@@ -1,0 +1,177 @@
+"""A model under the roofs of its boxes, and under a searched tail outside their region."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxrs.compilation import Program
+from jaxrs.deadline import check_deadline
+from jaxrs.density.batched import Batched, in_batches
+from jaxrs.envelope.automatic.mixture_ratio import MixtureRatio
+from jaxrs.envelope.certified.branching import Boxes
+from jaxrs.envelope.certified.region import Region
+from jaxrs.envelope.ratio import Block, Squeezed, pilot
+from jaxrs.model.layout import Params
+from jaxrs.streams import Stream, block_key
+
+# A uniform has 52 bits, so far smaller chances could not be honoured. Lighter roofs are raised.
+_LEAST_CHANCE = 1e-10
+_LEAST_TAIL = 1e-8
+
+
+class _Table(NamedTuple):
+    """Walker's alias table, and each box. The last entry stands for the tail."""
+
+    keep: Any
+    alias: Any
+    low: Any  # (d, boxes)
+    width: Any
+    slopes: Any
+    roof: Any
+    floor: Any  # this and the next two are relative to the roof
+    below: Any
+    above: Any
+
+
+def _alias(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    keep, alias = (chances * len(chances)).tolist(), list(range(len(chances)))
+    light = [i for i, share in enumerate(keep) if share < 1]
+    heavy = [i for i, share in enumerate(keep) if share >= 1]
+    while light and heavy:
+        small, large = light.pop(), heavy[-1]
+        alias[small] = large
+        keep[large] -= 1 - keep[small]
+        if keep[large] < 1:
+            light.append(heavy.pop())
+    return np.array(keep), np.array(alias, dtype=np.int32)
+
+
+class Outside:
+    """A ratio as an objective that is −inf inside the region."""
+
+    def __init__(self, ratio: MixtureRatio, region: Region) -> None:
+        self.ratio = ratio
+        self._inside = Program(jax.vmap(lambda row: region.contains(region.layout.from_rows(row))))
+
+    def masked(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.where(in_batches(self._inside, rows, 256), -np.inf, values)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        evaluation = self.ratio.evaluate(points)
+        return self.masked(evaluation.row, evaluation.value)
+
+    def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.values(points), self.ratio.gradients(points)[1]
+
+
+@dataclass(eq=False)
+class BoxRatio:
+    """q̃ is the roofs in the region and a multiple of `tail`'s proposal outside, normalised.
+
+    The tail's draws that fall inside the region are rejected, so q̃ is the density of those left.
+    """
+
+    region: Region
+    boxes: Boxes
+    density: Batched  # the model on the region's coordinates
+    tail: Outside
+    log_tail_bound: float
+    normalized = True
+
+    def __post_init__(self) -> None:
+        boxes, self.target = self.boxes, self.tail.ratio.target
+        total = logsumexp(boxes.log_volumes + boxes.roof)
+        roof = np.maximum(boxes.roof, total + np.log(_LEAST_CHANCE) - boxes.log_volumes)
+        self.log_tail_bound = max(self.log_tail_bound, total + np.log(_LEAST_TAIL))
+        log_masses = np.append(boxes.log_volumes + roof, self.log_tail_bound)
+        self.log_bound = float(logsumexp(log_masses))
+        columns = (boxes.low.T, (boxes.high - boxes.low).T, boxes.slopes.T, roof)
+        relative = (boxes.floor - roof, boxes.below - roof, boxes.above - roof)
+        padded = (np.concatenate([x, x[..., :1]], axis=-1) for x in (*columns, *relative))
+        with jax.enable_x64():
+            self._table = jax.device_put(
+                _Table(*_alias(np.exp(log_masses - self.log_bound)), *padded)
+            )
+        # Large enough for the squeeze to run at full speed, yet soon done if all are evaluated.
+        self.block_size = min(2**16, 32 * self.density.sizes.block)
+        self._throw = Program(self._trace_throw, hot=True, static_argnums=3)
+
+    def _trace_throw(
+        self, table: _Table, key_data: jax.Array, index: jax.Array, squeeze: bool
+    ) -> tuple:
+        count, layout = len(table.keep), self.region.layout
+        shape = (len(table.low) + 2, self.block_size)
+        uniforms = jax.random.uniform(block_key(key_data, index), shape, jnp.float64)
+        slot = (uniforms[0] * count).astype(jnp.int32)
+        box = jnp.where(uniforms[0] * count - slot < table.keep[slot], slot, table.alias[slot])
+        places, heights = uniforms[2:], 1 - uniforms[1]
+        coordinates = (table.low[:, box] + places * table.width[:, box]).T
+        in_tail = box == count - 1
+        if not squeeze:
+            return coordinates, table.roof[box], heights, in_tail
+        tilt = (table.slopes[:, box] * (2 * places - 1)).sum(axis=0)
+        sure = heights < jnp.exp(jnp.maximum(table.floor[box], table.below[box] + tilt))
+        possible = heights <= jnp.exp(table.above[box] + tilt)
+        rows = jax.vmap(lambda at: layout.to_row(self.region.params(at)[0]))(coordinates)
+        return rows, sure & ~in_tail, (possible & ~sure) | in_tail, coordinates, box, heights
+
+    def _judged(
+        self,
+        key_data: np.ndarray,
+        index: int,
+        coordinates: np.ndarray,
+        roofs: np.ndarray,
+        heights: np.ndarray,
+        in_tail: np.ndarray,
+    ) -> Block:
+        """Evaluate the model at these proposals of a block, which include all in the tail."""
+        values, lp, rows = self.density.evaluate(coordinates, self.target.operands)
+        points = np.full(coordinates.shape, np.nan)  # only those that will be examined are located
+        log_ratios = values - roofs + self.log_bound
+        if len(undefined := np.flatnonzero(np.isnan(values))[:8]):
+            points[undefined] = self.target.locate(rows[undefined])
+        if in_tail.any():
+            far = self._from_tail(key_data, index, int(in_tail.sum()))
+            points[in_tail], rows[in_tail], lp[in_tail] = far.points, far.rows, far.lp
+            log_ratios[in_tail] = (
+                self.tail.masked(far.rows, far.log_ratios) - self.log_tail_bound + self.log_bound
+            )
+        return Block(points, rows, lp, log_ratios, np.log(heights))
+
+    def _from_tail(self, key_data: np.ndarray, index: int, count: int) -> Block:
+        stream = Stream(tuple(key_data.tolist())).child(index)
+        return pilot(self.tail.ratio, stream, count).take(slice(count))
+
+    def propose(self, key_data: np.ndarray, index: int) -> Block:
+        check_deadline()
+        return self._judged(key_data, index, *self._throw(self._table, key_data, index, False))
+
+    def squeeze(self, key_data: np.ndarray, index: int) -> Squeezed:
+        rows, sure, open_, coordinates, box, heights = self._throw(
+            self._table, key_data, index, True
+        )
+        places = np.flatnonzero(open_)
+        if not len(places):
+            return Squeezed(rows, sure, places, None)
+        box = box[places]
+        roofs, in_tail = np.asarray(self._table.roof)[box], box == len(self.boxes.roof)
+        block = self._judged(key_data, index, coordinates[places], roofs, heights[places], in_tail)
+        return Squeezed(rows, sure, places, block)
+
+    def trace_proposal(self, params: Params) -> jax.Array:
+        coordinates, boxes = self.region.coordinates(params), self.boxes
+        holds = jnp.all((coordinates >= boxes.low) & (coordinates <= boxes.high), axis=1)
+        roof = jnp.where(holds, self._table.roof[:-1], -np.inf).max()
+        inside = roof - self.region.params(coordinates)[1]
+        outside = self.log_tail_bound + self.tail.ratio.trace_proposal(params)
+        return jnp.where(holds.any(), inside, outside) - self.log_bound
+
+    def trace(self, params: Params) -> jax.Array:
+        lp = self.target.batched.function(self.target.trace_point(params), self.target.operands).lp
+        return jnp.where(
+            self.region.layout.contains(params), lp - self.trace_proposal(params), -np.inf
+        )
