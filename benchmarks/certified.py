@@ -66,9 +66,7 @@ def drawing(model: jaxrs.Model, certify: bool) -> Callable[[int], Any]:
 
 
 def speeds() -> None:
-    print(
-        "| target | certified, ns a draw | peer | peer, ns a draw | speed ratio |\n|---|--:|---|--:|--:|"
-    )
+    print("| target | ns a draw | peer | peer's ns a draw | speed ratio |\n|---|--:|---|--:|--:|")
     for name, (build, pdf, dpdf, domain) in ONE_DIMENSIONAL.items():
         peer = TransformedDensityRejection(
             SimpleNamespace(pdf=pdf, dpdf=dpdf),

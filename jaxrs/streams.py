@@ -1,13 +1,16 @@
 """Independent random streams, all derived from the user's key."""
 
+import functools
 import numbers
 import zlib
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxrs.compilation import Program
 from jaxrs.errors import ModelError
 
 
@@ -61,3 +64,29 @@ class Stream:
 def block_key(key_data: jax.Array, index: jax.Array) -> jax.Array:
     """The key of one block of proposals. Call it inside the compiled program."""
     return jax.random.fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), index)
+
+
+def _threefry(key: Any, low: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Threefry-2x32 of the counters (0, low), written out so that XLA fuses it into one loop."""
+    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = keys[0], low + keys[1]
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            x += y
+            y = x ^ (y << turn | y >> 32 - turn)
+        x, y = x + keys[group % 3], y + keys[(group + 1) % 3] + group
+    return x, y
+
+
+@functools.partial(Program, hot=True, static_argnums=2)
+def block_uniforms(key_data: jax.Array, index: jax.Array, shape: tuple[int, int]) -> jax.Array:
+    """The float64 uniforms that `jax.random.uniform` gives for `block_key`, bit for bit.
+
+    On a CPU, JAX runs its generator as a loop of passes over memory, which takes longer. This
+    is a program of its own, or XLA would compute it again inside each of its users.
+    """
+    key = _threefry(key_data, index.astype(jnp.uint32))
+    counters = jnp.arange(shape[0] * shape[1], dtype=jnp.uint32).reshape(shape)
+    high, low = (half.astype(jnp.uint64) for half in _threefry(key, counters))
+    from_one_to_two = high << 20 | low >> 12 | np.float64(1).view(np.uint64)
+    return jax.lax.bitcast_convert_type(from_one_to_two, float) - 1

@@ -42,17 +42,17 @@ class UndefinedCheck:
     def examine(self, points: np.ndarray) -> None:
         """Raise ModelError if any of the mildest of these suspect points shows a real fault."""
         if len(points):
-            points = points[np.argsort(self._strain(points), kind="stable")[: 4 * _EXAMINED]]
+            points = points[np.argsort(self.strain(points), kind="stable")[: 4 * _EXAMINED]]
             points = points[np.isnan(self.target.values(points))][:_EXAMINED]
         for rank, point in enumerate(points):
             point = self._simplify(point)
             edge, drop = self._frontier(point)
             if drop < _NEGLIGIBLE + np.count_nonzero(point != self.anchor):
                 raise undefined_error(self.target, edge, ", next to where the posterior has mass")
-            if rank == 0 and self._strain(point[None])[0] < 1 and (name := self._misused(point)):
+            if rank == 0 and self.strain(point[None])[0] < 1 and (name := self._misused(point)):
                 raise undefined_error(self.target, point, f", where {name} leaves its domain")
 
-    def _strain(self, points: np.ndarray) -> np.ndarray:
+    def strain(self, points: np.ndarray) -> np.ndarray:
         """Below 1 where every parameter has a value that anyone might try."""
         is_real = ~self.target.layout.logarithmic()
         ordinary = np.where(is_real, 1e3 * np.maximum(np.abs(self.anchor), 1), 6.0)
@@ -62,7 +62,7 @@ class UndefinedCheck:
         """Move just one coordinate from the anchor, if that is enough."""
         singles = np.where(np.eye(len(point), dtype=bool), point, self.anchor)
         guilty = singles[np.isnan(self.target.values(singles))]
-        return guilty[self._strain(guilty).argmin()] if len(guilty) else point
+        return guilty[self.strain(guilty).argmin()] if len(guilty) else point
 
     def _frontier(self, point: np.ndarray) -> tuple[np.ndarray, float]:
         """The first undefined point on the way out, and how far the density has fallen by then."""

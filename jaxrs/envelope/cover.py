@@ -65,6 +65,13 @@ class Cover:
 
     def mended(self, offenders: Block) -> "Cover":
         """The cover to use once these proposals have exceeded the bound."""
+        if self.guarantee == "certified":
+            raise EnvelopeError(
+                "The certified envelope is exceeded at "
+                f"{self.ratio.target.layout.describe(offenders.rows[0])}. Outside the "
+                "certificate's region the bound is only searched; inside it, an assumption of the "
+                "proof has failed. Leave certify out, and please report the model."
+            )
         found = Peaks(offenders.points, offenders.log_ratios, np.ones(len(offenders.lp), bool))
         rng = self.stream.child("raise").generator()
         peaks = climb_from(self.ratio, rng, self.frame, offenders.points).merge(found)

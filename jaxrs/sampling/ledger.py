@@ -56,11 +56,7 @@ def judge_by_squeeze(cover: Cover, key_data: np.ndarray, index: int, max_proposa
     assert cover.squeeze is not None
     rows, kept, undecided, block = cover.squeeze(key_data, index)
     if block is not None:
-        kept = kept.copy()
         kept[undecided] = block.log_ratios - block.log_uniforms >= cover.log_bound
-        if (rows[undecided] != block.rows).any():  # proposals from the tail
-            rows = rows.copy()
-            rows[undecided] = block.rows
     kept = kept[: max_proposals - index * len(rows)]
     accepted = Accepted(rows[: len(kept)].compress(kept, axis=0))
     log_count = np.log(len(accepted.rows))

@@ -18,7 +18,6 @@ from jaxrs.sampling.ledger import Accepted, Ledger, Verdict, judge, judge_by_squ
 from jaxrs.streams import Stream
 
 _WINDOW = 32  # blocks in flight
-_UNDEFINED_EXAMINATIONS = 4
 
 
 class Outcome(NamedTuple):
@@ -40,7 +39,7 @@ class Run:
         self.bound_raises = 0
         self.tally = Tally()
         self._discarded = 0  # proposals made under covers that have been refitted
-        self._examinations = 0
+        self._mildest_undefined = np.inf
         self._in_flight: deque[Future[Verdict]] = deque()
         self._start(envelope._cover)
 
@@ -111,12 +110,17 @@ class Run:
         verdict = self._in_flight[0].result()
         self.envelope._check(self.cover, verdict.highest)
         self._in_flight.popleft()
-        if len(verdict.undefined) and self._examinations < _UNDEFINED_EXAMINATIONS:
-            self._examinations += 1
-            self.cover.undefined.examine(verdict.undefined)
+        self._examine(verdict.undefined)
         self.ledger.add(verdict.accepted, self.cover.log_bound)
         self.tally = self.tally.plus(verdict.tally)
         self._adopt(self.envelope._sound_cover())
+
+    def _examine(self, undefined: np.ndarray) -> None:
+        """Overflow far out recurs harmlessly, so only a NaN nearer in than before is studied."""
+        check = self.cover.undefined
+        if len(undefined) and (strain := check.strain(undefined).min()) < self._mildest_undefined:
+            check.examine(undefined)
+            self._mildest_undefined = strain
 
     def _adopt(self, cover: Cover) -> None:
         if cover is self.cover:

@@ -66,7 +66,7 @@ def test_boxes_as_the_envelope(name):
         (
             target(lambda x: jstats.dirichlet.logpdf(x, np.array([2.0, 3, 5])), jaxrs.simplex(3)),
             0.8,
-            0.0,
+            None,
             lambda p: p["x"][:, 0],
             0.2,
         ),
@@ -154,7 +154,7 @@ def test_a_proof_finds_the_peak_that_a_given_bound_missed():
 
 
 def test_a_proof_that_does_not_close_reports_its_gap(monkeypatch):
-    monkeypatch.setattr(branching, "_MOST_ROUNDS", 3)
+    monkeypatch.setattr(branching, "_MOST_ROUNDS", 1)
     case = CASES[1]()
     for proposal in (None, case.proposal):
         with pytest.raises(jaxrs.EnvelopeError, match=r"did not close.*gap of \S+ remains"):

@@ -78,8 +78,8 @@ RULES = {
     "lgamma": each(special.gammaln, lambda x: mp.loggamma(x) if x > 0 else None),
     **{
         name: each(getattr(lax, name), getattr(mp, name))
-        for name in """exp expm1 log log1p sqrt sin cos tan tanh atan asinh sinh cosh asin acos atanh
-        floor ceil sign""".split()
+        for name in """exp expm1 log log1p sqrt sin cos tan tanh atan asinh sinh cosh asin acos
+        atanh floor ceil sign""".split()
     },
     "round": each(jnp.round, mp.nint),
     "comparisons": (

@@ -59,14 +59,18 @@ def automatic_cover(
                 lambda: plain(_POOR_START * (len(hierarchy.split.groups) > 1)), conditional
             )
         except PoorStartError:
-            return _best_of(conditional, plain)
+            return _best_of(conditional, plain, JaxrsError)  # a NaN may be the chart's own
 
 
-def _best_of(first: Callable[[], Cover], second: Callable[[], Cover]) -> Cover:
+def _best_of(
+    first: Callable[[], Cover],
+    second: Callable[[], Cover],
+    failure: type[JaxrsError] = EnvelopeError,
+) -> Cover:
     """The first, unless it fails or is poor and the second does better."""
     try:
         covers = [first()]
-    except EnvelopeError as error:
+    except failure as error:
         try:
             return second()
         except JaxrsError:

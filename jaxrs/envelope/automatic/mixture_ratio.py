@@ -19,15 +19,13 @@ from jaxrs.density.surface import Surface
 from jaxrs.envelope.ratio import Block
 from jaxrs.model.layout import Params
 from jaxrs.proposals.product import Product
-from jaxrs.streams import block_key
+from jaxrs.streams import block_uniforms
 
 _SCORED_TOGETHER = 256
 
 
-@functools.partial(Program, static_argnums=3)
-def _propose(proposal: Product, key_data: jax.Array, index: jax.Array, size: int) -> tuple:
-    shape = (proposal.uniforms_needed + 1, size)
-    uniforms = jax.random.uniform(block_key(key_data, index), shape, jnp.float64)
+@Program
+def _propose(proposal: Product, uniforms: jax.Array) -> tuple:
     points = proposal.sample(uniforms[1:])
     return points, proposal.log_prob(points), jnp.log(1 - uniforms[0])
 
@@ -67,7 +65,8 @@ class MixtureRatio:
 
     def draw_points(self, key_data: np.ndarray, index: int) -> tuple[np.ndarray, ...]:
         """A block of points, their log-densities, and a log-uniform for each."""
-        return _propose(self._on_device, key_data, index, self.block_size)
+        shape = (self.proposal.uniforms_needed + 1, self.block_size)
+        return _propose(self._on_device, block_uniforms.launch(key_data, index, shape))
 
     def propose(self, key_data: np.ndarray, index: int) -> Block:
         check_deadline()

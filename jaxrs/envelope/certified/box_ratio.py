@@ -16,11 +16,12 @@ from jaxrs.envelope.certified.branching import Boxes
 from jaxrs.envelope.certified.region import Region
 from jaxrs.envelope.ratio import Block, Squeezed, pilot
 from jaxrs.model.layout import Params
-from jaxrs.streams import Stream, block_key
+from jaxrs.streams import Stream, block_uniforms
 
 # A uniform has 52 bits, so far smaller chances could not be honoured. Lighter roofs are raised.
 _LEAST_CHANCE = 1e-10
 _LEAST_TAIL = 1e-8
+_OPEN, _ACCEPTED = 1, 2
 
 
 class _Table(NamedTuple):
@@ -32,9 +33,12 @@ class _Table(NamedTuple):
     width: Any
     slopes: Any
     roof: Any
-    floor: Any  # this and the next two are relative to the roof
-    below: Any
+    below: Any  # this and the next are relative to the roof
     above: Any
+
+
+def _at(column: jax.Array, index: jax.Array) -> jax.Array:
+    return column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _alias(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,45 +94,48 @@ class BoxRatio:
         log_masses = np.append(boxes.log_volumes + roof, self.log_tail_bound)
         self.log_bound = float(logsumexp(log_masses))
         columns = (boxes.low.T, (boxes.high - boxes.low).T, boxes.slopes.T, roof)
-        relative = (boxes.floor - roof, boxes.below - roof, boxes.above - roof)
+        relative = (boxes.below - roof, boxes.above - roof)
         padded = (np.concatenate([x, x[..., :1]], axis=-1) for x in (*columns, *relative))
         with jax.enable_x64():
             self._table = jax.device_put(
                 _Table(*_alias(np.exp(log_masses - self.log_bound)), *padded)
             )
         # Large enough for the squeeze to run at full speed, yet soon done if all are evaluated.
-        self.block_size = min(2**16, 32 * self.density.sizes.block)
-        self._throw = Program(self._trace_throw, hot=True, static_argnums=3)
+        self.block_size = min(2**17, 32 * self.density.sizes.block)
+        self._screen = Program(self._trace_screen, hot=True)
 
-    def _trace_throw(
-        self, table: _Table, key_data: jax.Array, index: jax.Array, squeeze: bool
-    ) -> tuple:
+    def _trace_screen(self, table: _Table, uniforms: jax.Array) -> tuple[jax.Array, ...]:
+        """Each proposal's box, its row, and what the proved limits make of it."""
         count, layout = len(table.keep), self.region.layout
-        shape = (len(table.low) + 2, self.block_size)
-        uniforms = jax.random.uniform(block_key(key_data, index), shape, jnp.float64)
-        slot = (uniforms[0] * count).astype(jnp.int32)
-        box = jnp.where(uniforms[0] * count - slot < table.keep[slot], slot, table.alias[slot])
-        places, heights = uniforms[2:], 1 - uniforms[1]
-        coordinates = (table.low[:, box] + places * table.width[:, box]).T
-        in_tail = box == count - 1
-        if not squeeze:
-            return coordinates, table.roof[box], heights, in_tail
-        tilt = (table.slopes[:, box] * (2 * places - 1)).sum(axis=0)
-        sure = heights < jnp.exp(jnp.maximum(table.floor[box], table.below[box] + tilt))
-        possible = heights <= jnp.exp(table.above[box] + tilt)
-        rows = jax.vmap(lambda at: layout.to_row(self.region.params(at)[0]))(coordinates)
-        return rows, sure & ~in_tail, (possible & ~sure) | in_tail, coordinates, box, heights
+        pick, heights, places = uniforms[0] * count, 1 - uniforms[1], uniforms[2:]
+        slot = pick.astype(jnp.int32)
+        box = jnp.where(pick - slot < _at(table.keep, slot), slot, _at(table.alias, slot))
+        coordinates, tilt = [], jnp.zeros(())
+        for axis, place in enumerate(places):
+            coordinates.append(_at(table.low[axis], box) + place * _at(table.width[axis], box))
+            tilt += _at(table.slopes[axis], box) * (2 * place - 1)
+        sure = heights < jnp.exp(_at(table.below, box) + tilt)
+        possible = heights <= jnp.exp(_at(table.above, box) + tilt)
+        verdicts = jnp.where(box == count - 1, _OPEN, sure.astype(jnp.int8) + possible)
+        rows = jax.vmap(lambda at: layout.to_row(self.region.params(at)[0]), 1)(
+            jnp.stack(coordinates)
+        )
+        return box, rows, verdicts
+
+    def _throw(self, key_data: np.ndarray, index: int) -> tuple[np.ndarray, ...]:
+        shape = (len(self.region.low) + 2, self.block_size)
+        uniforms = block_uniforms.launch(key_data, index, shape)
+        return *self._screen(self._table, uniforms), np.asarray(uniforms)
 
     def _judged(
-        self,
-        key_data: np.ndarray,
-        index: int,
-        coordinates: np.ndarray,
-        roofs: np.ndarray,
-        heights: np.ndarray,
-        in_tail: np.ndarray,
+        self, key_data: np.ndarray, index: int, box: np.ndarray, uniforms: np.ndarray
     ) -> Block:
         """Evaluate the model at these proposals of a block, which include all in the tail."""
+        low, width, roofs = (
+            np.asarray(getattr(self._table, name)) for name in ("low", "width", "roof")
+        )
+        coordinates, roofs = (low[:, box] + uniforms[2:] * width[:, box]).T, roofs[box]
+        in_tail = box == len(self.boxes.roof)
         values, lp, rows = self.density.evaluate(coordinates, self.target.operands)
         points = np.full(coordinates.shape, np.nan)  # only those that will be examined are located
         log_ratios = values - roofs + self.log_bound
@@ -140,7 +147,7 @@ class BoxRatio:
             log_ratios[in_tail] = (
                 self.tail.masked(far.rows, far.log_ratios) - self.log_tail_bound + self.log_bound
             )
-        return Block(points, rows, lp, log_ratios, np.log(heights))
+        return Block(points, rows, lp, log_ratios, np.log(1 - uniforms[1]))
 
     def _from_tail(self, key_data: np.ndarray, index: int, count: int) -> Block:
         stream = Stream(tuple(key_data.tolist())).child(index)
@@ -148,19 +155,18 @@ class BoxRatio:
 
     def propose(self, key_data: np.ndarray, index: int) -> Block:
         check_deadline()
-        return self._judged(key_data, index, *self._throw(self._table, key_data, index, False))
+        box, _, _, uniforms = self._throw(key_data, index)
+        return self._judged(key_data, index, box, uniforms)
 
     def squeeze(self, key_data: np.ndarray, index: int) -> Squeezed:
-        rows, sure, open_, coordinates, box, heights = self._throw(
-            self._table, key_data, index, True
-        )
-        places = np.flatnonzero(open_)
-        if not len(places):
-            return Squeezed(rows, sure, places, None)
-        box = box[places]
-        roofs, in_tail = np.asarray(self._table.roof)[box], box == len(self.boxes.roof)
-        block = self._judged(key_data, index, coordinates[places], roofs, heights[places], in_tail)
-        return Squeezed(rows, sure, places, block)
+        box, rows, verdicts, uniforms = self._throw(key_data, index)
+        places, block = np.flatnonzero(verdicts == _OPEN), None
+        if len(places):
+            block = self._judged(key_data, index, box[places], uniforms[:, places])
+            if box[places].max() == len(self.boxes.roof):  # the tail's rows are not known till now
+                rows = rows.copy()
+                rows[places] = block.rows
+        return Squeezed(rows, verdicts == _ACCEPTED, places, block)
 
     def trace_proposal(self, params: Params) -> jax.Array:
         coordinates, boxes = self.region.coordinates(params), self.boxes

@@ -1,6 +1,6 @@
 """Turning a searched envelope into a certified one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from jaxrs.envelope.certified.box_ratio import BoxRatio, Outside
 from jaxrs.envelope.certified.branching import Boxes, Prover, by_height, by_mass
 from jaxrs.envelope.certified.region import Region
 from jaxrs.envelope.cover import Certificate, Cover
-from jaxrs.envelope.ratio import Block, pilot
+from jaxrs.envelope.ratio import pilot
 from jaxrs.envelope.tally import Tally
 from jaxrs.errors import EnvelopeError
 from jaxrs.model.model import Model
@@ -109,17 +109,6 @@ def with_proved_constant(model: Model, searched: Cover) -> Cover:
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _BoxCover(Cover):
-    def mended(self, offenders: Block) -> Cover:
-        raise EnvelopeError(
-            "The certified envelope is exceeded at "
-            f"{self.ratio.target.layout.describe(offenders.rows[0])}. Outside the certificate's "
-            "region the bound is only searched; inside it, an assumption of the proof has failed. "
-            "Leave certify out, and please report the model."
-        )
-
-
 def from_boxes(model: Model, searched: Cover) -> Cover:
     """The boxes as the envelope. `searched` only says where the mass is."""
     proof, guess = _Proof(model, searched), searched.pilot.log_mean
@@ -131,7 +120,7 @@ def from_boxes(model: Model, searched: Cover) -> Cover:
     density = Batched(proof.evaluation, len(proof.region.low), model._operands)
     ratio: Any = BoxRatio(proof.region, boxes, density, *_tail(proof))
     tally = Tally.of(pilot(ratio, searched.stream.child("boxes"), 1).log_ratios)
-    return _BoxCover(
+    return Cover(
         ratio=ratio,
         log_bound=ratio.log_bound,
         guarantee="certified",
@@ -150,7 +139,7 @@ def from_boxes(model: Model, searched: Cover) -> Cover:
 def _tail(proof: _Proof) -> tuple[Outside, float]:
     """A proposal as wide as the region, and the searched bound on its ratio outside."""
     target, rng, bulk = proof.target, proof.rng, proof.frame
-    spreads = np.where(target.layout.logarithmic(), 100.0, 1e6 * bulk.spreads())
+    spreads = np.where(target.layout.logarithmic(), 100.0, np.ptp(proof.region.limits, axis=0) / 2)
     wide = Frame(bulk.centre, np.diag(spreads))
     mixture = Mixture.build(np.ones(2), [wide], np.ones(1), wide)
     tail = Outside(
