@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.density.batched import Evaluation
+from jaxrs.density.grid import Grid
 from jaxrs.density.surface import Surface, charted_surface
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.model import Model
-from jaxrs.proposals.table import Grid
 
 
 class CellFrames(NamedTuple):

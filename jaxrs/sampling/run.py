@@ -9,6 +9,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxrs.deadline import check_deadline
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.envelope import Envelope

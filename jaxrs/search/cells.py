@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrs.density.grid import Grid
 from jaxrs.density.surface import Surface
 from jaxrs.errors import EnvelopeError, ModelError
 from jaxrs.model.supports import Integer
-from jaxrs.proposals.table import Grid
 from jaxrs.search.ascent import climb
 from jaxrs.search.types import Frame, comparable
 
