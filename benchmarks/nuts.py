@@ -52,8 +52,9 @@ def warm(model: jaxrs.Model, mcmc: MCMC, seconds: float) -> tuple[float, float]:
         state = mcmc.sampler.sample(state, (), {})
         return state, (state.z, state.diverging)
 
-    advance = jax.jit(lambda state: jax.lax.scan(step, state, length=1000))
     last = jax.device_get(mcmc.last_state)
+    length = 1000 if last.num_steps.mean() < 200 else 100  # a poor metric takes minutes otherwise
+    advance = jax.jit(lambda state: jax.lax.scan(step, state, length=length))
     states = [
         jax.device_put(jax.tree.map(lambda leaf, chain=chain: leaf[chain], last), device)
         for chain, device in enumerate(jax.devices()[:CHAINS])
