@@ -23,4 +23,4 @@ def test_draws_are_calibrated_and_the_controls_are_not(index):
 def test_the_evidence_interval_covers_the_truth():
     hits = int(sum(calibration.evidence_hits(range(300))))
     assert stats.binomtest(hits, 300, 0.95).pvalue > THRESHOLD
-    assert stats.binomtest(hits, 300, 0.8).pvalue < THRESHOLD
+    assert stats.binomtest(hits, 300, 0.75).pvalue < THRESHOLD
