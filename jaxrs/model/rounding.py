@@ -62,8 +62,8 @@ class _Nudging:
         return outputs
 
 
-def rounding_error(function: Callable[[Any], jax.Array], at: Any) -> jax.Array:
-    """The likely size of the error in `function(at)`, that of rounding `at` included."""
+def _value_and_error(function: Callable[[Any], jax.Array], at: Any) -> tuple[jax.Array, jax.Array]:
+    """`function(at)` and the likely size of its error, that of rounding `at` included."""
     leaves, structure = jax.tree.flatten(at)
     closed = jax.make_jaxpr(lambda *flat: function(jax.tree.unflatten(structure, flat)))(*leaves)
 
@@ -73,11 +73,15 @@ def rounding_error(function: Callable[[Any], jax.Array], at: Any) -> jax.Array:
         return value, rule.wrapped
 
     scale, epsilon = jnp.zeros(()), jnp.full((), np.finfo(float).eps)
-    _, error, wrapped = jax.jvp(perturbed, (scale,), (epsilon,), has_aux=True)
-    return jnp.where(wrapped, jnp.inf, jnp.abs(error))
+    value, error, wrapped = jax.jvp(perturbed, (scale,), (epsilon,), has_aux=True)
+    return value, jnp.where(wrapped, jnp.inf, jnp.abs(error))
 
 
 def is_lost(function: Callable[[Any], jax.Array], at: Any, value: jax.Array) -> jax.Array:
     """Whether a log-density `value = function(at)` is too uncertain to use."""
     at, value = jax.lax.stop_gradient((at, value))
-    return jax.lax.stop_gradient(rounding_error(function, at)) > 0.1 + 1e-9 * jnp.abs(value)
+    # A peak narrower than the spacing of floats has no slope at its top, so look just beside it.
+    beside = jax.tree.map(lambda x: x * (1 - 2.0**-51) if x.dtype == jnp.float64 else x, at)
+    other, error = jax.lax.stop_gradient(_value_and_error(function, beside))
+    jump = jnp.where(jnp.isfinite(other - value), jnp.abs(other - value), 0.0)
+    return jnp.fmax(error, jump) > 0.1 + 1e-9 * jnp.abs(value)

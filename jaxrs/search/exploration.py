@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxrs.density.surface import Surface
 from jaxrs.density.undefined import UndefinedCheck, undefined_error
-from jaxrs.errors import ModelError
+from jaxrs.errors import EnvelopeError, ModelError
 from jaxrs.search import probes
 from jaxrs.search.ascent import climb
 from jaxrs.search.modes import Mode, refine
@@ -79,7 +79,12 @@ def add_modes(target: Surface, modes: list[Mode], starts: np.ndarray) -> list[Mo
             break
         if (converged or height == highest) and _is_new(target, modes, point, height):
             target.require_precise(point[None])
-            mode = refine(target, point, modes[0].frame.basis)
+            try:
+                mode = refine(target, point, modes[0].frame.basis)
+            except EnvelopeError:
+                # It has no shape to fit, as where a mixture's component collapses onto one
+                # observation. Whether it matters is for the bound search to say.
+                continue
             if _is_new(target, modes, mode.frame.centre, mode.height):
                 modes.append(mode)
     return sorted(

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -56,6 +57,13 @@ def test_many_equal_modes(dimension, acceptance):
 def test_both_labellings_of_a_mixture_come_equally_often():
     mu = sampled(hard.unordered_mixture(), 0.3).posterior["mu"]
     assert_mean(mu[..., 0] < mu[..., 1], 0.5)
+
+
+@pytest.mark.slow
+def test_a_component_collapsed_on_one_observation_is_not_called_improper():
+    """With this key, an ascent ends where a scale is 1e-14."""
+    envelope = jaxrs.fit_envelope(jax.random.key(1), hard.unordered_mixture())
+    assert envelope.acceptance >= 0.3
 
 
 def test_a_mode_that_turns_up_while_sampling_leads_to_a_refit(monkeypatch):
