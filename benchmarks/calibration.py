@@ -74,7 +74,7 @@ def calibrate(index: int, data_sets: range) -> Report:
         target = np.hstack([*truth.values(), np.asarray(lp)])
         rows = np.column_stack([idata.posterior[name][0] for name in truth])
         draws = Accepted(rows, idata.sample_stats["lp"].values[0], *[np.empty(0)] * 2)
-        cover, stream = envelope._cover, Stream((index, seed))
+        cover, stream = envelope._bound.latest, Stream((index, seed))
         scores.append(_score(draws, target, cover, stream))
         low = replace(cover, log_bound=cover.log_bound - 1)
         judge = Judge(low, Devices.default(), stream.child("control").key_data(), 10**9, False)

@@ -23,7 +23,7 @@ class ManyChains:
         def log_density(point: jax.Array) -> jax.Array:
             return -potential(point)
 
-        start = np.random.default_rng(0).uniform(-2, 2, model._definition.layout.dimension)
+        start = np.random.default_rng(0).uniform(-2, 2, model._layout.dimension)
         adaptation = blackjax.window_adaptation(blackjax.nuts, log_density, not dense)
         adapt = jax.jit(lambda key: adaptation.run(key, jax.numpy.asarray(start), WARMUP)[0])
         self._state, tuned = adapt(jax.random.key(0))

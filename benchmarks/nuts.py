@@ -16,11 +16,11 @@ WARMUP = 1000
 
 
 def potential_of(model: jaxrs.Model) -> Any:
-    definition, operands = model._definition, model._operands
+    density = model._density()
 
     def potential(point: jax.Array) -> jax.Array:
-        params, log_jacobian = definition.layout.constrain(point)
-        return -definition.log_density(params, operands) - log_jacobian
+        params, log_jacobian = density.layout.constrain(point)
+        return -density.log_density(params) - log_jacobian
 
     return potential
 
@@ -35,14 +35,14 @@ def run(model: jaxrs.Model, dense: bool, draws: int) -> MCMC:
         num_chains=CHAINS,
         progress_bar=False,
     )
-    starts = np.random.default_rng(0).uniform(-2, 2, (CHAINS, model._definition.layout.dimension))
+    starts = np.random.default_rng(0).uniform(-2, 2, (CHAINS, model._layout.dimension))
     mcmc.run(jax.random.key(0), init_params=jax.numpy.asarray(starts))
     jax.block_until_ready(mcmc.get_samples())
     return mcmc
 
 
 def constrained(model: jaxrs.Model, points: np.ndarray) -> dict[str, np.ndarray]:
-    return jax.device_get(jax.vmap(model._definition.layout.constrain)(points)[0])
+    return jax.device_get(jax.vmap(model._layout.constrain)(points)[0])
 
 
 def warm(model: jaxrs.Model, mcmc: MCMC, seconds: float) -> tuple[float, float]:

@@ -59,7 +59,8 @@ def beside_the_density(envelope: jaxrs.Envelope, draws: int) -> dict[str, float]
     Bare is `jit(vmap(log_density))` on all cores, at the best of several batch sizes.
     """
     model, key = envelope.model, jax.random.key(3)
-    target, definition = posterior_surface(model), model._definition
+    target = posterior_surface(model._density())
+    definition = target.density.definition
     size = target.batched.sizes.block
     threads = worker_count()
     with jax.enable_x64():
@@ -69,7 +70,9 @@ def beside_the_density(envelope: jaxrs.Envelope, draws: int) -> dict[str, float]
         terms = jax.eval_shape(
             model.log_likelihood, jax.tree.map(lambda x: x[0], params), model.data
         )
-    bare = jax.jit(with_small_batches(jax.vmap(definition.formula, (0, None))))  # or it could hang
+    bare = jax.jit(
+        with_small_batches(jax.vmap(definition.unchecked, (0, None)))
+    )  # or it could hang
     ours = functools.partial(
         target.batched.launch, Devices.default(), points, target.operands, size
     )

@@ -58,21 +58,56 @@ def apply(equation: Any, inputs: Sequence[Any]) -> list[Any]:
         return result if primitive.multiple_results else [result]
     pairs = zip(equation.invars, inputs, strict=True)
     variables = {var: value for var, value in pairs if isinstance(var, core.Var)}
-    alone = core.Jaxpr(
-        [], list(variables), equation.outvars, [equation], equation.effects, _DEBUG_INFO
-    )
+    alone = open_jaxpr(list(variables), equation.outvars, [equation])
     return jax.core.eval_jaxpr(alone, [], *variables.values())
 
 
-def pruned(closed: Any, outputs: Sequence[int]) -> tuple[Any, list[bool]]:
-    """The jaxpr of some outputs alone, and which of the inputs they depend on."""
-    jaxpr = closed.jaxpr
-    results, kept = [jaxpr.outvars[index] for index in outputs], []
-    needed = {var for var in results if isinstance(var, core.Var)}
+def apply_within(equation: Any, inputs: Sequence[Any], rule: Rule) -> list[Any]:
+    """One equation, with `rule` in force in the bodies of its loops and branches too."""
+    if (inner := called_jaxpr(equation)) is not None:
+        return interpret(inner, inputs, rule)
+
+    def retraced(item: Any) -> Any:
+        if type(item) is tuple:
+            return tuple(map(retraced, item))
+        if not isinstance(item, core.ClosedJaxpr):
+            return item
+        return jax.make_jaxpr(lambda *values: interpret(item, values, rule))(*item.in_avals)
+
+    if equation.primitive.name in ("scan", "while", "cond"):
+        equation = equation.replace(params={k: retraced(v) for k, v in equation.params.items()})
+    return apply(equation, inputs)
+
+
+def open_jaxpr(inputs: Sequence[Any], outputs: Sequence[Any], steps: Sequence[Any]) -> core.Jaxpr:
+    effects = set().union(*(equation.effects for equation in steps))
+    return core.Jaxpr([], list(inputs), list(outputs), list(steps), effects, _DEBUG_INFO)
+
+
+def needed_for(jaxpr: Any, results: Sequence[Any], effects: bool = False) -> list[Any]:
+    """The equations that some variables depend on, and if asked those that have effects."""
+    needed, kept = {var for var in results if isinstance(var, core.Var)}, []
     for equation in reversed(jaxpr.eqns):
-        if needed.intersection(equation.outvars):
+        if needed.intersection(equation.outvars) or (effects and equation.effects):
             kept.append(equation)
             needed.update(var for var in equation.invars if isinstance(var, core.Var))
+    return kept[::-1]
+
+
+def pruned(closed: Any, outputs: Sequence[int]) -> Any:
+    """The closed jaxpr of some outputs alone, with the same inputs."""
+    jaxpr = closed.jaxpr
+    results = [jaxpr.outvars[index] for index in outputs]
+    kept = needed_for(jaxpr, results)
     effects = set().union(*(equation.effects for equation in kept))
-    smaller = core.Jaxpr(jaxpr.constvars, jaxpr.invars, results, kept[::-1], effects, _DEBUG_INFO)
-    return core.ClosedJaxpr(smaller, closed.consts), [var in needed for var in jaxpr.invars]
+    smaller = core.Jaxpr(jaxpr.constvars, jaxpr.invars, results, kept, effects, _DEBUG_INFO)
+    return core.ClosedJaxpr(smaller, closed.consts)
+
+
+def inputs_used(closed: Any, output: int) -> list[bool]:
+    """Which inputs an output depends on. JAX's own analysis sees into loops."""
+    from jax.interpreters.partial_eval import dce_jaxpr
+
+    jaxpr = pruned(closed, [output]).jaxpr
+    whole = open_jaxpr([*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns)
+    return dce_jaxpr(whole, [True])[1][len(jaxpr.constvars) :]

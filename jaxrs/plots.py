@@ -8,9 +8,10 @@ import numpy as np
 from jaxrs.arguments import whole_number
 from jaxrs.compilation import Program
 from jaxrs.density.surface import posterior_surface
-from jaxrs.envelope.envelope import Envelope, fit_envelope
+from jaxrs.envelope.envelope import Envelope, bound_of, fit_envelope
 from jaxrs.envelope.ratio import Block
 from jaxrs.errors import ModelError
+from jaxrs.model.density import Density
 from jaxrs.model.model import Model
 from jaxrs.sampling.job import model_of
 from jaxrs.streams import Stream
@@ -28,8 +29,9 @@ def envelope(key: jax.Array, source: Model | Envelope, n: int = 1000, *, ax: Any
     fitted, block, accepted = _proposals(key, source, n)
     x = block.rows[:, 0]
     grid = _grid(fitted.model, np.quantile(x, [0.02, 0.98]), x[accepted])
-    log_q = Program(jax.vmap(lambda value: fitted._cover.ratio.trace_proposal({name: value})))
-    log_f, log_roof = _log_density(fitted.model, grid), fitted.log_bound + log_q(grid)
+    ratio = bound_of(fitted).latest.ratio
+    log_q = Program(jax.vmap(lambda value: ratio.trace_proposal({name: value})))
+    log_f, log_roof = _log_density(ratio.target.density, grid), fitted.log_bound + log_q(grid)
     # Densities of real data are far outside what exp() can represent.
     top = np.nanmax(log_f)
     shift = top if abs(top) > 10 else 0.0
@@ -78,7 +80,12 @@ def histogram(source: Model | Envelope, draws: Any, *, bins: int = 60, ax: Any =
     ax = _axes(ax)
     density = counts / len(x) / np.diff(edges)
     ax.stairs(density, edges, fill=True, color=_ACCEPTED, alpha=0.5, label=f"{len(x):,} draws")
-    target = np.exp(_log_density(model, grid) - _log_mass(model, x))
+    fixed = (
+        source._density()
+        if isinstance(source, Model)
+        else bound_of(source).latest.ratio.target.density
+    )
+    target = np.exp(_log_density(fixed, grid) - _log_mass(fixed, x))
     ax.plot(grid, target, color=_TARGET, label="target", **_line_style(model))
     ax.set(xlabel=name, ylabel="probability" if discrete else "density")
     _finish(ax, min(max(np.nanmax(target), density.max()), 2 * density.max()))
@@ -126,7 +133,7 @@ def _only_parameter(model: Model) -> str:
 
 
 def _line_style(model: Model) -> dict[str, Any]:
-    return {"drawstyle": "steps-mid"} if model._definition.layout.discrete().any() else {}
+    return {"drawstyle": "steps-mid"} if model._layout.discrete().any() else {}
 
 
 def _proposals(
@@ -135,9 +142,9 @@ def _proposals(
     n, stream = whole_number("n", n), Stream.from_key(key).child("plot")
     fitted = source if isinstance(source, Envelope) else fit_envelope(key, source)
     with np.errstate(all="ignore"):
-        cover = fitted._sound_cover()
+        cover = bound_of(fitted).sound()
         block = cover.ratio.pilot(stream, n)
-        fitted._check(cover, block)
+        bound_of(fitted).report(cover, block)
         return fitted, block, block.log_ratios - block.log_uniforms >= cover.log_bound
 
 
@@ -152,18 +159,16 @@ def _grid(model: Model, bulk: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.linspace(low - width / 30, high + width / 30, 1000)
 
 
-def _log_density(model: Model, values: np.ndarray) -> np.ndarray:
-    definition = model._definition
-
+def _log_density(density: Density, values: np.ndarray) -> np.ndarray:
     def at(row: jax.Array) -> jax.Array:
-        return definition.log_density(definition.layout.from_rows(row), model._operands)
+        return density.log_density(density.layout.from_rows(row))
 
     return Program(lambda rows: jax.lax.map(at, rows, batch_size=8))(values[:, None])
 
 
-def _log_mass(model: Model, draws: np.ndarray) -> float:
+def _log_mass(density: Density, draws: np.ndarray) -> float:
     """The log of the target's integral. The draws only suggest where to put the nodes."""
-    target = posterior_surface(model)
+    target = posterior_surface(density)
     points = target.locate(
         np.quantile(draws, np.linspace(0, 1, 200), method="lower")[:, None] * 1.0
     )

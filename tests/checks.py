@@ -71,12 +71,14 @@ def assert_matches_reference(scalars, reference):
 
 def with_bound(envelope, log_bound, **changes):
     """A copy of the envelope, as if its search had ended elsewhere."""
-    return jaxrs.Envelope(envelope.model, replace(envelope._cover, log_bound=log_bound, **changes))
+    return jaxrs.Envelope(
+        envelope.model, replace(envelope._bound.latest, log_bound=log_bound, **changes)
+    )
 
 
 def highest_ratio_by_scipy(envelope, starts):
     """An audit through `log_ratio` with SciPy's optimiser, which shares nothing with the search."""
-    layout = envelope.model._definition.layout
+    layout = envelope.model._layout
     draws = jaxrs.draw(jax.random.key(7), envelope, 2000)
     rng = np.random.default_rng(0)
     with jax.enable_x64(), np.errstate(all="ignore"):

@@ -52,7 +52,7 @@ def test_audit_reaches_the_top_so_it_would_expose_a_low_bound(bioassay_envelope)
 
 
 def test_draws_under_an_unchecked_low_bound_fail_the_moments(bioassay_envelope, monkeypatch):
-    cover = bioassay_envelope._cover
+    cover = bioassay_envelope._bound.latest
     monkeypatch.setattr(type(cover), "exceeded_by", lambda self, ratios, lp: ratios > np.inf)
     low = jaxrs.Envelope(bioassay_envelope.model, replace(cover, log_bound=cover.log_bound - 30))
     with pytest.raises(AssertionError):

@@ -19,7 +19,7 @@ from jaxrs.density.rowwise import Rowwise, looped, row_at, together, with_row
 from jaxrs.density.vectorising import vectorised
 from jaxrs.devices import Devices, Stage
 from jaxrs.host import on_all_cores
-from jaxrs.model.layout import Layout
+from jaxrs.model.density import Definition
 from jaxrs.sizes import power_of_two
 
 _ALONE = threading.Lock()
@@ -110,12 +110,16 @@ class Batched:
     operation is then kept as it was written.
     """
 
-    def __init__(self, function: Callable[..., Evaluation], layout: Layout, operands: Any) -> None:
+    def __init__(
+        self, function: Callable[..., Evaluation], definition: Definition, operands: Any
+    ) -> None:
+        layout = definition.layout
         with jax.enable_x64():
             self.function = jax.jit(function)  # so that the user's code is traced only once
             self._jaxpr = self.function.trace(np.zeros(layout.dimension), operands).jaxpr
         self.cost = measure(self._jaxpr.jaxpr)
-        self.sizes, self._exact = Sizes.for_cost(self.cost), bool(layout.discrete().any())
+        self.sizes = Sizes.for_cost(self.cost)
+        self._exact = definition.literal or bool(layout.discrete().any())
         self.stage = Stage(self._trace_blocks)
         small = self.cost.work < _WORTH_VECTORS and not self.cost.is_sequential
         self._loops = small and jax.default_backend() == "cpu"

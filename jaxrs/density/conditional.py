@@ -3,7 +3,7 @@
 The *outer* coordinates stay as they are. The others are measured from their conditional mode, in
 units of their conditional curvature, both found by Newton steps inside the compiled program. The
 map is one-to-one with a known Jacobian however poor those steps are, so they bear on the acceptance
-and never on exactness.
+and never on exactness. A group for which they fail is left as it was, but for a shift.
 
 Groups that are conditionally independent have a block-diagonal Hessian. One Hessian-vector product
 then gives a column of every block at once, so the cost is linear in the number of groups.
@@ -18,11 +18,12 @@ import numpy as np
 
 from jaxrs.density.batched import Evaluation
 from jaxrs.density.surface import Surface, charted_surface
+from jaxrs.model.density import Density
 from jaxrs.model.layout import Params
-from jaxrs.model.model import Model
 
 _NEWTON_STEPS = 5
 _MOST_SLICES = 16
+_WIDEST = np.log(1e50)  # a scale beyond this says only that there was no curvature
 # Down the neck a group's spread shrinks towards the spacing of floats, where the centred density is
 # rounding error. Below this many spacings it counts as undefined, which is an error unless the
 # density has died away by then.
@@ -37,6 +38,13 @@ class Split(NamedTuple):
     @property
     def inner(self) -> tuple[int, ...]:
         return tuple(sorted(axis for group in self.groups for axis in group))
+
+
+class Start(NamedTuple):
+    """Where Newton's steps begin: `point`, moved by `drift` as the outer coordinates leave it."""
+
+    point: Any
+    drift: Any  # (coordinates, outer coordinates)
 
 
 class _Factor(NamedTuple):
@@ -88,11 +96,12 @@ def _picked(vector: jax.Array, places: np.ndarray) -> jax.Array:
 
 
 class _Chart:
-    def __init__(self, model: Model, split: Split) -> None:
-        self.definition, self.gaussian = model._definition, split.gaussian
+    def __init__(self, density: Density, split: Split) -> None:
+        self.definition, self.gaussian = density.definition, split.gaussian
         dimension, width = self.definition.layout.dimension, max(map(len, split.groups))
         self.axes = np.array([group + (0,) * (width - len(group)) for group in split.groups])
         self.filled = np.arange(width) < np.array([[len(group)] for group in split.groups])
+        self.outer = np.array(split.outer)
         self.is_inner = np.isin(np.arange(dimension), split.inner)
         self.places = np.zeros(dimension, dtype=int)
         self.places[self.axes.T[self.filled.T]] = np.flatnonzero(self.filled.T)
@@ -103,9 +112,7 @@ class _Chart:
     def scatter(self, point: jax.Array, groups: jax.Array) -> jax.Array:
         return jnp.where(self.is_inner, _picked(groups.T.ravel(), self.places), point)
 
-    def laplace(
-        self, point: jax.Array, operands: Any, start: jax.Array
-    ) -> tuple[jax.Array, _Factor]:
+    def laplace(self, point: jax.Array, operands: Any, start: Start) -> tuple[jax.Array, _Factor]:
         """The conditional mode and curvature, as functions of the outer coordinates alone."""
         width = self.axes.shape[1]
 
@@ -113,7 +120,7 @@ class _Chart:
         @jax.grad
         def slope(groups: jax.Array) -> jax.Array:
             params, log_jacobian = self.definition.layout.constrain(self.scatter(point, groups))
-            return self.definition.formula(params, operands) + log_jacobian
+            return self.definition.unchecked(params, operands) + log_jacobian
 
         def newton(groups: jax.Array, _: None) -> tuple[jax.Array, _Factor]:
             gradient, bend = jax.linearize(slope, groups)
@@ -123,26 +130,35 @@ class _Chart:
             step = _apply(factor.root, _apply(factor.root.swapaxes(1, 2), gradient))
             if not self.gaussian:
                 step *= _damping(slope, groups, gradient, step)
-            return groups + step, factor
+            return groups + jnp.where(jnp.isfinite(step), step, 0.0), factor
 
+        moved = _picked(point - start.point, self.outer[:, None])[:, 0]
+        first = self.gather(start.point + (start.drift * moved).sum(axis=1))
         if self.gaussian:
-            return newton(self.gather(start), None)
-        mode, factors = jax.lax.scan(newton, self.gather(start), length=_NEWTON_STEPS)
-        return mode, jax.tree.map(lambda steps: steps[-1], factors)
+            mode, factor = newton(first, None)
+        else:
+            mode, factors = jax.lax.scan(newton, first, length=_NEWTON_STEPS)
+            factor = jax.tree.map(lambda steps: steps[-1], factors)
+        sound = (jnp.abs(mode) < np.inf) & (factor.log_scales < _WIDEST)
+        sound &= (factor.log_scales > -np.inf) & jnp.isfinite(factor.root).all(axis=2)
+        sound = sound.all(axis=1, keepdims=True)
+        root, inverse = (jnp.where(sound[..., None], x, np.eye(width)) for x in factor[:2])
+        log_scales = jnp.where(sound, factor.log_scales, 0.0)
+        return jnp.where(sound, mode, first), _Factor(root, inverse, log_scales)
 
-    def forward(self, point: jax.Array, inputs: tuple[Any, jax.Array], plain: Any) -> Evaluation:
+    def forward(self, point: jax.Array, inputs: tuple[Any, Start], plain: Any) -> Evaluation:
         operands, start = inputs
         mode, factor = self.laplace(point, operands, start)
         groups = mode + _apply(factor.root, self.gather(point))
         evaluation = plain(self.scatter(point, groups), operands)
-        spacings = np.finfo(float).eps * jnp.maximum(jnp.abs(mode), jnp.abs(self.gather(start)))
+        spacings = np.finfo(float).eps * jnp.maximum(
+            jnp.abs(mode), jnp.abs(self.gather(start.point))
+        )
         resolved = jnp.all(jnp.exp(factor.log_scales) > _FEWEST_SPACINGS * spacings)
         value = jnp.where(resolved, evaluation.value + factor.log_scales.sum(), jnp.nan)
-        # Where the outer coordinates have no density, there is no conditional to approximate.
-        impossible = plain(self.scatter(point, self.gather(start)), operands).value == -jnp.inf
-        return evaluation._replace(value=jnp.where(impossible & jnp.isnan(value), -jnp.inf, value))
+        return evaluation._replace(value=value)
 
-    def inverse(self, params: Params, inputs: tuple[Any, jax.Array]) -> jax.Array:
+    def inverse(self, params: Params, inputs: tuple[Any, Start]) -> jax.Array:
         point = self.definition.layout.unconstrain(params)
         mode, factor = self.laplace(point, *inputs)
         return self.scatter(point, _apply(factor.inverse, self.gather(point) - mode))
@@ -158,6 +174,6 @@ def _damping(
     return 1 / (1 + jnp.log1p(jnp.clip(overshoot, 0, 1e100)))
 
 
-def conditional_surface(model: Model, split: Split, start: np.ndarray) -> Surface:
-    """The posterior in these coordinates. Newton's steps begin at the inner part of `start`."""
-    return charted_surface(model, split, lambda: _Chart(model, split), start)
+def conditional_surface(density: Density, split: Split, start: Start) -> Surface:
+    """The posterior in these coordinates."""
+    return charted_surface(density, split, lambda: _Chart(density, split), start)

@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxrs.compilation import Program, Use
 from jaxrs.density.batched import Batched, Evaluation, in_batches
-from jaxrs.density.precision import PrecisionCheck
+from jaxrs.density.witness import Witness
+from jaxrs.model.density import Density
 from jaxrs.model.layout import Layout, Params
-from jaxrs.model.model import Model
 
 
 class Chart(Protocol):
@@ -40,15 +40,19 @@ class _Inverse:
 class Surface:
     batched: Batched
     operands: Any
-    layout: Layout
+    density: Density
+    witness: Witness
     inverse: _Inverse | None = None
-    check_rows: Callable[[np.ndarray], None] | None = None
     guarded: bool = False  # whether NaN may stand for a value that is lost to rounding
     frugal: bool = False  # whether it may go unsampled, so that a second program may not pay
 
+    @property
+    def layout(self) -> Layout:
+        return self.density.layout
+
     def require_precise(self, points: np.ndarray) -> None:
-        if self.check_rows is not None:
-            self.check_rows(self.evaluate(points).row)
+        if not self.density.definition.guarded:
+            self.witness.require_precise(self.evaluate(points).row)
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
         return self.batched.evaluate(points, self.operands, self.frugal)
@@ -87,9 +91,9 @@ class Surface:
         return self.layout.describe(self.evaluate(point[None]).row[0])
 
 
-def posterior_surface(model: Model) -> Surface:
+def posterior_surface(density: Density) -> Surface:
     """The model's log-density on unconstrained coordinates, Jacobian included."""
-    definition, operands = model._definition, model._operands
+    definition, operands = density.definition, density.operands
     layout = definition.layout
 
     def log_density(point: jax.Array, operands: Any) -> Evaluation:
@@ -99,32 +103,26 @@ def posterior_surface(model: Model) -> Surface:
         value = jnp.where(lp == jnp.inf, jnp.nan, lp + log_jacobian)
         return Evaluation(value, lp, layout.to_row(params))
 
-    key = ("posterior", operands.signature)
-    if key not in definition.programs:
-        batched = Batched(log_density, layout, operands)
-        inverse = _Inverse(layout, lambda params, _: layout.unconstrain(params))
-        definition.programs[key] = (
-            batched,
-            inverse,
-            PrecisionCheck(definition, batched.cost.runs_alone),
+    if "posterior" not in definition.programs:
+        definition.programs["posterior"] = (
+            Batched(log_density, definition, operands),
+            _Inverse(layout, lambda params, _: layout.unconstrain(params)),
         )
-    batched, inverse, check = definition.programs[key]
-    check_rows = None if definition.guarded else functools.partial(check.require, operands=operands)
-    return Surface(batched, operands, layout, inverse, check_rows, definition.guarded)
+    batched, inverse = definition.programs["posterior"]
+    return Surface(batched, operands, density, Witness(density), inverse, definition.guarded)
 
 
 def charted_surface(
-    model: Model, name: Hashable, make: Callable[[], Chart], arrays: Any
+    density: Density, name: Hashable, make: Callable[[], Chart], arrays: Any
 ) -> Surface:
     """The posterior in a chart's coordinates. Charts of equal `name` share their programs."""
-    plain, programs = posterior_surface(model), model._definition.programs
+    plain, programs = posterior_surface(density), density.definition.programs
     with jax.enable_x64():
         inputs = (plain.operands, jax.device_put(arrays))
-    key = ("chart", plain.operands.signature)
-    if key not in programs or programs[key][0] != name:  # only the latest is kept
+    if "chart" not in programs or programs["chart"][0] != name:  # only the latest is kept
         chart = make()
         forward = functools.partial(chart.forward, plain=plain.batched.function)
-        batched = Batched(forward, plain.layout, inputs)
-        programs[key] = name, batched, _Inverse(plain.layout, chart.inverse)
-    _, batched, inverse = programs[key]
+        batched = Batched(forward, density.definition, inputs)
+        programs["chart"] = name, batched, _Inverse(plain.layout, chart.inverse)
+    _, batched, inverse = programs["chart"]
     return replace(plain, batched=batched, operands=inputs, inverse=inverse, guarded=True)

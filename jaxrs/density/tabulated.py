@@ -9,8 +9,8 @@ import numpy as np
 from jaxrs.density.batched import Evaluation
 from jaxrs.density.grid import Grid
 from jaxrs.density.surface import Surface, charted_surface
+from jaxrs.model.density import Density
 from jaxrs.model.layout import Layout, Params
-from jaxrs.model.model import Model
 
 
 class CellFrames(NamedTuple):
@@ -44,7 +44,5 @@ class _Chart:
         return point.at[self.others].set(jnp.linalg.solve(frames.bases[cell], offset))
 
 
-def tabulated_surface(model: Model, frames: CellFrames) -> Surface:
-    return charted_surface(
-        model, frames.grid.shape, lambda: _Chart(model._definition.layout), frames
-    )
+def tabulated_surface(density: Density, frames: CellFrames) -> Surface:
+    return charted_surface(density, frames.grid.shape, lambda: _Chart(density.layout), frames)

@@ -6,14 +6,16 @@ undefined region begins, and no function was called outside its domain at ordina
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jaxrs.density.surface import Surface
+from jaxrs.density.walls import NEGLIGIBLE, frontiers, require_built_walls
 from jaxrs.errors import ModelError
 
 _EXAMINED = 4
-_NEGLIGIBLE = 14.0  # log units below the bulk
+_WALLS_EXAMINED = 24
 _DOMAIN_LIMITED = ("log", "log1p", "sqrt", "rsqrt", "pow", "acos", "asin", "acosh", "atanh")
 _HINT = (
     "Check the supports: a scale or rate needs jaxrs.positive(), a probability "
@@ -26,7 +28,8 @@ def undefined_error(target: Surface, point: np.ndarray, detail: str = "") -> Mod
     if target.guarded:
         value += ", or lost to rounding,"
         detail += (
-            ". If large terms cancel there, limit that parameter or give it a lighter-tailed prior"
+            ". If large terms cancel there, limit that parameter or give it a lighter-tailed "
+            "prior; for the log of a tiny chance, use logpdf, logcdf or logsf"
         )
     return ModelError(f"The log-density is {value} at {target.describe(point)}{detail}. {_HINT}")
 
@@ -36,15 +39,25 @@ class UndefinedCheck:
     target: Surface
     anchor: np.ndarray  # a point of high, finite density
 
-    def examine(self, points: np.ndarray) -> None:
-        """Raise ModelError if any of the mildest of these suspect points shows a real fault."""
-        if len(points):
-            points = points[np.argsort(self.strain(points), kind="stable")[: 4 * _EXAMINED]]
-            points = points[np.isnan(self.target.values(points))][:_EXAMINED]
+    def examine(self, points: np.ndarray, frame: Any = None) -> None:
+        """Raise ModelError if the mildest of these points of no finite density show a real fault.
+
+        A `frame` that whitens the posterior tells better which of them are near its mass.
+        """
+        points = points[np.isfinite(points).all(axis=1)]
+        if not len(points):
+            return
+        values = self.target.values(points)
+        if len(walled := points[values == -np.inf]):
+            distances = self.strain(walled) if frame is None else frame.radii(walled)
+            ranks = np.unique(np.geomspace(1, len(walled), _WALLS_EXAMINED).astype(int)) - 1
+            require_built_walls(self.target, self.anchor, walled[np.argsort(distances)[ranks]])
+        points = points[np.isnan(values)]
+        points = points[np.argsort(self.strain(points), kind="stable")[:_EXAMINED]]
         for rank, point in enumerate(points):
             point = self._simplify(point)
-            edge, drop = self._frontier(point)
-            if drop < _NEGLIGIBLE + np.count_nonzero(point != self.anchor):
+            _, (edge,), (drop,) = frontiers(self.target, self.anchor, point[None], np.isnan)
+            if drop < NEGLIGIBLE + np.count_nonzero(point != self.anchor):
                 raise undefined_error(self.target, edge, ", next to where the posterior has mass")
             if rank == 0 and self.strain(point[None])[0] < 1 and (name := self._misused(point)):
                 raise undefined_error(self.target, point, f", where {name} leaves its domain")
@@ -60,23 +73,6 @@ class UndefinedCheck:
         singles = np.where(np.eye(len(point), dtype=bool), point, self.anchor)
         guilty = singles[np.isnan(self.target.values(singles))]
         return guilty[self.strain(guilty).argmin()] if len(guilty) else point
-
-    def _frontier(self, point: np.ndarray) -> tuple[np.ndarray, float]:
-        """The first undefined point on the way out, and how far the density has fallen by then."""
-        inside, outside = self.anchor, point
-        peak = last = self.target.values(inside[None])[0]
-        fractions = np.geomspace(1e-6, 1, 8)
-        for _ in range(12):
-            path = np.vstack([inside + fractions[:-1, None] * (outside - inside), outside])
-            values = self.target.values(path)
-            first = int(np.append(np.isnan(values[:-1]), True).argmax())
-            outside = path[first]
-            if first:
-                inside, last = path[first - 1], values[first - 1]
-            if peak - last > 1e3:
-                break
-            fractions = np.linspace(0, 1, 9)[1:]
-        return outside, float(peak - last)
 
     def _misused(self, point: np.ndarray) -> str | None:
         """The function that first gave NaN, if that can only come of an argument out of range."""

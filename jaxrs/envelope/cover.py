@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrs.density.derivatives import with_plain_gradient
 from jaxrs.density.undefined import UndefinedCheck
-from jaxrs.envelope.bound import climb_from, require_bounded
+from jaxrs.envelope.bound_search import climb_from, require_bounded
 from jaxrs.envelope.ratio import Block, Ratio, Squeezed
 from jaxrs.envelope.tally import Tally
 from jaxrs.errors import EnvelopeError
@@ -46,6 +46,7 @@ class Cover:
     refit: Callable[[np.ndarray], "Cover"] | None = None  # a new cover that knows these points
     summits: np.ndarray | None = None  # peaks that the fit found
     certificate: Certificate | None = None
+    log_mass_outside: float = -np.inf  # a searched limit, for outside the certificate's region
     squeeze: Callable[[np.ndarray, int], Squeezed] | None = None  # only if the bound cannot rise
     refits: int = 0
     raised_by: float = 0.0

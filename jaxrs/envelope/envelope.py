@@ -1,8 +1,6 @@
 """The public Envelope, and `fit_envelope`."""
 
-import threading
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.arguments import finite_number, whole_number
-from jaxrs.density.precision import ImpreciseError
+from jaxrs.density.witness import on_a_trusted_route
 from jaxrs.envelope.automatic.choice import automatic_cover
+from jaxrs.envelope.bound import Bound
 from jaxrs.envelope.certified.certify import from_boxes, require_certifiable, with_proved_constant
 from jaxrs.envelope.cover import Certificate, Cover
-from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.user_cover import user_cover
 from jaxrs.errors import ModelError
 from jaxrs.host import host_numerics
+from jaxrs.model.density import Density
 from jaxrs.model.model import Model
 from jaxrs.proposals.user import Proposal
 from jaxrs.streams import Stream
@@ -31,11 +30,9 @@ class Envelope:
     """
 
     def __init__(
-        self, model: Model, cover: Cover, build: Callable[[Model], Cover] | None = None
+        self, model: Model, cover: Cover, build: Callable[[Density], Cover] | None = None
     ) -> None:
-        self._model, self._cover, self._build = model, cover, build
-        self._offenders: Block | None = None
-        self._lock = threading.Lock()  # calls on several threads may share one envelope
+        self._model, self._bound = model, Bound(cover, build)
 
     @property
     def model(self) -> Model:
@@ -44,64 +41,44 @@ class Envelope:
     @property
     def log_bound(self) -> float:
         """log M̃, which log f̃ − log q̃ is believed never to exceed."""
-        return self._cover.log_bound
+        return self._bound.latest.log_bound
 
     @property
     def acceptance(self) -> float:
         """The estimated share of proposals that are accepted."""
-        return self._cover.acceptance
+        return self._bound.latest.acceptance
 
     @property
     def guarantee(self) -> str:
         """Where the bound came from: "given", "searched" or "certified"."""
-        return self._cover.guarantee
+        return self._bound.latest.guarantee
 
     @property
     def certificate(self) -> Certificate | None:
         """What was proved, if anything: `.region`, `.log_evidence` (two limits) and `.boxes`."""
-        return self._cover.certificate
+        return self._bound.latest.certificate
 
     def log_ratio(self, params: Mapping[str, Any]) -> Any:
         """log f̃ − log q̃ at parameters on their own scale, for auditing the bound.
 
         It works under `jax.grad`, `jit` and `vmap`, and always computes in float64.
         """
-        self._model._definition.layout.check(params, "The argument of log_ratio")
+        self._model._layout.check(params, "The argument of log_ratio")
         with jax.enable_x64():
             values = {name: jnp.asarray(value, jnp.float64) for name, value in params.items()}
-            result = self._cover.log_ratio(values)
+            result = self._bound.latest.log_ratio(values)
         # Outside float64 mode, JAX would round its own array to float32 at the first comparison.
         return result if isinstance(result, jax.core.Tracer) else np.float64(result)
 
-    def _check(self, cover: Cover, block: Block | None) -> None:
-        """Record any proposals above the bound. They stay on record until it has been mended."""
-        if block is None:
-            return
-        with self._lock:
-            above = self._cover.exceeded_by(block.log_ratios, block.lp)
-            if cover.ratio is self._cover.ratio and above.any():
-                self._offenders = block.take(above)
-
-    def _sound_cover(self) -> Cover:
-        with self._lock:
-            if self._offenders is not None:
-                self._cover = self._mended(self._offenders)
-                self._offenders = None
-            return self._cover
-
-    def _mended(self, offenders: Block) -> Cover:
-        try:
-            return self._cover.mended(offenders)
-        except ImpreciseError:
-            assert self._build is not None
-            guarded = self._build(self._model._under_guard())
-            return replace(guarded, refits=self._cover.refits + 1)
-
     def __repr__(self) -> str:
         return (
-            f"Envelope({self._cover.description}, log_bound={self.log_bound:.6g}, "
+            f"Envelope({self._bound.latest.description}, log_bound={self.log_bound:.6g}, "
             f"acceptance={self.acceptance:.3g}, guarantee={self.guarantee!r})"
         )
+
+
+def bound_of(envelope: Envelope) -> Bound:
+    return envelope._bound
 
 
 def require_model(model: Any) -> None:
@@ -133,12 +110,10 @@ def fit_envelope(
     stream = Stream.from_key(key).child("fit")
     require_model(model)
     if certify:
-        require_certifiable(model)
+        require_certifiable(model._layout)
     if proposal is None and log_bound is not None:
         raise ModelError("log_bound belongs to a proposal: pass that too, or leave both out.")
-    if draw_first is not None and (
-        proposal is not None or model._definition.layout.discrete().any()
-    ):
+    if draw_first is not None and (proposal is not None or model._layout.discrete().any()):
         raise ModelError("draw_first is for the automatic proposal of a model with no integers.")
     draws = whole_number("draws", draws)
     draw_first = [draw_first] if isinstance(draw_first, str) else draw_first
@@ -149,15 +124,12 @@ def fit_envelope(
         )
     given = None if log_bound is None else finite_number("log_bound", log_bound)
 
-    def build(model: Model) -> Cover:
+    def build(density: Density) -> Cover:
         if proposal is None:
-            cover = automatic_cover(model, stream, 1 if certify else draws, draw_first)
-            return from_boxes(model, cover) if certify else cover
-        cover = user_cover(model, proposal, given, stream)
-        return with_proved_constant(model, cover) if certify else cover
+            cover = automatic_cover(density, stream, 1 if certify else draws, draw_first)
+            return from_boxes(density, cover) if certify else cover
+        cover = user_cover(density, proposal, given, stream)
+        return with_proved_constant(density, cover) if certify else cover
 
     with host_numerics():
-        try:
-            return Envelope(model, build(model), build)
-        except ImpreciseError:
-            return Envelope(model, build(model._under_guard()))
+        return Envelope(model, on_a_trusted_route(build, model._density()), build)

@@ -16,14 +16,16 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrs.compilation import Program
 from jaxrs.density.derivatives import differentiate
-from jaxrs.density.precision import ImpreciseError
 from jaxrs.density.surface import posterior_surface
-from jaxrs.envelope.bound import require_bounded
+from jaxrs.density.witness import on_a_trusted_route
+from jaxrs.envelope.bound_search import require_bounded
 from jaxrs.envelope.envelope import require_model
 from jaxrs.envelope.user_cover import REMEDY, Search, search
 from jaxrs.envelope.user_ratio import PairedPrograms, UserRatio
 from jaxrs.errors import EnvelopeError, ModelError
 from jaxrs.host import host_numerics
+from jaxrs.model.data import in_order_of
+from jaxrs.model.density import Density
 from jaxrs.model.model import Model
 from jaxrs.proposals.user import Proposal
 from jaxrs.search import probes
@@ -85,7 +87,11 @@ def tune_proposal(
     stream = Stream.from_key(key).child("tune")
     require_model(model)
     with jax.enable_x64(), host_numerics():
-        start, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, jnp.float64), init))
+        start, unflatten = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, jnp.float64), init))
+
+        def unravel(flat: Any) -> Any:
+            return in_order_of(init, unflatten(flat))
+
         if not start.size or not np.isfinite(start).all():
             raise ModelError(f"init must hold one or more finite numbers; got {init!r}.")
         first = family(unravel(start))
@@ -96,17 +102,14 @@ def tune_proposal(
             )
         knobs = np.asarray(start)
 
-        def tuned(model: Model) -> Any:
+        def tuned(density: Density) -> Any:
             programs = PairedPrograms(
-                model._definition, lambda flat: family(unravel(flat)), model._operands, knobs
+                density.definition, lambda flat: family(unravel(flat)), density.operands, knobs
             )
-            return _exchange(UserRatio(posterior_surface(model), programs, knobs, True), stream)
+            return _exchange(UserRatio(posterior_surface(density), programs, knobs, True), stream)
 
-        try:
-            best = tuned(model)
-        except ImpreciseError:
-            best = tuned(model._under_guard())
-        return jax.tree.map(lambda x: np.array(x) if x.ndim else float(x), unravel(best))
+        best = unflatten(on_a_trusted_route(tuned, model._density()))
+        return in_order_of(init, jax.tree.map(lambda x: np.array(x) if x.ndim else float(x), best))
 
 
 def _exchange(ratio: UserRatio, stream: Stream) -> np.ndarray:

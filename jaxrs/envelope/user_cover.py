@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxrs.density.surface import posterior_surface
 from jaxrs.density.undefined import UndefinedCheck
-from jaxrs.envelope.bound import require_bounded, require_representable, search_bound
+from jaxrs.envelope.bound_search import require_bounded, require_representable, search_bound
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.tally import Tally
 from jaxrs.envelope.user_ratio import PairedPrograms, UserRatio
 from jaxrs.errors import EnvelopeError
-from jaxrs.model.model import Model
+from jaxrs.model.density import Density
 from jaxrs.proposals import consistency
 from jaxrs.proposals.user import Proposal
 from jaxrs.search import probes
@@ -64,7 +64,7 @@ def search(ratio: UserRatio, stream: Stream, known: np.ndarray | None = None) ->
     others = np.vstack([swept, far] if known is None else [swept, far, known])
     points, values = np.vstack([drawn, others]), np.hstack([drawn_ratios, ratio.values(others)])
     undefined = UndefinedCheck(target, anchor)
-    undefined.examine(points[np.isnan(values)])
+    undefined.examine(points[~np.isfinite(values)], frame)
 
     starts = np.vstack([anchor, _best_of_each_combination(points, values, discrete)])
     ridges = find_ridges(target, frame, float(np.nanmax(heights)))
@@ -114,14 +114,16 @@ def _checked_proposal(found: Search, rng: np.random.Generator) -> UserRatio:
     return ratio
 
 
-def user_cover(model: Model, proposal: Proposal, log_bound: float | None, stream: Stream) -> Cover:
-    definition, operands = model._definition, model._operands
+def user_cover(
+    density: Density, proposal: Proposal, log_bound: float | None, stream: Stream
+) -> Cover:
+    definition, operands = density.definition, density.operands
     key, programs = definition.programs.get("user", (None, None))
-    if key != (proposal, operands.signature):  # only the latest is kept, so memory stays flat
+    if key is not proposal:  # only the latest is kept, so memory stays flat
         programs = PairedPrograms(definition, lambda _: proposal, operands, ())
-        definition.programs["user"] = (proposal, operands.signature), programs
+        definition.programs["user"] = proposal, programs
 
-    found = search(UserRatio(posterior_surface(model), programs, (), proposal.normalized), stream)
+    found = search(UserRatio(posterior_surface(density), programs, (), proposal.normalized), stream)
     ratio = _checked_proposal(found, stream.child("check").generator())
     require_bounded(ratio, found.frame, found.peaks, REMEDY)
     require_representable(ratio.target, found.pilot)

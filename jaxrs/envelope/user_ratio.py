@@ -16,8 +16,8 @@ from jaxrs.density.surface import Surface
 from jaxrs.devices import Devices, Stage
 from jaxrs.envelope.ratio import Block, Kernel, Launched, pilot_of_blocks
 from jaxrs.errors import ModelError
+from jaxrs.model.density import Definition
 from jaxrs.model.layout import Layout, Params
-from jaxrs.model.model import Definition
 from jaxrs.model.tracing import abstract_key, abstract_params, result_shape, trace
 from jaxrs.proposals.user import Proposal
 from jaxrs.streams import Stream, block_key
@@ -38,13 +38,14 @@ class PairedPrograms:
         with jax.enable_x64():
             _check(family, knobs, layout)
             sampler = jax.make_jaxpr(lambda key: family(knobs).sample(key))(abstract_key())
-        self.search = Batched(self._search_value, layout, (operands, knobs, np.float64(0)))
+        self.search = Batched(self._search_value, definition, (operands, knobs, np.float64(0)))
         self.runs_alone = self.search.cost.runs_alone or measure(sampler.jaxpr).runs_alone
         self.stage = Stage(self._propose)
         self.log_proposal = Program(jax.vmap(self._log_proposal_at, in_axes=(0, None)))
 
     def log_proposal_of(self, params: Params, knobs: Any) -> jax.Array:
-        return jnp.asarray(self.family(knobs).log_prob(dict(params)), jnp.float64)
+        params = self.definition.layout.in_order(params)
+        return jnp.asarray(self.family(knobs).log_prob(params), jnp.float64)
 
     def log_ratio(self, params: Params, operands: Any, knobs: Any) -> tuple[jax.Array, ...]:
         """The log-ratio, the model's log-density and the proposal's."""
@@ -96,8 +97,8 @@ def _check(family: Callable[[Any], Proposal], knobs: Any, layout: Layout) -> Non
     def sample(knobs: Any, key: jax.Array) -> Any:
         return family(knobs).sample(key)
 
-    def log_prob(knobs: Any, params: Params) -> Any:
-        return family(knobs).log_prob(params)
+    def log_prob(knobs: Any, values: list[Any]) -> Any:
+        return family(knobs).log_prob(layout.named(values))
 
     _, drawn = trace("The proposal's sample(key)", sample, layout, knobs, abstract_key())
     layout.check(drawn, "The result of the proposal's sample(key)")
@@ -139,7 +140,7 @@ class UserRatio:
     @property
     def _surface(self) -> Surface:
         inputs = (self.target.operands, self.knobs, np.float64(self.negligible))
-        return Surface(self.programs.search, inputs, self.target.layout)
+        return Surface(self.programs.search, inputs, self.target.density, self.target.witness)
 
     def _within_horizon(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         beyond = ((points < self.horizon[0]) | (points > self.horizon[1])).any(axis=1)

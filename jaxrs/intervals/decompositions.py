@@ -13,7 +13,9 @@ def _pow(x: Any, y: Any) -> Any:
     y = y.astype(float)
     magnitude = jnp.exp(y * jnp.log(jnp.abs(x)))
     sign = jnp.where(y == jnp.floor(y), jnp.where(y == 2 * jnp.floor(y / 2), 1.0, -1.0), np.nan)
-    return jnp.where(y == 0, 1.0, jnp.where(x < 0, sign * magnitude, magnitude))
+    sign = jnp.where((x == -np.inf) & (y != jnp.floor(y)), 1.0, sign)
+    is_one = (y == 0) | ((x == 1) & ~jnp.isfinite(y)) | ((x == -1) & (jnp.abs(y) == np.inf))
+    return jnp.where(is_one, 1.0, jnp.where(x < 0, sign * magnitude, magnitude))
 
 
 def _polynomial(x: Any, *rising: Any, **_: Any) -> Any:
@@ -65,12 +67,15 @@ def _first_extreme(beats: Callable[..., Any], x: Any, *, axes: Any, index_dtype:
 
 
 def _cholesky(a: Any) -> Any:
-    size, columns = a.shape[-1], []
+    size, columns, positive = a.shape[-1], [], []
     for k in range(size):
         column = jnp.where(np.arange(size) >= k, a[..., k] * lax.rsqrt(a[..., k, k, None]), 0.0)
+        positive.append(a[..., k, k, None, None] > 0)
         a = a - column[..., :, None] * column[..., None, :]
         columns.append(column)
-    return jnp.stack(columns, axis=-1)
+    factor = jnp.stack(columns, axis=-1)
+    # One bad pivot makes the whole factor NaN.
+    return jnp.where(functools.reduce(jnp.logical_and, positive), factor, np.nan)
 
 
 def _triangular_solve(

@@ -175,6 +175,15 @@ def multiply(a: Form, b: Form) -> Form:
     )
 
 
+def in_any_order(multiplied: Callable[[Any], Any], factors: Form, product: Form) -> Form:
+    """`product`, allowing for partial products that overflow or underflow in another order."""
+    largest = multiplied(jnp.maximum(jnp.maximum(-factors.low, factors.high), 1.0))
+    slack = 2 * TINY * largest
+    low = jnp.where(product.low >= 0, jnp.maximum(product.low - slack, 0), product.low - slack)
+    widened = settle(low, product.high + slack, *product[2:], slack)
+    return where(largest < _LARGEST / 2, widened, flat(-np.inf, np.inf, 1.0, len(product.slopes)))
+
+
 def linearised(
     a: Form, low: Any, high: Any, nan: Any, slope: Any, offsets: tuple[Any, Any], slack: Any
 ) -> Form:

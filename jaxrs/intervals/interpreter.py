@@ -60,8 +60,12 @@ _INDEXED = {
 
 def enclose(function: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array) -> Form:
     """Limits on `function` over the box between two vectors. Use it under `jit` and `vmap`."""
-    rules = _Rules(len(low))
-    (result,) = interpret(jax.make_jaxpr(function)(low), [forms.box(low, high)], rules)
+    return on_forms(jax.make_jaxpr(function)(low), forms.box(low, high))
+
+
+def on_forms(jaxpr: Any, *inputs: Form) -> Form:
+    rules = _Rules(len(inputs[0].slopes))
+    (result,) = interpret(jaxpr, inputs, rules)
     return rules.lift(result)
 
 
@@ -76,8 +80,12 @@ def _bound(equation: Any) -> Callable[..., Any]:
     return functools.partial(equation.primitive.bind, **equation.params)
 
 
-def _whole(a: Form, dtype: Any) -> Form:
-    """The integers in a range; any at all, if it may hold NaN or wrap around."""
+def _of_type(a: Form, dtype: Any) -> Form:
+    """The values of a type that lie in a range; any at all, if it may hold NaN or wrap around."""
+    if dtype.kind == "f":
+        return a
+    if dtype.kind == "b":  # the rules of logic hold only within [0, 1]
+        return logic.truth((a.low > 0) & (a.nan == 0), (a.high > 0) | (a.nan != 0), a)
     limit = min(float(np.iinfo(dtype).max), 2.0**53)
     least = max(float(np.iinfo(dtype).min), -limit)
     wild = (a.nan != 0) | (a.low < least) | (a.high > limit)
@@ -91,6 +99,7 @@ def _whole(a: Form, dtype: Any) -> Form:
 class _Rules:
     def __init__(self, dimension: int) -> None:
         self.dimension = dimension
+        self._anything = forms.flat(-np.inf, np.inf, 1.0, dimension)
 
     def lift(self, value: Any) -> Form:
         return value if isinstance(value, Form) else forms.constant(value, self.dimension)
@@ -115,7 +124,10 @@ class _Rules:
         if name in DECOMPOSITIONS:
             shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
             simpler = functools.partial(DECOMPOSITIONS[name], **equation.params)
-            return interpret(jax.make_jaxpr(simpler)(*shapes), inputs, self)
+            results = interpret(jax.make_jaxpr(simpler)(*shapes), inputs, self)
+            if name in ("reduce_prod", "cumprod") and shapes[0].dtype.kind == "f":
+                return [forms.in_any_order(_bound(equation), inputs[0], self.lift(results[0]))]
+            return results
         if name in _MOVES:
             parts = [jax.tree.leaves(self.lift(value)) for value in inputs]
             moved = [jax.tree.leaves(_bound(equation)(*same)) for same in zip(*parts, strict=True)]
@@ -123,7 +135,7 @@ class _Rules:
         (output,) = equation.outvars
         result = self._single(equation, inputs)
         result = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, output.aval.shape), result)
-        return [_whole(result, output.aval.dtype) if output.aval.dtype.kind in "iu" else result]
+        return [_of_type(result, output.aval.dtype)]
 
     def _single(self, equation: Any, inputs: list[Any]) -> Form:
         name, kind = equation.primitive.name, equation.outvars[0].aval.dtype.kind
@@ -156,7 +168,9 @@ class _Rules:
             b = elementary.reciprocal(b)
         elif divide:
             # One more rounding than the division has, which the widening has room for.
-            return forms.scale(a, 1 / jnp.asarray(b, float))
+            b = jnp.asarray(b, float)
+            flushed = (jnp.abs(b) > 1 / forms.TINY) & jnp.isfinite(b)  # its reciprocal would be
+            return forms.where(flushed, self._anything, forms.scale(a, 1 / b))
         if a is b:
             return elementary.integer_power(a, 2)
         if isinstance(a, Form) and isinstance(b, Form):
@@ -177,7 +191,7 @@ class _Rules:
             arguments = dict(enumerate(fixed)) | dict(zip(places, values, strict=True))
             return _bound(equation)(*arguments.values(), **changes)
 
-        anything = forms.flat(-np.inf, np.inf, 1.0, self.dimension)
+        anything = self._anything
         if equation.primitive.name == "scatter-add":
             if equation.outvars[0].aval.dtype != np.float64:
                 raise _unsupported("'scatter-add' on integers")

@@ -20,6 +20,7 @@ from jaxrs.kernels.status import (
     rounding,
     spoil_unless_ok,
 )
+from jaxrs.model.data import in_order_of
 from jaxrs.proposals.user import Proposal
 from jaxrs.streams import require_key
 
@@ -152,4 +153,4 @@ def acceptance_complement(key: jax.Array, split: Split) -> tuple[Any, Complement
         (has_nan(draw, log_f1 - log_g), Status.NAN),
         (log_f1 > log_g + rounding(log_f1, log_g), Status.F1_ABOVE_G),
     )
-    return spoil_unless_ok(draw, status), ComplementInfo(status, rejected)
+    return in_order_of(point, spoil_unless_ok(draw, status)), ComplementInfo(status, rejected)

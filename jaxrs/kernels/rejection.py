@@ -16,6 +16,7 @@ from jaxrs.kernels.status import (
     rounding,
     spoil_unless_ok,
 )
+from jaxrs.model.data import in_order_of, map_leaves
 from jaxrs.proposals.user import Proposal
 from jaxrs.streams import require_key
 
@@ -53,6 +54,8 @@ def draw_one(
         max_proposals = min(whole_number("max_proposals", max_proposals), 2**31 - 1)
     log_bound = scalar("log_bound", log_bound)
 
+    forms = []  # of the draw, whose dicts the loop would sort
+
     def undecided(state: tuple[Any, DrawInfo]) -> jax.Array:
         return (state[1].status == Status.BUDGET_SPENT) & (state[1].proposals < max_proposals)
 
@@ -60,6 +63,7 @@ def draw_one(
         count = state[1].proposals
         point_key, uniform_key = jax.random.split(jax.random.fold_in(key, count))
         point = proposal.sample(point_key)
+        forms.append(map_leaves(lambda _: 0, point))
         log_f = scalar("log_density(x)", log_density(point))
         log_q = scalar("proposal.log_prob(x)", proposal.log_prob(point))
         log_ratio = jnp.where(log_f == -jnp.inf, log_f, log_f - log_q)
@@ -73,4 +77,4 @@ def draw_one(
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(proposal.sample, key))
     start = DrawInfo(jnp.int32(Status.BUDGET_SPENT), jnp.int32(0), jnp.zeros((), float))
     point, info = jax.lax.while_loop(undecided, attempt, (blank, start))
-    return spoil_unless_ok(point, info.status), info
+    return in_order_of(forms[0], spoil_unless_ok(point, info.status)), info

@@ -58,7 +58,7 @@ def sample_mcmc(
     report = Report(model, key, coords, dims, derived, log_likelihood, posterior_predictive)
     require_room(draws * chains, 2 * report.numbers_per_draw + 8)
     job = Job(key, source, chains, max_proposals, max_seconds, devices)
-    record = _Record(chains, draws, model._definition.layout.size)
+    record = _Record(chains, draws, model._layout.size)
 
     def result() -> Any:
         rows, stats = record.so_far()
@@ -69,7 +69,7 @@ def sample_mcmc(
         starts, stream = job.outcome().draws, Stream.from_key(key).child("chains")
         record.add(starts.rows[:, None], {"lp": starts.lp[:, None]})
         walker = _UsersWalker if callable(kernel) else _TunedWalker
-        walk = walker(kernel, model, cover, starts, stream.child("tuning"))
+        walk = walker(kernel, cover, starts, stream.child("tuning"))
         record.describe_first(walk.first_stats)
         with progress_bar(draws * chains, progress) as on_progress:
             while record.length < draws:
@@ -80,16 +80,16 @@ def sample_mcmc(
 
 
 def _check_kernel(kernel: Any, model: Model) -> None:
-    definition, layout = model._definition, model._definition.layout
+    layout = model._layout
     if callable(kernel):
+        density = model._density()
 
-        def step(key: jax.Array, params: Any) -> Any:
-            transition = transitions.users_own(kernel, definition, model._operands)
-            return transition.step(key, transition.init(layout.to_row(params)))
+        def step(key: jax.Array, values: list[Any]) -> Any:
+            transition = transitions.users_own(kernel, density.definition, density.operands)
+            return transition.step(key, transition.init(layout.to_row(layout.named(values))))
 
-        with jax.enable_x64():
-            name = "kernel(key, params, log_density)"
-            trace(name, step, layout, abstract_key(), abstract_params(layout))
+        name = "kernel(key, params, log_density)"
+        trace(name, step, layout, abstract_key(), abstract_params(layout))
     elif not isinstance(kernel, str) or kernel not in transitions.RECIPES:
         raise ModelError(
             f"kernel must be one of {list(transitions.RECIPES)} or a function "
@@ -128,9 +128,7 @@ class _Record:
 
 
 class _TunedWalker:
-    def __init__(
-        self, name: Any, model: Model, cover: Cover, starts: Accepted, stream: Stream
-    ) -> None:
+    def __init__(self, name: Any, cover: Cover, starts: Accepted, stream: Stream) -> None:
         self._target = target = cover.ratio.target
         build = functools.partial(transitions.built_in, name, target)
         self._chains = Chains(build, target, max(len(starts.lp), 4))
@@ -163,13 +161,12 @@ class _TunedWalker:
 
 
 class _UsersWalker:
-    def __init__(
-        self, kernel: Any, model: Model, cover: Cover, starts: Accepted, stream: Stream
-    ) -> None:
-        self._layout, self._rows = model._definition.layout, starts.rows
+    def __init__(self, kernel: Any, cover: Cover, starts: Accepted, stream: Stream) -> None:
+        density = cover.ratio.target.density
+        self._layout, self._rows = density.layout, starts.rows
         self._chains = Chains(
-            lambda operands, _: transitions.users_own(kernel, model._definition, operands),
-            posterior_surface(model),
+            lambda operands, _: transitions.users_own(kernel, density.definition, operands),
+            posterior_surface(density),
             len(starts.lp),
         )
         self.leg_length = LONGEST_LEG

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxrs.density.derivatives import differentiate
 from jaxrs.density.surface import Surface
-from jaxrs.model.model import Definition
+from jaxrs.model.density import Definition
 from jaxrs.search.types import Frame
 
 Stats = dict[str, jax.Array]
@@ -73,11 +73,14 @@ def built_in(name: str, target: Surface, operands: Any, tuning: Tuning) -> Trans
 
     def step(key: jax.Array, state: Any) -> tuple[Any, Stats]:
         length_key, step_key = jax.random.split(key)
-        state, info = algorithm(length_key).step(step_key, state)
+        before, (state, info) = state, algorithm(length_key).step(step_key, state)
         stats = {"acceptance_rate": jnp.nan_to_num(info.acceptance_rate)}
         if name in ("nuts", "hmc"):
             stats["diverging"], stats["energy"] = info.is_divergent, info.energy
             stats["n_steps"] = info.num_integration_steps
+        if name == "hmc":  # BlackJAX reports the proposal's energy, even if it was rejected
+            unmoved = info.momentum @ info.momentum / 2 - before.logdensity
+            stats["energy"] = jnp.where(info.is_accepted, info.energy, unmoved)
         if name == "nuts":
             stats["tree_depth"] = info.num_trajectory_expansions
         return state, stats

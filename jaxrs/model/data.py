@@ -1,7 +1,8 @@
 """Turning data as people hold it into checked, read-only NumPy arrays."""
 
 import numbers
-from collections.abc import Iterator, Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -10,56 +11,37 @@ import jax
 import numpy as np
 
 from jaxrs.errors import ModelError
+from jaxrs.model.labelled import is_labelled, with_values
 
 
-@dataclass(frozen=True)
-class Frame:
-    """The columns of a data frame, which a model may read by name or as one matrix."""
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    """An array, a column or a frame."""
 
-    columns: dict[Any, np.ndarray]
-
-
-@jax.tree_util.register_pytree_node_class
-@dataclass(frozen=True)
-class Operands:
-    """Data as an argument of compiled programs, so that new values compile nothing."""
-
-    arrays: tuple[Any, ...]
-    structure: Any
-    constants: tuple[int | None, ...]  # for each leaf, its value if it is compiled in
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        return self.arrays, (self.structure, self.constants)
-
-    @classmethod
-    def tree_unflatten(cls, fixed: tuple[Any, ...], arrays: tuple[Any, ...]) -> "Operands":
-        return cls(tuple(arrays), *fixed)
-
-    def unpack(self) -> Any:
-        """The data as the user's function receives it."""
-        arrays = iter(self.arrays)
-        leaves = [next(arrays) if constant is None else constant for constant in self.constants]
-        return jax.tree.unflatten(self.structure, leaves)
-
-    @property
-    def signature(self) -> tuple[Any, ...]:
-        """Equal for data that can share compiled programs."""
-        return self.structure, self.constants, tuple((a.shape, a.dtype) for a in self.arrays)
+    values: np.ndarray | dict[Any, np.ndarray]  # a frame's are by column
+    labelled: Any = None  # the same, in the library that it came from
+    from_jax: bool = False
 
 
 def clean(data: Any, path: str = "data") -> Any:
-    """A copy of `data` whose leaves are float64, int64 or bool arrays with finite values."""
+    """A copy of `data` whose `Leaf`s hold float64, int64 or bool arrays with finite values."""
     if data is None and path == "data":
         return None
     if isinstance(data, Mapping):  # an xarray Dataset is one
-        return {key: clean(data[key], f"{path}[{key!r}]") for key in data}
-    if hasattr(data, "columns"):
-        return Frame({key: _array(data[key], f"{path}[{key!r}]") for key in data.columns})
+        mapping = OrderedDict if isinstance(data, OrderedDict) else dict
+        return mapping((key, clean(data[key], f"{path}[{key!r}]")) for key in data)
     if isinstance(data, tuple) and hasattr(data, "_fields"):
         return type(data)(*(clean(getattr(data, key), f"{path}.{key}") for key in data._fields))
     if isinstance(data, list | tuple) and _holds_separate_parts(data):
-        return type(data)(clean(part, f"{path}[{i}]") for i, part in enumerate(data))
-    return _array(data, path)
+        kind: Any = list if isinstance(data, list) else tuple
+        return kind(clean(part, f"{path}[{i}]") for i, part in enumerate(data))
+    values: Any = (
+        {key: _array(data[key], f"{path}[{key!r}]") for key in data.columns}
+        if hasattr(data, "columns")
+        else _array(data, path)
+    )
+    labelled = with_values(data, values) if is_labelled(data) else None
+    return Leaf(values, labelled, isinstance(data, jax.Array))
 
 
 def _holds_separate_parts(items: list | tuple) -> bool:
@@ -108,45 +90,40 @@ def _refuse_any(bad: np.ndarray, array: np.ndarray | None, path: str) -> None:
     )
 
 
-def plain(data: Any, frames_as_matrices: bool = False) -> Any:
-    """Cleaned data in fresh containers, with each frame as a dict of columns or as a matrix."""
-
-    def expand(leaf: Any) -> Any:
-        if not isinstance(leaf, Frame):
-            return leaf
-        columns = leaf.columns
-        return np.column_stack(list(columns.values())) if frames_as_matrices else dict(columns)
-
-    try:
-        return jax.tree.map(expand, data)
-    except (TypeError, ValueError) as error:
-        raise ModelError("The keys of a dict in data cannot be sorted: use strings.") from error
+def map_leaves(function: Callable[[Any], Any], data: Any) -> Any:
+    """`jax.tree.map`, but it keeps the order of dicts."""
+    if type(data) in (dict, OrderedDict):
+        return type(data)((key, map_leaves(function, part)) for key, part in data.items())
+    if type(data) in (list, tuple) or (isinstance(data, tuple) and hasattr(data, "_make")):
+        return getattr(data, "_make", type(data))(map_leaves(function, part) for part in data)
+    return None if data is None else function(data)
 
 
-def readings(data: Any) -> Iterator[Operands]:
-    """The ways that a model may mean its data, the most reusable first.
-
-    A lone integer may be a value or a size, and a frame may be columns or a matrix. The wrong
-    reading fails to trace, so the first that traces is the one meant.
-    """
-    seen = set()
-    for frames_as_matrices in (False, True):
-        leaves, structure = jax.tree.flatten(plain(data, frames_as_matrices))
-        for fix_integers in (False, True):
-            constants = tuple(
-                leaf.item() if fix_integers and leaf.ndim == 0 and leaf.dtype != float else None
-                for leaf in leaves
-            )
-            if (structure, constants) not in seen:
-                seen.add((structure, constants))
-                arrays = (a for a, fixed in zip(leaves, constants, strict=True) if fixed is None)
-                yield Operands(tuple(jax.device_put(a) for a in arrays), structure, constants)
+def in_order_of(given: Any, tree: Any) -> Any:
+    """`tree`, which JAX made from `given`, with its dicts put back in their order."""
+    if isinstance(given, dict) and type(tree) is dict:
+        return {key: in_order_of(part, tree[key]) for key, part in given.items()}
+    if isinstance(given, list | tuple):
+        return getattr(tree, "_make", type(tree))(map(in_order_of, given, tree))
+    return tree
 
 
-def named_arrays(data: Any) -> dict[str, np.ndarray]:
-    """Every array of cleaned data under a flat name, with dots between the levels."""
-    named = {}
-    for path, leaf in jax.tree.leaves_with_path(plain(data)):
-        name = jax.tree_util.keystr(path, simple=True, separator=".") or "data"
-        named[name] = leaf
-    return named
+def leaves(data: Any) -> list[Any]:
+    found: list[Any] = []
+    map_leaves(found.append, data)
+    return found
+
+
+def plain(data: Any) -> Any:
+    """Cleaned data as arrays in fresh containers, with each frame as a dict of columns."""
+    return map_leaves(lambda leaf: map_leaves(lambda array: array, leaf.values), data)
+
+
+def named_arrays(data: Any, name: str = "") -> dict[str, np.ndarray]:
+    """Every array of plain data under a flat name, with dots between the levels."""
+    if not isinstance(data, dict | list | tuple):
+        return {} if data is None else {name or "data": data}
+    keys = data if isinstance(data, dict) else getattr(data, "_fields", range(len(data)))
+    parts = zip(keys, data.values() if isinstance(data, dict) else data, strict=True)
+    named = (named_arrays(part, f"{name}.{key}" if name else str(key)) for key, part in parts)
+    return {flat: array for arrays in named for flat, array in arrays.items()}

@@ -51,6 +51,13 @@ class Layout:
         slices = _slices(support.size for support in self.supports)
         return zip(self.names, self.supports, slices, strict=True)
 
+    def named(self, values: Iterable[Any]) -> Params:
+        return dict(zip(self.names, values, strict=True))
+
+    def in_order(self, params: Mapping[str, Any]) -> Params:
+        """As users' functions must see them. A dict that has been through JAX comes back sorted."""
+        return {name: params[name] for name in self.names}
+
     def constrain(self, point: jax.Array) -> tuple[Params, jax.Array]:
         """The parameters at a point, and the log-Jacobian there."""
         params: Params = {}
@@ -117,11 +124,8 @@ class Layout:
 
     def coordinate_names(self) -> list[str]:
         """The entry that each coordinate of a point chiefly moves."""
-        return [
-            entry
-            for name, support, _ in self.by_point()
-            for entry in _entry_names(name, support.shape)[: support.dimension]
-        ]
+        named = ((_entry_names(name, s.shape), s) for name, s, _ in self.by_point())
+        return [names[entry] for names, support in named for entry in support.moved_entries()]
 
     def describe(self, row: np.ndarray) -> str:
         """A row as text for a message."""

@@ -77,11 +77,22 @@ def _value_and_error(function: Callable[[Any], jax.Array], at: Any) -> tuple[jax
     return value, jnp.where(wrapped, jnp.inf, jnp.abs(error))
 
 
-def is_lost(function: Callable[[Any], jax.Array], at: Any, value: jax.Array) -> jax.Array:
-    """Whether a log-density `value = function(at)` is too uncertain to use."""
+def uncertainty(
+    function: Callable[[Any], jax.Array], at: Any, value: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The likely error of `value = function(at)`, and its change over the spacing of floats."""
     at, value = jax.lax.stop_gradient((at, value))
     # A peak narrower than the spacing of floats has no slope at its top, so look just beside it.
     beside = jax.tree.map(lambda x: x * (1 - 2.0**-51) if x.dtype == jnp.float64 else x, at)
     other, error = jax.lax.stop_gradient(_value_and_error(function, beside))
-    jump = jnp.where(jnp.isfinite(other - value), jnp.abs(other - value), 0.0)
-    return jnp.fmax(error, jump) > 0.1 + 1e-9 * jnp.abs(value)
+    return error, jnp.where(jnp.isfinite(other - value), jnp.abs(other - value), 0.0)
+
+
+def is_too_uncertain(value: Any, error: Any, jump: Any) -> Any:
+    limit = 0.1 + 1e-9 * abs(value)
+    return (error > limit) | (jump > limit)
+
+
+def is_lost(function: Callable[[Any], jax.Array], at: Any, value: jax.Array) -> jax.Array:
+    """Whether a log-density `value = function(at)` is too uncertain to use."""
+    return is_too_uncertain(value, *uncertainty(function, at, value))

@@ -57,6 +57,10 @@ class Support(ABC):
     def logarithmic(self) -> np.ndarray:
         """Which coordinates are logs or logits, and not the values themselves."""
 
+    def moved_entries(self) -> np.ndarray:
+        """The entry of the flattened value that each coordinate chiefly moves."""
+        return np.arange(self.dimension)
+
     def spread(self, uniforms: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """Turn rows of uniforms into coordinates: even over a bounded range, else at `scales`."""
         logits = _logit(uniforms)

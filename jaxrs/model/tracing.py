@@ -1,51 +1,67 @@
 """Running a user's function on abstract values, to turn slips into errors that name the cause."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from jaxrs.errors import JaxrsError, ModelError
 from jaxrs.model.layout import Layout
 
+# Calls may run side by side, and users' code, like NumPyro's, need not be safe on threads.
+TRACING = threading.RLock()
+ARRAY_LIKE = (jax.Array, np.ndarray, np.generic, int, float)
 
-def abstract_params(layout: Layout) -> dict[str, jax.ShapeDtypeStruct]:
-    with jax.enable_x64():
-        return jax.eval_shape(layout.from_rows, jax.ShapeDtypeStruct((layout.size,), jnp.float64))
+
+def abstract_params(layout: Layout) -> list[jax.ShapeDtypeStruct]:
+    """A list, since JAX would sort a dict. `layout.named` names its entries."""
+    return [
+        jax.ShapeDtypeStruct(support.shape, np.int64 if support.discrete else np.float64)
+        for support in layout.supports
+    ]
 
 
 def abstract_key() -> Any:
     return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
 
 
-def trace(
-    name: str, function: Callable[..., Any], layout: Layout, *arguments: Any
-) -> tuple[Any, Any]:
-    """The jaxpr of `function`, and the shapes and dtypes that it returns."""
+@contextmanager
+def blaming(name: str, layout: Layout | None = None) -> Iterator[None]:
+    """Report whatever goes wrong as a fault of the function called `name`."""
     try:
-        # A fresh wrapper, or JAX would answer from a trace made before a global changed.
-        return jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*arguments)
+        yield
     except JaxrsError:
         raise
     except Exception as error:
         raise ModelError(f"{name} {_cause(error, layout)}") from error
 
 
+def trace(
+    name: str, function: Callable[..., Any], layout: Layout, *arguments: Any
+) -> tuple[Any, Any]:
+    """The jaxpr of `function`, and the shapes and dtypes that it returns."""
+    with TRACING, jax.enable_x64(), blaming(name, layout):
+        # A fresh wrapper, or JAX would answer from a trace made before a global changed.
+        return jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*arguments)
+
+
 def result_shape(name: str, result: Any) -> tuple[int, ...]:
     """The shape of what a log-density returned, which must be one array of real numbers."""
-    if not isinstance(result, jax.ShapeDtypeStruct):
+    if not isinstance(result, (jax.ShapeDtypeStruct, *ARRAY_LIKE)):
         found = "None (is a return missing?)" if result is None else f"a {type(result).__name__}"
         raise ModelError(f"{name} must return a JAX array of log-densities; it returned {found}.")
-    if result.dtype.kind in "bc":
+    if (dtype := np.result_type(getattr(result, "dtype", result))).kind in "bc":
         raise ModelError(
-            f"{name} must return real log-densities; it returned {result.dtype}. "
+            f"{name} must return real log-densities; it returned {dtype}. "
             "For a constraint, write jnp.where(condition, 0.0, -jnp.inf)."
         )
-    return result.shape
+    return getattr(result, "shape", ())
 
 
-def _cause(error: Exception, layout: Layout) -> str:
+def _cause(error: Exception, layout: Layout | None) -> str:
     if isinstance(error, jax.errors.TracerBoolConversionError):
         return (
             "uses a Python `if`, `and`, `or`, `min` or `max` on a traced value. "
@@ -55,10 +71,15 @@ def _cause(error: Exception, layout: Layout) -> str:
         return "indexes with a boolean mask, which JAX cannot trace. Write jnp.where(mask, x, 0.0)."
     if isinstance(error, jax.errors.JAXTypeError):
         return (
-            "passes a traced value to NumPy, SciPy, math or plain Python. Use jax.numpy and "
-            "jax.scipy on parameters and data, and index with JAX arrays."
+            "passed a traced value to NumPy, SciPy, math or plain Python when jaxrs traced it. Use "
+            "jax.numpy and jax.scipy on parameters and data, and index with JAX arrays."
         )
-    if isinstance(error, KeyError):
+    if isinstance(error, IndexError) and "out of bounds" in str(error):
+        return (
+            f"reads past the end of the data: {error}. JAX would quietly use the last entry. "
+            "Indices count from 0."
+        )
+    if isinstance(error, KeyError) and layout is not None:
         return (
             f"asked for {error}, which is neither a parameter nor in the data. "
             f"The parameters are {list(layout.names)}."

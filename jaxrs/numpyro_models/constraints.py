@@ -8,9 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.model.supports import Support, integer, interval, ordered, real, simplex
+from jaxrs.model.supports import (
+    Integer,
+    Interval,
+    Support,
+    integer,
+    interval,
+    ordered,
+    real,
+    simplex,
+)
 from jaxrs.numpyro_models.sites import Site
-from jaxrs.numpyro_models.supports import Limited, Stacked, Transformed
+from jaxrs.numpyro_models.supports import Imputed, Limited, Stacked, Transformed
 
 _TRANSFORMED = (
     "corr_cholesky corr_matrix l1_ball lower_cholesky positive_definite positive_ordered_vector "
@@ -49,6 +58,36 @@ def support_of(
         f"its support, {type(site.constraint).__name__.strip('_')}, has no unconstrained "
         "coordinates here. Sample something simpler, and compute this with numpyro.deterministic."
     )
+
+
+def imputed_support(
+    site: Site,
+    fixed: dict[str, np.ndarray],
+    moving: dict[str, Callable[..., jax.Array]],
+    missing: np.ndarray,
+    filler: np.ndarray,
+) -> Support:
+    """NumPyro makes all entries of an `obs_mask` site latent, but only `missing` ones count.
+
+    Left free, the others would add their volume to the posterior and to the evidence.
+    """
+    places, event = (
+        np.flatnonzero(missing),
+        site.shape[len(site.shape) - site.constraint.event_dim :],
+    )
+    if not len(places):
+        kind = Integer if site.constraint.is_discrete else Interval
+        return Imputed(kind(0.0, 1.0, (0,)), places, filler)
+
+    def picked(limit: Any) -> Any:
+        return limit.__array_namespace__().broadcast_to(limit, site.shape).ravel()[places]
+
+    free = support_of(
+        site._replace(shape=(len(places) // math.prod(event), *event)),
+        {end: picked(limit) for end, limit in fixed.items()},
+        {end: lambda params, at=limit: picked(at(params)) for end, limit in moving.items()},
+    )
+    return Imputed(free, places, filler)
 
 
 def _between(

@@ -3,7 +3,9 @@
 NumPyro's handlers are global to the process. Once the jaxpr is made, no thread needs them again.
 """
 
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.errors import ModelError
-from jaxrs.jaxprs import pruned
+from jaxrs.jaxprs import inputs_used, pruned
+from jaxrs.model.formula import Traced
 
-Run = Callable[[Any], Any]  # runs the model function on some data
+Run = Callable[..., Any]  # runs the model function, on traced arrays if it is given any
+Output = tuple[str, str]
 _LIMITS = {"low": "lower_bound", "high": "upper_bound"}
 
 
@@ -23,7 +27,6 @@ class Site(NamedTuple):
     shape: tuple[int, ...]
     plates: list[str | None]  # for each axis
     constraint: Any = None  # its limits, if any, are abstract and of no use
-    masked: bool = False
 
     def refusal(self, problem: str) -> ModelError:
         return ModelError(f"jaxrs cannot use the site {self.name!r}: {problem}")
@@ -37,20 +40,39 @@ def _constraint(distribution: Any) -> Any:
 
 
 def _limits(distribution: Any) -> dict[str, Any]:
+    """Those of single entries. A multinomial's total, say, is no such limit."""
     constraint = _constraint(distribution)
-    return {
-        end: getattr(constraint, key) for end, key in _LIMITS.items() if hasattr(constraint, key)
-    }
+    keys = {} if constraint.event_dim else _LIMITS
+    return {end: getattr(constraint, key) for end, key in keys.items() if hasattr(constraint, key)}
 
 
-def _wraps(distribution: Any, kind: type) -> bool:
-    inner = getattr(distribution, "base_dist", None)
-    return isinstance(distribution, kind) or (inner is not None and _wraps(inner, kind))
+def _masks(distribution: Any) -> Iterator[Any]:
+    """Each has an entry for each entry of a value, or broadcasts to that."""
+    from numpyro import distributions as dist
+
+    while isinstance(
+        distribution, dist.MaskedDistribution | dist.Independent | dist.ExpandedDistribution
+    ):
+        if isinstance(distribution, dist.MaskedDistribution):
+            mask = jnp.asarray(distribution._mask, bool)
+            yield mask.reshape(mask.shape + (1,) * distribution.event_dim)
+        distribution = distribution.base_dist
+
+
+def _counted(message: dict[str, Any]) -> Any:
+    """Which entries of a site's value are not masked."""
+    return functools.reduce(operator.and_, _masks(message["fn"]), np.True_)
+
+
+def _wraps(distribution: Any, kinds: Any) -> bool:
+    inner = [getattr(distribution, key, None) for key in ("base_dist", "_component_distribution")]
+    inner += getattr(distribution, "_component_distributions", [])
+    return isinstance(distribution, kinds) or any(x is not None and _wraps(x, kinds) for x in inner)
 
 
 def _stand_in(message: dict[str, Any]) -> Any:
     """A value for a latent site. Whatever would make the density random or unfixed is refused."""
-    from numpyro.distributions import Delta
+    from numpyro import distributions as dist
 
     kind, site = message["type"], Site(message.get("name", message["type"]), "", (), [])
     if kind in ("param", "mutable"):
@@ -60,18 +82,23 @@ def _stand_in(message: dict[str, Any]) -> Any:
     if kind != "sample" or message["value"] is not None:
         return None
     distribution = message["fn"]
-    if _wraps(distribution, Delta):
+    if _wraps(distribution, dist.Delta):
         raise site.refusal("a Delta has no density. Use numpyro.deterministic.")
     try:
         discrete = distribution.support.is_discrete
     except (AttributeError, NotImplementedError):
         raise site.refusal("its distribution does not state its support.") from None
+    if not discrete and _wraps(distribution, getattr(dist, "HurdleProbs", ())):
+        raise site.refusal(
+            "it has a lump of mass at zero, and so no density. Sample a Bernoulli and a positive "
+            "amount, and multiply them."
+        )
     shape = distribution.shape(message["kwargs"].get("sample_shape") or ())
     return jnp.ones(shape, int if discrete else float)
 
 
 def _site(message: dict[str, Any]) -> Site:
-    from numpyro.distributions import MaskedDistribution, Unit
+    from numpyro.distributions import Unit
 
     shape, distribution = jnp.shape(message["value"]), message.get("fn")
     plates: list[str | None] = [None] * len(shape)
@@ -83,100 +110,106 @@ def _site(message: dict[str, Any]) -> Site:
         return Site(message["name"], "deterministic", shape, plates)
     kind = "observed" if message["is_observed"] else "latent"
     kind = "factor" if _wraps(distribution, Unit) else kind
-    masked = _wraps(distribution, MaskedDistribution)
-    return Site(message["name"], kind, shape, plates, _constraint(distribution), masked)
+    return Site(message["name"], kind, shape, plates, _constraint(distribution))
 
 
-def _messages(run: Run, data: Any, *handlers: Any) -> dict[str, Any]:
+def _messages(run: Run, *handlers: Any) -> dict[str, Any]:
     from numpyro.handlers import trace
 
     for handler in handlers:
         run = handler(run)
-    messages = trace(run).get_trace(data)
+    messages = trace(run).get_trace()
     return {name: m for name, m in messages.items() if m["type"] in ("sample", "deterministic")}
 
 
-def find_sites(run: Run, data: Any) -> list[Site]:
+def find_sites(run: Run) -> list[Site]:
     from numpyro.handlers import substitute
 
     sites: list[Site] = []
 
-    def visit(data: Any) -> None:
-        messages = _messages(run, data, lambda run: substitute(run, substitute_fn=_stand_in))
+    def visit() -> None:
+        messages = _messages(run, lambda run: substitute(run, substitute_fn=_stand_in))
         sites.extend(map(_site, messages.values()))
 
-    jax.eval_shape(visit, data)
+    jax.eval_shape(visit)
     return sites
 
 
-def _log_prob(message: dict[str, Any], site: Site) -> jax.Array:
+def _within_limits(message: dict[str, Any], log_prob: jax.Array) -> jax.Array:
+    """NumPyro checks supports only where validation is on, and it is off inside a scan."""
     distribution, value = message["fn"], message["value"]
-    log_prob = distribution.log_prob(value)
     limits = _limits(distribution)
-    # NumPyro checks supports only where validation is on, and it is off inside a scan.
-    if not site.masked and any(isinstance(x, jax.Array) or np.ndim(x) for x in limits.values()):
-        inside = (value >= limits.get("low", -np.inf)) & (value <= limits.get("high", np.inf))
-        inside = jnp.all(inside, axis=tuple(range(-distribution.event_dim, 0)))
-        log_prob = jnp.where(inside, log_prob, -jnp.inf)
-    return log_prob if message["scale"] is None else message["scale"] * log_prob
+    if not any(isinstance(x, jax.Array) or np.ndim(x) for x in limits.values()):
+        return log_prob
+    inside = (value >= limits.get("low", -np.inf)) & (value <= limits.get("high", np.inf))
+    inside = jnp.all(inside | ~_counted(message), axis=tuple(range(-distribution.event_dim, 0)))
+    return jnp.where(inside, log_prob, -jnp.inf)
 
 
 class Recording:
-    """The model's outputs as functions of the latent sites and the data.
+    """The model's outputs as functions of the latent sites, and of any arrays that it is given.
 
-    An output is named (what, site), where what is "value", "log_prob", "low" or "high".
+    An output is named (what, site), where what is "value", "counted", "log_prob", "low" or "high".
     """
 
-    def __init__(self, run: Run, data: Any, sites: list[Site]) -> None:
-        from numpyro.handlers import substitute
+    def __init__(self, run: Run, sites: list[Site], arrays: list[np.ndarray]) -> None:
+        from numpyro.infer.util import compute_log_probs
 
-        def outputs(params: dict[str, Any], data: Any) -> dict[tuple[str, str], Any]:
-            messages, found = _messages(run, data, lambda run: substitute(run, data=params)), {}
-            for site in sites:
-                message = messages[site.name]
-                found["value", site.name] = jnp.asarray(message["value"])
-                if site.kind != "deterministic":
-                    found["log_prob", site.name] = _log_prob(message, site)
-                if site.kind == "latent":
-                    for end, limit in _limits(message["fn"]).items():
-                        found[end, site.name] = jnp.asarray(limit, float)
-            return found
-
-        self._latent = {
+        self._arrays = arrays
+        self.stand_ins = {
             site.name: jax.ShapeDtypeStruct(
                 site.shape, int if site.constraint.is_discrete else float
             )
-            for site in sorted(sites, key=lambda site: site.name)
+            for site in sites
             if site.kind == "latent"
         }
-        self._jaxpr, self.shapes = jax.make_jaxpr(outputs, return_shape=True)(self._latent, data)
 
-    def _pruned(self, names: list[tuple[str, str]]) -> tuple[Any, list[bool]]:
-        return pruned(self._jaxpr, [sorted(self.shapes).index(name) for name in names])
+        def outputs(values: list[Any], arrays: list[Any]) -> dict[Output, Any]:
+            params = dict(zip(self.stand_ins, values, strict=True))
+            log_probs, messages = compute_log_probs(run, tuple(arrays), {}, params, False)
+            found = {("value", site.name): messages[site.name]["value"] for site in sites}
+            for name, log_prob in log_probs.items():
+                found["log_prob", name] = _within_limits(messages[name], log_prob)
+                found["counted", name] = _counted(messages[name])
+            for name in params:
+                for end, limit in _limits(messages[name]["fn"]).items():
+                    found[end, name] = jnp.asarray(limit, float)
+            return {name: jnp.asarray(value) for name, value in found.items()}
 
-    def parents(self, name: tuple[str, str]) -> set[str]:
-        return {
-            site for site, used in zip(self._latent, self._pruned([name])[1], strict=False) if used
-        }
+        values = list(self.stand_ins.values())
+        self._jaxpr, shapes = jax.make_jaxpr(outputs, return_shape=True)(values, arrays)
+        self.outputs = {name: place for place, name in enumerate(sorted(shapes))}
 
-    def reads_data(self, name: tuple[str, str]) -> bool:
-        return any(self._pruned([name])[1][len(self._latent) :])
+    def parents(self, name: Output) -> set[str]:
+        used = inputs_used(self._jaxpr, self.outputs[name])
+        return {site for site, is_used in zip(self.stand_ins, used, strict=False) if is_used}
 
-    def function(self, names: list[tuple[str, str]]) -> Callable[[Any, Any], list[jax.Array]]:
-        """Of (params, data). Sites that these outputs do not depend on may be left out."""
-        closed = self._pruned(names)[0]
+    def function(self, names: list[Output]) -> Callable[..., list[jax.Array]]:
+        """Of params and arrays. Sites that these outputs do not depend on may be left out."""
+        closed = pruned(self._jaxpr, [self.outputs[name] for name in names])
 
-        def evaluate(params: Any, data: Any) -> list[jax.Array]:
+        def evaluate(params: Any, *arrays: Any) -> list[jax.Array]:
             latent = (
                 jnp.asarray(params.get(site, np.zeros(like.shape)), like.dtype)
-                for site, like in self._latent.items()
+                for site, like in self.stand_ins.items()
             )
-            return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *latent, *jax.tree.leaves(data))
+            return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *latent, *arrays)
 
         return evaluate
 
+    def traced(self, function: Callable[..., Any]) -> Traced:
+        """`function(params, *arrays)`."""
 
-def simulate(run: Run, key: jax.Array, params: Any, data: Any, sites: list[Site]) -> dict[str, Any]:
+        def flat(values: list[Any], arrays: list[Any]) -> Any:
+            return function(dict(zip(self.stand_ins, values, strict=True)), *arrays)
+
+        with jax.enable_x64():
+            return Traced(
+                jax.make_jaxpr(flat)([*self.stand_ins.values()], self._arrays), self._arrays
+            )
+
+
+def simulate(run: Run, key: jax.Array, params: Any, sites: list[Site]) -> dict[str, Any]:
     """New values of the observed sites. Each sees the new values of those before it."""
     from numpyro.handlers import substitute
     from numpyro.primitives import Messenger
@@ -192,5 +225,5 @@ def simulate(run: Run, key: jax.Array, params: Any, data: Any, sites: list[Site]
                 own_key = jax.random.fold_in(key, observed.index(message["name"]))
                 message["value"] = whole.sample(own_key)
 
-    messages = _messages(run, data, lambda run: substitute(run, data=params), Resample)
+    messages = _messages(run, lambda run: substitute(run, data=params), Resample)
     return {name: messages[name]["value"] for name in observed}

@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import functools
 import importlib.util
 import inspect
 from collections.abc import Callable, Mapping
@@ -12,13 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.compilation import Program, Use
-from jaxrs.errors import JaxrsError, ModelError
+from jaxrs.errors import ModelError
 from jaxrs.model import data as data_tools
-from jaxrs.model.model import Definition, Description, Model, checked_layout
-from jaxrs.model.supports import Support
-from jaxrs.numpyro_models.constraints import support_of
-from jaxrs.numpyro_models.sites import Recording, Run, Site, find_sites, simulate
+from jaxrs.model import readings
+from jaxrs.model.density import Density, Shelf
+from jaxrs.model.formula import Traced
+from jaxrs.model.labelled import is_labelled
+from jaxrs.model.model import Description, Model
+from jaxrs.model.tracing import TRACING, blaming
+from jaxrs.numpyro_models.latents import FixedValues, layout_of
+from jaxrs.numpyro_models.sites import Recording, find_sites, simulate
+
+Call = Callable[[dict[str, Any]], Any]  # runs the model function on arguments given by name
 
 
 def from_numpyro(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
@@ -53,139 +57,108 @@ def from_numpyro(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
     return NumPyroModel(call_with, arguments)
 
 
-def _arrays_among(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that can be data. Lone numbers are often sizes, so they stay constants."""
+def _data_among(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that can be data, cleaned. Lone numbers are often sizes, and are not data."""
     found = {}
     for name, value in arguments.items():
         with contextlib.suppress(ModelError, TypeError, ValueError):
-            cleaned = data_tools.plain(data_tools.clean(value, name))
-            leaves = jax.tree.leaves(cleaned)
-            if leaves and all(leaf.ndim for leaf in leaves):
+            cleaned = data_tools.clean(value, name)
+            arrays = data_tools.leaves(data_tools.plain(cleaned))
+            if arrays and all(array.ndim for array in arrays):
                 found[name] = cleaned
     return found
 
 
-def _shapes(data: Any) -> Any:
-    return jax.tree.map(lambda array: (array.shape, array.dtype), data)
+def _copied(item: Any) -> Any:
+    """A copy that the model may change at will, with its floats in float64."""
+    if isinstance(item, np.ndarray | jax.Array) and jnp.issubdtype(item.dtype, jnp.floating):
+        return item.astype(np.float64)
+    return copy.deepcopy(item) if isinstance(item, np.ndarray) or is_labelled(item) else item
 
 
-class _Translation:
-    """A model function, traced for data of some shapes, or with none as arguments."""
-
-    def __init__(self, run: Run, data: dict[str, Any]) -> None:
-        self.shapes, self._run = _shapes(data), run
-        self.sites = find_sites(run, data)
-        if not self.names("latent"):
-            raise ModelError("The NumPyro model has no latent site, so there is nothing to draw.")
-        self.recording = recording = Recording(run, data, self.sites)
-        limits = [name for name in recording.shapes if name[0] in ("low", "high")]
-        self.reusable = bool(data) and not any(map(recording.reads_data, limits))
-        observed = [("value", name) for name in self.names("observed")]
-        self._fixed = [name for name in limits + observed if not recording.parents(name)]
-        self._compute_fixed = Program(recording.function(self._fixed), Use.BRIEF)
-
-        fixed = self.fixed_values(data)
-        latent = (site for site in self.sites if site.kind == "latent")
-        layout = checked_layout({site.name: self._support(site, fixed, data) for site in latent})
-        self.log_prior = self._total("latent")
-        self.log_likelihood = self._total("observed", "factor")
-        # A prior may read the data, so the two go together where the data is.
-        self.definition = Definition(layout, lambda _: 0.0, self._log_joint)
-
-    def names(self, *kinds: str) -> list[str]:
-        return [site.name for site in self.sites if site.kind in kinds]
-
-    def fixed_values(self, data: Any) -> dict[tuple[str, str], np.ndarray]:
-        """The limits and the observed values that no latent site moves."""
-        fixed = dict(zip(self._fixed, self._compute_fixed({}, self.read(data)), strict=True))
-        for site in self.sites:
-            if not site.masked and np.isnan(fixed.get(("value", site.name), 0)).any():
-                raise site.refusal("it observes NaN. Drop those values, or mask them.")
-        return fixed
-
-    def read(self, data: Any) -> Any:
-        return {name: data[name] for name in self.shapes}
-
-    def _support(self, site: Site, fixed: dict[Any, np.ndarray], data: Any) -> Support:
-        known, moving = {}, {}
-        earlier = set(self.names("latent")[: self.names("latent").index(site.name)])
-        for end in ("low", "high"):
-            if (name := (end, site.name)) in fixed:
-                known[end] = fixed[name]
-            elif name in self.recording.shapes:
-                if not self.recording.parents(name) <= earlier:
-                    raise site.refusal("its limits depend on its own entries. Unroll that scan.")
-                limit = self.recording.function([name])
-                moving[end] = lambda params, limit=limit: limit(params, data)[0]
-        return support_of(site, known, moving)
-
-    def _by_site(self, what: str, names: list[str]) -> Callable[..., dict[str, jax.Array]]:
-        function = self.recording.function([(what, name) for name in names])
-        return lambda params, data: dict(zip(names, function(params, self.read(data)), strict=True))
-
-    def _total(self, *kinds: str) -> Callable[..., jax.Array]:
-        terms = self._by_site("log_prob", self.names(*kinds))
-        return lambda params, data: jnp.asarray(
-            sum(map(jnp.sum, terms(params, data).values())), float
-        )
-
-    def _log_joint(self, params: Any, data: Any) -> jax.Array:
-        log_prior = self.log_prior(params, data)
-        total = log_prior + self.log_likelihood(params, data)
-        return jnp.where(log_prior == -jnp.inf, log_prior, total)
-
-    @functools.cached_property
-    def description(self) -> Description:
-        """All but the data."""
-        observed, derived = self.names("observed"), self.names("deterministic")
-        scored = observed or self.names("factor")
-
-        def simulator(key: jax.Array, params: Any, data: Any) -> dict[str, Any]:
-            return simulate(self._run, key, params, self.read(data), self.sites)
-
-        return Description(
-            observed={},
-            constant={},
-            pointwise=self._by_site("log_prob", scored) if scored else None,
-            derived=self._by_site("value", derived) if derived else None,
-            simulator=simulator if observed else None,
-            dims={site.name: site.plates for site in self.sites},
-        )
-
-
-def _translate(call: Run, arguments: dict[str, Any], data: dict[str, Any]) -> _Translation:
-    if data:
-        # NumPyro passes arguments as they are, so a model may well use NumPy or pandas on them.
-        with contextlib.suppress(Exception):
-            return _Translation(lambda traced: call(arguments | traced), data)
-    try:
-        return _Translation(lambda _: call(arguments), {})
-    except JaxrsError:
-        raise
-    except Exception as error:
-        raise ModelError(
-            f"The NumPyro model raised {type(error).__name__} when jaxrs traced it: {error}"
-        ) from error
+def _is_plain_array(item: Any) -> bool:
+    is_array = type(item) is np.ndarray or isinstance(item, jax.Array)
+    return is_array and item.ndim > 0 and getattr(item.dtype, "kind", "O") in "biuf"
 
 
 class NumPyroModel(Model):
-    __slots__ = ("_arguments", "_call", "_observations", "_translation")
+    """The function is traced on its arguments just as they are, which is what it means.
 
-    def __init__(
-        self, call: Run, arguments: dict[str, Any], like: _Translation | None = None
-    ) -> None:
-        data = _arrays_among(arguments)
-        arguments = {
-            name: copy.deepcopy(value) if name in data or isinstance(value, np.ndarray) else value
-            for name, value in arguments.items()
-        }
-        with jax.enable_x64():
-            if like is None or not like.reusable or like.shapes != _shapes(data):
-                like = _translate(call, arguments, data)
-        self._call, self._arguments, self._translation = call, arguments, like
-        fixed = like.fixed_values(data)
-        self._observations = {site: x for (what, site), x in fixed.items() if what == "value"}
-        self._bind(like.definition, data, None)
+    It is also traced with its plain arrays as inputs, if it can be, so that other data can share
+    the compiled programs. That trace is used only for as long as it agrees with the first.
+    """
+
+    __slots__ = ("_arguments", "_call", "_fixed", "_form", "_literal", "_sites", "_traces")
+
+    def __init__(self, call: Call, arguments: dict[str, Any], like: "NumPyroModel | None" = None):
+        self._call, self._data, self._observed = call, _data_among(arguments), None
+        self._shelf = like._shelf if like else Shelf()
+        with TRACING, jax.enable_x64():
+            self._arguments = data_tools.map_leaves(_copied, arguments)
+            self._record()
+            self._fixed = FixedValues(self._literal, self._sites, self._shelf)
+            self._layout = layout_of(self._sites, self._fixed, self._shelf)
+            self._traces = [self._terms_of(self._literal)]
+            if arrays := list(filter(_is_plain_array, data_tools.leaves(self._arguments))):
+                with contextlib.suppress(Exception):  # it may well use NumPy on its arguments
+                    reusable = Recording(self._on_arrays, self._sites, arrays)
+                    self._traces.append(self._terms_of(reusable))
+        self._check_broadcasting(self._traces[-1])
+
+    def _with(self, replaced: Callable[[], dict[str, Any]]) -> Any:
+        return self._call(data_tools.map_leaves(_copied, self._arguments) | replaced())
+
+    def _run(self) -> Any:
+        return self._with(self._form)
+
+    def _on_arrays(self, *arrays: Any) -> Any:
+        remaining = iter(arrays)
+
+        def given(item: Any) -> Any:
+            return next(remaining) if _is_plain_array(item) else _copied(item)
+
+        return self._call(data_tools.map_leaves(given, self._arguments))
+
+    def _record(self) -> None:
+        """What NumPyro itself cannot run, such as `slope * series`, is tried on stand-ins."""
+        errors: list[ModelError] = []
+        forms: list[Callable[[], dict[str, Any]]] = [dict, *readings.as_constants(self._data)]
+        for form in forms:
+            self._form = form
+            try:
+                with blaming("The NumPyro model"):
+                    self._sites = find_sites(self._run)
+                    self._literal = Recording(self._run, self._sites, [])
+                break
+            except ModelError as error:
+                errors.append(error)
+                if readings.is_refusal(error):
+                    raise
+        else:
+            raise errors[0]
+        if not self._names("latent"):
+            raise ModelError("The NumPyro model has no latent site, so there is nothing to draw.")
+
+    def _names(self, *kinds: str) -> list[str]:
+        return [site.name for site in self._sites if site.kind in kinds]
+
+    def _total(self, recording: Recording, *kinds: str) -> Callable[..., jax.Array]:
+        terms = recording.function([("log_prob", name) for name in self._names(*kinds)])
+        return lambda *inputs: jnp.asarray(sum(map(jnp.sum, terms(*inputs))), float)
+
+    def _terms_of(self, recording: Recording) -> Traced:
+        groups = [self._names("observed", "factor"), self._names("latent")]
+        names = [name for group in groups for name in group]
+        log_probs = recording.function([("log_prob", name) for name in names])
+
+        def terms(*inputs: Any) -> list[Any]:
+            sums = dict(zip(names, map(jnp.sum, log_probs(*inputs)), strict=True))
+            return [sum((sums[name] for name in group), 0.0) for group in groups]
+
+        return recording.traced(terms)
+
+    def _density(self) -> Density:
+        return Density.of(self._layout, self._traces[-1], lambda: self._traces[0], self._shelf)
 
     def with_data(self, data: Any) -> Model:
         """The same function, with some of its arguments replaced by name."""
@@ -195,23 +168,68 @@ class NumPyroModel(Model):
                 f"with_data takes a dict with some of the keys {list(self._arguments)}, which are "
                 f"the arguments that from_numpyro was given; got {found}."
             )
-        same_constants = set(data) <= set(self.data) & set(_arrays_among(dict(data)))
-        arguments = self._arguments | dict(data)
-        return NumPyroModel(self._call, arguments, self._translation if same_constants else None)
+        return NumPyroModel(self._call, self._arguments | self._like_given(data), self)
+
+    def _like_given(self, data: Mapping[str, Any]) -> dict[str, Any]:
+        """A list that takes the place of an array is one too."""
+        return {
+            name: np.array(value)
+            if isinstance(value, list | tuple) and _is_plain_array(self._arguments[name])
+            else value
+            for name, value in data.items()
+        }
 
     @property
     def log_prior(self) -> Callable[..., Any]:
-        return jax.enable_x64()(functools.partial(self._translation.log_prior, data=self.data))
+        return jax.enable_x64()(self._total(self._literal, "latent"))
 
     @property
     def log_likelihood(self) -> Callable[..., Any]:
-        return jax.enable_x64()(self._translation.log_likelihood)
+        @jax.enable_x64()
+        def log_likelihood(params: Any, data: Any) -> jax.Array:
+            own = data_tools.named_arrays(self.data)
+            changed = {
+                name: part
+                for name, part in data.items()
+                if any(own.get(k) is not x for k, x in data_tools.named_arrays(part, name).items())
+            }
+            if not changed:
+                return self._total(self._literal, "observed", "factor")(params)
+            arrays = data_tools.leaves(changed)
+
+            def run(*arrays: Any) -> Any:
+                remaining = iter(arrays)
+                given = data_tools.map_leaves(lambda _: next(remaining), changed)
+                return self._with(lambda: self._form() | given)
+
+            with TRACING:
+                recording = Recording(run, self._sites, arrays)
+            return self._total(recording, "observed", "factor")(params, *arrays)
+
+        return log_likelihood
+
+    def _by_site(self, what: str, names: list[str]) -> Callable[..., Any] | None:
+        function = self._literal.function([(what, name) for name in names])
+        return (
+            (lambda params, _: dict(zip(names, function(params), strict=True))) if names else None
+        )
 
     def _description(self) -> Description:
+        observed, values = self._names("observed"), self._fixed.observations
         constant = {
             name: array
-            for name, array in data_tools.named_arrays(self._data).items()
-            if not any(np.array_equal(array, seen) for seen in self._observations.values())
+            for name, array in data_tools.named_arrays(self.data).items()
+            if not any(np.array_equal(array, seen) for seen in values.values())
         }
-        description = self._translation.description
-        return description._replace(observed=self._observations, constant=constant)
+
+        def simulator(key: jax.Array, params: Any, _: Any) -> dict[str, Any]:
+            return simulate(self._run, key, params, self._sites)
+
+        return Description(
+            observed=values,
+            constant=constant,
+            pointwise=self._by_site("log_prob", observed or self._names("factor")),
+            derived=self._by_site("value", self._names("deterministic")),
+            simulator=simulator if observed else None,
+            dims={site.name: site.plates for site in self._sites},
+        )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.errors import ModelError
+from jaxrs.model.data import in_order_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,8 @@ class Proposal:
             pick_key, part_key = jax.random.split(key)
             pick = jax.random.categorical(pick_key, log_weights())
             draws = [part.sample(part_key) for part in parts]
-            return jax.tree.map(lambda *values: jnp.stack(values)[pick], *draws)
+            picked = jax.tree.map(lambda *values: jnp.stack(values)[pick], *draws)
+            return in_order_of(draws[0], picked)
 
         def log_prob(params: Any) -> jax.Array:
             terms = jnp.stack([jnp.asarray(part.log_prob(params), float) for part in parts])

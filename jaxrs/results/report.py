@@ -63,7 +63,7 @@ class Report:
         self._labels = Labels(self._shapes | data, dims, coords, own.dims)
 
     def _add(self, group: str, label: str, function: Any) -> None:
-        quantity = Quantity.of(label, function, self._model, random=label == _SIMULATOR)
+        quantity = Quantity(label, function, self._model, random=label == _SIMULATOR)
         shapes, names = self._shapes.setdefault(group, {}), []
         for name, like in zip(quantity.names, quantity.shapes, strict=True):
             if name is None and label == _POINTWISE and not like.shape:
@@ -99,9 +99,9 @@ class Report:
 
     def arrays(self, rows: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
         """By group and then by name, with the leading axes of `rows`."""
-        groups = {"posterior": self._model._definition.layout.from_rows(rows)}
+        groups = {"posterior": self._model._layout.from_rows(rows)}
         for group, names, quantity in self._quantities:
-            values = quantity.at(rows, self._model, self._stream)
+            values = quantity.at(rows, self._stream)
             groups.setdefault(group, {}).update(zip(names, values, strict=True))
         return groups
 

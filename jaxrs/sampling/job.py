@@ -11,7 +11,7 @@ from jaxrs.arguments import finite_number, whole_number
 from jaxrs.deadline import OutOfTimeError, time_limit
 from jaxrs.devices import Devices, chosen_devices
 from jaxrs.envelope.cover import Cover
-from jaxrs.envelope.envelope import Envelope, fit_envelope
+from jaxrs.envelope.envelope import Envelope, bound_of, fit_envelope
 from jaxrs.errors import BudgetError, Interrupted, ModelError
 from jaxrs.host import host_numerics
 from jaxrs.model.model import Model
@@ -62,7 +62,7 @@ class Job:
                 raise ModelError(f"max_seconds must be above zero, or None; got {max_seconds:g}.")
         self._max_seconds = max_seconds
         self._devices = chosen_devices(devices)
-        self._row_size = model_of(source)._definition.layout.size
+        self._row_size = model_of(source)._layout.size
         self._run: Run | None = None
 
     def complete(self, progress: bool | None, rows_only: bool = False) -> Cover:
@@ -71,7 +71,8 @@ class Job:
         with team.together():
             if isinstance(source, Model):
                 source = fit_envelope(self._key, source, draws=self._count)
-            self._run = Run(source, self._stream, self._count, self._max_proposals, rows_only)
+            bound = team.bound = bound_of(source)
+            self._run = Run(bound, self._stream, self._count, self._max_proposals, rows_only)
             with progress_bar(self._count, progress) as on_progress:
                 self._run.complete(Devices.among(self._devices), team, on_progress)
         return self._run.cover

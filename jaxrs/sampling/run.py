@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxrs.deadline import check_deadline
 from jaxrs.devices import Devices
+from jaxrs.envelope.bound import Bound
 from jaxrs.envelope.cover import Cover
-from jaxrs.envelope.envelope import Envelope
 from jaxrs.envelope.tally import Tally
 from jaxrs.sampling.ledger import Accepted, Ledger
 from jaxrs.sampling.team import Team
@@ -35,21 +35,23 @@ class OverBudgetError(Exception):
 
 class Run:
     def __init__(
-        self, envelope: Envelope, stream: Stream, wanted: int, max_proposals: int, rows_only: bool
+        self, bound: Bound, stream: Stream, wanted: int, max_proposals: int, rows_only: bool
     ) -> None:
-        self.envelope, self.stream = envelope, stream
+        self._bound, self.stream = bound, stream
         self.wanted, self.max_proposals = wanted, max_proposals
         self._rows_only = rows_only
         self.bound_raises = 0
         self.tally = Tally()
         self._discarded = 0  # proposals made under covers that have been refitted
         self._mildest_undefined = np.inf
-        self._start(envelope._cover)
+        self._finished: Outcome | None = None
+        self._start(bound.latest)
 
     def _start(self, cover: Cover) -> None:
         self.cover = cover
         self._discarded += self.tally.proposals
         self.tally, self._planned, self._consumed = Tally(), 0, 0
+        self._compared = False
         self._squeezed = self._rows_only and cover.squeeze is not None
         capacity = self.wanted + (_MOST_SPECULATED + 1) * cover.ratio.block_size
         self.ledger = Ledger(
@@ -65,8 +67,8 @@ class Run:
         return self.tally.plus(self.cover.pilot).acceptance(self.cover.log_bound)
 
     def complete(self, devices: Devices, team: Team, on_progress: Callable[[int], None]) -> None:
-        self._adopt(self.envelope._sound_cover())
-        while self.ledger.count < self.wanted:
+        self._adopt(self._bound.sound())
+        while self._finished is None:
             self._run_one_proposal(devices, team, on_progress)
 
     def _run_one_proposal(
@@ -78,19 +80,21 @@ class Run:
         judge = Judge(self.cover, devices, key_data, budget, self._squeezed)
         pipeline = team.pipeline(judge, (*key_data, self.wanted, budget, self._squeezed))
         try:
-            while self._consumed < self._plan(budget):
+            while self.cover.ratio is judge.cover.ratio:
+                judge.cover = self.cover
+                if self._consumed >= self._plan(budget):
+                    self._finished = self._outcome(self.wanted)
+                    return
                 self._consume(pipeline.peek(self._planned))
                 pipeline.advance()
-                self._adopt(self.envelope._sound_cover())
+                self._adopt(self._bound.sound())
                 on_progress(self.ledger.count)
-                if self.cover.ratio is not judge.cover.ratio:
-                    return
-                judge.cover = self.cover
                 if self.ledger.count < self.wanted:
                     check_deadline()
+                self._adopt(self._bound.sound())  # another thread may have raised it meanwhile
         finally:
             for verdict in pipeline.close():
-                self.envelope._check(judge.cover, verdict.highest)
+                self._bound.report(judge.cover, verdict.highest)
 
     def _plan(self, budget: int) -> int:
         """Extend the plan to the blocks that the missing draws will take, and give its length."""
@@ -117,11 +121,26 @@ class Run:
         )
 
     def _consume(self, verdict: Verdict) -> None:
-        self.envelope._check(self.cover, verdict.highest)
+        self._bound.report(self.cover, verdict.highest)
         self._examine(verdict.undefined)
+        if not self._compared and len(verdict.accepted.rows):
+            self._compare(verdict.accepted.take(slice(self.wanted)))
         self.ledger.add(verdict.accepted, self.cover.log_bound)
         self.tally = self.tally.plus(verdict.tally)
         self._consumed += 1
+
+    def _compare(self, draws: Accepted) -> None:
+        """Put the most varied of the first draws before the user's own functions."""
+        target, (rows, lp, *_) = self.cover.ratio.target, draws
+        measures = rows[:4096] if lp is None else np.column_stack([lp[:4096], rows[:4096]])
+        extremes = np.column_stack([measures.argmin(axis=0), measures.argmax(axis=0)])
+        chosen = np.unique(np.append(0, extremes)[: target.witness.capacity])
+        if lp is None:  # the squeeze decided them
+            _, lp, rows = target.evaluate(target.locate(rows[chosen]))
+        else:
+            lp, rows = lp[chosen], rows[chosen]
+        self._bound.compare(self.cover, rows, lp)
+        self._compared = True
 
     def _examine(self, undefined: np.ndarray) -> None:
         """Overflow far out recurs harmlessly, so only a NaN nearer in than before is studied."""
@@ -142,8 +161,14 @@ class Run:
 
     def outcome(self) -> Outcome:
         """The draws so far; none if the run stopped with its bound known to be exceeded."""
-        sound = self.envelope._offenders is None and self.envelope._cover is self.cover
-        draws = self.ledger.first(self.wanted if sound else 0)
+        if self._finished is not None:
+            return self._finished
+        cover, _, is_sound = self._bound.standing()
+        self._adopt(cover)
+        return self._outcome(self.wanted if is_sound else 0)
+
+    def _outcome(self, count: int) -> Outcome:
+        draws = self.ledger.first(count)
         finished = draws.position is not None and len(draws.rows) == self.wanted
         tally = self.tally if self.tally.proposals else self.cover.pilot
         attrs = {
@@ -158,5 +183,6 @@ class Run:
         if self.cover.ratio.normalized:
             attrs |= {"log_evidence": tally.log_mean, "log_evidence_se": tally.log_mean_se}
         if certificate := self.cover.certificate:
-            attrs["log_evidence_lower"], attrs["log_evidence_upper"] = certificate.log_evidence
+            attrs["log_evidence_lower"], inside = certificate.log_evidence
+            attrs["log_evidence_upper"] = float(np.logaddexp(inside, self.cover.log_mass_outside))
         return Outcome(draws, attrs)

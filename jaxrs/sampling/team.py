@@ -3,6 +3,7 @@
 Each process fits the same envelope, evaluates its share of the blocks, and receives the verdicts on
 all of them. So each takes the same steps as a lone process would, raises of the bound included.
 Every exchange opens with a header of one shape, which checks that, and can announce a stop.
+After a stop they meet once more, so that all know of any proposal that exceeded the bound.
 """
 
 import contextlib
@@ -18,6 +19,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrs.deadline import OutOfTimeError
+from jaxrs.envelope.bound import Bound
 from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.tally import Tally
 from jaxrs.errors import EnvelopeError
@@ -51,6 +53,8 @@ class Team:
         self.processes, self._speakers = list(speakers), list(speakers.values())
         self.rank = self.processes.index(jax.process_index(devices[0].platform))
         self._in_step = len(speakers) > 1  # whether the others will answer a header
+        self._stopping = False  # whether all have heard of a stop
+        self.bound: Bound | None = None  # once there is one
 
     def pipeline(self, judge: Judge, facts: Any) -> "Pipeline | _SharedPipeline":
         """`facts` are what, besides the cover, must be equal in every process."""
@@ -61,25 +65,47 @@ class Team:
         """However this process leaves, the others are told, so none waits for ever."""
         try:
             yield
-        except BaseException as error:
             if self._in_step:
-                state = _State.OUT_OF_TIME if isinstance(error, OutOfTimeError) else _State.FAILED
-                with contextlib.suppress(PeerLostError):
+                self._headers(_State.FINISHED, 0, 0)
+        except BaseException as error:
+            with contextlib.suppress(PeerLostError):
+                if self._in_step:
+                    state = (
+                        _State.OUT_OF_TIME if isinstance(error, OutOfTimeError) else _State.FAILED
+                    )
                     self._gather(np.array([state, 0, 0], np.uint32))
+                    self._stopping = True
+                if self._stopping:
+                    self._share_offenders()
             raise
-        if self._in_step:
-            self._headers(_State.FINISHED, 0, 0)
+
+    def _share_offenders(self) -> None:
+        """A block that exceeds the bound may not have been sent yet, but it spoils all draws."""
+        message, mark = b"", 0
+        if self.bound is not None:
+            cover, offenders, _ = self.bound.standing()
+            mark = zlib.crc32(np.array([cover.refits, *cover.pilot], float).tobytes())
+            message = _encode([Verdict(Accepted(np.empty(0)), Tally(), offenders)])
+        lengths, marks = self._gather(np.array([len(message), mark], np.uint32)).T
+        for theirs, other in zip(self._messages(message, lengths), marks, strict=True):
+            if self.bound is not None and other == mark:
+                for verdict in _decode(theirs):
+                    self.bound.report(cover, verdict.highest)
 
     def exchange(self, message: bytes, fingerprint: int) -> list[bytes]:
         """Every process's message."""
-        lengths = self._headers(_State.WORKING, len(message), fingerprint)
+        messages = self._messages(message, self._headers(_State.WORKING, len(message), fingerprint))
+        self._in_step = True
+        return messages
+
+    def _messages(self, message: bytes, lengths: np.ndarray) -> list[bytes]:
         size = 1 << 2 * -(-int(lengths.max()).bit_length() // 2)  # few shapes, so few compilations
         rows = self._gather(np.frombuffer(message.ljust(size), np.uint8))
-        self._in_step = True
         return [row[:length].tobytes() for row, length in zip(rows, lengths, strict=True)]
 
     def _headers(self, state: _State, length: int, fingerprint: int) -> np.ndarray:
         states, lengths, prints = self._gather(np.array([state, length, fingerprint], np.uint32)).T
+        self._stopping = bool(np.isin(states, [_State.OUT_OF_TIME, _State.FAILED]).any())
         if (states == _State.OUT_OF_TIME).any():
             raise OutOfTimeError
         if (failed := states == _State.FAILED).any():

@@ -1,14 +1,13 @@
 """Laplace approximations of the continuous parameters, one for each cell of a grid of integers."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrs.density.grid import Grid
 from jaxrs.density.surface import Surface
 from jaxrs.errors import EnvelopeError, ModelError
-from jaxrs.model.supports import Integer
 from jaxrs.search.ascent import climb
 from jaxrs.search.types import Frame, comparable
 
@@ -27,8 +26,8 @@ class Cells(NamedTuple):
 
 
 def _ranges(target: Surface) -> list[tuple[float, float]]:
-    supports = [s for s in target.layout.supports if isinstance(s, Integer)]
-    ends = [(max(s.low, -_FARTHEST), min(s.high, _FARTHEST), s.size) for s in supports]
+    supports: Any = [s for s in target.layout.supports if s.discrete]
+    ends = [(max(s.low, -_FARTHEST), min(s.high, _FARTHEST), s.dimension) for s in supports]
     return [(low, high) for low, high, size in ends for _ in range(size)]
 
 

@@ -4,11 +4,12 @@ import numpy as np
 
 from jaxrs.density.surface import Surface
 from jaxrs.density.undefined import UndefinedCheck, undefined_error
+from jaxrs.density.walls import LOG_SCALE_HINT
 from jaxrs.errors import EnvelopeError, ModelError
 from jaxrs.search import probes
 from jaxrs.search.ascent import climb
 from jaxrs.search.modes import Mode, refine
-from jaxrs.search.types import Frame
+from jaxrs.search.types import Frame, comparable
 
 MAX_MODES = 64
 # A peak this far below the highest has no mass to speak of. The bound search still sees it.
@@ -30,7 +31,11 @@ def scan(
     points = probes.sweep(rng, layout, affordable(target, work, 128, most))
     points[0] = 0.0
     points = points if also is None else np.vstack([points, also])
-    values = target.values(points)
+    values, lp, rows = target.evaluate(points)
+    # The highest, the origin, and others from all down the ranking.
+    ranks = np.geomspace(1, len(points) / 2, target.witness.capacity - 1).astype(int) - 1
+    compared = np.append(np.argsort(-comparable(values))[ranks], 0)
+    target.witness.require_agreement(rows[compared], lp[compared])
     if not np.isfinite(values).any():
         points = probes.sweep(
             rng, layout, affordable(target, 2**31, 512, 2**21 // layout.dimension)
@@ -46,7 +51,8 @@ def scan(
         raise ModelError(
             f"Found no point of finite density: the log-density was -inf at all {len(points):,} "
             "points tried. Check that the data are possible under the likelihood, and declare each "
-            "parameter's real range with jaxrs.interval so that the search looks there."
+            "parameter's real range with jaxrs.interval so that the search looks there. "
+            + LOG_SCALE_HINT
         )
     return points, values
 
@@ -62,7 +68,7 @@ def find_modes(target: Surface, rng: np.random.Generator) -> list[Mode]:
     )
     peaks = climb(target, starts, unit, 60)
     target.require_precise(peaks.points[:1])
-    UndefinedCheck(target, peaks.points[0]).examine(points[np.isnan(values)])
+    UndefinedCheck(target, peaks.points[0]).examine(points[~np.isfinite(values)])
     return add_modes(target, [refine(target, peaks.points[0])], peaks.points[1:])
 
 

@@ -39,7 +39,7 @@ def test_values_and_gradients(name, x64):
         return LIKELIHOODS[name](p["x"], d)
 
     target = posterior_surface(
-        jaxrs.Model({"x": jaxrs.real(3)}, lambda p: 0.0, log_likelihood, DATA)
+        jaxrs.Model({"x": jaxrs.real(3)}, lambda p: 0.0, log_likelihood, DATA)._density()
     )
     points = np.random.default_rng(1).normal(size=(700, 3))
     direct = jax.value_and_grad(lambda x: log_likelihood({"x": x}, DATA).sum())
@@ -65,4 +65,6 @@ def test_logarithms_are_rewritten_within_calls_and_the_data_is_worked_on_once(x6
 def test_with_integers_the_last_bit_is_kept(x64):
     model = jaxrs.Model({"k": jaxrs.integer(1, 5000)}, lambda p: jnp.log(p["k"] * 1.0))
     points = np.arange(1.0, 5001)[:, None]
-    np.testing.assert_array_equal(posterior_surface(model).values(points), jnp.log(points[:, 0]))
+    np.testing.assert_array_equal(
+        posterior_surface(model._density()).values(points), jnp.log(points[:, 0])
+    )

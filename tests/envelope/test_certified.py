@@ -107,7 +107,7 @@ def test_the_squeeze_changes_no_decision_and_spares_most_evaluations(bioassay):
     attrs = idata.sample_stats.attrs
     assert attrs["guarantee"] == "certified"
     assert attrs["log_evidence_lower"] < attrs["log_evidence"] < attrs["log_evidence_upper"]
-    squeezed = bioassay._cover.squeeze(np.zeros(2, np.uint32), 0)
+    squeezed = bioassay._bound.latest.squeeze(np.zeros(2, np.uint32), 0)
     assert len(squeezed.undecided) < 0.05 * len(squeezed.rows)
 
 
@@ -127,11 +127,11 @@ def test_mass_beyond_the_region_is_still_drawn(monkeypatch):
 
 
 def test_a_false_roof_is_an_error_and_never_raised_quietly(bioassay):
-    old = bioassay._cover.ratio
+    old = bioassay._bound.latest.ratio
     boxes = old.boxes._replace(roof=old.boxes.roof - 0.5)
     ratio = BoxRatio(old.region, boxes, old.density, old.tail, old.log_tail_bound)
     broken = jaxrs.Envelope(
-        bioassay.model, replace(bioassay._cover, ratio=ratio, log_bound=ratio.log_bound)
+        bioassay.model, replace(bioassay._bound.latest, ratio=ratio, log_bound=ratio.log_bound)
     )
     with pytest.raises(jaxrs.EnvelopeError, match="certified envelope is exceeded"):
         jaxrs.sample(KEY, broken)
@@ -178,3 +178,32 @@ def test_a_skew_normal_which_needs_the_normal_cdf():
     envelope = certified(target(lambda x: norm.logpdf(x) + norm.logcdf(2 * x)), 0.9)
     low, high = envelope.certificate.log_evidence
     assert low <= np.log(0.5) <= high
+
+
+def test_logic_on_entries_that_may_be_out_of_range_is_not_taken_for_proof():
+    first, second = np.array([False, True, False]), np.zeros(3, bool)
+
+    def log_density(x):
+        index = (x > 0.7).astype(int) + (x > 0.7 + 1e-6)
+        return norm.logpdf(x) + jnp.where(jnp.take(first, index) | jnp.take(second, index), 15, 0)
+
+    envelope = jaxrs.fit_envelope(KEY, target(log_density), certify=True)
+    log_evidence = np.log1p(np.expm1(15) * 1e-6 * stats.norm.pdf(0.7 + 5e-7))
+    lower, upper = envelope.certificate.log_evidence
+    assert lower < log_evidence < upper < lower + 0.05
+    assert_mean(abs(jaxrs.draw(KEY, envelope, 20_000)["x"] - 0.7) < 2e-6, -np.expm1(-log_evidence))
+
+
+@pytest.mark.parametrize(
+    ("log_density", "support", "widest"),
+    [
+        (lambda x: jax.scipy.stats.gamma.logpdf(x, 0.012), jaxrs.positive(), 0.1),
+        (jax.scipy.stats.cauchy.logpdf, jaxrs.real(), 0.01),
+        (lambda x: 0 * x, jaxrs.interval(1e9, 1e9 + 1), 1e-5),
+    ],
+    ids=["mass below the region", "mass far out", "mass past the last float"],
+)
+def test_the_limits_hold_the_whole_evidence(log_density, support, widest):
+    envelope = jaxrs.fit_envelope(KEY, target(log_density, support), certify=True)
+    attrs = jaxrs.sample(KEY, envelope, draws=10).sample_stats.attrs
+    assert -widest < attrs["log_evidence_lower"] <= 0 <= attrs["log_evidence_upper"] < widest

@@ -118,3 +118,10 @@ def test_a_stop_hands_over_the_chains_so_far(skewed, monkeypatch):
 def test_bad_kernels(skewed, kernel, message):
     with pytest.raises(jaxrs.ModelError, match=message):
         jaxrs.sample_mcmc(KEY, skewed, kernel=kernel)
+
+
+def test_hmc_reports_the_energy_of_the_state_that_it_keeps():
+    """Above the potential by a momentum's energy, which is half a chi-square."""
+    model = jaxrs.Model({"x": jaxrs.real(3)}, lambda p: -(p["x"] ** 4).sum())
+    stats_ = jaxrs.sample_mcmc(KEY, model, draws=4, chains=20_000, kernel="hmc").sample_stats
+    assert_follows((stats_["energy"] + stats_["lp"])[:, -1], stats.gamma(1.5).cdf)

@@ -22,9 +22,8 @@ def model_with(log_likelihood, data):
 
 def received(log_likelihood, data):
     """The log-likelihood at b = 1, with the data as the model would pass it."""
-    return np.asarray(
-        log_likelihood({"b": 1.0}, model_with(log_likelihood, data)._operands.unpack())
-    )
+    density = model_with(log_likelihood, data)._density()
+    return np.asarray(density.definition.formula([1.0], density.operands)[0])
 
 
 @pytest.fixture(scope="module")

@@ -41,7 +41,7 @@ def test_the_bioassay_fills_every_group(model):
 
 def test_new_data_of_the_same_shapes_shares_the_programs(model):
     flipped = model.with_data({"deaths": 5 - DOSES["deaths"]})
-    assert flipped._definition is model._definition
+    assert flipped._density().definition is model._density().definition
     idata = jaxrs.sample(KEY, flipped)
     assert_moments(idata.posterior["beta"], -8.893, 3.933)
     assert idata.observed_data["deaths"].values.tolist() == [5, 4, 2, 0]
@@ -98,7 +98,7 @@ def test_the_density_is_numpyros(function, arguments, x64):
     params = {name: rng.uniform(0.1, 2, support.shape) for name, support in model.params.items()}
     theirs = log_density(function, (), arguments, jax.device_put(params))[0]
     expected = pytest.approx(float(theirs), rel=1e-12)
-    assert model._definition.log_density(params, model._operands) == expected
+    assert model._density().log_density(params) == expected
     assert model.log_prior(params) + model.log_likelihood(params, model.data) == expected
 
 
@@ -216,3 +216,87 @@ def test_each_integer_keeps_its_own_limits_even_with_validation_off(x64):
         model = jaxrs.from_numpyro(lambda: sample("k", dist.DiscreteUniform(0, np.array([1, 5]))))
     assert model.log_prior({"k": np.array([1, 4])}) == pytest.approx(-np.log(12))
     assert model.log_prior({"k": np.array([4, 1])}) == -np.inf
+
+
+def test_obs_mask_adds_no_volume_for_the_entries_that_were_observed():
+    def tanks(y, seen):
+        sample("y", dist.Uniform(0, sample("t", dist.LogNormal())), obs=y, obs_mask=seen)
+
+    model = jaxrs.from_numpyro(tanks, np.array([0.5, 0.8, 1, 0.7]), np.arange(4) < 3)
+    idata = jaxrs.sample(KEY, model, draws=5000)
+    # log t is N(−3, 1), cut off below zero.
+    assert_follows(np.log(idata.posterior["t"]), stats.truncnorm(3, np.inf, -3).cdf)
+    assert_evidence(idata, 4.5 + stats.norm.logsf(3))
+    assert_follows(idata.posterior["y"][..., 3] / idata.posterior["t"], stats.uniform.cdf)
+    assert (idata.posterior["y"][..., :3] == [0.5, 0.8, 1]).all()
+
+
+@pytest.mark.parametrize("gaps", [[], [3, 200]])
+def test_nan_under_obs_mask_is_imputed(gaps):
+    def measured(y):
+        mean = sample("mean", dist.Normal())
+        with numpyro.plate("row", len(y)):
+            sample("y", dist.Normal(mean), obs=y, obs_mask=~np.isnan(y))
+
+    y = np.random.default_rng(0).normal(1, 1, 400)
+    y[gaps] = np.nan
+    seen = np.delete(y, gaps)
+    idata = jaxrs.sample(KEY, jaxrs.from_numpyro(measured, y), draws=2000, log_likelihood=True)
+    assert_moments(idata.posterior["mean"], seen.sum() / (len(seen) + 1), (len(seen) + 1) ** -0.5)
+    assert_evidence(idata, stats.multivariate_normal(cov=1 + np.eye(len(seen))).logpdf(seen))
+    for gap in gaps:
+        assert_follows(idata.posterior["y"][..., gap] - idata.posterior["mean"], stats.norm.cdf)
+
+
+@pytest.mark.slow
+def test_obs_mask_on_integers_on_rows_and_in_a_scan():
+    def gappy(coins, rows):
+        chance = sample("chance", dist.Beta(1, 1))
+        sample("coins", dist.Bernoulli(chance), obs=coins, obs_mask=np.arange(4) != 1)
+        pairs = dist.MultivariateNormal(np.zeros(2), np.array([[1, 0.5], [0.5, 1]]))
+        sample("rows", pairs, obs=rows, obs_mask=np.array([True, False]))
+
+        def step(last, inputs):
+            return sample("walk", dist.Normal(last), obs=inputs[0], obs_mask=inputs[1]), None
+
+        scan(step, 0.0, (np.array([1.0, 0, 3]), np.array([True, False, True])))
+
+    model = jaxrs.from_numpyro(gappy, np.array([1, 0, 1, 0]), np.array([[0, 0], [np.nan] * 2]))
+    idata = jaxrs.sample(KEY, model, draws=5000)
+    assert_mean(idata.posterior["coins"][..., 1], 0.6)
+    assert_follows(idata.posterior["rows"][..., 1, :].sum("rows_dim_1"), stats.norm(0, 3**0.5).cdf)
+    assert_moments(idata.posterior["walk"][..., 1], 2, 0.5**0.5)
+    walk = stats.norm.logpdf(1) + stats.norm.logpdf(2, 0, 2**0.5)
+    assert_evidence(idata, -np.log(12) - np.log(2 * np.pi * 0.75**0.5) + walk)
+
+
+def test_multinomial_rows_have_their_own_totals():
+    def shares(rows):
+        chances = sample("p", dist.Dirichlet(np.ones(3)))
+        sample("rows", dist.Multinomial(rows.sum(axis=1), chances), obs=rows)
+
+    model = jaxrs.from_numpyro(shares, np.array([[1, 0, 1], [9, 5, 6], [2, 2, 2]]))
+    for share, count in zip(jaxrs.draw(KEY, model, 10_000)["p"].T, (13, 8, 10), strict=True):
+        assert_follows(share, stats.beta(count, 31 - count).cdf)
+
+
+def test_an_observation_under_a_mask_still_limits_a_parameter(x64):
+    def tanks(y):
+        most = sample("most", dist.Pareto(1.0, 2))
+        sample("y", dist.Uniform(0, most).mask(np.array([True, False])), obs=y)
+
+    with numpyro.validation_enabled(False):
+        density = jaxrs.from_numpyro(tanks, np.array([2.0, 9]))._density()
+    assert density.log_density({"most": 1.5}) == -np.inf < density.log_density({"most": 2.5})
+
+
+def test_what_numpyro_cannot_run_is_run_on_arrays(x64):
+    def loose(x, table, y):
+        shift = table[sample("k", dist.Categorical(np.ones(2) / 2))]
+        sample("y", dist.Normal(sample("b", dist.Normal()) * x + shift), obs=y)
+
+    model = jaxrs.from_numpyro(loose, [1.0, 2], np.array([0.0, 3]), pd.Series([4.0, 6]))
+    expected = stats.norm.logpdf([0, 1]).sum()
+    assert model.log_likelihood({"k": 1, "b": 1.0}, model.data) == pytest.approx(expected)
+    other = model.data | {"y": np.array([4.0, 5])}
+    assert model.log_likelihood({"k": 1, "b": 1.0}, other) == pytest.approx(expected + 0.5)

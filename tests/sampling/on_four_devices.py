@@ -72,7 +72,7 @@ def test_any_devices_give_the_same_draws(envelope, launches):
         others, their_attrs = run(envelope, devices)
         np.testing.assert_array_equal(others, draws)
         assert their_attrs == attrs
-    assert set(launches) == ({1} if envelope._cover.ratio.runs_alone else {1, 3, 4})
+    assert set(launches) == ({1} if envelope._bound.latest.ratio.runs_alone else {1, 3, 4})
 
 
 def test_the_accelerator_path_gives_them_too(bioassay_envelope, monkeypatch):
@@ -99,7 +99,7 @@ def test_a_raise_is_the_same(bioassay_envelope, monkeypatch, accelerated):
 
 @pytest.mark.parametrize("underestimate", [0.0, 5.0], ids=["room enough", "too little room"])
 def test_compaction_at_low_acceptance_and_a_budget(bioassay_envelope, monkeypatch, underestimate):
-    pilot = bioassay_envelope._cover.pilot
+    pilot = bioassay_envelope._bound.latest.pilot
     high = with_bound(
         bioassay_envelope,
         bioassay_envelope.log_bound + 3,

@@ -5,12 +5,15 @@ import os
 import sys
 import zlib
 from contextlib import contextmanager
+from unittest import mock
 
 import jax
 
 import jaxrs
 from jaxrs import deadline
-from jaxrs.sampling import job, verdicts
+from jaxrs.sampling import job
+from jaxrs.sampling.team import Team
+from jaxrs.sampling.verdicts import Judge
 from models import classic
 
 if __name__ == "__main__":  # before the import below starts JAX
@@ -52,9 +55,38 @@ def when_under_way(action):
     job.progress_bar = original
 
 
+def stop_with_an_unsent_offender(rank, envelope):
+    """Process 1 finds the bound exceeded in a late block, and is interrupted before it can tell."""
+    envelope, exchange, judge = (
+        with_bound(envelope, envelope.log_bound),
+        Team.exchange,
+        Judge._verdict,
+    )
+    exchanges = []
+
+    def spoilt(self, index, block, *rest):
+        late = rank and index >= 128
+        return judge(self, index, block._replace(log_ratios=block.log_ratios + late), *rest)
+
+    def interrupted(self, *arguments):
+        exchanges.append(None)
+        if rank and len(exchanges) == 2:
+            raise KeyboardInterrupt
+        return exchange(self, *arguments)
+
+    with (
+        mock.patch.object(Judge, "_verdict", spoilt),
+        mock.patch.object(Team, "exchange", interrupted),
+    ):
+        try:
+            jaxrs.draw(KEY, envelope, 10**7)
+        except jaxrs.BudgetError as error:
+            return len(error.partial["beta"])
+
+
 def main(rank):
-    blocks, judge = [], verdicts.Judge.__call__
-    verdicts.Judge.__call__ = lambda self, indices: blocks.extend(indices) or judge(self, indices)
+    blocks, judge = [], Judge.__call__
+    Judge.__call__ = lambda self, indices: blocks.extend(indices) or judge(self, indices)
     seen = {"shared": shared_outcomes(), "parities": sorted({index % 2 for index in blocks})}
 
     envelope = jaxrs.fit_envelope(KEY, classic.bioassay())
@@ -64,6 +96,7 @@ def main(rank):
     seen["one refuses"] = outcome(KEY, improper if rank else envelope)
     with when_under_way(lambda: rank and deadline._deadline.set(0.0)):
         seen["one is late"] = outcome(KEY, envelope, 10**7, max_seconds=1000)
+    seen["unsent offender"] = stop_with_an_unsent_offender(rank, envelope)
     print(json.dumps(seen), flush=True)
 
     with when_under_way(lambda: rank and os._exit(9)):

@@ -38,7 +38,7 @@ def test_draws_are_independent_within_and_between_keys(bioassay_envelope):
         jaxrs.draw(jax.random.key(i), bioassay_envelope, 10**5)["beta"] for i in (1, 2)
     )
     assert not np.intersect1d(first, second).size
-    for lag in (1, 2, bioassay_envelope._cover.ratio.block_size):
+    for lag in (1, 2, bioassay_envelope._bound.latest.ratio.block_size):
         assert abs(stats.spearmanr(first[lag:], first[:-lag]).statistic) < Z / np.sqrt(9e4)
 
 

@@ -1,11 +1,15 @@
 """Starting from a bound that is too low, as if the search had missed the top."""
 
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
 import jax
 import numpy as np
 import pytest
 
 import jaxrs
 from jaxrs.envelope.cover import Cover
+from jaxrs.sampling import job
 from tests.checks import KEY, assert_evidence, assert_moments, with_bound
 
 
@@ -43,7 +47,7 @@ def test_earlier_draws_are_judged_again(bioassay_envelope, monkeypatch):
 def test_a_ruinous_raise_refits_and_starts_again(bioassay_envelope):
     low = lowered(bioassay_envelope, 3.0)
     idata = jaxrs.sample(KEY, low, draws=25_000)
-    assert low._cover.ratio is not bioassay_envelope._cover.ratio
+    assert low._bound.latest.ratio is not bioassay_envelope._bound.latest.ratio
     assert idata.sample_stats.attrs["bound_raises"] == 1
     assert idata.sample_stats.attrs["acceptance"] > 0.6
     assert_moments(idata.posterior["beta"], 8.893, 3.933)
@@ -70,3 +74,32 @@ def test_no_draws_are_handed_over_while_a_raise_is_unfinished(bioassay_envelope,
             jaxrs.draw(KEY, low, 100_000)
     assert len(caught.value.partial["beta"]) == 0
     assert jaxrs.sample(KEY, low, draws=1).sample_stats.attrs["bound_raises"] >= 1
+
+
+@pytest.mark.parametrize("moment", ["last block", "closing"])
+def test_a_raise_by_another_thread_as_a_call_ends_loses_no_draws(
+    bioassay_envelope, monkeypatch, moment
+):
+    shared = lowered(bioassay_envelope, 0.0, refit=None)
+    bound = shared._bound
+
+    def raise_bound():
+        block = bound.latest.ratio.pilot(bound.latest.stream, 1)
+        bound.report(bound.latest, block._replace(log_ratios=np.array([shared.log_bound + 2])))
+        bound.sound()
+
+    def once_on_another_thread():
+        if shared.log_bound == bioassay_envelope.log_bound:
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(np.errstate(all="ignore")(raise_bound)).result()
+
+    @contextmanager
+    def bar(total, show):
+        yield lambda count: moment == "last block" and count >= total and once_on_another_thread()
+        once_on_another_thread()
+
+    monkeypatch.setattr(job, "progress_bar", bar)
+    beta = jaxrs.draw(KEY, shared, 20_000)["beta"]
+    assert shared.log_bound > bioassay_envelope.log_bound + 2
+    expected = jaxrs.draw(KEY, shared if moment == "last block" else bioassay_envelope, 20_000)
+    np.testing.assert_array_equal(beta, expected["beta"])

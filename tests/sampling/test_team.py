@@ -49,6 +49,7 @@ def test_processes_agree_and_none_is_left_waiting():
     assert second["one refuses"].startswith("EnvelopeError: The posterior looks improper")
     for process in (first, second):
         assert process["one is late"].startswith("BudgetError: max_seconds = 1000 ran out")
+        assert process["unsent offender"] == 0
 
     assert codes == [1, 9]
     assert re.match(r"BudgetError: Another process could not be reached.*\.partial", survivor, re.S)

@@ -7,17 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from jaxrs.compilation import compiling_ahead
-from jaxrs.density.conditional import conditional_surface
+from jaxrs.density.conditional import Start, conditional_surface
 from jaxrs.density.surface import Surface, posterior_surface
 from jaxrs.envelope.automatic.discrete import discrete_cover
 from jaxrs.envelope.automatic.fit import PoorStartError, fitted_cover
 from jaxrs.envelope.automatic.plan import Plan
 from jaxrs.envelope.cover import Cover
 from jaxrs.errors import EnvelopeError, JaxrsError, ModelError
-from jaxrs.model.model import Model
+from jaxrs.model.density import Density
 from jaxrs.search.directions import blank_memory, next_directions
 from jaxrs.search.exploration import find_modes
-from jaxrs.search.modes import refine
 from jaxrs.search.structure import Hierarchy, find_hierarchy
 from jaxrs.streams import Stream
 
@@ -27,33 +26,33 @@ _POOR_RESULT = 0.05
 
 
 def automatic_cover(
-    model: Model, stream: Stream, draws: int, draw_first: Sequence[str] | None
+    density: Density, stream: Stream, draws: int, draw_first: Sequence[str] | None
 ) -> Cover:
-    layout = model._definition.layout
+    layout = density.layout
     if layout.dimension > MAX_DIMENSION:
         raise ModelError(
             f"The model has {layout.dimension:,} parameters, and the automatic proposal handles at "
             f"most {MAX_DIMENSION}. Integrate some out, pass your own proposal, or use NUTS."
         )
-    target, row = posterior_surface(model), np.zeros((1, layout.dimension))
+    target, row = posterior_surface(density), np.zeros((1, layout.dimension))
     with compiling_ahead(
         lambda: next_directions(row, row, blank_memory(1, layout.dimension)),
-        lambda: target.check_rows and target.check_rows(np.ones((1, layout.size))),
+        lambda: target.witness.testify(np.ones((1, layout.size))),
     ):
         if layout.discrete().any():
-            return discrete_cover(model, stream, draws)
+            return discrete_cover(density, stream, draws)
         rng = stream.child("structure").generator()
         if draw_first:
-            return _conditional(model, _hinted(target, rng, draw_first), stream, draws)
+            return _conditional(density, _hinted(target, rng, draw_first), stream, draws)
         hierarchy = (
             find_hierarchy(replace(target, frugal=True), rng) if draw_first is None else None
         )
-        return _continuous(model, hierarchy, stream, draws)
+        return _continuous(density, hierarchy, stream, draws)
 
 
-def _continuous(model: Model, hierarchy: Hierarchy | None, stream: Stream, draws: int) -> Cover:
+def _continuous(density: Density, hierarchy: Hierarchy | None, stream: Stream, draws: int) -> Cover:
     def plain(on_trial: bool = False) -> Cover:
-        target = replace(posterior_surface(model), frugal=on_trial)
+        target = replace(posterior_surface(density), frugal=on_trial)
         plan = Plan(tuple(range(target.layout.dimension)), draws, poor_start=_POOR_START * on_trial)
         with compiling_ahead(*([] if on_trial else plan.rehearsals(target))):
             modes = find_modes(target, stream.child("modes").generator())
@@ -61,7 +60,7 @@ def _continuous(model: Model, hierarchy: Hierarchy | None, stream: Stream, draws
 
     def conditional() -> Cover:
         assert hierarchy is not None
-        return _conditional(model, hierarchy, stream, draws)
+        return _conditional(density, hierarchy, stream, draws)
 
     if hierarchy is None:
         return plain()
@@ -108,30 +107,36 @@ def _hinted(target: Surface, rng: np.random.Generator, names: Sequence[str]) -> 
     return hierarchy
 
 
-def _conditional(model: Model, hierarchy: Hierarchy, stream: Stream, draws: int) -> Cover:
-    split, inner = hierarchy.split, list(hierarchy.split.inner)
+def _conditional(density: Density, hierarchy: Hierarchy, stream: Stream, draws: int) -> Cover:
+    split, inner, outer = hierarchy.split, list(hierarchy.split.inner), list(hierarchy.split.outer)
 
-    def restarted(start: np.ndarray, outer: np.ndarray) -> np.ndarray:
-        """The conditional mode given `outer`, from which Newton's steps have least far to go."""
-        point = outer.copy()
-        point[inner] = 0
+    def restarted(start: Start, centre: np.ndarray, steps: np.ndarray) -> Start:
+        """The conditional mode at `centre`, and how it moves with each outer coordinate."""
+        points = np.vstack([centre, centre + np.diag(steps)[outer]])
+        points[:, inner] = 0
         for _ in range(1 if split.gaussian else 4):
-            rows = conditional_surface(model, split, start).evaluate(point[None]).row
-            moved = posterior_surface(model).locate(rows)[0]
-            start = moved if np.isfinite(moved).all() else start
+            rows = conditional_surface(density, split, start).evaluate(points).row
+            modes = posterior_surface(density).locate(rows)
+            if np.isfinite(modes).all():
+                start = Start(modes[0], (modes[1:] - modes[0]).T / steps[outer])
         return start
 
-    names = model._definition.layout.coordinate_names()
+    names = density.layout.coordinate_names()
     shown = ", ".join(dict.fromkeys(names[axis].split("[")[0] for axis in split.outer))
     groups = f"{len(split.groups)} group{'s' * (len(split.groups) > 1)}"
     plan = Plan(
         split.outer, draws, inner=split.inner, note=f" for {shown}, then {groups} given those"
     )
-    with compiling_ahead(*plan.rehearsals(conditional_surface(model, split, hierarchy.start))):
-        start = restarted(hierarchy.start, hierarchy.start)
-        target = conditional_surface(model, split, start)
+    start = Start(hierarchy.start, np.zeros((len(names), len(outer))))
+    with compiling_ahead(*plan.rehearsals(conditional_surface(density, split, start))):
+        start = restarted(start, hierarchy.start, np.full(len(names), 0.1))
+        target = conditional_surface(density, split, start)
         modes = find_modes(target, stream.child("modes").generator())
-        if not split.gaussian:
-            target = conditional_surface(model, split, restarted(start, modes[0].frame.centre))
-            modes = [refine(target, *mode.frame) for mode in modes]
+        heaviest = modes[0].frame
+        (point,) = posterior_surface(density).locate(target.evaluate(heaviest.centre[None]).row)
+        start = restarted(start._replace(point=point), point, heaviest.spreads())
+        target = conditional_surface(density, split, start)
+        heights = target.values(np.array([mode.frame.centre for mode in modes]))
+        if not np.allclose(heights, [mode.height for mode in modes], rtol=0, atol=0.01):
+            modes = find_modes(target, stream.child("modes again").generator())
         return fitted_cover(target, modes, plan, stream)

@@ -11,10 +11,10 @@ from jaxrs.density.undefined import UndefinedCheck
 from jaxrs.envelope.automatic.fit import MARGIN, REMEDY, fitted_cover
 from jaxrs.envelope.automatic.mixture_ratio import MixtureRatio
 from jaxrs.envelope.automatic.plan import Plan
-from jaxrs.envelope.bound import climb_from, require_bounded
+from jaxrs.envelope.bound_search import climb_from, require_bounded
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.tally import Tally
-from jaxrs.model.model import Model
+from jaxrs.model.density import Density
 from jaxrs.proposals.product import Product
 from jaxrs.proposals.table import Table
 from jaxrs.search import cells as cell_search
@@ -30,8 +30,8 @@ _REFINEMENTS = 8
 _CLOSELY_SEARCHED = 128  # cells
 
 
-def discrete_cover(model: Model, stream: Stream, draws: int) -> Cover:
-    plain, rng = posterior_surface(model), stream.child("cells").generator()
+def discrete_cover(density: Density, stream: Stream, draws: int) -> Cover:
+    plain, rng = posterior_surface(density), stream.child("cells").generator()
     discrete = plain.layout.discrete()
     cells = _find_cells(plain, rng)
     masses = scipy.special.softmax(cells.log_masses)
@@ -55,7 +55,7 @@ def discrete_cover(model: Model, stream: Stream, draws: int) -> Cover:
     else:
         log_volumes = np.linalg.slogdet(cells.bases)[1]
         frames = CellFrames(cells.grid, cells.modes[:, ~discrete], cells.bases, log_volumes)
-        target = tabulated_surface(model, frames)
+        target = tabulated_surface(density, frames)
         mode = Mode(frame, float(target.values(centre[None])[0]), settled=True)
         others = tuple(np.flatnonzero(~discrete).tolist())
         plan = Plan(others, draws, table=(table, axes), note=f", given {note}")
@@ -73,7 +73,7 @@ def _find_cells(plain: Surface, rng: np.random.Generator) -> Cells:
     grid = cell_search.first_grid(plain, peaks.points[np.isfinite(peaks.values)][:16])
     plain.require_precise(peaks.points[:1])
     undefined = UndefinedCheck(plain, peaks.points[0])
-    undefined.examine(points[np.isnan(values)])
+    undefined.examine(points[~np.isfinite(values)])
     frame, starts = unit, peaks.points[:1]
     if not discrete.all():
         frame = refine(plain, peaks.points[0]).frame.uncoupled(discrete)

@@ -17,7 +17,7 @@ from jaxrs.envelope.automatic.first_mixture import (
 from jaxrs.envelope.automatic.mixture_ratio import MixtureRatio
 from jaxrs.envelope.automatic.plan import Plan
 from jaxrs.envelope.automatic.survey import Survey
-from jaxrs.envelope.bound import require_bounded, require_representable, search_bound
+from jaxrs.envelope.bound_search import require_bounded, require_representable, search_bound
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.tally import Tally
 from jaxrs.errors import EnvelopeError
@@ -271,7 +271,7 @@ def fitted_cover(
         except _MoreModes as more:
             modes = more.modes
     undefined, summits = UndefinedCheck(target, modes[0].frame.centre), fit.old_peaks
-    fit.survey.check_undefined(undefined)
+    fit.survey.check_undefined(undefined, fit.bulk.frame)
     require_bounded(best.ratio, fit.bulk.frame, best.peaks, REMEDY)
     if best.acceptance < _HOPELESS:
         raise EnvelopeError(

@@ -7,6 +7,7 @@ import numpy as np
 from jaxrs.density.surface import Surface
 from jaxrs.density.undefined import UndefinedCheck
 from jaxrs.envelope.automatic.mixture_ratio import MixtureRatio
+from jaxrs.search.types import Frame
 
 
 class Survey:
@@ -21,7 +22,7 @@ class Survey:
         finite = np.isfinite(heights) & (np.abs(points) < 1e100).all(axis=1)
         self._points.append(points[finite])
         self._heights.append(heights[finite])
-        self._undefined.append(points[np.isnan(heights)])
+        self._undefined.append(points[~np.isfinite(heights)])
 
     def visit(self, points: np.ndarray) -> None:
         self.record(points, self.target.values(points))
@@ -44,5 +45,5 @@ class Survey:
         self._points, self._heights, self._scored = [points], [heights], (ratio, ratios)
         return points, heights, ratios
 
-    def check_undefined(self, check: UndefinedCheck) -> None:
-        check.examine(np.vstack(self._undefined))
+    def check_undefined(self, check: UndefinedCheck, frame: Frame) -> None:
+        check.examine(np.vstack(self._undefined), frame)

@@ -1,5 +1,6 @@
 """Turning a searched envelope into a certified one."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,8 @@ from jaxrs.envelope.certified.region import Region
 from jaxrs.envelope.cover import Certificate, Cover
 from jaxrs.envelope.tally import Tally
 from jaxrs.errors import EnvelopeError
-from jaxrs.model.model import Model
+from jaxrs.model.density import Density
+from jaxrs.model.layout import Layout
 from jaxrs.model.supports import Interval, Ordered, Simplex
 from jaxrs.proposals.mixture import Mixture
 from jaxrs.proposals.product import Product
@@ -34,19 +36,19 @@ _TOLERANCE = 0.004  # between a proved bound and a ratio that is reached
 _TAIL_MARGIN = 1.0
 
 
-def require_certifiable(model: Model) -> None:
-    layout = model._definition.layout
+def require_certifiable(layout: Layout) -> None:
     plain = all(isinstance(support, Interval | Ordered | Simplex) for support in layout.supports)
     if layout.dimension > MAX_DIMENSION or not plain:
+        params = dict(zip(layout.names, layout.supports, strict=True))
         raise EnvelopeError(
-            f"Cannot certify {model.params}: a proof handles at most {MAX_DIMENSION} parameters, "
+            f"Cannot certify {params}: a proof handles at most {MAX_DIMENSION} parameters, "
             "all continuous and with fixed limits. Leave certify out for a searched bound."
         )
 
 
 class _Proof:
-    def __init__(self, model: Model, searched: Cover) -> None:
-        self.model, self.searched = model, searched
+    def __init__(self, density: Density, searched: Cover) -> None:
+        self.density, self.searched = density, searched
         self.rng = searched.stream.child("certify").generator()
         block = searched.ratio.pilot(searched.stream.child("scales"), 4096)
         weights = np.nan_to_num(scipy.special.softmax(comparable(block.log_ratios)))
@@ -55,18 +57,18 @@ class _Proof:
         if weights.sum() == 0:
             raise EnvelopeError("Cannot certify: the proposal never falls in the support.")
         rows = block.rows[self.rng.choice(len(weights), 4096, p=weights / weights.sum())]
-        self.target = posterior_surface(model)
+        self.target = posterior_surface(density)
         points = self.target.locate(rows)
         self.anchor = points[comparable(self.target.values(points[:64])).argmax()]
         self.frame = quartile_frame(points, self.anchor)
-        self.region = Region.around(model._definition.layout, rows)
+        self.region = Region.around(density.layout, rows)
         self.prover = Prover(
-            lambda *inputs: self.evaluation(*inputs).value, model._operands, self.region
+            lambda *inputs: self.evaluation(*inputs).value, density.operands, self.region
         )
 
     def evaluation(self, coordinates: jax.Array, operands: Any) -> Evaluation:
         params, log_jacobian = self.region.params(coordinates)
-        lp = self.model._definition.log_density(params, operands)
+        lp = self.density.definition.log_density(params, operands)
         value = jnp.where(lp == np.inf, np.nan, lp + log_jacobian)
         return Evaluation(value, lp, self.region.layout.to_row(params))
 
@@ -74,22 +76,55 @@ class _Proof:
         share = _SHARES[min(len(self.region.low), len(_SHARES)) - 1]
         return self.prover.refine(by_mass(share, log_mass_guess))
 
+    @functools.cached_property
+    def tail(self) -> tuple[Outside, float]:
+        """A proposal as wide as the region, and the searched bound on its ratio outside."""
+        target, rng, bulk = self.target, self.rng, self.frame
+        reach = np.ptp(self.region.limits, axis=0) / 2
+        wide = Frame(bulk.centre, np.diag(np.where(target.layout.logarithmic(), 100.0, reach)))
+        mixture = Mixture.build(np.ones(2), [wide], np.ones(1), wide)
+        ratio = MixtureRatio(target, Product((mixture,), (tuple(range(len(reach))),)))
+        tail = Outside(ratio, self.region)
+        points = np.vstack([probes.far_probes(rng, frame, 1024) for frame in (bulk, wide)])
+        peaks = climb(tail, probes.standouts(wide, points, tail.values(points), 32), wide, 100)
+        peaks = polish(tail, rng, wide, peaks, 100)
+        return tail, float(peaks.values[0]) + _TAIL_MARGIN
+
     def certificate(self, boxes: Boxes) -> Certificate:
         return Certificate(self.region.named_limits(), boxes.log_integral_limits(), len(boxes.roof))
 
+    def log_mass_outside(self, boxes: Boxes) -> float:
+        """An upper limit, which rests on the tail's searched bound."""
+        tail, log_bound = self.tail
+        block = tail.ratio.pilot(self.searched.stream.child("outside"), 2**14)
+        outside = Tally.of(tail.masked(block.rows, block.log_ratios))
+        # Doubled, for the part of it that lies beyond the reach of float64.
+        beyond = log_bound + np.log(2 * outside.acceptance_ceiling(log_bound))
+        return float(np.logaddexp(beyond, self._log_slivers(boxes)))
 
-def with_proved_constant(model: Model, searched: Cover) -> Cover:
+    def _log_slivers(self, boxes: Boxes) -> float:
+        """The mass between each end of a support and the last float, were the roofs to go on."""
+        ends, edges = np.array([self.region.low, self.region.high]), self.region.edges
+        gaps = np.where(np.isfinite(edges), np.abs(edges - ends), 0.0)
+        added = (boxes.low == ends[0]) * gaps[0] + (boxes.high == ends[1]) * gaps[1]
+        shares = (added / (boxes.high - boxes.low)).sum(axis=1)
+        return scipy.special.logsumexp(
+            boxes.log_volumes + boxes.roof + np.log(shares) + _TAIL_MARGIN
+        )
+
+
+def with_proved_constant(density: Density, searched: Cover) -> Cover:
     """The user's proposal, with its bound proved over the region."""
-    proof, given = _Proof(model, searched), searched.guarantee == "given"
+    proof, given = _Proof(density, searched), searched.guarantee == "given"
     region = proof.region
 
     def log_ratio(coordinates: jax.Array, operands: Any) -> jax.Array:
         params, _ = region.params(coordinates)
-        return model._definition.log_density(params, operands) - searched.ratio.trace_proposal(
+        return density.definition.log_density(params, operands) - searched.ratio.trace_proposal(
             params
         )
 
-    prover = Prover(log_ratio, model._operands, region)
+    prover = Prover(log_ratio, density.operands, region)
     known = searched.log_bound - (0 if given else searched.margin)
     boxes = prover.refine(by_height(known, 0.0 if given else _TOLERANCE))
     worst, reached = int(boxes.roof.argmax()), max(known, float(boxes.floor.max()))
@@ -101,25 +136,26 @@ def with_proved_constant(model: Model, searched: Cover) -> Cover:
         )
     if proved > reached + (0 if given else _TOLERANCE):
         raise prover.failure(boxes, worst, proved - reached, "the log of the bound")
-    guess = searched.pilot.log_mean if searched.ratio.normalized else -np.inf
+    boxes = proof.boxes(searched.pilot.log_mean if searched.ratio.normalized else -np.inf)
     return replace(
         searched,
         log_bound=max(proved, searched.log_bound),
         guarantee="certified",
-        certificate=proof.certificate(proof.boxes(guess)),
+        certificate=proof.certificate(boxes),
+        log_mass_outside=proof.log_mass_outside(boxes),
     )
 
 
-def from_boxes(model: Model, searched: Cover) -> Cover:
+def from_boxes(density: Density, searched: Cover) -> Cover:
     """The boxes as the envelope. `searched` only says where the mass is."""
-    proof, guess = _Proof(model, searched), searched.pilot.log_mean
+    proof, guess = _Proof(density, searched), searched.pilot.log_mean
     boxes = proof.boxes(guess)
     least, most = boxes.log_integral_limits()
     masses = boxes.log_volumes + boxes.roof
     if not max(least, guess) - scipy.special.logsumexp(masses) > np.log(_LEAST_ACCEPTANCE):
         raise proof.prover.failure(boxes, int(masses.argmax()), most - least, "the log evidence")
-    density = Batched(proof.evaluation, model._definition.layout, model._operands)
-    ratio: Any = BoxRatio(proof.region, boxes, density, *_tail(proof))
+    batched = Batched(proof.evaluation, density.definition, density.operands)
+    ratio: Any = BoxRatio(proof.region, boxes, batched, *proof.tail)
     tally = Tally.of(ratio.pilot(searched.stream.child("boxes"), ratio.block_size).log_ratios)
     return Cover(
         ratio=ratio,
@@ -133,20 +169,6 @@ def from_boxes(model: Model, searched: Cover) -> Cover:
         description=f"{len(boxes.roof):,} boxes",
         remedy=searched.remedy,
         certificate=proof.certificate(boxes),
+        log_mass_outside=proof.log_mass_outside(boxes),
         squeeze=ratio.squeeze,
     )
-
-
-def _tail(proof: _Proof) -> tuple[Outside, float]:
-    """A proposal as wide as the region, and the searched bound on its ratio outside."""
-    target, rng, bulk = proof.target, proof.rng, proof.frame
-    spreads = np.where(target.layout.logarithmic(), 100.0, np.ptp(proof.region.limits, axis=0) / 2)
-    wide = Frame(bulk.centre, np.diag(spreads))
-    mixture = Mixture.build(np.ones(2), [wide], np.ones(1), wide)
-    tail = Outside(
-        MixtureRatio(target, Product((mixture,), (tuple(range(len(spreads))),))), proof.region
-    )
-    points = np.vstack([probes.far_probes(rng, frame, 1024) for frame in (bulk, wide)])
-    peaks = climb(tail, probes.standouts(wide, points, tail.values(points), 32), wide, 100)
-    peaks = polish(tail, rng, wide, peaks, 100)
-    return tail, float(peaks.values[0]) + _TAIL_MARGIN

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import jaxrs
 from jaxrs import Model, positive, real
-from jaxrs.density.conditional import Split, conditional_surface
+from jaxrs.density.conditional import Split, Start, conditional_surface
 from jaxrs.density.surface import posterior_surface
 from jaxrs.search.structure import find_hierarchy
 from models import classic, hard
@@ -37,7 +37,7 @@ CROSSED = effects({"a": 6, "b": 5}, lambda p: p["a"][ROW] + p["b"][COLUMN])
 
 def hierarchy_of(model):
     with np.errstate(all="ignore"):
-        return find_hierarchy(posterior_surface(model), np.random.default_rng(0))
+        return find_hierarchy(posterior_surface(model._density()), np.random.default_rng(0))
 
 
 @pytest.fixture(scope="module")
@@ -135,7 +135,11 @@ def test_the_chart_has_the_jacobian_that_it_claims_even_where_newton_does_poorly
             - jnp.exp(p["u"][2])
         ),
     )
-    chart = conditional_surface(model, Split((0,), ((1, 2), (3,)), False), np.full(4, 0.3))
+    chart = conditional_surface(
+        model._density(),
+        Split((0,), ((1, 2), (3,)), False),
+        Start(np.full(4, 0.3), np.ones((4, 1))),
+    )
     point = np.array([0.4, -1.0, 0.5, 2.0])
     value, lp, row = chart.batched.function(point, chart.operands)
     jacobian = jax.jacfwd(lambda at: chart.batched.function(at, chart.operands).row)(point)
@@ -147,7 +151,9 @@ def test_a_proposal_costs_work_linear_in_the_groups():
     def work(count):
         model = hard.groups(np.zeros(count))
         split, start, _ = hierarchy_of(model)
-        return conditional_surface(model, split, start).batched.cost.work
+        return conditional_surface(
+            model._density(), split, Start(start, np.zeros((count + 1, 1)))
+        ).batched.cost.work
 
     assert work(200) < 10.5 * work(20)
 
@@ -165,3 +171,37 @@ def test_a_hint_overrides_the_split():
 def test_a_funnel_with_no_split_is_refused(three_groups):
     with pytest.raises(jaxrs.EnvelopeError, match="keeps rising"):
         jaxrs.fit_envelope(KEY, three_groups.model, draw_first=())
+
+
+@pytest.mark.parametrize("guarded", [False, True], ids=["NaN gradient", "zero gradient"])
+def test_mass_is_kept_where_the_charts_own_arithmetic_fails(guarded):
+    """Newton's steps start where the density is zero, for some values of the shared parameters."""
+    y = np.array([1.3, 0.6, 2.1])
+
+    def log_prior(p):
+        z = (p["theta"] - p["mu"]) / p["tau"]
+        bend = 0.01 * jnp.tanh((jnp.maximum(z + 5, 1e-9) if guarded else z + 5) ** 2.5 / 100)
+        groups = jnp.where(z > -5, norm.logpdf(z) + bend - jnp.log(p["tau"]), -jnp.inf).sum()
+        return (
+            groups
+            + norm.logpdf(p["mu"])
+            + norm.logpdf(jnp.log(p["tau"]), -2, 0.3)
+            - jnp.log(p["tau"])
+        )
+
+    params = {"mu": real(), "tau": positive(), "theta": real(3)}
+    model = Model(params, log_prior, lambda p, y: norm.logpdf(y, p["theta"]), y)
+    mu, log_tau, z = np.meshgrid(
+        np.arange(-2, 4, 0.02) + 0.01,
+        np.linspace(-3.5, -0.5, 31),
+        np.linspace(-4.95, 5, 60),
+        indexing="ij",
+    )
+    groups = stats.norm.pdf(z) * np.exp(0.01 * np.tanh((z + 5) ** 2.5 / 100))
+    terms = [(groups * stats.norm.pdf(one, mu + np.exp(log_tau) * z)).sum(axis=2) for one in y]
+    mass = np.prod(terms, axis=0) * (stats.norm.pdf(mu) * stats.norm.pdf(log_tau, -2, 0.3))[..., 0]
+    for seed in range(2):
+        envelope = jaxrs.fit_envelope(jax.random.key(seed), model, draw_first=["mu", "tau"])
+        assert envelope.acceptance > 0.1
+        high = jaxrs.draw(KEY, envelope, 40_000)["mu"] > 2
+        assert_mean(high, mass[mu[..., 0] > 2].sum() / mass.sum(), rounding=1e-4)

@@ -80,13 +80,15 @@ def test_the_bound_holds_where_a_component_collapses_on_an_observation():
 
 def test_a_mode_that_turns_up_while_sampling_leads_to_a_refit(monkeypatch):
     model = textbook.target(lambda x: jnp.logaddexp(norm.logpdf(x), norm.logpdf(x, 12, 0.3)))
-    one_hump = posterior_surface(textbook.target(norm.logpdf))
+    one_hump = posterior_surface(textbook.target(norm.logpdf)._density())
     with np.errstate(all="ignore"):
         modes = [refine(one_hump, np.zeros(1))]
         blind = fitted_cover(one_hump, modes, Plan((0,), 1), Stream((0,)))
         with monkeypatch.context() as patch:
             patch.setattr(_Fit, "_look_for_modes", lambda self, peaks: None)
-            cover = fitted_cover(posterior_surface(model), modes, Plan((0,), 1), Stream((0,)))
+            cover = fitted_cover(
+                posterior_surface(model._density()), modes, Plan((0,), 1), Stream((0,))
+            )
     ratio = replace(cover.ratio, proposal=blind.ratio.proposal)
     envelope = jaxrs.Envelope(
         model, replace(cover, ratio=ratio, log_bound=blind.log_bound, pilot=blind.pilot)

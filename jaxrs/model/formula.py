@@ -1,0 +1,124 @@
+"""A traced function, parted from its data. Equal formulas can share compiled programs."""
+
+import hashlib
+import types
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxrs.jaxprs import needed_for, open_jaxpr
+
+Operands = tuple[Any, ...]  # the arrays that a formula reads, as an argument of compiled programs
+
+
+@dataclass(frozen=True)
+class Formula:
+    key: Any = field(repr=False)
+    jaxpr: Any = field(compare=False)
+
+    def __call__(self, arguments: Sequence[Any], operands: Operands) -> list[jax.Array]:
+        return jax.core.eval_jaxpr(self.jaxpr, [], *arguments, *operands)
+
+
+class Traced(NamedTuple):
+    """A closed jaxpr whose last inputs are the arrays in `data`."""
+
+    closed: Any
+    data: Sequence[np.ndarray] = ()
+
+    def parted(self, scalars_too: bool = False) -> tuple[Formula, Operands]:
+        """The operands are the data and every array closed over, in the order of first use.
+
+        NumPy's scalars, such as a mean of the data, are quicker if they stay in the formula.
+        """
+        jaxpr = self.closed.jaxpr
+        count = len(jaxpr.invars) - len(self.data)
+        known = [*jaxpr.constvars, *jaxpr.invars[count:]]
+        values = dict(zip(known, [*self.closed.consts, *self.data], strict=True))
+        operands: dict[Any, Any] = {}
+
+        def read(atom: Any) -> Any:
+            if isinstance(atom, core.Var):
+                if atom in values:
+                    operands[atom] = values[atom]
+            elif atom.aval.shape or (scalars_too and not atom.aval.weak_type):
+                value, atom = np.asarray(atom.val, atom.aval.dtype), core.Var(atom.aval)
+                operands[atom] = value
+            return atom
+
+        steps = [
+            equation.replace(invars=list(map(read, equation.invars)))
+            for equation in needed_for(jaxpr, jaxpr.outvars, effects=True)
+        ]
+        outputs = list(map(read, jaxpr.outvars))
+        parted = open_jaxpr([*jaxpr.invars[:count], *operands], outputs, steps)
+        with jax.enable_x64():
+            return Formula(fingerprint(parted), parted), jax.device_put(tuple(operands.values()))
+
+
+def fingerprint(item: Any) -> Any:
+    """A hashable account of jaxprs, arrays or lists of them, equal only for those that are."""
+    return _Keys()(item)
+
+
+class _Keys:
+    def __init__(self) -> None:
+        self._seen: dict[int, tuple[Any, Any]] = {}
+
+    def __call__(self, item: Any) -> Any:
+        if id(item) not in self._seen:
+            self._seen[id(item)] = item, object()  # what a cycle finds
+            self._seen[id(item)] = item, self._of(item)
+        return self._seen[id(item)][1]
+
+    def _of(self, item: Any) -> Any:
+        if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
+            constants = tuple(map(self, getattr(item, "consts", ())))
+            return self._of_jaxpr(getattr(item, "jaxpr", item)), constants
+        if isinstance(item, jax.core.Tracer):
+            return object()
+        if isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
+            return self(jax.random.key_data(item))
+        if isinstance(item, np.ndarray | jax.Array) or type(item).__name__ == "TypedNdArray":
+            array = np.asarray(item)
+            return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
+        if isinstance(item, tuple | list):
+            return tuple(map(self, item))
+        if isinstance(item, types.FunctionType):  # a callback may be made anew at each call
+            try:
+                cells = [cell.cell_contents for cell in item.__closure__ or ()]
+            except ValueError:  # one is not filled yet
+                return object()
+            defaults = [item.__defaults__, list((item.__kwdefaults__ or {}).items())]
+            return item.__code__, id(item.__globals__), self(cells), self(defaults)
+        if is_dataclass(item) and type(item).__name__ == "_FlatCallback":
+            return self([getattr(item, part.name) for part in fields(item)])
+        try:
+            hash(item)
+        except TypeError:
+            return object()
+        return type(item), item
+
+    def _of_jaxpr(self, jaxpr: Any) -> Any:
+        places = {var: place for place, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+        parts: list[Any] = [tuple(var.aval for var in places)]
+
+        def read(atom: Any) -> Any:
+            if isinstance(atom, core.Var):
+                return places[atom]
+            return atom.aval, np.asarray(atom.val).tobytes()
+
+        for equation in jaxpr.eqns:
+            params = equation.params
+            # A rule for derivatives is traced later, so it goes by the function that it belongs
+            # to, unless that closes over arrays which the rule might close over too.
+            if equation.primitive.name.startswith("custom_") and params.get("num_consts") == 0:
+                params = {"call_jaxpr": params["call_jaxpr"]}
+            inputs = tuple(map(read, equation.invars))
+            parts.append((equation.primitive, inputs, *((k, self(v)) for k, v in params.items())))
+            places |= {var: len(places) + i for i, var in enumerate(equation.outvars)}
+        return (*parts, tuple(map(read, jaxpr.outvars)))
