@@ -20,11 +20,11 @@ import numpy as np
 from scipy import special, stats
 
 import jaxrs
-from jaxrs.devices import Devices
 from jaxrs.envelope.cover import Cover
+from jaxrs.runtime.devices import Devices
+from jaxrs.runtime.streams import Stream
 from jaxrs.sampling.ledger import Accepted
 from jaxrs.sampling.verdicts import Judge
-from jaxrs.streams import Stream
 from models import classic, simulated
 
 MODELS = (simulated.logistic_regression, simulated.student_t_regression, simulated.growth_curve)

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxrs
 from benchmarks.nuts import WARMUP, potential_of, smallest_ess
-from jaxrs.lapack import with_small_batches
+from jaxrs.runtime.lapack import with_small_batches
 
 WIDTHS = (16, 64)  # chains on each core; the better is reported
 LEG = 125

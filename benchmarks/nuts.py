@@ -25,18 +25,26 @@ def potential_of(model: jaxrs.Model) -> Any:
     return potential
 
 
+def _chains(kernel: NUTS, draws: int) -> MCMC:
+    length = draws // CHAINS
+    return MCMC(
+        kernel, num_warmup=WARMUP, num_samples=length, num_chains=CHAINS, progress_bar=False
+    )
+
+
 def run(model: jaxrs.Model, dense: bool, draws: int) -> MCMC:
     """What a NumPyro user runs: warm-up and sampling from random starts, compilation included."""
-    kernel = NUTS(potential_fn=potential_of(model), dense_mass=dense)
-    mcmc = MCMC(
-        kernel,
-        num_warmup=WARMUP,
-        num_samples=draws // CHAINS,
-        num_chains=CHAINS,
-        progress_bar=False,
-    )
+    mcmc = _chains(NUTS(potential_fn=potential_of(model), dense_mass=dense), draws)
     starts = np.random.default_rng(0).uniform(-2, 2, (CHAINS, model._layout.dimension))
     mcmc.run(jax.random.key(0), init_params=jax.numpy.asarray(starts))
+    jax.block_until_ready(mcmc.get_samples())
+    return mcmc
+
+
+def run_as_written(function: Any, arguments: dict, dense: bool, draws: int) -> MCMC:
+    """The same, on a NumPyro model itself."""
+    mcmc = _chains(NUTS(function, dense_mass=dense), draws)
+    mcmc.run(jax.random.key(0), **arguments)
     jax.block_until_ready(mcmc.get_samples())
     return mcmc
 

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 import jaxrs
-from jaxrs.density.surface import posterior_surface
-from jaxrs.devices import Devices
-from jaxrs.host import worker_count
-from jaxrs.lapack import with_small_batches
+from jaxrs.runtime.devices import Devices
+from jaxrs.runtime.host import worker_count
+from jaxrs.runtime.lapack import with_small_batches
+from jaxrs.surface.surface import posterior_surface
 
 BARE_BATCHES = (32, 256, 2048)
 

@@ -60,7 +60,7 @@ if __name__ == "__main__":
             try:
                 envelope = jaxrs.fit_envelope(jax.random.key(0), build(size), draws=4000)
                 outcome = f"{envelope.acceptance:.2g}"
-            except jaxrs.EnvelopeError:
+            except jaxrs.JaxrsError:
                 outcome = "refused"
             seconds = time.perf_counter() - start
             print(f"| {build.__name__} | {size} | {outcome} | {seconds:.0f} |", flush=True)

@@ -9,6 +9,8 @@ Rows = dict[str, dict[str, float]]
 WARM = ["acceptance", "draws/s", "NumPyro ESS/s", "warm ratio"]
 COLD = ["cold s", "NumPyro cold s", "cold ratio"]
 TABLES = [
+    ["least acceptance", "median cold s", "worst cold s", "NumPyro cold s", "worst cold ratio"],
+    ["acceptance then", "acceptance now", "warm, now ÷ then", "cold, now ÷ then"],
     [*WARM, "BlackJAX ESS/s", "warm ratio to the faster"],
     [*COLD, "BlackJAX cold s", "cold ratio to the faster", "peak MB"],
     ["observations", "proposals ÷ bare evaluations", "% of time in the density", "two cores ÷ one"],

@@ -2,7 +2,9 @@
 
     python -m benchmarks.speed                  the ten posteriors; it also draws docs/speed.png
     python -m benchmarks.speed --hard           modes, funnels and integers
+    python -m benchmarks.speed --numpyro        single-level models written in NumPyro, cold
     python -m benchmarks.speed kidiq radon      any of them by name
+    python -m benchmarks.speed --against HEAD~9 the ten, beside that commit of jaxrs
 
 Each sampler and posterior runs in a fresh process, one after another.
 """
@@ -11,9 +13,12 @@ import json
 import math
 import os
 import resource
+import statistics
 import subprocess
 import sys
+import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import arviz  # noqa: F401  Imported here so that the cold clock leaves imports out.
@@ -22,7 +27,7 @@ import numpy as np
 
 import jaxrs
 from benchmarks import overheads, report
-from models import classic, hard, posteriordb, textbook
+from models import applied, classic, hard, posteriordb, rethinking, textbook
 
 COLD_DRAWS = 4000
 WARM_SECONDS = 1.0
@@ -39,6 +44,10 @@ HARD = {
     **posteriordb.HIERARCHICAL,
 }
 CASES = posteriordb.TEN | HARD
+SINGLE_LEVEL = rethinking.SINGLE_LEVEL | applied.SINGLE_LEVEL
+IN_NUMPYRO = SINGLE_LEVEL | rethinking.MULTILEVEL
+KEYS = 5
+ROOT = Path(__file__).parents[1]
 # One mode of each posterior that has several: which draws are in it, and its true weight.
 MODES = {
     "clutter": (lambda p: p["theta"] > 0, 0.7005),
@@ -112,18 +121,67 @@ def measure_blackjax(name: str, dense: bool) -> dict[str, float]:
     return {"cold": cold, "rate": peer.warm(WARM_SECONDS)}
 
 
-def in_fresh_process(sampler: str, name: str, metric: str = "") -> dict[str, float]:
+def measure_as_written(sampler: str, name: str, variant: str) -> dict[str, float]:
+    """`variant` is jaxrs's seed, or NUTS's metric."""
+    from benchmarks import nuts
+
+    function, arguments = IN_NUMPYRO[name]()
+    start, acceptance = time.perf_counter(), math.nan
+    if sampler == "jaxrs":
+        model = jaxrs.from_numpyro(function, **arguments)
+        idata = jaxrs.sample(jax.random.key(int(variant)), model, draws=COLD_DRAWS // 4)
+        acceptance = idata.sample_stats.attrs["acceptance"]
+    else:
+        nuts.run_as_written(function, arguments, variant == "dense", COLD_DRAWS)
+    return {"cold": time.perf_counter() - start, "acceptance": acceptance}
+
+
+def in_fresh_process(
+    sampler: str, name: str, metric: str = "", root: Path = ROOT
+) -> dict[str, float]:
     environment = dict(os.environ)
     if sampler != "jaxrs":
         environment |= {"JAX_ENABLE_X64": "1", "JAX_NUM_CPU_DEVICES": "2"}
     command = [sys.executable, "-m", "benchmarks.speed", "--worker", sampler, name, metric]
     done = subprocess.run(
-        command, env=environment, stdout=subprocess.PIPE, text=True, timeout=900, check=True
+        command,
+        cwd=root,
+        env=environment,
+        stdout=subprocess.PIPE,
+        text=True,
+        timeout=900,
+        check=True,
     )
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def compare_as_written(name: str) -> dict[str, float]:
+    ours = [in_fresh_process("jaxrs", name, str(seed)) for seed in range(KEYS)]
+    colds, nuts = [run["cold"] for run in ours], in_fresh_process("numpyro", name, "diagonal")
+    return {
+        "least acceptance": min(run["acceptance"] for run in ours),
+        "median cold s": statistics.median(colds),
+        "worst cold s": max(colds),
+        "NumPyro cold s": nuts["cold"],
+        "worst cold ratio": max(colds) / nuts["cold"],
+    }
+
+
+def compare_with_earlier(name: str, earlier: Path) -> dict[str, float]:
+    """The better of two runs each, by turns."""
+    runs = [in_fresh_process("jaxrs", name, root=root) for root in (earlier, ROOT) * 2]
+    then, now = ({key: [run[key] for run in runs[i::2]] for key in runs[0]} for i in (0, 1))
+    return {
+        "acceptance then": then["acceptance"][0],
+        "acceptance now": now["acceptance"][0],
+        "warm, now ÷ then": max(now["rate"]) / max(then["rate"]),
+        "cold, now ÷ then": min(now["cold"]) / min(then["cold"]),
+    }
+
+
 def compare(name: str) -> dict[str, float]:
+    if name in IN_NUMPYRO:
+        return compare_as_written(name)
     ours = in_fresh_process("jaxrs", name)
     peers = {"none": dict.fromkeys(("rate", "cold", "divergent", "error"), math.nan)}
     if not any(support.discrete for support in CASES[name]().params.values()):
@@ -159,20 +217,36 @@ def compare(name: str) -> dict[str, float]:
     }
 
 
-def main(names: list[str]) -> None:
+def main(names: list[str], measure: Callable[[str], dict[str, float]] = compare) -> None:
     rows = {}
     for name in names:
-        rows[name] = compare(name)
+        rows[name] = measure(name)
         print(name, json.dumps(rows[name], ensure_ascii=False), file=sys.stderr, flush=True)
     report.print_tables(rows)
-    if names == list(posteriordb.TEN):
-        report.plot(rows, Path(__file__).parents[1] / "docs" / "speed.png")
+    if names == list(posteriordb.TEN) and measure is compare:
+        report.plot(rows, ROOT / "docs" / "speed.png")
+
+
+def against(commit: str, names: list[str]) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        os.environ["JAXRS_POSTERIORDB"] = str(posteriordb.FOLDER)
+        main(names, lambda name: compare_with_earlier(name, Path(folder)))
+
+
+def work(sampler: str, name: str, variant: str) -> dict[str, float]:
+    if name in IN_NUMPYRO:
+        return measure_as_written(sampler, name, variant)
+    peer = {"numpyro": measure_nuts, "blackjax": measure_blackjax}.get(sampler)
+    return peer(name, variant == "dense") if peer else measure_jaxrs(name)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--worker"]:
-        sampler, name, metric = sys.argv[2:]
-        peer = {"numpyro": measure_nuts, "blackjax": measure_blackjax}.get(sampler)
-        print(json.dumps(peer(name, metric == "dense") if peer else measure_jaxrs(name)))
+    first, *rest = sys.argv[1:] or posteriordb.TEN
+    if first == "--worker":
+        print(json.dumps(work(*rest)))
+    elif first == "--against":
+        against(rest[0], rest[1:] or list(posteriordb.TEN))
     else:
-        main(list(HARD) if sys.argv[1:] == ["--hard"] else sys.argv[1:] or list(posteriordb.TEN))
+        main(list({"--hard": HARD, "--numpyro": SINGLE_LEVEL}.get(first, [first, *rest])))

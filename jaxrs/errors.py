@@ -27,5 +27,9 @@ class BudgetError(JaxrsError):
         self.partial = partial
 
 
+class OutOfReach(EnvelopeError, BudgetError):
+    """No automatic proposal would give the draws within the budget."""
+
+
 class Interrupted(BudgetError, KeyboardInterrupt):
     """Ctrl-C during a run: still a KeyboardInterrupt, but one that carries the draws."""

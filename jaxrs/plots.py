@@ -5,16 +5,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrs.arguments import whole_number
-from jaxrs.compilation import Program
-from jaxrs.density.surface import posterior_surface
 from jaxrs.envelope.envelope import Envelope, bound_of, fit_envelope
 from jaxrs.envelope.ratio import Block
 from jaxrs.errors import ModelError
 from jaxrs.model.density import Density
 from jaxrs.model.model import Model
+from jaxrs.runtime.arguments import whole_number
+from jaxrs.runtime.compilation import Program
+from jaxrs.runtime.streams import Stream
 from jaxrs.sampling.job import model_of
-from jaxrs.streams import Stream
+from jaxrs.surface.surface import posterior_surface
 
 __all__ = ["envelope", "histogram", "log_ratios"]
 

@@ -69,6 +69,18 @@ def assert_matches_reference(scalars, reference):
             assert abs(below - level) < Z * np.sqrt(level * (1 - level) * variance), (name, percent)
 
 
+def summarised(chain):
+    """One Markov chain, as a reference."""
+    import arviz
+
+    ess = min(arviz.ess(chain[None], method=method) for method in ("bulk", "median"))
+    tails = min(
+        arviz.ess(1.0 * (chain[None] < x), method="mean") for x in np.quantile(chain, [0.05, 0.95])
+    )
+    quantiles = {f"q{p:02}": np.percentile(chain, p) for p in (5, 25, 50, 75, 95)}
+    return {"mean": chain.mean(), "sd": chain.std(), "ess": float(min(ess, tails))} | quantiles
+
+
 def with_bound(envelope, log_bound, **changes):
     """A copy of the envelope, as if its search had ended elsewhere."""
     return jaxrs.Envelope(

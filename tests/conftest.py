@@ -6,17 +6,26 @@ import pytest
 from hypothesis import settings
 
 import jaxrs
-from models import classic, posteriordb
+from models import classic, posteriordb, rethinking
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 
+def needs(folder):
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{folder} is missing")
+
+
 @pytest.fixture(scope="session")
 def needs_posteriordb():
-    if not posteriordb.FOLDER.is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{posteriordb.FOLDER} is missing")
+    needs(posteriordb.FOLDER)
+
+
+@pytest.fixture(scope="session")
+def needs_rethinking():
+    needs(rethinking.FOLDER)
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxrs
-from jaxrs import compilation
+from jaxrs.runtime import compilation
 from models import classic, hard
 from tests.checks import KEY
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrs import lapack
-from jaxrs.jaxprs import equations
+from jaxrs.runtime import lapack
+from jaxrs.runtime.jaxprs import equations
 
 ROOTS = np.random.default_rng(0).normal(size=(15, 20, 6, 6))
 MATRICES = ROOTS @ ROOTS.swapaxes(-1, -2) + np.eye(6)

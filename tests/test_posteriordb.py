@@ -29,7 +29,7 @@ def test_draws_match_the_reference(name):
     idata = jaxrs.sample(jax.random.key(1), posteriordb.TEN[name](), draws=5000)
     draws = {key: np.concatenate(chains.values) for key, chains in idata.posterior.items()}
     assert_matches_reference(posteriordb.reference_scalars(draws), posteriordb.reference(name))
-    assert idata.sample_stats.attrs["acceptance"] >= (0.3 if name == "eight_schools" else 0.4)
+    assert idata.sample_stats.attrs["acceptance"] >= 0.6
 
 
 @pytest.mark.parametrize("name", posteriordb.TEN)

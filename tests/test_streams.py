@@ -2,8 +2,8 @@ import jax
 import numpy as np
 from jax.extend.random import threefry2x32_p
 
-from jaxrs.compilation import Program
-from jaxrs.streams import Stream, block_uniforms
+from jaxrs.runtime.compilation import Program
+from jaxrs.runtime.streams import Stream, block_uniforms
 
 
 def test_block_uniforms_are_jaxs_generator_at_distinct_counters():

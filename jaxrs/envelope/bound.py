@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxrs.density.witness import StartAgainError, on_a_trusted_route
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.ratio import Block
 from jaxrs.model.density import Density
+from jaxrs.surface.witness import StartAgainError, on_a_trusted_route
 
 
 class Bound:

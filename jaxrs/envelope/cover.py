@@ -8,15 +8,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxrs.density.derivatives import with_plain_gradient
-from jaxrs.density.undefined import UndefinedCheck
-from jaxrs.envelope.bound_search import climb_from, require_bounded
+from jaxrs.envelope.bound_search import climb_from
 from jaxrs.envelope.ratio import Block, Ratio, Squeezed
 from jaxrs.envelope.tally import Tally
+from jaxrs.envelope.unbounded import require_bounded
 from jaxrs.errors import EnvelopeError
+from jaxrs.evaluation.derivatives import with_plain_gradient
 from jaxrs.model.layout import Params
+from jaxrs.runtime.streams import Stream
 from jaxrs.search.types import Frame, Peaks
-from jaxrs.streams import Stream
+from jaxrs.surface.undefined import UndefinedCheck
 
 # Raises that have cost this much acceptance in all, in log units, call for a new proposal.
 _RUINOUS = np.log(1.5)

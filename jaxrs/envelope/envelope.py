@@ -7,19 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.arguments import finite_number, whole_number
-from jaxrs.density.witness import on_a_trusted_route
-from jaxrs.envelope.automatic.choice import automatic_cover
+from jaxrs.envelope.automatic.journal import Journal
+from jaxrs.envelope.automatic.stages import automatic_cover
+from jaxrs.envelope.automatic.verdict import Demand
 from jaxrs.envelope.bound import Bound
 from jaxrs.envelope.certified.certify import from_boxes, require_certifiable, with_proved_constant
 from jaxrs.envelope.cover import Certificate, Cover
 from jaxrs.envelope.user_cover import user_cover
-from jaxrs.errors import ModelError
-from jaxrs.host import host_numerics
+from jaxrs.errors import BudgetError, ModelError
 from jaxrs.model.density import Density
 from jaxrs.model.model import Model
 from jaxrs.proposals.user import Proposal
-from jaxrs.streams import Stream
+from jaxrs.rewrites.repeated_rows import with_rows_merged
+from jaxrs.runtime.arguments import finite_number, seconds_allowed, whole_number
+from jaxrs.runtime.deadline import OutOfTimeError, time_limit
+from jaxrs.runtime.host import host_numerics
+from jaxrs.runtime.progress import progress_line
+from jaxrs.runtime.streams import Stream, require_key
+from jaxrs.surface.witness import on_a_trusted_route
 
 
 class Envelope:
@@ -95,6 +100,8 @@ def fit_envelope(
     certify: bool = False,
     draws: int = 100_000,
     draw_first: Sequence[str] | None = None,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
 ) -> Envelope:
     """Pair `model` with a proposal and bound their ratio.
 
@@ -106,8 +113,11 @@ def fit_envelope(
         draws: about how many draws you will want. For more, a poor fit is worked on for longer.
         draw_first: the parameters of a hierarchical model to draw first, the others then being
             drawn given them. By default the split is found from the model; `()` forbids one.
+        max_seconds: a limit on the fit, at which it ends in a BudgetError.
+        progress: whether to show a line that names the stage. By default one appears on a
+            terminal or in a notebook once the fit has taken two seconds.
     """
-    stream = Stream.from_key(key).child("fit")
+    require_key(key)
     require_model(model)
     if certify:
         require_certifiable(model._layout)
@@ -124,12 +134,42 @@ def fit_envelope(
         )
     given = None if log_bound is None else finite_number("log_bound", log_bound)
 
-    def build(density: Density) -> Cover:
-        if proposal is None:
-            cover = automatic_cover(density, stream, 1 if certify else draws, draw_first)
-            return from_boxes(density, cover) if certify else cover
-        cover = user_cover(density, proposal, given, stream)
-        return with_proved_constant(density, cover) if certify else cover
+    seconds, demand = seconds_allowed(max_seconds), Demand(1 if certify else draws)
+    try:
+        with time_limit(seconds), host_numerics():
+            return fitted(key, model, demand, progress, draw_first, proposal, given, certify)
+    except OutOfTimeError:
+        raise BudgetError(
+            f"max_seconds = {seconds:g} ran out while still fitting the envelope. Allow more time; "
+            "progress=True shows how far the fit gets."
+        ) from None
 
-    with host_numerics():
-        return Envelope(model, on_a_trusted_route(build, model._density()), build)
+
+def fitted(
+    key: jax.Array,
+    model: Model,
+    demand: Demand,
+    progress: bool | None,
+    draw_first: Sequence[str] | None = None,
+    proposal: Proposal | None = None,
+    log_bound: float | None = None,
+    certify: bool = False,
+) -> Envelope:
+    """`fit_envelope` with its arguments checked, under the caller's time limit."""
+    stream = Stream.from_key(key).child("fit")
+
+    def build(density: Density, journal: Journal) -> Cover:
+        if proposal is None:
+            cover = automatic_cover(density, stream, demand, draw_first, journal)
+        else:
+            journal.stage("searching the bound under your proposal")
+            cover = user_cover(density, proposal, log_bound, stream)
+        if not certify:
+            return cover
+        journal.stage("proving the bound")
+        return (from_boxes if proposal is None else with_proved_constant)(density, cover)
+
+    with progress_line(progress) as show:
+        density = model._density().rewritten(with_rows_merged)
+        cover = on_a_trusted_route(lambda density: build(density, Journal(show)), density)
+    return Envelope(model, cover, lambda density: build(density, Journal()))

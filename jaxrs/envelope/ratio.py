@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jaxrs.deadline import check_deadline
-from jaxrs.density.batched import Evaluation
-from jaxrs.density.surface import Surface
-from jaxrs.devices import Devices
+from jaxrs.evaluation.batched import Evaluation
 from jaxrs.model.layout import Params
+from jaxrs.runtime.deadline import check_deadline
+from jaxrs.runtime.devices import Devices
+from jaxrs.runtime.streams import Stream
 from jaxrs.search.types import Objective
-from jaxrs.streams import Stream
+from jaxrs.surface.surface import Surface
 
 
 class Block(NamedTuple):

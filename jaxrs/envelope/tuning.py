@@ -14,24 +14,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxrs.compilation import Program
-from jaxrs.density.derivatives import differentiate
-from jaxrs.density.surface import posterior_surface
-from jaxrs.density.witness import on_a_trusted_route
-from jaxrs.envelope.bound_search import require_bounded
 from jaxrs.envelope.envelope import require_model
+from jaxrs.envelope.unbounded import require_bounded
 from jaxrs.envelope.user_cover import REMEDY, Search, search
 from jaxrs.envelope.user_ratio import PairedPrograms, UserRatio
 from jaxrs.errors import EnvelopeError, ModelError
-from jaxrs.host import host_numerics
+from jaxrs.evaluation.derivatives import differentiate
 from jaxrs.model.data import in_order_of
 from jaxrs.model.density import Density
 from jaxrs.model.model import Model
 from jaxrs.proposals.user import Proposal
+from jaxrs.runtime.compilation import Program
+from jaxrs.runtime.host import host_numerics
+from jaxrs.runtime.streams import Stream
 from jaxrs.search import probes
 from jaxrs.search.ascent import climb
 from jaxrs.search.types import Frame
-from jaxrs.streams import Stream
+from jaxrs.surface.surface import posterior_surface
+from jaxrs.surface.witness import on_a_trusted_route
 
 _ROUNDS = 16
 _POINTS = 4096

@@ -6,28 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrs.density.surface import posterior_surface
-from jaxrs.density.undefined import UndefinedCheck
-from jaxrs.envelope.bound_search import require_bounded, require_representable, search_bound
+from jaxrs.envelope.bound_search import search_bound
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.tally import Tally
+from jaxrs.envelope.unbounded import require_bounded, require_representable
 from jaxrs.envelope.user_ratio import PairedPrograms, UserRatio
 from jaxrs.errors import EnvelopeError
 from jaxrs.model.density import Density
 from jaxrs.proposals import consistency
 from jaxrs.proposals.user import Proposal
+from jaxrs.runtime.streams import Stream
 from jaxrs.search import probes
 from jaxrs.search.exploration import affordable, scan
 from jaxrs.search.ridges import find_ridges
 from jaxrs.search.types import Frame, Peaks, comparable, quartile_frame
-from jaxrs.streams import Stream
+from jaxrs.surface.surface import posterior_surface
+from jaxrs.surface.undefined import UndefinedCheck
 
 MARGIN = 0.002
-REMEDY = (
-    "Use a proposal with heavier tails there, or mix one in with Proposal.mixture; or check that "
-    "the posterior is proper."
-)
+REMEDY = "Use a proposal with heavier tails there, or mix one in with Proposal.mixture."
 _FEWEST_TO_CHECK = 400
 _UNDERFLOW = 650.0  # exp() of less than about −708 is zero
 _INTEGER_REACH = 1e5  # spreads
@@ -126,7 +124,7 @@ def user_cover(
     found = search(UserRatio(posterior_surface(density), programs, (), proposal.normalized), stream)
     ratio = _checked_proposal(found, stream.child("check").generator())
     require_bounded(ratio, found.frame, found.peaks, REMEDY)
-    require_representable(ratio.target, found.pilot)
+    require_representable(ratio.target, found.pilot, found.frame)
     top = max(float(found.peaks.values[0]), float(comparable(found.pilot.log_ratios).max()))
     cover = Cover(
         ratio=ratio,

@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.compilation import Program
-from jaxrs.density.batched import Batched, Evaluation, exclusive_if, in_batches, map_in_chunks
-from jaxrs.density.cost import measure
-from jaxrs.density.surface import Surface
-from jaxrs.devices import Devices, Stage
 from jaxrs.envelope.ratio import Block, Kernel, Launched, pilot_of_blocks
 from jaxrs.errors import ModelError
+from jaxrs.evaluation.batched import Batched, Evaluation, exclusive_if, in_batches, map_in_chunks
+from jaxrs.evaluation.cost import measure
 from jaxrs.model.density import Definition
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.tracing import abstract_key, abstract_params, result_shape, trace
 from jaxrs.proposals.user import Proposal
-from jaxrs.streams import Stream, block_key
+from jaxrs.runtime.compilation import Program
+from jaxrs.runtime.devices import Devices, Stage
+from jaxrs.runtime.streams import Stream, block_key
+from jaxrs.surface.surface import Surface
 
 # Far out, log f̃ and log q̃ are huge and their difference is mostly rounding. The search takes this
 # share of |log q̃| off, or it would climb the noise.

@@ -13,7 +13,7 @@ from jaxrs.errors import EnvelopeError
 from jaxrs.intervals import elementary, forms, logic, truncation
 from jaxrs.intervals.decompositions import DECOMPOSITIONS
 from jaxrs.intervals.forms import Form
-from jaxrs.jaxprs import apply, called_jaxpr, interpret
+from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret
 
 _POINTWISE: dict[str, Callable[..., Form]] = {
     "neg": forms.negate,

@@ -22,7 +22,7 @@ from jaxrs.kernels.status import (
 )
 from jaxrs.model.data import in_order_of
 from jaxrs.proposals.user import Proposal
-from jaxrs.streams import require_key
+from jaxrs.runtime.streams import require_key
 
 _GRID = 513
 

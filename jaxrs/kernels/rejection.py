@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrs.arguments import whole_number
 from jaxrs.errors import ModelError
 from jaxrs.kernels.status import (
     Status,
@@ -18,7 +17,8 @@ from jaxrs.kernels.status import (
 )
 from jaxrs.model.data import in_order_of, map_leaves
 from jaxrs.proposals.user import Proposal
-from jaxrs.streams import require_key
+from jaxrs.runtime.arguments import whole_number
+from jaxrs.runtime.streams import require_key
 
 
 class DrawInfo(NamedTuple):

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.compilation import Program
-from jaxrs.deadline import check_deadline
-from jaxrs.density.batched import exclusive_if, in_batches
-from jaxrs.density.surface import Surface
-from jaxrs.host import on_all_cores
+from jaxrs.evaluation.batched import exclusive_if, in_batches
 from jaxrs.mcmc.transitions import Transition
-from jaxrs.streams import Stream, block_key
+from jaxrs.runtime.compilation import Program
+from jaxrs.runtime.deadline import check_deadline
+from jaxrs.runtime.host import on_all_cores
+from jaxrs.runtime.streams import Stream, block_key
+from jaxrs.surface.surface import Surface
 
 LONGEST_LEG = 32
 

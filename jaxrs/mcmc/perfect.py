@@ -7,8 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrs.arguments import whole_number
-from jaxrs.density.surface import posterior_surface
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.envelope import Envelope
 from jaxrs.errors import ModelError
@@ -18,10 +16,12 @@ from jaxrs.mcmc.tuning import tune
 from jaxrs.model.model import Model
 from jaxrs.model.tracing import abstract_key, abstract_params, trace
 from jaxrs.results.report import Report
+from jaxrs.runtime.arguments import whole_number
+from jaxrs.runtime.progress import progress_bar
+from jaxrs.runtime.streams import Stream
 from jaxrs.sampling.job import Job, model_of, require_room
 from jaxrs.sampling.ledger import Accepted
-from jaxrs.sampling.progress import progress_bar
-from jaxrs.streams import Stream
+from jaxrs.surface.surface import posterior_surface
 
 
 def sample_mcmc(

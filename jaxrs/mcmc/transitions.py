@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrs.density.derivatives import differentiate
-from jaxrs.density.surface import Surface
+from jaxrs.evaluation.derivatives import differentiate
 from jaxrs.model.density import Definition
 from jaxrs.search.types import Frame
+from jaxrs.surface.surface import Surface
 
 Stats = dict[str, jax.Array]
 _MOST_LEAPFROGS = 256

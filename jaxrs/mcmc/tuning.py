@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxrs.compilation import Program
 from jaxrs.mcmc.chains import Chains
 from jaxrs.mcmc.transitions import Recipe, Tuning
+from jaxrs.runtime.compilation import Program
+from jaxrs.runtime.streams import Stream
 from jaxrs.search.types import Frame
-from jaxrs.streams import Stream
 
 _WINDOWS = (25, 40, 60, 100, 50)  # legs; the frame is estimated again between windows
 

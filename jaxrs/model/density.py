@@ -38,14 +38,14 @@ class Definition:
 
     layout: Layout
     formula: Formula
-    guarded: bool = False  # whether a value that is lost to rounding is reported as NaN
+    checks_rounding: bool = False  # whether a value that is lost to rounding is reported as NaN
     literal: bool = False  # whether every operation must be kept as it was written
     programs: dict[Any, Any] = field(default_factory=dict, compare=False)
 
     def log_density(self, params: Params, operands: Operands) -> jax.Array:
         """The unnormalised log posterior on the parameters' own scale; −inf off the support."""
         value = self._log_density(params, operands)
-        if not self.guarded:
+        if not self.checks_rounding:
             return value
         lost = is_lost(lambda at: self._log_density(at, operands), params, value)
         return jnp.where(lost, jnp.nan, value)
@@ -90,15 +90,21 @@ class Density:
     def log_density(self, params: Params) -> jax.Array:
         return self.definition.log_density(params, self.operands)
 
-    def under_guard(self) -> "Density":
-        return self._with((self.definition.formula, self.operands), guarded=True)
+    def rewritten(self, rewrite: Callable[..., tuple[Formula, Operands]]) -> "Density":
+        return self._with(rewrite(self.definition.formula, self.operands))
+
+    def with_rounding_check(self) -> "Density":
+        return self._with((self.definition.formula, self.operands), checks_rounding=True)
 
     def literally(self) -> "Density":
         """The slower route, with no translation of arguments and no rewrite for speed."""
         return self._with(self.plainly().parted(), literal=True)
 
     def _with(self, parted: tuple[Formula, Operands], **changes: bool) -> "Density":
-        modes = {"guarded": self.definition.guarded, "literal": self.definition.literal} | changes
+        modes = {
+            "checks_rounding": self.definition.checks_rounding,
+            "literal": self.definition.literal,
+        } | changes
         definition, operands = _defined(self.shelf, self.layout, parted, **modes)
         return replace(self, definition=definition, operands=operands)
 

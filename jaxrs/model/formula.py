@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxrs.jaxprs import needed_for, open_jaxpr
+from jaxrs.runtime.jaxprs import needed_for, open_jaxpr
 
 Operands = tuple[Any, ...]  # the arrays that a formula reads, as an argument of compiled programs
 

@@ -17,6 +17,7 @@ from jaxrs.errors import ModelError
 from jaxrs.model.supports import Support
 
 Params = dict[str, jax.Array]
+_MOST_SHOWN = 5
 
 
 def _slices(lengths: Iterable[int]) -> list[slice]:
@@ -128,11 +129,12 @@ class Layout:
         return [names[entry] for names, support in named for entry in support.moved_entries()]
 
     def describe(self, row: np.ndarray) -> str:
-        """A row as text for a message."""
-        return ", ".join(
+        """A row as text for a message. Of a long one, just the first few values."""
+        named = list(self.from_rows(np.asarray(row)).items())
+        options: Any = {"threshold": 4, "edgeitems": 1, "formatter": {"all": "{:.6g}".format}}
+        texts = [
             f"{name} = "
-            + np.array2string(
-                np.asarray(value), separator=", ", threshold=8, formatter={"all": "{:.6g}".format}
-            )
-            for name, value in self.from_rows(np.asarray(row)).items()
-        )
+            + np.array2string(np.ravel(x) if x.ndim else np.asarray(x), separator=", ", **options)
+            for name, x in named[:_MOST_SHOWN]
+        ]
+        return ", ".join(texts + ["…"] * (len(named) > _MOST_SHOWN))

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from jaxrs.errors import ModelError
-from jaxrs.jaxprs import pruned
 from jaxrs.model import data as data_tools
 from jaxrs.model import readings
 from jaxrs.model.broadcasting import check_broadcasting
@@ -18,6 +17,7 @@ from jaxrs.model.formula import Traced
 from jaxrs.model.layout import Layout
 from jaxrs.model.supports import Support
 from jaxrs.model.tracing import abstract_params, blaming, result_shape, trace
+from jaxrs.runtime.jaxprs import pruned
 
 # What netCDF accepts as the name of a variable.
 SAVABLE_NAME = re.compile(r"\w[^/\x00-\x1f\x7f]{0,200}(?<!\s)")

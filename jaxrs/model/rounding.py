@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxrs.jaxprs import apply, called_jaxpr, interpret
+from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret
 
 _ROUNDED = frozenset(
     "add sub mul div exp log log1p expm1 pow integer_pow square sqrt lgamma digamma logistic tanh "

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.arguments import whole_number
 from jaxrs.errors import ModelError
+from jaxrs.runtime.arguments import whole_number
 
 Shape = int | tuple[int, ...]
 

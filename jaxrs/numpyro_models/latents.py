@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrs.compilation import Program, Use
 from jaxrs.model.density import Shelf
 from jaxrs.model.formula import fingerprint
 from jaxrs.model.layout import Layout
@@ -14,6 +13,7 @@ from jaxrs.model.model import checked_layout
 from jaxrs.model.supports import Support
 from jaxrs.numpyro_models.constraints import imputed_support, support_of
 from jaxrs.numpyro_models.sites import Output, Recording, Site
+from jaxrs.runtime.compilation import Program, Use
 
 _ENDS = ("low", "high")
 

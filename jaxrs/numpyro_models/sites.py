@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.errors import ModelError
-from jaxrs.jaxprs import inputs_used, pruned
 from jaxrs.model.formula import Traced
+from jaxrs.runtime.jaxprs import inputs_used, pruned
 
 Run = Callable[..., Any]  # runs the model function, on traced arrays if it is given any
 Output = tuple[str, str]

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.compilation import Program, Use
 from jaxrs.model.supports import EDGE_STEPS, Between, Support
+from jaxrs.runtime.compilation import Program, Use
 
 
 @dataclass(frozen=True, repr=False, eq=False)

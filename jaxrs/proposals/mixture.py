@@ -12,12 +12,14 @@ whole fit spends in it. `packed.py` holds the kernel's form.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
+from jaxrs.charts import learned
+from jaxrs.charts.chart import Chain
 from jaxrs.search.types import Frame
 
 
@@ -35,6 +37,7 @@ class Dissection(NamedTuple):
     chances: Any  # (k, n) that each t gave the point
     wide_standard: Any  # (d, n)
     wide_chance: Any
+    pullbacks: list[learned.Pullback]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,7 @@ class Mixture:
     wide_location: np.ndarray  # (d,)
     wide_scale: np.ndarray  # (d,)
     fixed: int = 0  # training leaves this many of the first t's alone
+    chart: Chain = field(default_factory=Chain)  # the t's lie in it, the wide component beneath
 
     @classmethod
     def build(
@@ -71,6 +75,11 @@ class Mixture:
             shares, locations, scales, inverses, log_volumes, degrees, wide.centre, wide.spreads()
         )
 
+    def rebuilt(self, frames: list[Frame]) -> "Mixture":
+        wide = Frame(self.wide_location, np.diag(self.wide_scale))
+        built = self.build(self.shares, frames, self.degrees, wide, self.diagonal)
+        return replace(built, fixed=self.fixed, chart=self.chart)
+
     @property
     def diagonal(self) -> bool:
         return self.scales.ndim == 2
@@ -78,7 +87,7 @@ class Mixture:
     @property
     def width(self) -> int:
         """How many numbers the density at one point takes to compute."""
-        return self.locations.size
+        return self.locations.size + len(self.chart.links) * len(self.wide_scale) // 2
 
     def frames(self) -> list[Frame]:
         bases = map(np.diag, self.scales) if self.diagonal else self.scales
@@ -109,9 +118,12 @@ class Mixture:
     def dissect(self, columns: Any) -> Dissection:
         """`columns`, of shape (d, n), may be NumPy's or JAX's."""
         xp, degrees = columns.__array_namespace__(), self.degrees[:, None]
-        standard = times(self.inverses, columns - self.locations[:, :, None])
+        charted, log_jacobian, pullbacks = learned.dissect(self.chart, columns)
+        standard = times(self.inverses, charted - self.locations[:, :, None])
         kernels = 1 + xp.einsum("kdn,kdn->kn", standard, standard) / degrees
         terms = self.log_peaks[:-1, None] - (degrees + len(columns)) / 2 * xp.log(kernels)
+        if pullbacks:  # they overflow only where the wide component is all that counts
+            terms = xp.fmax(terms + log_jacobian, -np.inf)
         wide_standard = (columns - self.wide_location[:, None]) / self.wide_scale[:, None]
         wide = self.log_peaks[-1] - 2 * xp.log(1 + xp.abs(wide_standard)).sum(axis=0)
         top = xp.maximum(terms.max(axis=0), wide)
@@ -119,7 +131,13 @@ class Mixture:
         terms, wide = xp.exp(xp.maximum(terms - top, -300)), xp.exp(xp.maximum(wide - top, -300))
         total = terms.sum(axis=0) + wide
         return Dissection(
-            top + xp.log(total), standard, kernels, terms / total, wide_standard, wide / total
+            top + xp.log(total),
+            standard,
+            kernels,
+            terms / total,
+            wide_standard,
+            wide / total,
+            pullbacks,
         )
 
     def log_prob(self, points: Any) -> Any:
@@ -131,12 +149,17 @@ class Mixture:
         wide = np.copysign(2 / (1 + np.abs(parts.wide_standard)), parts.wide_standard)
         return parts.chances * powers / parts.kernels, parts.wide_chance * wide
 
+    def slopes(self, parts: Dissection, weights: Any, learning: bool) -> tuple[np.ndarray, Any]:
+        """The t's part in the weighted gradient of log q, in the points and in the charts."""
+        transposed = self.inverses if self.diagonal else self.inverses.swapaxes(1, 2)
+        pulled = (self.pulls(parts)[0] * -weights)[:, None] * parts.standard
+        slopes, shares = times(transposed, pulled).sum(axis=0), weights * (1 - parts.wide_chance)
+        return learned.pull_back(parts.pullbacks, slopes, shares, learning)
+
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         parts = self.dissect(points.T.copy())
-        pulls, wide_pulls = self.pulls(parts)
-        transposed = self.inverses if self.diagonal else self.inverses.swapaxes(1, 2)
-        falls = times(transposed, pulls[:, None] * parts.standard).sum(axis=0)
-        return parts.log_prob, -(falls + wide_pulls / self.wide_scale[:, None]).T
+        slopes = self.slopes(parts, 1.0, learning=False)[0]
+        return parts.log_prob, (slopes - self.pulls(parts)[1] / self.wide_scale[:, None]).T
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         components = rng.choice(len(self.weights), count, p=self.weights)
@@ -153,4 +176,7 @@ class Mixture:
                 normals = rng.standard_normal(shape)
                 offsets = normals * scale if self.diagonal else normals @ scale.T
                 points[places] = self.locations[component] + radii * offsets
+        if self.chart.links:
+            charted = components < len(self.degrees)
+            points[charted] = self.chart.forward(points[charted].T.copy())[0].T
         return points

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrs.density.elementary import cos_of_turns, log
-from jaxrs.density.rowwise import row_at
+from jaxrs.charts.chart import Chain
+from jaxrs.evaluation.rowwise import row_at
 from jaxrs.proposals.mixture import Mixture
 from jaxrs.proposals.product import Product
 from jaxrs.proposals.table import Table
+from jaxrs.rewrites.elementary import cos_of_turns, log
 
 _SPELLED_OUT = 8  # up to this dimension, one fused loop is quicker than a matrix product
 
@@ -54,6 +55,7 @@ class _PackedMixture(NamedTuple):
     used: Any
     components: _Component
     wide: _Component
+    chart: Chain
 
     @classmethod
     def of(cls, mixture: Mixture) -> "_PackedMixture":
@@ -71,6 +73,7 @@ class _PackedMixture(NamedTuple):
             _Component(
                 thresholds[-1], mixture.wide_location, scale, 1 / scale, None, mixture.log_peaks[-1]
             ),
+            mixture.chart,
         )
 
     @property
@@ -105,13 +108,18 @@ class _PackedMixture(NamedTuple):
         # A failed trial says something of the uniforms behind the first normal, so they go unused.
         signed = 2 * uniforms[4:] - 1 + 2.0**-52  # symmetric, and never ±1
         wide = self.wide.location[:, None] + _times(self.wide.scale, signed / (1 - jnp.abs(signed)))
-        return jnp.where(jnp.isnan(radius), wide, location + radius * direction)
+        points, _ = self.chart.forward(location + radius * direction)
+        return jnp.where(jnp.isnan(radius), wide, points)
 
     def log_prob(self, columns: jax.Array) -> jax.Array:
+        charted, log_jacobian = self.chart.inverse(columns)
+
         def include(index: jax.Array, sum_so_far: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             (top, total), t = sum_so_far, self._component(index)
-            distances = _column_sums(_times(t.inverse, columns - t.location[:, None]) ** 2)
+            distances = _column_sums(_times(t.inverse, charted - t.location[:, None]) ** 2)
             term = t.log_peak - (t.degrees + len(columns)) / 2 * log(1 + distances / t.degrees)
+            if self.chart.links:
+                term = jnp.fmax(term + log_jacobian, -np.inf)
             smaller = jnp.exp(-jnp.abs(term - top))
             return jnp.maximum(top, term), jnp.where(
                 term > top, total * smaller + 1, total + smaller

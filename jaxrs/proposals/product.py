@@ -16,6 +16,10 @@ class Product:
     factors: tuple[Mixture | Table, ...]
     axes: tuple[tuple[int, ...], ...]  # of each factor
 
+    @property
+    def main(self) -> Mixture:
+        return next(factor for factor in self.factors if isinstance(factor, Mixture))
+
     def split(self, points: Any) -> list[tuple[Mixture | Table, Any]]:
         """Each factor, with its columns of `points`."""
         if len(self.factors) == 1:

@@ -1,38 +1,33 @@
-"""Adjusting a mixture so that its largest ratio over known points is small.
+"""Adjusting a mixture, and the charts under it, to raise a weighted sum of its log-density.
 
 The gradient is written out, and tested against differences: compiling it and an optimiser took
 longer than all the rest of a small fit.
 """
 
+import itertools
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy
 
-from jaxrs.deadline import check_deadline
+from jaxrs.charts.chart import Chain
 from jaxrs.proposals.mixture import Dissection, Mixture, times
 from jaxrs.proposals.product import Product
-from jaxrs.search.types import Frame
+from jaxrs.runtime.deadline import check_deadline
 
 # Below 2/3 the gamma trial cannot work; above the upper limit a t is as good as a normal.
 _DEGREES = (0.8, 1000.0)
 _LEAST_SHARE = 1e-3  # no component may vanish: it may be covering what no point has shown yet
 
 
-class Lesson(NamedTuple):
-    """What to minimise: logsumexp(log_weights + sharpness · (heights − log q)) / sharpness.
+class Objective(Protocol):
+    """At each step, training raises Σ weights · log q(points)."""
 
-    With importance weights, a sharpness near 0 is maximum likelihood, which finds the mass. A
-    large sharpness approaches the largest ratio itself.
-    """
+    def points(self, proposal: Product, step: int) -> np.ndarray: ...
 
-    points: np.ndarray
-    heights: np.ndarray
-    log_weights: np.ndarray
-    sharpness: tuple[float, float]  # at the first step and at the last
-    rate: float
-    steps: int
+    def weights(self, log_q: np.ndarray, progress: float) -> np.ndarray: ...
 
 
 class Change(NamedTuple):
@@ -75,6 +70,7 @@ def changed(mixture: Mixture, change: Change) -> Mixture:
         mixture.wide_location + mixture.wide_scale * change.wide_shift,
         mixture.wide_scale * np.exp(change.wide_stretch),
         mixture.fixed,
+        mixture.chart,
     )
 
 
@@ -123,54 +119,61 @@ class _Learner:
     between the points.
     """
 
-    def __init__(self, mixture: Mixture, points: np.ndarray) -> None:
+    def __init__(self, mixture: Mixture) -> None:
         floor = _floor(mixture)
         free = np.maximum(mixture.shares - floor, floor)
         self.mixture = replace(mixture, shares=floor + (1 - floor * len(free)) * free / free.sum())
-        self.columns = points.T.copy()
         self._squares: np.ndarray | None = None
-        self._momenta = [np.zeros(1)] * len(Change._fields)
+        self._momenta: list[Any] = []
 
-    def step(self, parts: Dissection, weights: np.ndarray, rate: float) -> None:
-        gradient = steepest_change(self.mixture, parts, weights)
-        for field in gradient[:-2]:  # all but the wide component's
-            field[: self.mixture.fixed] = 0
+    def step(self, parts: Dissection, weights: np.ndarray, rate: float) -> bool:
+        """False if the numbers have overflowed."""
+        mixture = self.mixture
+        own = steepest_change(mixture, parts, weights)
+        for field in own[:-2]:  # all but the wide component's
+            field[: mixture.fixed] = 0
+        steps = mixture.slopes(parts, weights, learning=True)[1] if parts.pullbacks else []
+        gradient = [*own, *itertools.chain(*steps)]
         squares = np.array([np.vdot(field, field) for field in gradient])
+        if not np.isfinite(squares).all():
+            return False
         self._squares = squares if self._squares is None else 0.9 * self._squares + 0.1 * squares
-        triples = zip(self._momenta, gradient, np.sqrt(self._squares) + 1e-8, strict=True)
+        momenta = self._momenta or [0.0] * len(gradient)
+        triples = zip(momenta, gradient, np.sqrt(self._squares) + 1e-8, strict=True)
         self._momenta = [0.8 * momentum + field / norm for momentum, field, norm in triples]
-        self.mixture = changed(self.mixture, Change(*(rate * field for field in self._momenta)))
-
-    def result(self) -> Mixture:
-        """Built afresh, so that its inverses and volumes carry no rounding from the steps."""
-        last = self.mixture
-        wide = Frame(last.wide_location, np.diag(last.wide_scale))
-        built = Mixture.build(last.shares, last.frames(), last.degrees, wide, last.diagonal)
-        return replace(built, fixed=last.fixed)
+        moves = iter(self._momenta)
+        self.mixture = changed(mixture, Change(*(rate * next(moves) for _ in own)))
+        pairs = zip(mixture.chart.links, steps, strict=True)
+        links = tuple(link.moved([rate * next(moves) for _ in step]) for link, step in pairs)
+        self.mixture = replace(self.mixture, chart=Chain(links)) if links else self.mixture
+        return bool(np.isfinite(self.mixture.log_peaks).all())
 
 
-def train(proposal: Product, lesson: Lesson) -> Product:
+def train(proposal: Product, objective: Objective, rate: float, steps: int) -> Product:
     """Adjust every mixture in `proposal` together."""
-    heights, learners = lesson.heights, []
-    for factor, points in proposal.split(lesson.points):
-        if isinstance(factor, Mixture):
-            learners.append(_Learner(factor, points))
-        else:
-            heights = heights - factor.log_prob(points)
-    first, last = lesson.sharpness
-    for index in range(lesson.steps):
+    learners = {i: _Learner(f) for i, f in enumerate(proposal.factors) if isinstance(f, Mixture)}
+
+    def current(finish: Callable[[Mixture], Mixture] = lambda mixture: mixture) -> Product:
+        factors = enumerate(proposal.factors)
+        parts = (finish(learners[i].mixture) if i in learners else f for i, f in factors)
+        return Product(tuple(parts), proposal.axes)
+
+    points = None
+    for index in range(steps):
         check_deadline()
-        progress = index / lesson.steps
-        dissections = [learner.mixture.dissect(learner.columns) for learner in learners]
-        ratios = heights - sum(parts.log_prob for parts in dissections)
-        scores = lesson.log_weights + first * (last / first) ** progress * ratios
-        weights = np.exp(np.maximum(scores - scores.max(), -200))
-        weights /= weights.sum()
-        rate = lesson.rate * (1 - progress) * min(1, (index + 1) / 8)
-        for learner, parts in zip(learners, dissections, strict=True):
-            learner.step(parts, weights, rate)
-            if not np.isfinite(learner.mixture.log_peaks).all():
+        if (chosen := objective.points(current(), index)) is not points:
+            points, pieces = chosen, proposal.split(chosen)
+            columns = [pieces[i][1].T.copy() for i in learners]
+            tables = sum(f.log_prob(x) for i, (f, x) in enumerate(pieces) if i not in learners)
+        dissections = [
+            x.mixture.dissect(c) for x, c in zip(learners.values(), columns, strict=True)
+        ]
+        log_q: Any = tables + sum(x.log_prob for x in dissections)
+        weights = objective.weights(log_q, index / steps)
+        for learner, parts in zip(learners.values(), dissections, strict=True):
+            if not learner.step(
+                parts, weights, rate * (1 - index / steps) * min(1, (index + 1) / 8)
+            ):
                 return proposal
-    trained = (learner.result() for learner in learners)
-    factors = (next(trained) if isinstance(f, Mixture) else f for f in proposal.factors)
-    return Product(tuple(factors), proposal.axes)
+    # Built afresh, so that inverses and volumes carry no rounding from the steps.
+    return current(lambda mixture: mixture.rebuilt(mixture.frames()))

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.compilation import Program
-from jaxrs.density.batched import exclusive_if, in_batches
-from jaxrs.density.cost import measure
 from jaxrs.errors import ModelError
+from jaxrs.evaluation.batched import exclusive_if, in_batches
+from jaxrs.evaluation.cost import measure
 from jaxrs.model.formula import Formula
 from jaxrs.model.layout import Layout
 from jaxrs.model.model import Model
 from jaxrs.model.tracing import ARRAY_LIKE, abstract_key
-from jaxrs.sizes import power_of_two
-from jaxrs.streams import Stream, block_key
+from jaxrs.runtime.compilation import Program
+from jaxrs.runtime.sizes import power_of_two
+from jaxrs.runtime.streams import Stream, block_key
 
 
 def _program(formula: Formula, layout: Layout, random: bool) -> Program:

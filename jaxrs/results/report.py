@@ -11,7 +11,7 @@ from jaxrs.errors import ModelError
 from jaxrs.model.model import SAVABLE_NAME, Model
 from jaxrs.results.labels import DRAW_DIMS, Labels
 from jaxrs.results.quantities import Quantity
-from jaxrs.streams import Stream
+from jaxrs.runtime.streams import Stream
 
 _DERIVED = "derived(params, data)"
 _POINTWISE = "log_likelihood(params, data)"

@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxrs.arguments import whole_number
 from jaxrs.envelope.envelope import Envelope
 from jaxrs.model.model import Model
 from jaxrs.results.report import Report
+from jaxrs.runtime.arguments import whole_number
 from jaxrs.sampling.job import Job, model_of, require_room
 from jaxrs.sampling.run import Outcome
 

@@ -7,19 +7,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrs.arguments import finite_number, whole_number
-from jaxrs.deadline import OutOfTimeError, time_limit
-from jaxrs.devices import Devices, chosen_devices
+from jaxrs.envelope.automatic.verdict import Demand
 from jaxrs.envelope.cover import Cover
-from jaxrs.envelope.envelope import Envelope, bound_of, fit_envelope
-from jaxrs.errors import BudgetError, Interrupted, ModelError
-from jaxrs.host import host_numerics
+from jaxrs.envelope.envelope import Envelope, bound_of, fitted
+from jaxrs.errors import BudgetError, Interrupted, ModelError, OutOfReach
 from jaxrs.model.model import Model
+from jaxrs.runtime.arguments import seconds_allowed, whole_number
+from jaxrs.runtime.deadline import OutOfTimeError, time_limit
+from jaxrs.runtime.devices import Devices, chosen_devices
+from jaxrs.runtime.host import host_numerics
+from jaxrs.runtime.progress import progress_bar
+from jaxrs.runtime.streams import Stream
 from jaxrs.sampling.ledger import Ledger
-from jaxrs.sampling.progress import progress_bar
 from jaxrs.sampling.run import Outcome, OverBudgetError, Run
 from jaxrs.sampling.team import PeerLostError, Team
-from jaxrs.streams import Stream
 
 MAX_RESULT_BYTES = 16 * 2**30
 _MCMC_REMEDY = "turn to jaxrs.sample_mcmc, which needs only one exact draw for each chain."
@@ -56,11 +57,7 @@ class Job:
         self._key, self._source, self._count = key, source, count
         self._stream = Stream.from_key(key).child("draws")
         self._max_proposals = whole_number("max_proposals", max_proposals)
-        if max_seconds is not None and max_seconds != np.inf:
-            max_seconds = finite_number("max_seconds", max_seconds)
-            if max_seconds <= 0:
-                raise ModelError(f"max_seconds must be above zero, or None; got {max_seconds:g}.")
-        self._max_seconds = max_seconds
+        self._max_seconds = seconds_allowed(max_seconds)
         self._devices = chosen_devices(devices)
         self._row_size = model_of(source)._layout.size
         self._run: Run | None = None
@@ -70,7 +67,9 @@ class Job:
         source, team = self._source, Team(self._devices)
         with team.together():
             if isinstance(source, Model):
-                source = fit_envelope(self._key, source, draws=self._count)
+                source = fitted(
+                    self._key, source, Demand(self._count, self._max_proposals), progress
+                )
             bound = team.bound = bound_of(source)
             self._run = Run(bound, self._stream, self._count, self._max_proposals, rows_only)
             with progress_bar(self._count, progress) as on_progress:
@@ -87,6 +86,9 @@ class Job:
         try:
             with time_limit(self._max_seconds), host_numerics():
                 yield
+        except OutOfReach as verdict:
+            verdict.partial = partial()
+            raise
         except OverBudgetError:
             assert self._run is not None
             raise BudgetError(_forecast(self._run), partial()) from None

@@ -3,8 +3,8 @@
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
-from jaxrs.deadline import check_deadline
-from jaxrs.host import worker_count
+from jaxrs.runtime.deadline import check_deadline
+from jaxrs.runtime.host import worker_count
 from jaxrs.sampling.verdicts import Judge, Verdict
 
 

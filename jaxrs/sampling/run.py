@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrs.deadline import check_deadline
-from jaxrs.devices import Devices
 from jaxrs.envelope.bound import Bound
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.tally import Tally
+from jaxrs.runtime.deadline import check_deadline
+from jaxrs.runtime.devices import Devices
+from jaxrs.runtime.streams import Stream
 from jaxrs.sampling.ledger import Accepted, Ledger
 from jaxrs.sampling.team import Team
 from jaxrs.sampling.verdicts import Judge, Verdict
-from jaxrs.streams import Stream
 
 _MOST_SPECULATED = 32  # blocks planned on an estimate of the acceptance that may be far too low
 
@@ -145,9 +145,12 @@ class Run:
     def _examine(self, undefined: np.ndarray) -> None:
         """Overflow far out recurs harmlessly, so only a NaN nearer in than before is studied."""
         check = self.cover.undefined
-        if len(undefined) and (strain := check.strain(undefined).min()) < self._mildest_undefined:
+        if (
+            len(undefined)
+            and (remoteness := check.remoteness(undefined).min()) < self._mildest_undefined
+        ):
             check.examine(undefined)
-            self._mildest_undefined = strain
+            self._mildest_undefined = remoteness
 
     def _adopt(self, cover: Cover) -> None:
         if cover is self.cover:

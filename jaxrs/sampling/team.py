@@ -18,11 +18,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrs.deadline import OutOfTimeError
 from jaxrs.envelope.bound import Bound
 from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.tally import Tally
 from jaxrs.errors import EnvelopeError
+from jaxrs.runtime.deadline import OutOfTimeError
 from jaxrs.sampling.ledger import Accepted
 from jaxrs.sampling.pipeline import Pipeline
 from jaxrs.sampling.verdicts import Judge, Verdict

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.devices import Devices, Stage
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.ratio import Block, Launched
 from jaxrs.envelope.tally import Tally
+from jaxrs.runtime.devices import Devices, Stage
+from jaxrs.runtime.sizes import power_of_two
 from jaxrs.sampling.ledger import Accepted
-from jaxrs.sizes import power_of_two
 
 _KEPT_FOR_STUDY = 8
 

@@ -65,7 +65,9 @@ class _Ascents:
         depths = self.level - self.values
         steepness = np.linalg.norm(gradients @ frame.basis, axis=1) / depths
         powers = steepness * np.linalg.norm(self.whitened, axis=1)
-        self.knees = np.where(self.active & (powers < 6) & (depths < 1e40), depths, 0).clip(_SQUASH)
+        self.bend_depths = np.where(self.active & (powers < 6) & (depths < 1e40), depths, 0).clip(
+            _SQUASH
+        )
         self.gradients = self._slopes(np.arange(count), self.values, gradients)
         self.directions = np.zeros((count, dimension))
         self.memory = blank_memory(count, dimension)
@@ -76,14 +78,16 @@ class _Ascents:
         self.low_values = np.full(count, -np.inf)
         self._aim(np.flatnonzero(self.active))
 
-    def _squashed(self, values: np.ndarray, knees: np.ndarray | float = _SQUASH) -> np.ndarray:
+    def _squashed(
+        self, values: np.ndarray, bend_depths: np.ndarray | float = _SQUASH
+    ) -> np.ndarray:
         """A rising map that tames the far field, where a log-density can be −1e100."""
         gap = values - self.level
-        return np.where(gap < 0, knees * np.arcsinh(gap / knees), gap)
+        return np.where(gap < 0, bend_depths * np.arcsinh(gap / bend_depths), gap)
 
     def _slopes(self, lanes: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """Gradients of the squashed values, in the directions that each ascent may take."""
-        factor = 1 / np.hypot(1, np.minimum(values - self.level, 0) / self.knees[lanes])
+        factor = 1 / np.hypot(1, np.minimum(values - self.level, 0) / self.bend_depths[lanes])
         whitened = (gradients * factor[:, None]) @ self.frame.basis
         if self.normals is not None:
             normals = self.normals[lanes]
@@ -125,8 +129,10 @@ class _Ascents:
         gradients = self._slopes(lanes, values, gradients)
 
         slopes = (self.gradients[lanes] * directions).sum(axis=1)
-        knees = self.knees[lanes]
-        gains = self._squashed(values, knees) - self._squashed(self.values[lanes], knees)
+        bend_depths = self.bend_depths[lanes]
+        gains = self._squashed(values, bend_depths) - self._squashed(
+            self.values[lanes], bend_depths
+        )
         rose = (gains > 1e-4 * lengths * np.abs(slopes)) & (values > self.low_values[lanes])
         levelled = rose & ((gradients * directions).sum(axis=1) <= 0.9 * slopes)
         up = lanes[rose]

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrs.density.grid import Grid
-from jaxrs.density.surface import Surface
+from jaxrs.charts.grid import Grid
 from jaxrs.errors import EnvelopeError, ModelError
 from jaxrs.search.ascent import climb
 from jaxrs.search.types import Frame, comparable
+from jaxrs.surface.surface import Surface
 
 MAX_CELLS = 2**15
 _WIDE = 4096  # a range with more values than this may be put into bins

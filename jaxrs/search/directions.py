@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.density.batched import piecewise
-from jaxrs.density.rowwise import RowFunction, Rowwise, looped, together
-from jaxrs.sizes import power_of_two
+from jaxrs.evaluation.batched import piecewise
+from jaxrs.evaluation.rowwise import RowFunction, Rowwise, looped, together
+from jaxrs.runtime.sizes import power_of_two
 
 _PAIRS = 10  # of steps and changes in the gradient
 _LAST_JAX_TRIED = (0, 12)

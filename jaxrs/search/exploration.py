@@ -1,15 +1,17 @@
 """Finding every mode that a wide scan of a density shows."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from jaxrs.density.surface import Surface
-from jaxrs.density.undefined import UndefinedCheck, undefined_error
-from jaxrs.density.walls import LOG_SCALE_HINT
 from jaxrs.errors import EnvelopeError, ModelError
 from jaxrs.search import probes
 from jaxrs.search.ascent import climb
 from jaxrs.search.modes import Mode, refine
 from jaxrs.search.types import Frame, comparable
+from jaxrs.surface.surface import Surface
+from jaxrs.surface.undefined import UndefinedCheck, undefined_error
+from jaxrs.surface.walls import LOG_SCALE_HINT
 
 MAX_MODES = 64
 # A peak this far below the highest has no mass to speak of. The bound search still sees it.
@@ -72,9 +74,9 @@ def find_modes(target: Surface, rng: np.random.Generator) -> list[Mode]:
     return add_modes(target, [refine(target, peaks.points[0])], peaks.points[1:])
 
 
-def add_modes(target: Surface, modes: list[Mode], starts: np.ndarray) -> list[Mode]:
-    """`modes` and any others that ascents from `starts` lead to, the heaviest first."""
-    modes = list(modes)
+def add_modes(target: Surface, known: Sequence[Mode], starts: np.ndarray) -> list[Mode]:
+    """`known` and any others that ascents from `starts` lead to, the heaviest first."""
+    modes = list(known)
     starts = starts[modes[0].frame.radii(starts) > 0.5]
     if not len(starts) or not modes[0].settled:
         return modes

@@ -1,14 +1,15 @@
 """Finding a mode of a density and the frame that whitens it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from jaxrs.density.surface import Surface
 from jaxrs.errors import EnvelopeError
 from jaxrs.search.ascent import climb
 from jaxrs.search.types import Frame, comparable
+from jaxrs.surface.surface import Surface
 
 HEAVY_SHARE = 1e-3  # of the mass
 _REFINEMENTS = 10
@@ -30,7 +31,7 @@ class Mode(NamedTuple):
         return self.height + float(np.linalg.slogdet(self.frame.basis)[1])
 
 
-def count_heavy(modes: list[Mode]) -> int:
+def count_heavy(modes: Sequence[Mode]) -> int:
     shares = scipy.special.softmax([mode.log_mass for mode in modes])
     return int(np.count_nonzero(shares > HEAVY_SHARE))
 
@@ -58,12 +59,16 @@ def _reaches(target: Surface, frame: Frame, height: float) -> np.ndarray:
 def _improper(target: Surface, frame: Frame, direction: np.ndarray) -> EnvelopeError:
     weights = np.abs(direction) / np.abs(direction).max()
     names = target.layout.coordinate_names()
-    involved = ", ".join(names[i] for i in np.argsort(-weights)[:6] if weights[i] > 1e-3)
+    involved = ", ".join(names[i] for i in np.argsort(-weights)[:4] if weights[i] > 1e-3)
     return EnvelopeError(
         f"The posterior looks improper: from {target.describe(frame.centre)} its density does not "
         f"fall off along {involved}. The data do not pin that down, so give it a proper prior, or "
         "check that the model uses it and that no two parameters can stand in for each other."
     )
+
+
+def _is_level(target: Surface, centre: np.ndarray, offset: np.ndarray, height: float) -> bool:
+    return bool((target.values(centre + np.array([offset, -offset])) > height - _DROP).any())
 
 
 def _rescale(target: Surface, frame: Frame, height: float) -> tuple[Frame, np.ndarray]:
@@ -100,7 +105,12 @@ def refine(target: Surface, start: np.ndarray, basis: np.ndarray | None = None) 
         frame, scales = _decorrelate(target, rescaled)
         left, singular, _ = np.linalg.svd(frame.basis / frame.spreads()[:, None])
         if singular[0] > _WORST_CONDITION * singular[-1]:
-            raise _improper(target, frame, left[:, 0])
+            direction = frame.spreads() * left[:, 0] * singular[0]
+            # Down a funnel's neck the ratio is as extreme, but because the narrowest is tiny.
+            is_vast = (np.abs(direction) > 1e4).any()
+            if is_vast and _is_level(target, frame.centre, 1e-3 * direction, height):
+                raise _improper(target, frame, left[:, 0])
+            return Mode(rescaled, height, settled=False)
         peak = climb(target, frame.centre[None], frame, _STEPS)
         gain, height = peak.values[0] - height, float(peak.values[0])
         frame = Frame(peak.points[0], frame.basis)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrs.density.surface import Surface
 from jaxrs.search.ascent import climb
 from jaxrs.search.types import Frame, Objective, Peaks
+from jaxrs.surface.surface import Surface
 
 _TEST_DISTANCE = 5.0  # marginal standard deviations
 _SLOW_DROP = 9.0  # a normal would have dropped by 12.5

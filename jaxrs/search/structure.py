@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrs.density.conditional import Split
-from jaxrs.density.surface import Surface
+from jaxrs.charts.groups import Grouping
 from jaxrs.search.ascent import climb
 from jaxrs.search.types import Frame
+from jaxrs.surface.surface import Surface
 
 _SMALL_GROUP = 4
 _LARGEST_GROUP = 64
@@ -20,9 +20,14 @@ _DEPTHS = np.array([6.0, 9.0, 12.0])
 
 
 class Hierarchy(NamedTuple):
-    split: Split
+    split: Grouping
     start: np.ndarray  # a point of finite density
     has_neck: bool  # the density rises without limit as some scale shrinks
+
+    @property
+    def is_plainly_one(self) -> bool:
+        """Any model with a scale has a split of sorts. This one has many groups, cheaply drawn."""
+        return self.split.gaussian and len(self.split.groups) > len(self.split.outer)
 
 
 class _Held:
@@ -127,7 +132,7 @@ def find_hierarchy(
     if not groups or max(map(len, groups)) > _LARGEST_GROUP:
         return None
     inner = [axis for group in groups for axis in group]
-    split = Split(tuple(sorted(outer)), tuple(groups), _is_gaussian(target, base, inner, rng))
+    split = Grouping(tuple(sorted(outer)), tuple(groups), _is_gaussian(target, base, inner, rng))
     axes = np.eye(len(base))
     pushes = np.vstack(
         [

@@ -13,9 +13,9 @@ from jax import lax
 from jax.scipy import special, stats
 
 import jaxrs
-from jaxrs.compilation import Program
 from jaxrs.intervals import elementary
 from jaxrs.intervals.interpreter import enclose
+from jaxrs.runtime.compilation import Program
 
 mp.mp.dps = 450
 BOXES = 24

@@ -14,10 +14,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-from jaxrs.compilation import Program, Use
 from jaxrs.intervals import elementary, forms, interpreter
 from jaxrs.intervals.decompositions import DECOMPOSITIONS
-from jaxrs.jaxprs import equations
+from jaxrs.runtime.compilation import Program, Use
+from jaxrs.runtime.jaxprs import equations
 
 pytestmark = pytest.mark.xdist_group("programs")
 

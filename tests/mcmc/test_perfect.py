@@ -7,8 +7,8 @@ from jax.scipy import stats as jstats
 from scipy import stats
 
 import jaxrs
-from jaxrs import deadline
 from jaxrs.mcmc import perfect
+from jaxrs.runtime import deadline
 from jaxrs.sampling.run import Run
 from models import textbook
 from tests.checks import KEY, assert_counts_follow, assert_follows

@@ -9,7 +9,7 @@ import pytest
 from numpyro.distributions import constraints, transforms
 
 import jaxrs
-from jaxrs.compilation import Program, Use
+from jaxrs.runtime.compilation import Program, Use
 
 BATCH, MASK, SCALES = np.array([1.0, 1.5]), np.array([True, False]), (1.0, 1.1, 0.8)
 TOTALS, LINKS = np.array([3, 7]), 1 - np.eye(3)

@@ -1,5 +1,7 @@
 """The mixture's two forms: the host's, on which the bound is searched, and the kernel's."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -7,12 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from jaxrs.compilation import Program, Use
 from jaxrs.proposals import training
 from jaxrs.proposals.mixture import Mixture
 from jaxrs.proposals.packed import Packed
 from jaxrs.proposals.product import Product
+from jaxrs.runtime.compilation import Program, Use
 from jaxrs.search.types import Frame
+from tests.charts.test_charts import random_warps
 from tests.checks import P_VALUE, assert_follows, assert_mean
 
 propose = Program(Packed.propose, Use.SAMPLING)
@@ -32,10 +35,17 @@ def random_mixture(rng, degrees, dimension, diagonal=False, width=1):
     return Mixture.build(rng.dirichlet([3, 3, 1]), frames[:2], degrees, wide, diagonal)
 
 
+def warped_mixture(rng, dimension):
+    mixture = random_mixture(rng, np.array([1.5, 30.0]), dimension)
+    return replace(mixture, chart=random_warps(rng, dimension))
+
+
 def by_kernel(mixture, rng):
     packed = Packed.of(Product((mixture,), (tuple(range(len(mixture.wide_scale))),)))
     points, log_q = propose(packed, rng.random((packed.uniforms_needed, COUNT)))
-    np.testing.assert_allclose(log_q, mixture.log_prob(points), rtol=1e-12, atol=1e-12)
+    np.testing.assert_allclose(
+        log_q, mixture.log_prob(points), rtol=1e-12 if not mixture.chart.links else 1e-9, atol=1e-12
+    )
     return points
 
 
@@ -121,3 +131,24 @@ def test_the_gradient_in_training_is_that_of_differences(dimension, diagonal):
                 slopes / np.linalg.norm(slopes),
                 atol=1e-6,
             )
+
+
+@pytest.mark.parametrize("dimension", [1, 3, 9])
+def test_under_warps_the_draws_follow_log_prob_and_the_gradient_is_jaxs(dimension, x64):
+    rng = np.random.default_rng(0)
+    mixture = warped_mixture(rng, dimension)
+    for points in (by_kernel(mixture, rng), mixture.draw(rng, COUNT)):
+        # A known density, that of the same mixture with other weights, must integrate to one.
+        known = replace(mixture, shares=np.array([0.1, 0.1, 0.8]))
+        assert_mean(np.exp(known.log_prob(points) - mixture.log_prob(points)), 1.0)
+    if dimension == 1:
+        assert_follows(by_kernel(mixture, rng), cdf_by_quadrature(mixture))
+    expected = jax.jit(jax.grad(lambda x: mixture.log_prob(x).sum()))(points[:100])
+    np.testing.assert_allclose(mixture.gradients(points[:100])[1], expected, rtol=1e-7, atol=1e-10)
+
+
+def test_warps_leave_the_density_finite_however_far_out():
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(300, 3)) * 10.0 ** np.arange(300)[:, None]
+    with np.errstate(all="ignore"):
+        assert np.isfinite(warped_mixture(rng, 3).log_prob(points)).all()

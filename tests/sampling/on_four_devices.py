@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxrs
-from jaxrs import devices as devices_module
-from jaxrs.devices import Devices, Stage
+from jaxrs.runtime import devices as devices_module
+from jaxrs.runtime.devices import Devices, Stage
 from jaxrs.sampling import verdicts
 from models import classic, textbook
 from tests.checks import KEY, with_bound

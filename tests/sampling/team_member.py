@@ -10,7 +10,7 @@ from unittest import mock
 import jax
 
 import jaxrs
-from jaxrs import deadline
+from jaxrs.runtime import deadline
 from jaxrs.sampling import job
 from jaxrs.sampling.team import Team
 from jaxrs.sampling.verdicts import Judge

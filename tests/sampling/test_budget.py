@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxrs
-from jaxrs import deadline
+from jaxrs.runtime import deadline
 from jaxrs.sampling import job
 from models import classic
 from tests.checks import KEY

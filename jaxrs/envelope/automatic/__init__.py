@@ -1,1 +1,1 @@
-"""Building the proposal as well as the bound, when the user brings neither."""
+"""The automatic envelope. `stages.py` reads from top to bottom as the fit runs."""

@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.density.batched import Evaluation
-from jaxrs.density.elementary import log
-from jaxrs.density.surface import Surface
-from jaxrs.devices import Devices, Stage
 from jaxrs.envelope.ratio import Block, Kernel, Launched
+from jaxrs.evaluation.batched import Evaluation
 from jaxrs.model.layout import Params
 from jaxrs.proposals.packed import Packed
 from jaxrs.proposals.product import Product
-from jaxrs.sizes import power_of_two
-from jaxrs.streams import Stream, block_uniforms
+from jaxrs.rewrites.elementary import log
+from jaxrs.runtime.devices import Devices, Stage
+from jaxrs.runtime.sizes import power_of_two
+from jaxrs.runtime.streams import Stream, block_uniforms
+from jaxrs.surface.surface import Surface
 
 
 @functools.cache
@@ -55,6 +55,7 @@ class MixtureRatio:
     target: Surface
     proposal: Product
     on_step: Callable[[np.ndarray, np.ndarray], None] | None = None  # told of points and heights
+    on_host: bool = False  # whether NumPy makes the proposals, for too few to repay a compilation
     normalized = True
 
     @property
@@ -66,8 +67,19 @@ class MixtureRatio:
         return self.target.batched.cost.runs_alone
 
     def proposer(self, devices: Devices) -> Callable[[np.ndarray, np.ndarray], Any]:
+        if self.on_host:
+            return self._propose_on_host
         packed, stage = devices.copy_to_each(Packed.of(self.proposal)), proposing(self.block_size)
         return lambda key_data, indices: stage.launch(devices, indices, (packed, key_data))
+
+    def _propose_on_host(self, key_data: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:
+        blocks = []
+        for index in indices.tolist():
+            rng = Stream(tuple(key_data.tolist())).child(index).generator()
+            points = self.proposal.draw(rng, self.block_size)
+            log_uniforms = np.log1p(-rng.random(self.block_size))
+            blocks.append((points, self.proposal.log_prob(points), log_uniforms))
+        return list(map(np.concatenate, zip(*blocks, strict=True)))
 
     def kernel(self, devices: Devices) -> Kernel:
         propose, operands = self.proposer(devices), devices.copy_to_each(self.target.operands)

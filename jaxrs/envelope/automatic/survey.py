@@ -1,49 +1,84 @@
-"""The points at which a fit has evaluated the target, kept so that each is paid for once."""
+"""The first stage: what kind of posterior this is, from a few cheap looks at it."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import scipy
 
-from jaxrs.density.surface import Surface
-from jaxrs.density.undefined import UndefinedCheck
 from jaxrs.envelope.automatic.mixture_ratio import MixtureRatio
-from jaxrs.search.types import Frame
+from jaxrs.envelope.automatic.shaping import effective_share
+from jaxrs.envelope.automatic.site import Site
+from jaxrs.errors import EnvelopeError, JaxrsError, ModelError
+from jaxrs.runtime.compilation import Rehearse
+from jaxrs.runtime.streams import Stream
+from jaxrs.search.exploration import affordable, find_modes
+from jaxrs.search.structure import Hierarchy, find_hierarchy
+from jaxrs.search.types import comparable
+from jaxrs.surface.surface import Surface
+
+Result = TypeVar("Result")
 
 
-class Survey:
-    def __init__(self, target: Surface, capacity: int, rng: np.random.Generator) -> None:
-        self.target, self._capacity, self._rng = target, capacity, rng
-        self._points: list[np.ndarray] = []
-        self._heights: list[np.ndarray] = []
-        self._undefined: list[np.ndarray] = []
-        self._scored: tuple[object, np.ndarray] = (None, np.empty(0))
+class Survey(NamedTuple):
+    target: Surface
+    hierarchy: Hierarchy | None
+    plain: Site | JaxrsError | None  # none if only groups can serve
+    closeness: float = 0.0  # of Laplace's approximation, from 0 to 1
 
-    def record(self, points: np.ndarray, heights: np.ndarray) -> None:
-        finite = np.isfinite(heights) & (np.abs(points) < 1e100).all(axis=1)
-        self._points.append(points[finite])
-        self._heights.append(heights[finite])
-        self._undefined.append(points[~np.isfinite(heights)])
 
-    def visit(self, points: np.ndarray) -> None:
-        self.record(points, self.target.values(points))
+def outcome(stage: Callable[..., Result], *arguments: Any) -> Result | JaxrsError:
+    """A stage's result, or what stopped it. What fails in one chart may well work in another."""
+    try:
+        return stage(*arguments)
+    except (EnvelopeError, ModelError) as failure:
+        return failure
 
-    def watching(self, ratio: MixtureRatio) -> MixtureRatio:
-        """`ratio`, recording where ascents go: their paths trace the ridges that samples miss."""
-        return replace(ratio, on_step=self.record)
 
-    def under(self, ratio: MixtureRatio) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The points, their heights and their log-ratios. Over capacity, low ratios are thinned."""
-        points, heights = np.vstack(self._points), np.hstack(self._heights)
-        ratios = self._scored[1] if self._scored[0] is ratio else np.empty(0)
-        if (done := len(ratios)) < len(points):
-            ratios = np.hstack([ratios, heights[done:] - ratio.proposal.log_prob(points[done:])])
-        if len(points) > self._capacity:
-            order, third = np.argsort(-ratios), self._capacity // 3
-            others = self._rng.choice(order[third:], 2 * third, replace=False)
-            kept = np.concatenate([order[:third], others])
-            points, heights, ratios = points[kept], heights[kept], ratios[kept]
-        self._points, self._heights, self._scored = [points], [heights], (ratio, ratios)
-        return points, heights, ratios
+def surveyed(
+    target: Surface, draw_first: Sequence[str] | None, stream: Stream, rehearse: Rehearse
+) -> Survey:
+    rng, sparing = stream.child("structure").generator(), replace(target, may_go_unsampled=True)
+    if draw_first:
+        return Survey(target, _hinted(sparing, rng, draw_first), None)
+    hierarchy = find_hierarchy(sparing, rng) if draw_first is None else None
+    if hierarchy is not None and hierarchy.has_neck:  # no proposal of fixed shape can bound it
+        return Survey(target, hierarchy, None)
+    site = Site(target, tuple(range(target.layout.dimension)))
+    if hierarchy is not None and hierarchy.is_plainly_one:
+        site = site._replace(target=sparing)
+    else:
+        rehearse(*site.rehearsals())
+    found = outcome(_with_modes, site, stream)
+    if isinstance(found, JaxrsError):
+        return Survey(target, hierarchy, found)
+    closeness = _closeness(found, stream.child("closeness")) if found.modes[0].settled else 0.0
+    return Survey(target, hierarchy, found._replace(target=target), closeness)
 
-    def check_undefined(self, check: UndefinedCheck, frame: Frame) -> None:
-        check.examine(np.vstack(self._undefined), frame)
+
+def _with_modes(site: Site, stream: Stream) -> Site:
+    rng = stream.child("modes").generator()
+    return site.with_modes(find_modes(site.target, rng), rng)
+
+
+def _closeness(site: Site, stream: Stream) -> float:
+    ratio = MixtureRatio(site.target, site.first_proposal(stream.generator()))
+    log_ratios = ratio.pilot(stream, affordable(site.target, 2**26, 256, 1024)).log_ratios
+    return np.nan_to_num(effective_share(scipy.special.softmax(comparable(log_ratios))))
+
+
+def _hinted(target: Surface, rng: np.random.Generator, names: Sequence[str]) -> Hierarchy:
+    layout = target.layout
+    if unknown := [name for name in names if name not in layout.names]:
+        raise ModelError(
+            f"draw_first names {unknown}, but the parameters are {list(layout.names)}."
+        )
+    owners = np.repeat(layout.names, [support.dimension for support in layout.supports])
+    hierarchy = find_hierarchy(target, rng, np.flatnonzero(np.isin(owners, names)).tolist())
+    if hierarchy is None:
+        raise ModelError(
+            f"With draw_first={list(names)}, the other parameters must exist and fall into "
+            "conditionally independent groups of at most 64. Name what the groups share."
+        )
+    return hierarchy

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxrs.compilation import Program, Use
-from jaxrs.density.batched import Batched, in_batches
-from jaxrs.density.surface import Surface
-from jaxrs.devices import Devices
 from jaxrs.envelope.automatic.mixture_ratio import MixtureRatio
 from jaxrs.envelope.certified.branching import Boxes
 from jaxrs.envelope.certified.region import Region
 from jaxrs.envelope.ratio import Block, Kernel, Launched, Squeezed, pilot_of_blocks
+from jaxrs.evaluation.batched import Batched, in_batches
 from jaxrs.model.layout import Params
-from jaxrs.streams import Stream, block_uniforms
+from jaxrs.runtime.compilation import Program, Use
+from jaxrs.runtime.devices import Devices
+from jaxrs.runtime.streams import Stream, block_uniforms
+from jaxrs.surface.surface import Surface
 
 # A uniform has 52 bits, so far smaller chances could not be honoured. Lighter roofs are raised.
 _LEAST_CHANCE = 1e-10

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxrs.compilation import Program
-from jaxrs.deadline import check_deadline
-from jaxrs.density.batched import in_batches
-from jaxrs.density.cost import measure
 from jaxrs.envelope.certified.region import Region
 from jaxrs.errors import EnvelopeError
-from jaxrs.host import worker_count
+from jaxrs.evaluation.batched import in_batches
+from jaxrs.evaluation.cost import measure
 from jaxrs.intervals.interpreter import enclose
+from jaxrs.runtime.compilation import Program
+from jaxrs.runtime.deadline import check_deadline
+from jaxrs.runtime.host import worker_count
 
 _WORK = 4e9  # numbers computed by the plain function, were it run once for each box
 _MOST_BOXES = 2_000_000

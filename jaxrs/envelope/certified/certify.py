@@ -9,9 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxrs.density.batched import Batched, Evaluation
-from jaxrs.density.surface import posterior_surface
-from jaxrs.density.undefined import UndefinedCheck
 from jaxrs.envelope.automatic.mixture_ratio import MixtureRatio
 from jaxrs.envelope.certified.box_ratio import BoxRatio, Outside
 from jaxrs.envelope.certified.branching import Boxes, Prover, by_height, by_mass
@@ -19,6 +16,7 @@ from jaxrs.envelope.certified.region import Region
 from jaxrs.envelope.cover import Certificate, Cover
 from jaxrs.envelope.tally import Tally
 from jaxrs.errors import EnvelopeError
+from jaxrs.evaluation.batched import Batched, Evaluation
 from jaxrs.model.density import Density
 from jaxrs.model.layout import Layout
 from jaxrs.model.supports import Interval, Ordered, Simplex
@@ -28,6 +26,8 @@ from jaxrs.search import probes
 from jaxrs.search.ascent import climb
 from jaxrs.search.polish import polish
 from jaxrs.search.types import Frame, comparable, quartile_frame
+from jaxrs.surface.surface import posterior_surface
+from jaxrs.surface.undefined import UndefinedCheck
 
 MAX_DIMENSION = 6
 _SHARES = (0.98, 0.8, 0.3, 0.03)  # of the mass under the roofs that is to be under the floors

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.compilation import Program
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.supports import Interval
+from jaxrs.runtime.compilation import Program
 
 _REACH = 1.1e6  # posterior scales
 _NEAREST_TO_ZERO = 1e-150  # its square is still a float

@@ -7,9 +7,9 @@ from scipy import special, stats
 
 import jaxrs
 from jaxrs import Model, positive, real
-from jaxrs.density.conditional import Split, Start, conditional_surface
-from jaxrs.density.surface import posterior_surface
+from jaxrs.charts.groups import Grouping, Groups, Start
 from jaxrs.search.structure import find_hierarchy
+from jaxrs.surface.surface import charted_surface, posterior_surface
 from models import classic, hard
 from tests import checks
 from tests.checks import KEY, assert_evidence, assert_follows, assert_mean
@@ -33,6 +33,10 @@ def effects(sizes, mean):
 SHRINKAGE = effects({"a": 6}, lambda p: DESIGN @ p["a"])
 SLOPES = effects({"a": 6, "b": 6}, lambda p: p["a"][ROW] + p["b"][ROW] * DESIGN[:, 0])
 CROSSED = effects({"a": 6, "b": 5}, lambda p: p["a"][ROW] + p["b"][COLUMN])
+
+
+def conditional_surface(density, grouping, start):
+    return charted_surface(posterior_surface(density), Groups.of(density, grouping, start))
 
 
 def hierarchy_of(model):
@@ -137,7 +141,7 @@ def test_the_chart_has_the_jacobian_that_it_claims_even_where_newton_does_poorly
     )
     chart = conditional_surface(
         model._density(),
-        Split((0,), ((1, 2), (3,)), False),
+        Grouping((0,), ((1, 2), (3,)), False),
         Start(np.full(4, 0.3), np.ones((4, 1))),
     )
     point = np.array([0.4, -1.0, 0.5, 2.0])

@@ -8,11 +8,13 @@ from jax.scipy.stats import norm
 from scipy import integrate, stats
 
 import jaxrs
-from jaxrs.density.surface import posterior_surface
-from jaxrs.envelope.automatic.fit import _Fit, fitted_cover
-from jaxrs.envelope.automatic.plan import Plan
+from jaxrs.envelope.automatic import bounding, rounds
+from jaxrs.envelope.automatic.journal import Journal
+from jaxrs.envelope.automatic.site import Site
+from jaxrs.envelope.automatic.verdict import Demand
+from jaxrs.runtime.streams import Stream
 from jaxrs.search.modes import refine
-from jaxrs.streams import Stream
+from jaxrs.surface.surface import posterior_surface
 from models import classic, hard, textbook
 from tests.checks import KEY, assert_counts_follow, assert_evidence, assert_follows, assert_mean
 
@@ -78,17 +80,21 @@ def test_the_bound_holds_where_a_component_collapses_on_an_observation():
             assert jax.vmap(envelope.log_ratio)(params).max() < envelope.log_bound
 
 
+def fitted_cover(target, modes):
+    site = Site(target, (0,)).with_modes(modes, np.random.default_rng(0))
+    return bounding.finished(rounds.begun("it", site, False, Stream((0,))), Demand(1), Journal())
+
+
 def test_a_mode_that_turns_up_while_sampling_leads_to_a_refit(monkeypatch):
     model = textbook.target(lambda x: jnp.logaddexp(norm.logpdf(x), norm.logpdf(x, 12, 0.3)))
     one_hump = posterior_surface(textbook.target(norm.logpdf)._density())
     with np.errstate(all="ignore"):
         modes = [refine(one_hump, np.zeros(1))]
-        blind = fitted_cover(one_hump, modes, Plan((0,), 1), Stream((0,)))
+        blind = fitted_cover(one_hump, modes)
         with monkeypatch.context() as patch:
-            patch.setattr(_Fit, "_look_for_modes", lambda self, peaks: None)
-            cover = fitted_cover(
-                posterior_surface(model._density()), modes, Plan((0,), 1), Stream((0,))
-            )
+            for module in (rounds, bounding):
+                patch.setattr(module, "with_further_modes", lambda fit, peaks: fit)
+            cover = fitted_cover(posterior_surface(model._density()), modes)
     ratio = replace(cover.ratio, proposal=blind.ratio.proposal)
     envelope = jaxrs.Envelope(
         model, replace(cover, ratio=ratio, log_bound=blind.log_bound, pilot=blind.pilot)
@@ -100,10 +106,12 @@ def test_a_mode_that_turns_up_while_sampling_leads_to_a_refit(monkeypatch):
     assert_mean(idata.posterior["x"] > 6, 0.5)
 
 
-def test_a_curve_is_fitted_harder_only_when_the_draws_repay_it():
+def test_a_curve_is_followed_by_warps_however_few_draws_are_wanted():
     model = hard.banana()
     few, many = (jaxrs.fit_envelope(KEY, model, draws=draws) for draws in (100, 10**6))
-    assert many.acceptance > max(0.55, 1.3 * few.acceptance)
+    assert "learned warps" in repr(few)
+    assert many.acceptance >= few.acceptance > 0.45
+    assert many.acceptance > 0.55
     x = jaxrs.draw(KEY, many, 40_000)["x"]
     assert_follows(x[:, 0], stats.norm(0, 10).cdf)
     assert_follows(x[:, 1] + 0.03 * x[:, 0] ** 2, stats.norm(3).cdf)

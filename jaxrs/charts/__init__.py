@@ -1,0 +1,1 @@
+"""Changes of coordinates with known Jacobians. `chart.py` holds the protocol."""

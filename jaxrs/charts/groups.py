@@ -1,0 +1,187 @@
+"""Coordinates that straighten a funnel.
+
+The *outer* coordinates stay as they are. The others are measured from their conditional mode, in
+units of their conditional curvature, both found by Newton steps inside the compiled program. The
+map is one-to-one with a known Jacobian however poor those steps are, so they bear on the acceptance
+and never on exactness. A group for which they fail is left as it was, but for a shift.
+
+Groups that are conditionally independent have a block-diagonal Hessian. One Hessian-vector product
+then gives a column of every block at once, so the cost is linear in the number of groups.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.charts.chart import column_by_column
+from jaxrs.model.density import Definition, Density
+
+_NEWTON_STEPS = 5
+_MOST_SLICES = 16
+_WIDEST = np.log(1e50)  # a scale beyond this says only that there was no curvature
+# Down the neck a group's spread shrinks towards the spacing of floats, where the centred density is
+# rounding error. Below this many spacings it counts as undefined, which is an error unless the
+# density has died away by then.
+_FEWEST_SPACINGS = 1024
+
+
+class Grouping(NamedTuple):
+    outer: tuple[int, ...]
+    groups: tuple[tuple[int, ...], ...]  # conditionally independent, given the outer coordinates
+    gaussian: bool  # whether one Newton step is exact
+
+    @property
+    def inner(self) -> tuple[int, ...]:
+        return tuple(sorted(axis for group in self.groups for axis in group))
+
+
+class Start(NamedTuple):
+    """Where Newton's steps begin: `point`, moved by `drift` as the outer coordinates leave it."""
+
+    point: Any
+    drift: Any  # (coordinates, outer coordinates)
+
+
+class _Factor(NamedTuple):
+    """For each group, `root @ root.T` is the covariance, and `inverse` undoes `root`."""
+
+    root: jax.Array
+    inverse: jax.Array
+    log_scales: jax.Array
+
+
+def _factorise(precision: jax.Array) -> _Factor:
+    """Cholesky by elimination, ignoring the signs of pivots so that it cannot fail."""
+    size = precision.shape[-1]
+
+    def eliminate(carry: tuple[jax.Array, jax.Array], k: Any) -> tuple[Any, Any]:
+        rest, basis = carry
+        pivot = jnp.abs(rest[:, k, k])[:, None] + 1e-200
+        row = jnp.where(np.arange(size) > k, rest[:, k] / pivot, 0.0)
+        scale = pivot**-0.5
+        outputs = (
+            basis[:, :, k] * scale,
+            (row + (np.arange(size) == k)) / scale,
+            jnp.log(scale[:, 0]),
+        )
+        rest -= rest[:, :, k, None] * row[:, None]
+        return (rest, basis - basis[:, :, k, None] * row[:, None]), outputs
+
+    if size == 1:
+        scale = jax.lax.rsqrt(jnp.abs(precision) + 1e-200)
+        return _Factor(scale, 1 / scale, jnp.log(scale[:, 0]))
+    identity = jnp.broadcast_to(jnp.eye(size), precision.shape)
+    _, (columns, rows, log_scales) = jax.lax.scan(
+        eliminate, (precision, identity), jnp.arange(size), unroll=size == 2
+    )
+    return _Factor(columns.transpose(1, 2, 0), rows.transpose(1, 0, 2), log_scales.T)
+
+
+def _apply(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
+    return (matrices * vectors[:, None, :]).sum(axis=-1)
+
+
+def _picked(vector: jax.Array, places: np.ndarray) -> jax.Array:
+    """`vector[places]`, by slices if a few will do: their derivatives are quicker to compile."""
+    runs = np.split(places.T.ravel(), np.flatnonzero(np.diff(places.T.ravel()) != 1) + 1)
+    if len(runs) > _MOST_SLICES:
+        return vector[places]
+    joined = jnp.concatenate([vector[run[0] : run[-1] + 1] for run in runs])
+    return joined.reshape(places.T.shape).T
+
+
+class _Newton:
+    def __init__(self, definition: Definition, split: Grouping) -> None:
+        self.definition, self.gaussian = definition, split.gaussian
+        dimension, width = self.definition.layout.dimension, max(map(len, split.groups))
+        self.axes = np.array([group + (0,) * (width - len(group)) for group in split.groups])
+        self.filled = np.arange(width) < np.array([[len(group)] for group in split.groups])
+        self.outer = np.array(split.outer)
+        self.is_inner = np.isin(np.arange(dimension), split.inner)
+        self.places = np.zeros(dimension, dtype=int)
+        self.places[self.axes.T[self.filled.T]] = np.flatnonzero(self.filled.T)
+
+    def gather(self, point: jax.Array) -> jax.Array:
+        return jnp.where(self.filled, _picked(point, self.axes), 0.0)
+
+    def scatter(self, point: jax.Array, groups: jax.Array) -> jax.Array:
+        return jnp.where(self.is_inner, _picked(groups.T.ravel(), self.places), point)
+
+    def laplace(self, point: jax.Array, operands: Any, start: Start) -> tuple[jax.Array, _Factor]:
+        """The conditional mode and curvature, as functions of the outer coordinates alone."""
+        width = self.axes.shape[1]
+
+        @jax.jit
+        @jax.grad
+        def slope(groups: jax.Array) -> jax.Array:
+            params, log_jacobian = self.definition.layout.constrain(self.scatter(point, groups))
+            return self.definition.unchecked(params, operands) + log_jacobian
+
+        def newton(groups: jax.Array, _: None) -> tuple[jax.Array, _Factor]:
+            gradient, bend = jax.linearize(slope, groups)
+            probes = np.broadcast_to(np.eye(width)[:, None], (width, *groups.shape))
+            padding = ~self.filled[:, :, None] * np.eye(width)
+            factor = _factorise(padding - jax.vmap(bend, out_axes=2)(probes))
+            step = _apply(factor.root, _apply(factor.root.swapaxes(1, 2), gradient))
+            if not self.gaussian:
+                step *= _damping(slope, groups, gradient, step)
+            return groups + jnp.where(jnp.isfinite(step), step, 0.0), factor
+
+        moved = _picked(point - start.point, self.outer[:, None])[:, 0]
+        first = self.gather(start.point + (start.drift * moved).sum(axis=1))
+        if self.gaussian:
+            mode, factor = newton(first, None)
+        else:
+            mode, factors = jax.lax.scan(newton, first, length=_NEWTON_STEPS)
+            factor = jax.tree.map(lambda steps: steps[-1], factors)
+        sound = (jnp.abs(mode) < np.inf) & (factor.log_scales < _WIDEST)
+        sound &= (factor.log_scales > -np.inf) & jnp.isfinite(factor.root).all(axis=2)
+        sound = sound.all(axis=1, keepdims=True)
+        root, inverse = (jnp.where(sound[..., None], x, np.eye(width)) for x in factor[:2])
+        log_scales = jnp.where(sound, factor.log_scales, 0.0)
+        return jnp.where(sound, mode, first), _Factor(root, inverse, log_scales)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Groups:
+    newton: _Newton = field(metadata={"static": True})
+    operands: Any
+    start: Start
+
+    @classmethod
+    def of(cls, density: Density, split: Grouping, start: Start) -> "Groups":
+        definition = density.definition
+        newton = definition.programs.setdefault(split, _Newton(definition, split))
+        return cls(newton, density.operands, start)
+
+    @column_by_column
+    def forward(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        newton = self.newton
+        mode, factor = newton.laplace(point, self.operands, self.start)
+        groups = mode + _apply(factor.root, newton.gather(point))
+        size = jnp.maximum(jnp.abs(mode), jnp.abs(newton.gather(self.start.point)))
+        resolved = jnp.exp(factor.log_scales) > _FEWEST_SPACINGS * np.finfo(float).eps * size
+        log_jacobian = jnp.where(resolved.all(), factor.log_scales.sum(), jnp.nan)
+        return newton.scatter(point, groups), log_jacobian
+
+    @column_by_column
+    def inverse(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        newton = self.newton
+        mode, factor = newton.laplace(point, self.operands, self.start)
+        standard = _apply(factor.inverse, newton.gather(point) - mode)
+        return newton.scatter(point, standard), -factor.log_scales.sum()
+
+
+def _damping(
+    slope: Callable[..., Any], groups: jax.Array, gradient: jax.Array, step: jax.Array
+) -> jax.Array:
+    """1 where the density is quadratic, as it is down the neck; less where a step overshoots."""
+    along = (gradient * step).sum(axis=1, keepdims=True)
+    against = -(slope(groups + step) * step).sum(axis=1, keepdims=True)
+    overshoot = jnp.nan_to_num(against / (along + 1e-12), nan=1e100)
+    return 1 / (1 + jnp.log1p(jnp.clip(overshoot, 0, 1e100)))

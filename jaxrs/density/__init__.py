@@ -1,1 +1,0 @@
-"""A model as a log-density on flat coordinates, compiled for batches of points."""

@@ -1,0 +1,51 @@
+"""How hard the automatic fit works. All of it is counted, never timed, so a key fixes the draws."""
+
+from jaxrs.search.exploration import affordable
+from jaxrs.surface.surface import Surface
+
+MAX_DIMENSION = 300
+FEW_DIMENSIONS = 8  # beyond this, draws alone no longer show a posterior's shape or its worst ratio
+
+# The survey. Closeness is the effective share of a sample from Laplace's approximation.
+CLOSE_WITHOUT_WARPS, CLOSE_WITHOUT_GROUPS = 0.3, 0.8  # below these, each is tried first
+
+# The trials.
+SHAPING_ROUNDS, SHAPING_STEPS = 6, 60
+TRIAL_ROUNDS = 3, 5  # under warps, the fewest and the most; otherwise there are two
+POOR_START = 3e-3  # an acceptance before training that ends the trial of an unwarped proposal
+PROMISING = 0.38  # an acceptance on trial that leaves the other candidates untried
+
+# Training.
+MOST_ROUNDS, STEPS_IN_A_ROUND = 24, 80
+FAIR, WELL_TRAINED, BEST_HOPE = 0.67, 0.73, 0.95  # acceptances
+COST_OF_A_ROUND = 17_000  # in proposals, at the least
+
+# The search for the bound, which is repeated only if it finds far more than training did.
+MOST_SEARCHES = 3
+WILL_DO = 0.33  # an acceptance at which it is not repeated for a few draws' sake
+MOST_RESTARTS = 2  # on finding further modes
+MARGIN = 0.02  # wider than a user's proposal's, since training levels many peaks to one height
+POOR_RESULT = 0.05  # below this, a candidate that has not had its turn gets one
+
+# Warps take seconds to compile, which only this many draws, or proposals, repay.
+DRAWS_WORTH_COMPILING, PROPOSALS_WORTH_COMPILING = 100_000, 1_000_000
+
+
+def sample_size(dimension: int, modes: int) -> int:
+    """Proposals in one round."""
+    if dimension <= 2 and modes <= 2:
+        return 1024
+    return 2048 if dimension <= FEW_DIMENSIONS and modes <= 4 else 4096
+
+
+def points_trained_on(sample: int, are_dear: bool) -> int:
+    return 512 if are_dear else sample // 2
+
+
+def ascents(target: Surface, modes: int) -> int:
+    """In one round."""
+    return affordable(target, 2**21, 8, 40 + 2 * modes)
+
+
+def chasers(target: Surface, dimension: int) -> int:
+    return 0 if dimension <= FEW_DIMENSIONS else affordable(target, 2**23, 0, 256)

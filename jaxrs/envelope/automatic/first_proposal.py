@@ -1,0 +1,114 @@
+"""A first mixture for a target: placed on its modes."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from jaxrs.charts.affine import Affine
+from jaxrs.charts.warps import untrained_warps
+from jaxrs.proposals.mixture import Mixture
+from jaxrs.search.modes import HEAVY_SHARE, Mode, count_heavy
+from jaxrs.search.probes import unit_vectors
+from jaxrs.search.types import Frame
+from jaxrs.surface.surface import Surface
+
+_WORST_CONDITION = 1e6
+_SLIGHT = -12.0  # the log of a share of the mass
+_BLANKET_SHARE = 0.02
+
+
+def _blanket(frames: list[Frame], logarithmic: np.ndarray) -> Mixture:
+    """A Cauchy that reaches all of these modes, and far along every logarithmic axis.
+
+    Where there are several modes there are often more, of no mass, that nobody has seen, such as a
+    mixture's component shrinking onto each observation in turn.
+    """
+    centres = np.array([frame.centre for frame in frames])
+    spreads = np.maximum(np.ptp(centres, axis=0), 3 * frames[0].spreads())
+    frame = Frame(np.median(centres, axis=0), np.diag(np.maximum(spreads, 10 * logarithmic)))
+    return Mixture.build(np.array([1.0, 0]), [frame], np.ones(1), frame)
+
+
+def on_modes(
+    modes: list[Mode],
+    axes: tuple[int, ...],
+    logarithmic: np.ndarray,
+    rng: np.random.Generator,
+    warped: bool,
+) -> Mixture:
+    """Near-normal components on each mode, by its mass. The last of each group has heavy tails."""
+    dimension, count = len(axes), count_heavy(modes)
+    per_mode = 4 if count <= 4 and dimension <= 40 else 2 if count <= 16 else 1
+    per_mode = min(per_mode, 3) if warped else per_mode
+    log_masses = scipy.special.log_softmax([mode.log_mass for mode in modes])
+    marginals = [mode.frame.marginal(axes) for mode in modes]
+    shares, frames, degrees = [], [], []
+    covered = np.zeros(len(modes), dtype=bool)
+    if len(modes) > 1:
+        blanket = _blanket(marginals, logarithmic)
+        shares, frames, degrees = [_BLANKET_SHARE], blanket.frames(), [1.0]
+        volumes = [np.linalg.slogdet(np.sqrt(2 * np.pi) * frame.basis)[1] for frame in marginals]
+        under = blanket.log_prob(np.array([frame.centre for frame in marginals]))
+        covered = log_masses < np.minimum(_SLIGHT, under + volumes + np.log(_BLANKET_SHARE) - 2)
+    fixed = len(frames)
+    for index in np.flatnonzero(~covered):
+        frame, mass = marginals[index], np.exp(log_masses[index])
+        copies = per_mode if mass > HEAVY_SHARE else 1
+        for copy in range(copies):
+            heavy = copies > 1 and copy == copies - 1
+            # Identical components would get identical gradients and never part.
+            nudge = 0.3 * unit_vectors(rng, 1, dimension)[0] * (copy > 0 and not heavy)
+            frames.append(Frame(frame.place(nudge), frame.basis * (1.3 if heavy else 1)))
+            shares.append(max(mass, HEAVY_SHARE) * (0.1 if heavy else 1 / max(copies - 1, 1)))
+            degrees.append(3.0 if heavy else 8.0 + 3 * dimension)
+    mixture = Mixture.build(np.append(shares, 0.01), frames, np.array(degrees), frames[fixed])
+    return replace(mixture, fixed=fixed)
+
+
+def for_groups(frame: Frame) -> Mixture:
+    """For coordinates that are already near standard normal. Its cost is linear in their number."""
+    frames = [frame, Frame(frame.centre, 1.1 * frame.basis)]
+    degrees = np.array([50.0 + 5 * len(frame.centre), 8.0])
+    return Mixture.build(np.array([0.9, 0.1, 0.005]), frames, degrees, frame, diagonal=True)
+
+
+def under_warps(
+    mixture: Mixture, target: Surface, frame: Frame, axes: tuple[int, ...], rng: np.random.Generator
+) -> Mixture:
+    """The same mixture, under warps that have yet to be trained.
+
+    Their first coordinates are those in which the gradient is least linear, since later ones can
+    depend on earlier ones.
+    """
+    marginal = frame.marginal(axes)
+    normals = rng.standard_normal((64 + 8 * len(axes), len(axes)))
+    points = np.tile(frame.centre, (2 * len(normals), 1))
+    points[:, axes] = marginal.place(np.vstack([normals, -normals]))
+    bends = np.add(*np.split(target.gradients(points)[1][:, axes] @ marginal.basis, 2))
+    sizes = np.linalg.norm(bends, axis=1, keepdims=True)
+    bends = np.nan_to_num(bends / np.maximum(sizes, np.quantile(sizes, 0.7)))
+    directions = np.linalg.svd(bends - bends.mean(axis=0), full_matrices=False).Vh.T
+    chart = untrained_warps(marginal.centre, marginal.basis @ directions)
+    whitening = Affine.of(marginal.centre, marginal.basis @ directions)
+    frames = [
+        Frame(whitening.inverse(centre[:, None])[0][:, 0], whitening.whitener @ basis)
+        for centre, basis in mixture.frames()
+    ]
+    if not all(np.linalg.cond(basis) < _WORST_CONDITION for _, basis in frames):
+        return mixture  # its modes are too unlike to share one set of coordinates
+    return replace(mixture.rebuilt(frames), chart=chart)
+
+
+def weighted_frame(points: np.ndarray, weights: np.ndarray, fallback: Frame) -> Frame:
+    """The mean and covariance of weighted points, with outliers drawn in for heavy tails' sake."""
+    whitened = fallback.whiten(points[weights > 0])
+    weights = weights[weights > 0]
+    radii = np.linalg.norm(whitened, axis=1)
+    order = np.argsort(radii)
+    limit = 3 * radii[order][np.searchsorted(np.cumsum(weights[order]), 0.9)]
+    whitened *= np.minimum(1, limit / np.maximum(radii, 1e-300))[:, None]
+    mean = weights @ whitened
+    covariance = ((whitened - mean).T * weights) @ (whitened - mean)
+    covariance += (0.05 + 1e-12 * np.trace(covariance)) * np.eye(len(mean))
+    return Frame(fallback.place(mean), fallback.basis @ np.linalg.cholesky(covariance))

@@ -1,0 +1,85 @@
+"""The automatic fit: survey, list the charts that suit, try each, train the best, bound it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxrs.envelope.automatic import effort
+from jaxrs.envelope.automatic.bounding import finished
+from jaxrs.envelope.automatic.candidates import Candidate, candidates
+from jaxrs.envelope.automatic.integers import cover_with_integers
+from jaxrs.envelope.automatic.journal import Journal
+from jaxrs.envelope.automatic.rounds import Fit
+from jaxrs.envelope.automatic.survey import outcome, surveyed
+from jaxrs.envelope.automatic.training import is_promising, promise, tried
+from jaxrs.envelope.automatic.verdict import Demand
+from jaxrs.envelope.cover import Cover
+from jaxrs.errors import JaxrsError, ModelError, OutOfReach
+from jaxrs.model.density import Density
+from jaxrs.runtime.compilation import Rehearse, compiling_ahead
+from jaxrs.runtime.streams import Stream
+from jaxrs.search.directions import blank_memory, next_directions
+from jaxrs.surface.surface import posterior_surface
+
+
+def automatic_cover(
+    density: Density,
+    stream: Stream,
+    demand: Demand,
+    draw_first: Sequence[str] | None,
+    journal: Journal,
+) -> Cover:
+    layout = density.layout
+    if layout.dimension > effort.MAX_DIMENSION:
+        raise ModelError(
+            f"The model has {layout.dimension:,} parameters, and the automatic proposal handles at "
+            f"most {effort.MAX_DIMENSION}. Integrate some out, pass your own proposal, or use NUTS."
+        )
+    journal.acceptances.clear()
+    journal.stage("surveying the posterior")
+    target, row = posterior_surface(density), np.zeros((1, layout.dimension))
+    with compiling_ahead() as rehearse:
+        rehearse(
+            lambda: next_directions(row, row, blank_memory(1, layout.dimension)),
+            lambda: target.witness.testify(np.ones((1, layout.size))),
+        )
+        if layout.discrete().any():
+            return cover_with_integers(target, stream, demand, journal)
+        survey = surveyed(target, draw_first, stream, rehearse)
+        listed = candidates(survey, stream.child("sites"), rehearse)
+        return _best_of(listed, stream, demand, journal, rehearse)
+
+
+def _best_of(
+    untried: list[Candidate], stream: Stream, demand: Demand, journal: Journal, rehearse: Rehearse
+) -> Cover:
+    """Only if the best on trial then fails, or ends poorly, do the untried get their turn."""
+    results: list[Cover | JaxrsError] = []
+    while untried and not any(_is_fair(result) for result in results):
+        trials: list[Fit] = []
+        while untried and not any(map(is_promising, trials)):
+            candidate, *untried = untried
+            trial = outcome(tried, candidate, stream, demand, journal, rehearse)
+            if isinstance(trial, Fit):
+                trials.append(trial)
+            else:
+                results.append(trial)
+            acceptance = trial.best.acceptance if isinstance(trial, Fit) else None
+            journal.reached(candidate.name, acceptance, "tried")
+        for trial in sorted(trials, key=promise, reverse=True):
+            results.append(result := outcome(finished, trial, demand, journal))
+            if isinstance(result, Cover | OutOfReach):
+                break
+            journal.reached(trial.name, None, "bounding")
+    if covers := [result for result in results if isinstance(result, Cover)]:
+        return max(covers, key=lambda cover: cover.acceptance)
+    raise min(results, key=_vagueness)  # type: ignore[misc]
+
+
+def _is_fair(result: Cover | JaxrsError) -> bool:
+    return isinstance(result, Cover) and result.acceptance > effort.POOR_RESULT
+
+
+def _vagueness(failure: Cover | JaxrsError) -> int:
+    """A fault of the model says the most; then a verdict on all that was tried."""
+    return 0 if isinstance(failure, ModelError) else 1 if isinstance(failure, OutOfReach) else 2

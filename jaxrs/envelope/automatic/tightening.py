@@ -1,0 +1,88 @@
+"""What a round of training minimises: a soft maximum of the ratio, over the points that matter."""
+
+import numpy as np
+
+from jaxrs.envelope.automatic.visits import Visits
+from jaxrs.proposals.product import Product
+from jaxrs.search.types import Frame, comparable
+
+_RANKED_EVERY, _CHASED_EVERY = 20, 2  # steps
+_GRACE = 8  # moves before a chaser may be replaced
+
+
+class Chasers:
+    """Points that climb the ratio as the proposal changes, the lowest making way for new ones.
+
+    In many dimensions, a proposal trained on fixed points only moves its peaks between them.
+    """
+
+    def __init__(self, visits: Visits, frame: Frame, starts: np.ndarray, count: int) -> None:
+        self._visits, self._frame, self._spare = visits, frame, starts[count:]
+        self._next, self._directions = starts[:count].copy(), np.zeros((count, starts.shape[1]))
+        self._lengths, self._ages, self._moves = np.ones(count), np.zeros(count), 0
+
+    def advance(self, proposal: Product) -> tuple[np.ndarray, np.ndarray]:
+        """Where they are now, and the target's log-density there."""
+        points, basis = self._next, self._frame.basis
+        heights, rise = self._visits.target.gradients(points)
+        log_q, proposal_rise = proposal.gradients(points)
+        if (moves := self._moves) % 4 == 3:
+            self._visits.record(points, heights)
+        directions = np.nan_to_num((rise - proposal_rise) @ basis)
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-12
+        # Steps lengthen while they keep their direction, and shorten when they turn back.
+        keeping = np.minimum(2 * (directions * self._directions).sum(axis=1), 1)
+        self._lengths = np.clip(self._lengths * np.exp(0.3 * keeping - 0.1), 0.05, 10)
+        self._next = points + (self._lengths[:, None] * directions) @ basis.T
+        self._directions, self._ages, self._moves = directions, self._ages + 1, moves + 1
+
+        finite = np.isfinite(ratios := heights - log_q)
+        ranks = np.where(finite, np.where(self._ages > _GRACE, ratios, np.inf), -np.inf)
+        lowest = np.argsort(ranks)[: min(len(points) // 24 + 1, len(self._spare))]
+        self._next[lowest], self._spare = np.split(self._spare, [len(lowest)])
+        self._ages[lowest], self._lengths[lowest], self._directions[lowest] = 0, 1.5, 0
+        return points[finite], heights[finite]
+
+    def so_far(self) -> np.ndarray:
+        return self._next
+
+
+class SoftMaximum:
+    """Over the `size` known points of highest ratio, give or take, and any chasers."""
+
+    def __init__(
+        self,
+        known: tuple[np.ndarray, np.ndarray],
+        floor: float,
+        size: int,
+        chasers: Chasers | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._known, self._floor, self._size = known, floor, size
+        self._chasers, self._rng = chasers, rng
+        self._sharpness = (12.0, 60.0) if chasers is None else (5.0, 20.0)  # first and last
+
+    def _generous(self, heights: np.ndarray) -> np.ndarray:
+        """Covering the tails generously costs little, and leaves the top of the ratio in the bulk,
+        where it is easy to find and where the running check looks."""
+        return heights + np.clip(0.15 * (self._floor - heights), 0, 4)
+
+    def points(self, proposal: Product, step: int) -> np.ndarray:
+        if step % _RANKED_EVERY == 0:
+            points, heights = self._known
+            scores = self._generous(heights) - proposal.log_prob(points)
+            scores += 0.3 * self._rng.gumbel(size=len(points))
+            chosen = np.argsort(-comparable(scores))[: self._size]
+            self._fixed = points[chosen], heights[chosen]
+            self._points, self._goals = points[chosen], self._generous(heights[chosen])
+        if self._chasers is not None and step % _CHASED_EVERY == 0:
+            pairs = zip(self._fixed, self._chasers.advance(proposal), strict=True)
+            self._points, heights = map(np.concatenate, pairs)
+            self._goals = self._generous(heights)
+        return self._points
+
+    def weights(self, log_q: np.ndarray, progress: float) -> np.ndarray:
+        first, last = self._sharpness
+        scores = first * (last / first) ** progress * (self._goals - log_q)
+        weights = np.exp(np.maximum(scores - scores.max(), -200))
+        return weights / weights.sum()

@@ -1,0 +1,75 @@
+"""The third and fourth stages: a few rounds for each candidate, and all it needs for the best."""
+
+from jaxrs.envelope.automatic import effort
+from jaxrs.envelope.automatic.candidates import Candidate
+from jaxrs.envelope.automatic.journal import Journal
+from jaxrs.envelope.automatic.rounds import Fit, advanced, begun
+from jaxrs.envelope.automatic.verdict import Demand
+from jaxrs.errors import JaxrsError
+from jaxrs.runtime.compilation import Rehearse
+from jaxrs.runtime.streams import Stream
+
+
+def tried(
+    candidate: Candidate, stream: Stream, demand: Demand, journal: Journal, rehearse: Rehearse
+) -> Fit | JaxrsError:
+    name = candidate.name
+    journal.stage(f"trying {name}")
+    if isinstance(site := candidate.site(), JaxrsError):
+        return site
+    rehearse(*site.rehearsals(candidate.warped and demand.draws >= effort.DRAWS_WORTH_COMPILING))
+    fit = begun(name, site, candidate.warped, stream.child(name))
+    if not (fit.warped or fit.site.inner) and fit.best.acceptance < effort.POOR_START:
+        return fit
+    while not is_promising(fit) and not _has_shown_its_worth(fit):
+        journal.reached(name, fit.best.acceptance, "trying")
+        fit = advanced(fit)
+    return fit
+
+
+def _has_shown_its_worth(fit: Fit) -> bool:
+    """Warps start with tails that are too light, so their trial lasts while they gain quickly."""
+    fewest, most = effort.TRIAL_ROUNDS if fit.warped else (2, 2)
+    count = len(fit.rounds)
+    return count >= most or (count >= fewest and fit.best.top > fit.rounds[-3].top - 1)
+
+
+def promise(fit: Fit) -> float:
+    """Warps go on gaining for longer than the plain coordinates do."""
+    return fit.best.acceptance ** (0.5 if fit.warped else 1)
+
+
+def is_promising(fit: Fit) -> bool:
+    return promise(fit) > effort.PROMISING
+
+
+def is_within_reach(fit: Fit, demand: Demand) -> bool:
+    """Whether further rounds may yet bring the acceptance to what is needed."""
+    spent = min(len(fit.rounds) / (effort.MOST_ROUNDS / 2), 1)
+    return promise(fit) ** (0.3 + 0.7 * spent) > demand.least_acceptance
+
+
+def trained(fit: Fit, demand: Demand, journal: Journal) -> Fit:
+    while not _has_stalled(fit, demand.draws) and is_within_reach(fit, demand):
+        fit = advanced(fit)
+        journal.reached(fit.name, fit.best.acceptance, "training")
+    return fit
+
+
+def is_repaid(acceptance: float, draws: int) -> bool:
+    """Whether another round could save more proposals than it costs."""
+    return draws * (1 - acceptance / effort.BEST_HOPE) > effort.COST_OF_A_ROUND * acceptance
+
+
+def _has_stalled(fit: Fit, draws: int) -> bool:
+    best, acceptance = fit.best, fit.best.acceptance
+    repaid = is_repaid(acceptance, draws)
+    # Training goes on to here however few draws are wanted, since it also draws the top of the
+    # ratio in from the tails, where it is hardest to find.
+    if (acceptance > effort.WELL_TRAINED and not repaid) or len(fit.rounds) >= effort.MOST_ROUNDS:
+        return True
+    patience = 1 if acceptance > effort.FAIR else 2 if acceptance > 0.45 else 3 + 2 * fit.warped
+    if fit.warped and acceptance > effort.PROMISING and not repaid:
+        patience = 1  # their rounds are dearer
+    earlier = min((round_.top for round_ in fit.rounds[:-patience]), default=float("inf"))
+    return best.top > earlier - (0.15 if acceptance > effort.FAIR else 0.08)

@@ -1,0 +1,117 @@
+"""The verdict on whether a ratio has a bound, and what to say if it has none."""
+
+import numpy as np
+import scipy
+
+from jaxrs.envelope.ratio import Block, Ratio
+from jaxrs.errors import EnvelopeError
+from jaxrs.search.types import Frame, Peaks, comparable
+from jaxrs.surface.surface import Surface
+
+REMEDY = (
+    "For tails heavier than a Cauchy's or a pole, transform that parameter or pass your own "
+    "proposal. For a funnel, name its scales in fit_envelope's draw_first, or use NUTS."
+)
+
+
+def no_highest_point(target: Surface, point: np.ndarray) -> EnvelopeError:
+    layout, origin = target.layout, Frame(np.zeros(len(point)), np.eye(len(point)))
+    if improper := if_improper(target, origin, point):
+        return EnvelopeError(f"{improper}It keeps rising through {target.describe(point)}.")
+    name = layout.coordinate_names()[int(np.argmax(np.abs(point) * (0.01 + layout.logarithmic())))]
+    return EnvelopeError(
+        "Exact draws are out of reach. jaxrs tried to fit a proposal at the highest point of the "
+        f"density, but found none, so it reached no acceptance: the density keeps rising through "
+        f"{target.describe(point)}, chiefly along {name}. That is usually the neck of a funnel. "
+        "Write the model non-centred, name its scales in fit_envelope's draw_first, or use NUTS."
+    )
+
+
+def if_improper(target: Surface, frame: Frame, far: np.ndarray) -> str:
+    """A sentence that says so, if on the way out to `far` each decade is seen to hold as much mass
+    as the one before. Down the neck of a funnel, the density is high but the way is narrow."""
+    fractions = np.array([0.01, 0.1, 1.0])
+    path = frame.centre + fractions[:, None] * (far - frame.centre)
+    heights = comparable(target.values(path))
+    beside = comparable(target.values(path[1] + np.vstack([frame.basis.T, -frame.basis.T]) / 10))
+    if not target.layout.logarithmic()[np.argmax(np.abs(far - frame.centre) / frame.spreads())]:
+        heights = heights + np.log(fractions)
+    if not (np.diff(heights) > -1e-3).all() or beside.min() < heights[1] - 20:
+        return ""
+    return (
+        f"The posterior looks improper, since its mass does not die away "
+        f"{direction(target, frame, far)}: give that a proper prior. "
+    )
+
+
+def require_bounded(ratio: Ratio, frame: Frame, peaks: Peaks, remedy: str) -> None:
+    """Raise EnvelopeError unless the top peak is a true maximum or a limit that levels off."""
+    top, value = peaks.points[0], peaks.values[0]
+    ratio.target.require_precise(top[None])
+    if value == np.inf:
+        top, value = _last_finite(ratio, frame, peaks.points[peaks.values == np.inf])
+    path = ratio.evaluate(frame.centre + np.array([[0.9], [1.0], [1.5]]) * (top - frame.centre))
+    nearer, _, beyond = comparable(path.value)
+    row, layout = path.row[1], ratio.target.layout
+    # An ascent that only float64 stopped: by overflow, or by drowning the ratio in rounding.
+    extreme = layout.crowds_edge(row[None])[0] | (np.abs(row) > 1e30)
+    extreme |= (np.abs(row) < 1e-30) & (row != 0)
+    far_count = layout.discrete() & (np.abs(top - frame.centre) > 1e4 * frame.spreads())
+    drowned = np.isfinite(value) and path.lp[1] - value < -1e9
+    ran_out = drowned or ((extreme.any() or far_count.any()) and not np.isfinite(beyond))
+    runaway = ran_out and value > nearer + 1e-3
+    if peaks.values[0] == np.inf and not runaway:
+        uncovered = peaks.points[peaks.values == np.inf]
+        point = uncovered[np.argmax(comparable(ratio.target.values(uncovered)))]
+        raise EnvelopeError(
+            f"The proposal does not cover the target: at {ratio.target.describe(point)} its "
+            "density is zero or NaN and the target's is not, so the ratio is unbounded "
+            f"{direction(ratio.target, frame, point)}. Widen the proposal, or narrow the support."
+        )
+    if runaway or not peaks.converged[0]:
+        raise EnvelopeError(
+            f"The ratio of target to proposal is unbounded: it keeps rising "
+            f"{direction(ratio.target, frame, top)}. Its log reached {value:.6g} at "
+            f"{ratio.target.describe(top)}. {if_improper(ratio.target, frame, top) or remedy}"
+        )
+
+
+def _last_finite(ratio: Ratio, frame: Frame, infinite: np.ndarray) -> tuple[np.ndarray, float]:
+    """The last finite ratio on the way out to the nearest of these points."""
+    outward = infinite[np.argmin(frame.radii(infinite))] - frame.centre
+    path = frame.centre + np.geomspace(1e-6, 1, 128)[:, None] * outward
+    values = ratio.values(path)
+    last = np.flatnonzero(np.isfinite(values)).max(initial=0)
+    return path[last], values[last]
+
+
+def require_representable(target: Surface, block: Block, frame: Frame) -> None:
+    """Refuse a posterior that has mass nearer to the edge of its support than float64 can go."""
+    weights = np.nan_to_num(scipy.special.softmax(comparable(block.log_ratios)))
+    crowding = target.layout.crowds_edge(block.rows) & (weights > 0)[:, None]
+    shares = np.where(crowding.sum(axis=0) > 2, weights @ crowding, 0)
+    if shares.max() > 2e-3:
+        name = target.layout.entry_names()[int(shares.argmax())]
+        crowded = block.points[crowding[:, shares.argmax()]]
+        # The mode itself may have run to the edge, so the way there starts from ordinary values.
+        nearest = crowded[frame.radii(crowded).argmin()]
+        axis = int(np.argmax(np.abs(nearest) * target.layout.logarithmic()))
+        centre = np.where(np.arange(len(nearest)) == axis, 0.0, nearest)
+        improper = if_improper(target, Frame(centre, frame.basis), nearest)
+        raise EnvelopeError(
+            f"About {shares.max():.1%} of the posterior of {name} lies where float64 can hardly "
+            "tell it from the edge of its support, so more may lie beyond reach. "
+            + (improper or f"Declare the log or logit of {name} as the parameter.")
+        )
+
+
+def direction(target: Surface, frame: Frame, point: np.ndarray) -> str:
+    """For example, "as x decreases towards 0"."""
+    layout = target.layout
+    axis = int(np.argmax(np.abs(point - frame.centre) / frame.spreads()))
+    name = layout.coordinate_names()[axis]
+    rising = point[axis] > frame.centre[axis]
+    support = [s for s in layout.supports for _ in range(s.dimension)][axis]
+    end = getattr(support, "high" if rising else "low", None)
+    towards = f" towards {end:{'+g' if np.isinf(end) else 'g'}}" if isinstance(end, float) else ""
+    return f"as {name} {'increases' if rising else 'decreases'}{towards}"

@@ -1,0 +1,1 @@
+"""Compiling a function of one point, to evaluate or differentiate it at many."""

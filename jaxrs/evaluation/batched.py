@@ -1,0 +1,193 @@
+"""Evaluating a function of one point at many, with two compilations and bounded memory."""
+
+import functools
+import threading
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrs.evaluation.cost import Cost, measure
+from jaxrs.evaluation.derivatives import differentiate
+from jaxrs.evaluation.rowwise import Rowwise, looped, row_at, together, with_row
+from jaxrs.model.density import Definition
+from jaxrs.rewrites.vectorising import vectorised
+from jaxrs.runtime.compilation import Program, Use
+from jaxrs.runtime.deadline import check_deadline
+from jaxrs.runtime.devices import Devices, Stage
+from jaxrs.runtime.host import on_all_cores
+from jaxrs.runtime.sizes import power_of_two
+
+_ALONE = threading.Lock()
+# In units of work: for one point, for one call, and for one batch of points.
+_WORTH_VECTORS, _WORTH_A_THREAD, _WORTH_A_PROGRAM = 2**15, 2**19, 2**25
+
+
+class Evaluation(NamedTuple):
+    value: Any  # the function that ascents climb
+    lp: Any  # the model's log-density on the parameters' own scale
+    row: Any  # the parameters
+
+
+class Sizes(NamedTuple):
+    """Batch sizes. They depend on the jaxpr alone, so the draws do not depend on the machine."""
+
+    block: int  # points in one call: some milliseconds of work
+    chunk: int  # points vectorised together on a CPU: their intermediates fit in its cache
+    wide_chunk: int  # likewise, in the memory of an accelerator
+    gradient: int  # points in one call with gradients
+
+    @classmethod
+    def for_cost(cls, cost: Cost) -> "Sizes":
+        block = power_of_two(2**27 / cost.work, 8, 2**15)
+        fewest = power_of_two(2**22 / cost.widest, 1, 32)
+        chunk = power_of_two(2**16 / cost.widest, fewest, min(block, 512))
+        wide_chunk = power_of_two(2**24 / cost.widest, 1, 2**20)
+        return cls(block, chunk, wide_chunk, power_of_two(2**20 / cost.work, 1, 64))
+
+
+def map_in_chunks(
+    function: Callable[[Any], Any], inputs: Any, chunk: int, count: Any = None
+) -> Any:
+    """`vmap`, but over `chunk` inputs at a time, which must divide their number.
+
+    Chunks beyond the first `count` inputs are skipped, and their results are zero.
+    """
+    if len(inputs) <= chunk:
+        return jax.vmap(function)(inputs)
+    chunks, mapped = inputs.reshape(-1, chunk, *inputs.shape[1:]), jax.jit(jax.vmap(function))
+
+    def fill(index: jax.Array, results: Any) -> Any:
+        store = functools.partial(with_row, index=index)
+        return jax.tree.map(store, results, mapped(row_at(chunks, index)))
+
+    shapes = mapped.eval_shape(chunks[0])
+    blank = jax.tree.map(lambda x: jnp.zeros((len(chunks), *x.shape), x.dtype), shapes)
+    results = lax.fori_loop(0, len(chunks) if count is None else -(-count // chunk), fill, blank)
+    return jax.tree.map(lambda x: x.reshape(len(inputs), *x.shape[2:]), results)
+
+
+def in_batches(call: Callable[[np.ndarray], Any], points: np.ndarray, size: int) -> Any:
+    """Run a program of fixed batch size on any positive number of points."""
+    return piecewise(lambda piece: call(_padded(piece, size)), points, size)
+
+
+def _padded(points: np.ndarray, size: int) -> np.ndarray:
+    if len(points) == size:
+        return points
+    return np.concatenate([points, np.repeat(points[:1], size - len(points), axis=0)])
+
+
+def piecewise(
+    call: Callable[..., Any], points: np.ndarray, size: int, threads: bool = False
+) -> Any:
+    """Join the results of `call` on pieces of at most `size` points, less any padding."""
+
+    def trimmed(piece: np.ndarray) -> Any:
+        check_deadline()
+        return jax.tree.map(lambda result: np.asarray(result)[: len(piece)], call(piece))
+
+    if len(points) <= size:
+        check_deadline()
+        return jax.tree.map(lambda result: np.asarray(result)[: len(points)].copy(), call(points))
+    pieces = [points[start : start + size] for start in range(0, len(points), size)]
+    results = on_all_cores(trimmed, pieces) if threads else map(trimmed, pieces)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+
+
+def exclusive_if(runs_alone: bool) -> AbstractContextManager[Any]:
+    return _ALONE if runs_alone else nullcontext()
+
+
+class Batched:
+    """The compiled forms of `function(point, operands) -> Evaluation`.
+
+    With integers, a last bit can decide a floor or a comparison on much of the mass, so every
+    operation is then kept as it was written.
+    """
+
+    def __init__(
+        self, function: Callable[..., Evaluation], definition: Definition, operands: Any
+    ) -> None:
+        layout = definition.layout
+        with jax.enable_x64():
+            self.function = jax.jit(function)  # so that the user's code is traced only once
+            self._jaxpr = self.function.trace(np.zeros(layout.dimension), operands).jaxpr
+        self.cost = measure(self._jaxpr.jaxpr)
+        self.sizes = Sizes.for_cost(self.cost)
+        self._exact = definition.literal or bool(layout.discrete().any())
+        self.stage = Stage(self._trace_blocks)
+        small = self.cost.work < _WORTH_VECTORS and not self.cost.is_sequential
+        self._loops = small and jax.default_backend() == "cpu"
+        lanes = power_of_two(2**20 / self.cost.work, 1, 256) if self._loops else self.sizes.gradient
+        self._gradients = Rowwise(self._trace_gradient, looped if self._loops else together, lanes)
+
+    def _trace_blocks(self, accelerated: bool, points: jax.Array, shared: Any) -> Evaluation:
+        operands, count = shared
+        function = vectorised(self._jaxpr, jax.tree.leaves(operands), self._exact or accelerated)
+        chunk = self.sizes.wide_chunk if accelerated else self.sizes.chunk
+        return Evaluation(*map_in_chunks(function, points, chunk, count))
+
+    def _trace_gradient(self, point: jax.Array, operands: Any) -> jax.Array:
+        def value(point: jax.Array) -> tuple[jax.Array, Evaluation]:
+            evaluation = self.function(point, operands)
+            return evaluation.value, evaluation
+
+        gradient, (height, lp, row) = differentiate(value, point)
+        return jnp.concatenate([gradient, height[None], lp[None], row])  # one result, one transfer
+
+    def launch(self, devices: Devices, points: Any, operands: Any, count: int) -> Evaluation:
+        """Start on whole blocks of points. Each device evaluates the first `count` of its share."""
+        with exclusive_if(self.cost.runs_alone):
+            evaluation = self.stage.launch(devices, points, (operands, np.int32(count)))
+            return jax.block_until_ready(evaluation) if self.cost.runs_alone else evaluation
+
+    def evaluate_with_gradients(
+        self, points: np.ndarray, operands: Any
+    ) -> tuple[np.ndarray, Evaluation]:
+        size, end = self._gradients.capacity, points.shape[1]
+
+        def call(piece: np.ndarray) -> np.ndarray:
+            with exclusive_if(self.cost.runs_alone):
+                return self._gradients(piece, operands)
+
+        table = piecewise(call, points, size, self._repays_threads(size))
+        return table[:, :end], Evaluation(table[:, end], table[:, end + 1], table[:, end + 2 :])
+
+    def evaluate(
+        self, points: np.ndarray, operands: Any, may_go_unsampled: bool = False
+    ) -> Evaluation:
+        block, chunk = self.sizes.block, self.sizes.chunk
+        lanes = len(points) if self._loops else max(len(points), self.sizes.gradient)
+        mostly_padding = 4 * lanes <= chunk
+        if mostly_padding or (may_go_unsampled and len(points) * self.cost.work < _WORTH_A_PROGRAM):
+            return self.evaluate_with_gradients(points, operands)[1]
+
+        def call(piece: np.ndarray) -> Evaluation:
+            padded = np.zeros((block, points.shape[1]))
+            used = -(-len(piece) // chunk) * chunk
+            padded[:used] = _padded(piece, used)
+            return self.launch(Devices.default(), padded, operands, len(piece))
+
+        return piecewise(call, points, block, self._repays_threads(block))
+
+    def first_nan(self, point: np.ndarray, operands: Any) -> str:
+        """checkify's account of the first operation to give NaN, if it can give one."""
+        try:
+            with exclusive_if(self.cost.runs_alone):
+                return self._checked.launch(point, operands)[0].get() or ""
+        except (NotImplementedError, ValueError, TypeError):  # it has no rule for something
+            return ""
+
+    @functools.cached_property
+    def _checked(self) -> Program:
+        from jax.experimental import checkify
+
+        return Program(checkify.checkify(self.function, checkify.nan_checks), Use.BRIEF)
+
+    def _repays_threads(self, size: int) -> bool:
+        return size * self.cost.work >= _WORTH_A_THREAD and not self.cost.runs_alone

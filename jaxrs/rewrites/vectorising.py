@@ -1,0 +1,88 @@
+"""A function of one point, rearranged so that a CPU evaluates it quickly at many.
+
+Work on the data alone is done once. In the rest, logarithms become arithmetic and a product with a
+narrow matrix is spelled out, so that XLA can fuse a likelihood into one vector loop.
+The results differ from the function's own by rounding alone.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrs.rewrites import elementary
+from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret
+
+_NARROW = 8  # columns
+
+_Operation = Callable[..., Sequence[Any]]
+
+
+class _Varying:
+    """Stands for a value that depends on the point."""
+
+
+def _as_written(equation: Any, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
+    return lambda *values: apply(equation, values), inputs
+
+
+def _logarithm(equation: Any, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
+    return lambda x: [getattr(elementary, equation.primitive.name)(x)], inputs
+
+
+def _product(equation: Any, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
+    contracted, (batch, _) = equation.params["dimension_numbers"]
+    fixed = int(isinstance(inputs[0], _Varying))
+    matrix, vector = (equation.invars[side].aval for side in (fixed, 1 - fixed))
+    if (
+        isinstance(inputs[fixed], _Varying)
+        or batch
+        or (len(contracted[0]), vector.ndim) != (1, 1)
+        or not 0 < vector.size <= _NARROW
+        or not matrix.dtype == vector.dtype == np.float64
+    ):
+        return _as_written(equation, inputs)
+
+    def spelled_out(vector: jax.Array, *columns: jax.Array) -> list[jax.Array]:
+        terms = (column * vector[index] for index, column in enumerate(columns))
+        return [functools.reduce(lax.add, terms)]
+
+    return spelled_out, [inputs[1 - fixed], *jnp.unstack(inputs[fixed], axis=contracted[fixed][0])]
+
+
+_RULES = {"log": _logarithm, "log1p": _logarithm, "dot_general": _product}
+
+
+def vectorised(jaxpr: Any, fixed: Sequence[Any], exact: bool) -> Callable[[jax.Array], list[Any]]:
+    """The outputs of `jaxpr` as a function of its first input. The others are `fixed`."""
+    steps: list[tuple[_Operation, list[Any], list[_Varying]]] = []
+
+    def record(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+        if not equation.effects and not any(isinstance(value, _Varying) for value in inputs):
+            return apply(equation, inputs)
+        if (inner := called_jaxpr(equation)) is not None:
+            return interpret(inner, inputs, record)
+        rule = _RULES.get(equation.primitive.name, _as_written)
+        if exact or (rule is not _as_written and equation.outvars[0].aval.dtype != np.float64):
+            rule = _as_written
+        steps.append((*rule(equation, inputs), [_Varying() for _ in equation.outvars]))
+        return steps[-1][2]
+
+    first = _Varying()
+    results = interpret(jaxpr, [first, *fixed], record)
+
+    def replay(point: jax.Array) -> list[Any]:
+        values = {first: point}
+
+        def read(value: Any) -> Any:
+            return values[value] if isinstance(value, _Varying) else value
+
+        for operation, inputs, outputs in steps:
+            values.update(zip(outputs, operation(*map(read, inputs)), strict=True))
+        return list(map(read, results))
+
+    return replay

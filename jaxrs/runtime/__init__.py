@@ -1,0 +1,1 @@
+"""What every part needs: compiling, devices, threads, deadlines, keys and jaxprs."""

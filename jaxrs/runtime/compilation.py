@@ -1,0 +1,99 @@
+"""`jax.jit` with the compiler options that suit each kind of program."""
+
+import enum
+import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrs.runtime.lapack import with_small_batches
+
+
+class Use(enum.Enum):
+    """How long a program will run, and so how much compiling it repays."""
+
+    BRIEF = enum.auto()
+    FITTING = enum.auto()
+    SAMPLING = enum.auto()
+
+
+# jaxrs spreads calls over the cores itself. XLA's own splitting would only add hand-overs.
+_SERIAL = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+_OLD_EMITTERS = _SERIAL | {"xla_cpu_use_fusion_emitters": False}  # they compile in half the time
+_VECTORS = _SERIAL | {
+    "xla_cpu_prefer_vector_width": 512,
+    # Left whole, a sum over observations fuses with its terms into one vector loop.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+}
+_CPU_OPTIONS: dict[Use, dict[str, Any]] = {
+    Use.BRIEF: _OLD_EMITTERS | {"xla_backend_optimization_level": 0},
+    Use.FITTING: _OLD_EMITTERS,
+    Use.SAMPLING: _VECTORS,
+}
+_GPU_OPTIONS = {"xla_gpu_deterministic_ops": True}  # or one key could give two envelopes
+# XLA's options come and go between releases, and none is needed for the right answer.
+_unknown_options: set[str] = set()
+
+
+class Program:
+    """A jitted function that runs in float64 on any thread and returns NumPy arrays."""
+
+    def __init__(self, function: Callable[..., Any], use: Use = Use.FITTING) -> None:
+        self._function, self._use = with_small_batches(function), use
+        self._jitted: dict[frozenset[str], Any] = {}
+
+    def launch(self, *arguments: Any) -> Any:
+        """Start the program, and return JAX arrays without waiting for them."""
+        while True:
+            unknown = frozenset(_unknown_options)
+            if unknown not in self._jitted:
+                options = {k: v for k, v in self._options.items() if k not in unknown}
+                jitted = jax.jit(self._function, compiler_options=options)
+                self._jitted.setdefault(unknown, jitted)
+            try:
+                with jax.enable_x64():
+                    return self._jitted[unknown](*arguments)
+            except jax.errors.JaxRuntimeError as error:
+                refused = {name for name in self._options if name in str(error)} - unknown
+                if not refused:
+                    raise
+                _unknown_options.update(refused)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return jax.tree.map(np.asarray, self.launch(*arguments))
+
+    @functools.cached_property
+    def _options(self) -> dict[str, Any]:
+        """Not chosen sooner, since asking for the backend starts it."""
+        by_backend = {"cpu": _CPU_OPTIONS[self._use], "gpu": _GPU_OPTIONS}
+        return by_backend.get(jax.default_backend(), {})
+
+
+Rehearse = Callable[..., None]
+
+
+@contextmanager
+def compiling_ahead() -> Iterator[Rehearse]:
+    """Gives a function that makes calls in the background, so that programs compile side by side.
+
+    Any error is left for the real call to raise.
+    """
+    pool = ThreadPoolExecutor(2, thread_name_prefix="jaxrs-compile")
+
+    def rehearse(*rehearsals: Callable[[], Any]) -> None:
+        for rehearsal in rehearsals:
+            pool.submit(np.errstate(all="ignore")(rehearsal))
+
+    try:
+        yield rehearse
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

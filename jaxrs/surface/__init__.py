@@ -1,0 +1,1 @@
+"""A density as the fit queries it, and the checks that its values can be believed."""

@@ -1,0 +1,127 @@
+"""A function on unconstrained coordinates, bound to its data and ready for the host to query."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.charts.chart import Chart
+from jaxrs.evaluation.batched import Batched, Evaluation, in_batches
+from jaxrs.model.density import Density
+from jaxrs.model.layout import Layout, Params
+from jaxrs.runtime.compilation import Program, Use
+from jaxrs.surface.witness import Witness
+
+
+class _Inverse:
+    def __init__(self, layout: Layout, function: Callable[[Params, Any], jax.Array]) -> None:
+        self.function = function
+        self.of_rows = Program(
+            jax.vmap(lambda row, operands: function(layout.from_rows(row), operands), (0, None)),
+            Use.BRIEF,
+        )
+
+
+@dataclass(frozen=True)
+class Surface:
+    batched: Batched
+    operands: Any
+    density: Density
+    witness: Witness
+    inverse: _Inverse | None = None
+    checks_rounding: bool = False  # whether NaN may stand for a value that is lost to rounding
+    may_go_unsampled: bool = (
+        False  # whether it may go unsampled, so that a second program may not pay
+    )
+
+    @property
+    def layout(self) -> Layout:
+        return self.density.layout
+
+    def require_precise(self, points: np.ndarray) -> None:
+        if not self.density.definition.checks_rounding:
+            self.witness.require_precise(self.evaluate(points).row)
+
+    def evaluate(self, points: np.ndarray) -> Evaluation:
+        return self.batched.evaluate(points, self.operands, self.may_go_unsampled)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return self.evaluate(points).value
+
+    def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values and gradients, by differences where autodiff gives NaN at a finite value.
+
+        A `jnp.where` with an undefined branch does that over whole regions.
+        """
+        gradients, evaluation = self.batched.evaluate_with_gradients(points, self.operands)
+        if np.isfinite(gradients).all():
+            return evaluation.value, gradients
+        lanes, axes = np.nonzero(np.isnan(gradients) & np.isfinite(evaluation.value)[:, None])
+        if len(lanes):
+            steps = 1e-6 * np.maximum(np.abs(points[lanes, axes]), 1e-3)
+            offsets = steps[:, None] * np.eye(points.shape[1])[axes]
+            moved = self.values(np.concatenate([points[lanes] + offsets, points[lanes] - offsets]))
+            with np.errstate(all="ignore"):
+                gradients[lanes, axes] = np.subtract(*np.split(moved, 2)) / (2 * steps)
+        return evaluation.value, np.where(np.isfinite(gradients), gradients, 0.0)
+
+    def trace_point(self, params: Params) -> jax.Array:
+        """The point at which the parameters have these values, as a JAX function."""
+        assert self.inverse is not None
+        return self.inverse.function(params, self.operands)
+
+    def locate(self, rows: np.ndarray) -> np.ndarray:
+        inverse = self.inverse
+        assert inverse is not None
+        return in_batches(lambda batch: inverse.of_rows(batch, self.operands), rows, 32)
+
+    def describe(self, point: np.ndarray) -> str:
+        return self.layout.describe(self.evaluate(point[None]).row[0])
+
+
+def posterior_surface(density: Density) -> Surface:
+    """The model's log-density on unconstrained coordinates, Jacobian included."""
+    definition, operands = density.definition, density.operands
+    layout = definition.layout
+
+    def log_density(point: jax.Array, operands: Any) -> Evaluation:
+        params, log_jacobian = layout.constrain(point)
+        lp = definition.log_density(params, operands)
+        # +inf is a fault to be examined, like NaN, and not a peak to climb to.
+        value = jnp.where(lp == jnp.inf, jnp.nan, lp + log_jacobian)
+        return Evaluation(value, lp, layout.to_row(params))
+
+    if "posterior" not in definition.programs:
+        definition.programs["posterior"] = (
+            Batched(log_density, definition, operands),
+            _Inverse(layout, lambda params, _: layout.unconstrain(params)),
+        )
+    batched, inverse = definition.programs["posterior"]
+    return Surface(
+        batched, operands, density, Witness(density), inverse, definition.checks_rounding
+    )
+
+
+def charted_surface(plain: Surface, chart: Chart) -> Surface:
+    """The posterior in a chart's coordinates. Charts of one structure share their programs."""
+    definition, layout, function = plain.density.definition, plain.layout, plain.batched.function
+    with jax.enable_x64():
+        inputs = (plain.operands, jax.device_put(chart))
+
+    def log_density(point: jax.Array, inputs: tuple[Any, Chart]) -> Evaluation:
+        beneath, log_jacobian = inputs[1].forward(point[:, None])
+        evaluation = function(beneath[:, 0], inputs[0])
+        return evaluation._replace(value=evaluation.value + log_jacobian[0])
+
+    def locate(params: Params, inputs: tuple[Any, Chart]) -> jax.Array:
+        return inputs[1].inverse(layout.unconstrain(params)[:, None])[0][:, 0]
+
+    structure = jax.tree.flatten(jax.tree.map(np.shape, chart))
+    if definition.programs.get("chart", [None])[0] != structure:  # only the latest is kept
+        batched = Batched(log_density, definition, inputs)
+        definition.programs["chart"] = structure, batched, _Inverse(layout, locate)
+    _, batched, inverse = definition.programs["chart"]
+    return replace(plain, batched=batched, operands=inputs, inverse=inverse, checks_rounding=True)

@@ -1,0 +1,59 @@
+"""Telling a wall that the user built from one where float64 gave out.
+
+Both are places where the log-density drops to −inf. The second kind would cut the posterior short.
+"""
+
+import numpy as np
+
+from jaxrs.errors import ModelError
+from jaxrs.surface.surface import Surface
+
+NEGLIGIBLE = 14.0  # log units below the bulk
+LOG_SCALE_HINT = (
+    "Work on the log scale throughout: use logpdf, logpmf, logcdf or logsf and add, where you "
+    "take the log of a pdf or of a product, and use log_sigmoid, softplus and logsumexp."
+)
+
+
+def frontiers(
+    target: Surface, anchor: np.ndarray, points: np.ndarray, is_beyond: np.ufunc
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """On the way from `anchor` to each point: the last place before values turn `is_beyond`, the
+    first place after, and how far the density has fallen by then."""
+    inside, outside = np.tile(anchor, (len(points), 1)), points.copy()
+    peak = target.values(anchor[None])[0]
+    drops, fractions = np.zeros(len(points)), np.geomspace(1e-6, 1, 8)
+    for _ in range(12):
+        if not len(open_ := np.flatnonzero(~(drops > 1e3))):
+            break
+        paths = inside[open_, None] + fractions[:, None] * (outside - inside)[open_, None]
+        paths[:, -1] = outside[open_]
+        values = target.values(np.concatenate(paths)).reshape(len(open_), -1)
+        beyond = is_beyond(values)
+        beyond[:, -1] = True
+        lanes, first = np.arange(len(open_)), beyond.argmax(axis=1)
+        outside[open_], moved = paths[lanes, first], first > 0
+        inside[open_[moved]] = paths[lanes, first - 1][moved]
+        drops[open_[moved]] = peak - values[lanes, first - 1][moved]
+        fractions = np.linspace(0, 1, 9)[1:]
+    return inside, outside, drops
+
+
+def require_built_walls(target: Surface, anchor: np.ndarray, points: np.ndarray) -> None:
+    """Raise ModelError if, on the way to these points of no density, rounding cuts off mass."""
+    inside, outside, drops = frontiers(target, anchor, points, np.isneginf)  # type: ignore[arg-type]
+    allowed = NEGLIGIBLE + np.count_nonzero(points != anchor, axis=1)
+    if not (near := drops < allowed).any():
+        return
+    inside, outside, slack = inside[near], outside[near], (allowed - drops)[near]
+    # A step back from a true wall, such as that of log(1 − x), the error is small again.
+    _, lp, rows = target.evaluate(inside + 1e-4 * (anchor - inside))
+    cancelled = target.witness.testify(rows)[1] > 0.02
+    underflowed = target.witness.without_underflow(target.evaluate(outside).row) > lp - slack
+    if (false := cancelled | underflowed).any():
+        worst = int(np.where(false, slack, -np.inf).argmax())
+        cause = "underflows or overflows" if underflowed[worst] else "is rounded to zero"
+        raise ModelError(
+            f"The log-density drops to -inf at {target.describe(outside[worst])}, next to where "
+            f"the posterior has mass, only because a number {cause} in float64. {LOG_SCALE_HINT}"
+        )

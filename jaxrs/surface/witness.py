@@ -1,0 +1,123 @@
+"""The user's functions, run plainly, to vouch for the values that the fit and the kernel compute.
+
+The witness shares no translation of arguments and no rewrite with them. It also estimates its own
+rounding error, which says how far the two may differ, and whether a peak is real.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.errors import ModelError
+from jaxrs.evaluation.batched import exclusive_if
+from jaxrs.evaluation.cost import measure
+from jaxrs.model.density import Definition, Density
+from jaxrs.model.rounding import is_too_uncertain, uncertainty
+from jaxrs.runtime.compilation import Program, Use
+from jaxrs.runtime.deadline import check_deadline
+from jaxrs.runtime.jaxprs import equations
+from jaxrs.surface.underflow import without_underflow
+
+Result = TypeVar("Result")
+_HARMLESS = 1e-6  # a difference in the log-density that no number of draws could show
+_OUT_OF_RANGE = 500.0  # this far below the best, two programs may overflow in different places
+
+
+class StartAgainError(Exception):
+    """The values in hand cannot be trusted, but those of `safer` may be."""
+
+    def __init__(self, safer: Density) -> None:
+        self.safer = safer
+
+
+def on_a_trusted_route(work: Callable[[Density], Result], density: Density) -> Result:
+    """The guard and the literal route are dear, so each is left off until a check calls for it."""
+    while True:
+        try:
+            return work(density)
+        except StartAgainError as doubt:
+            density = doubt.safer
+
+
+class _Programs:
+    def __init__(self, definition: Definition) -> None:
+        layout, jaxpr = definition.layout, definition.formula.jaxpr
+
+        def testimony(row: jax.Array, operands: Any) -> jax.Array:
+            log_density = functools.partial(definition.log_density, operands=operands)
+            params = layout.from_rows(row)
+            value = log_density(params)
+            return jnp.stack([value, *uncertainty(log_density, params, value)])
+
+        def rescued(row: jax.Array, operands: Any) -> jax.Array:
+            log_density = functools.partial(definition.log_density, operands=operands)
+            return without_underflow(log_density, layout.from_rows(row))
+
+        self.testimony, self.rescued = Program(testimony, Use.BRIEF), Program(rescued, Use.BRIEF)
+        self.cost = measure(jaxpr, len(layout.names))
+        dtypes = {getattr(v.aval, "dtype", None) for e, _ in equations(jaxpr) for v in e.outvars}
+        narrow = any(dtype in dtypes for dtype in map(np.dtype, ("float32", "float16")))
+        self.epsilon = float(np.finfo(np.float32 if narrow else float).eps)
+
+
+class Witness:
+    def __init__(self, density: Density) -> None:
+        self._density, (definition, self._operands) = density, density.witness
+        if "witness" not in definition.programs:
+            definition.programs["witness"] = _Programs(definition)
+        self._programs: _Programs = definition.programs["witness"]
+        self.capacity = int(np.clip(2**22 / self._programs.cost.work, 3, 8))  # rows worth comparing
+
+    def _run(self, program: Program, rows: np.ndarray) -> np.ndarray:
+        check_deadline()
+        with exclusive_if(self._programs.cost.runs_alone):
+            return np.array([program(row, self._operands) for row in rows])
+
+    def testify(self, rows: np.ndarray) -> np.ndarray:
+        """The log-densities, their rounding errors, and their changes over one float's spacing."""
+        return self._run(self._programs.testimony, rows).reshape(-1, 3).T
+
+    def without_underflow(self, rows: np.ndarray) -> np.ndarray:
+        return self._run(self._programs.rescued, rows)
+
+    def require_precise(self, rows: np.ndarray) -> None:
+        if (
+            not self._density.definition.checks_rounding
+            and is_too_uncertain(*self.testify(rows)).any()
+        ):
+            raise StartAgainError(self._density.with_rounding_check())
+
+    def disagreement(self, rows: np.ndarray, lp: np.ndarray) -> str | None:
+        """Where `lp`, the kernel's log-density at `rows`, is off by more than rounding."""
+        plain, error, jump = self.testify(rows)
+        ours, theirs = (np.where(x < np.inf, x, -np.inf) for x in (lp, plain))
+        higher = np.maximum(ours, theirs)
+        allowed = _HARMLESS + 1e3 * np.nan_to_num(np.fmax(error, jump))
+        allowed += 1e4 * self._programs.epsilon * (np.abs(higher) + 10)
+        differs = np.abs(ours - theirs) > allowed
+        differs &= ~is_too_uncertain(plain, error, jump) & (higher > higher.max() - _OUT_OF_RANGE)
+        differs &= ~(np.isnan(lp) & self._density.definition.checks_rounding)
+        if not differs.any():
+            return None
+        worst = int(np.where(differs, higher, -np.inf).argmax())
+        return (
+            f"at {self._density.layout.describe(rows[worst])} the log-density is "
+            f"{plain[worst]:.10g} when called plainly, and {lp[worst]:.10g} when compiled for many "
+            "points at once"
+        )
+
+    def require_agreement(self, rows: np.ndarray, lp: np.ndarray) -> None:
+        if (where := self.disagreement(rows, lp)) is None:
+            return
+        if not self._density.definition.literal:
+            raise StartAgainError(self._density.literally())
+        raise ModelError(
+            f"jaxrs would sample another density than yours: {where}. The functions must give the "
+            "same value at every call and under jax.vmap. Look for random numbers, state that a "
+            "call changes, or a callback with the wrong vmap_method; and where one value is -inf, "
+            "for the log of a pdf in place of logpdf."
+        )

@@ -1,0 +1,122 @@
+"""Every chart's inverse and Jacobian, and the written-out derivatives of those that are learned."""
+
+import importlib
+import pkgutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+
+import jaxrs
+from jaxrs import charts
+from jaxrs.charts import learned
+from jaxrs.charts.cells import CellFrames
+from jaxrs.charts.chart import Chain
+from jaxrs.charts.grid import Grid
+from jaxrs.charts.groups import Grouping, Groups, Start
+from jaxrs.charts.warps import untrained_warps
+
+
+def random_warps(rng, dimension):
+    basis = np.eye(dimension) + 0.2 * rng.uniform(-1, 1, (dimension, dimension))
+    chain, columns = untrained_warps(rng.normal(size=dimension), basis), np.ones((dimension, 3))
+    pullbacks = learned.dissect(chain, rng.normal(size=columns.shape))[2]
+    steps = learned.pull_back(pullbacks, rng.normal(size=columns.shape), np.ones(3), True)[1]
+    # A step has zeros just where a chart's numbers must stay zero.
+    size = 0.4 / dimension**0.5
+    steps = [[size * rng.uniform(-1, 1, x.shape) * (x != 0) for x in step] for step in steps]
+    return Chain(tuple(link.moved(step) for link, step in zip(chain.links, steps, strict=True)))
+
+
+def groups(log_density):
+    def log_prior(p):
+        return norm.logpdf(p["s"]) + log_density(p["u"], jnp.exp(p["s"]))
+
+    density = jaxrs.Model({"s": jaxrs.real(), "u": jaxrs.real(3)}, log_prior)._density()
+    start = Start(np.full(4, 0.3), np.ones((4, 1)))
+    return Groups.of(density, Grouping((0,), ((1, 2), (3,)), False), start)
+
+
+def awkward(u, scale):
+    return norm.logpdf(u, 0, scale).sum() - jnp.log1p((u[0] * u[1] - 3) ** 2) - jnp.exp(u[2])
+
+
+def cells(rng):
+    bases = np.eye(3) + 0.3 * rng.normal(size=(5, 3, 3))
+    frames = rng.normal(size=(5, 3)), bases, np.linalg.slogdet(bases)[1]
+    return CellFrames((False, True, False, False), Grid((np.arange(-2.0, 4),)), *frames)
+
+
+CHARTS = {
+    "warp": lambda rng: random_warps(rng, 4).links[0],
+    "affine": lambda rng: random_warps(rng, 4).links[1],
+    "bend": lambda rng: random_warps(rng, 4).links[2],
+    "groups": lambda rng: groups(awkward),
+    "groups where Newton fails": lambda rng: groups(lambda u, s: jnp.sqrt(u - 5 * s).sum()),
+    "cells": cells,
+    "warps on groups": lambda rng: Chain((groups(awkward), random_warps(rng, 4))),
+}
+
+
+def assert_is_a_chart(chart, columns):
+    forward, inverse = jax.jit(type(chart).forward), jax.jit(type(chart).inverse)
+    beneath, log_jacobian = forward(chart, columns)
+    back, log_jacobian_back = inverse(chart, beneath)
+    np.testing.assert_allclose(back, columns, rtol=1e-8, atol=1e-10)
+    np.testing.assert_allclose(log_jacobian_back, -log_jacobian, atol=1e-9)
+    jacobian = jax.jacfwd(lambda point: chart.forward(point[:, None])[0][:, 0])
+    jacobians = np.nan_to_num(jax.jit(jax.vmap(jacobian, 1))(columns))
+    np.testing.assert_allclose(np.linalg.slogdet(jacobians)[1], log_jacobian, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", CHARTS)
+def test_the_inverse_and_the_jacobian(name, x64):
+    rng = np.random.default_rng(0)
+    assert_is_a_chart(CHARTS[name](rng), rng.normal(0, 1.5, (4, 12)))
+
+
+def test_a_wrong_jacobian_would_be_noticed(x64):
+    rng = np.random.default_rng(0)
+    with pytest.raises(AssertionError):
+        assert_is_a_chart(CHARTS["affine"](rng)._replace(log_volume=0.0), rng.normal(size=(4, 3)))
+
+
+def test_no_chart_is_left_out():
+    names = (f"jaxrs.charts.{module.name}" for module in pkgutil.iter_modules(charts.__path__))
+    members = (item for name in names for item in vars(importlib.import_module(name)).values())
+    kinds = {x for x in members if isinstance(x, type) and hasattr(x, "forward")}
+    tested = {type(make(np.random.default_rng(0))) for make in CHARTS.values()}
+    assert {kind for kind in kinds if not getattr(kind, "_is_protocol", False)} == tested
+
+
+def test_the_host_and_the_kernel_go_the_same_way(x64):
+    rng = np.random.default_rng(0)
+    chain, columns = random_warps(rng, 9), rng.normal(0, 2, (9, 50))
+    for ours, theirs in zip(
+        chain.forward(columns), jax.jit(Chain.forward)(chain, columns), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["warp", "affine", "bend"])
+def test_the_derivatives_for_training_are_those_of_differences(name):
+    rng = np.random.default_rng(0)
+    chart, columns, weights = CHARTS[name](rng), rng.normal(0, 2, (4, 30)), rng.random(30)
+
+    def objective(chart):
+        charted, log_jacobian = chart.inverse(columns)
+        return weights @ (log_jacobian - np.square(charted).sum(axis=0) / 2)
+
+    charted, _, pullback = chart.dissect(columns)
+    gradient = pullback(-charted * weights, weights, True)[1]
+    for place, field in enumerate(gradient):
+        slopes = np.zeros(field.shape)
+        for index in zip(*np.nonzero(field), strict=True):
+            step = [np.zeros(x.shape) for x in gradient]
+            step[place][index] = 1e-6
+            up, down = (objective(chart.moved([sign * x for x in step])) for sign in (1, -1))
+            slopes[index] = (up - down) / 2e-6
+        # Each field has a pace of its own.
+        np.testing.assert_allclose(*(x / np.linalg.norm(x) for x in (field, slopes)), atol=1e-6)

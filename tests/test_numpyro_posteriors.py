@@ -1,0 +1,55 @@
+"""Models as NumPyro's users write them, with default arguments."""
+
+import jax
+import numpy as np
+import pytest
+from numpyro.infer import MCMC, NUTS
+
+import jaxrs
+from models import applied, rethinking
+from tests.checks import KEY, assert_matches_reference, highest_ratio_by_scipy, summarised
+
+pytestmark = pytest.mark.slow
+
+
+def scalars(draws):
+    """Indexed from 1, as the references are."""
+    return {
+        name + (str([i + 1 for i in index]).replace(" ", "") if index else ""): x[:, *index]
+        for name, x in draws.items()
+        for index in np.ndindex(x.shape[1:])
+    }
+
+
+def audited_draws(function, arguments, acceptance):
+    envelope = jaxrs.fit_envelope(KEY, jaxrs.from_numpyro(function, **arguments), draws=4000)
+    log_bound = envelope.log_bound
+    assert envelope.acceptance >= acceptance
+    assert highest_ratio_by_scipy(envelope, 60) <= log_bound
+    return scalars(jaxrs.draw(jax.random.key(1), envelope, 10_000))
+
+
+@pytest.mark.parametrize("name", rethinking.SINGLE_LEVEL)
+def test_textbook_models_match_their_references(name, needs_rethinking):
+    draws = audited_draws(*rethinking.SINGLE_LEVEL[name](), acceptance=0.3)
+    assert_matches_reference(draws, rethinking.reference(name))
+
+
+@pytest.mark.parametrize("name", applied.SINGLE_LEVEL)
+def test_everyday_models_match_nuts(name, x64):
+    function, arguments = applied.SINGLE_LEVEL[name]()
+    kernel = NUTS(function, dense_mass=True, target_accept_prob=0.95)
+    mcmc = MCMC(kernel, num_warmup=1000, num_samples=10_000, progress_bar=False)
+    mcmc.run(KEY, **arguments)
+    theirs = scalars(jax.device_get(mcmc.get_samples()))
+    reference = {name: summarised(chain) for name, chain in theirs.items()}
+    assert_matches_reference(audited_draws(function, arguments, 0.5), reference)
+
+
+@pytest.mark.parametrize("case", [rethinking.MULTILEVEL["chimps_slopes"], applied.volatility])
+def test_what_is_out_of_reach_gets_a_short_true_verdict(case, needs_rethinking):
+    function, arguments = case()
+    with pytest.raises(jaxrs.EnvelopeError, match="out of reach.*NUTS") as caught:
+        jaxrs.sample(KEY, jaxrs.from_numpyro(function, **arguments))
+    assert "improper" not in str(caught.value)
+    assert len(str(caught.value)) < 700
