@@ -25,6 +25,10 @@ class Hierarchy(NamedTuple):
     has_neck: bool  # the density rises without limit as some scale shrinks
 
     @property
+    def is_mostly_shared(self) -> bool:
+        return len(self.split.outer) > len(self.split.inner)
+
+    @property
     def is_plainly_one(self) -> bool:
         """Any model with a scale has a split of sorts. This one has many groups, cheaply drawn."""
         return self.split.gaussian and len(self.split.groups) > len(self.split.outer)

@@ -36,7 +36,7 @@ def candidates(survey: Survey, stream: Stream, rehearse: Rehearse) -> list[Candi
                 int(closeness > CLOSE_WITHOUT_WARPS),
                 Candidate("learned warps", lambda: plain, True),
             )
-    if hierarchy is None:
+    if hierarchy is None or (plain is not None and hierarchy.is_mostly_shared):
         return ungrouped
     in_groups = functools.cache(lambda: outcome(_grouped, target, hierarchy, stream, rehearse))
     grouped = [Candidate("groups", in_groups)]

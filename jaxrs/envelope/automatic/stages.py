@@ -68,9 +68,10 @@ def _best_of(
             journal.reached(candidate.name, acceptance, "tried")
         for trial in sorted(trials, key=promise, reverse=True):
             results.append(result := outcome(finished, trial, demand, journal))
-            if isinstance(result, Cover | OutOfReach):
+            if isinstance(result, Cover):
                 break
-            journal.reached(trial.name, None, "bounding")
+            if not isinstance(result, OutOfReach):
+                journal.reached(trial.name, None, "bounding")
     if covers := [result for result in results if isinstance(result, Cover)]:
         return max(covers, key=lambda cover: cover.acceptance)
     raise min(results, key=_vagueness)  # type: ignore[misc]

@@ -1,5 +1,7 @@
 """The third and fourth stages: a few rounds for each candidate, and all it needs for the best."""
 
+import math
+
 from jaxrs.envelope.automatic import effort
 from jaxrs.envelope.automatic.candidates import Candidate
 from jaxrs.envelope.automatic.journal import Journal
@@ -45,8 +47,9 @@ def is_promising(fit: Fit) -> bool:
 
 def is_within_reach(fit: Fit, demand: Demand) -> bool:
     """Whether further rounds may yet bring the acceptance to what is needed."""
+    since_search = next((i for i, r in enumerate(fit.rounds[::-1]) if r.searched), math.inf)
     spent = min(len(fit.rounds) / (effort.MOST_ROUNDS / 2), 1)
-    return promise(fit) ** (0.3 + 0.7 * spent) > demand.least_acceptance
+    return since_search < 3 or promise(fit) ** (0.3 + 0.7 * spent) > demand.least_acceptance
 
 
 def trained(fit: Fit, demand: Demand, journal: Journal) -> Fit:

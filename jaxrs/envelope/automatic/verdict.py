@@ -44,7 +44,8 @@ def out_of_reach(fit: Fit, demand: Demand, journal: Journal) -> EnvelopeError:
         return EnvelopeError(
             f"The ratio keeps rising {direction(target, fit.frame, top)}. {improper}"
         )
-    acceptance = journal.acceptances[fit.name] = fit.best.acceptance
+    journal.acceptances[fit.name] = fit.best.acceptance
+    acceptance = fit.best.acceptance
     budget = demand.max_proposals or _DEFAULT_PROPOSALS
     needed = min(demand.draws / max(acceptance, 1e-300), 1e300)
     # Chains need few proposals, but the full search may yet lower the acceptance.
