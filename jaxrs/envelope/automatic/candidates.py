@@ -24,6 +24,7 @@ class Candidate(NamedTuple):
     name: str
     site: Callable[[], Site | JaxrsError]  # not worked out until the candidate is tried
     warped: bool = False
+    grouped: bool = False
 
 
 def candidates(survey: Survey, stream: Stream, rehearse: Rehearse) -> list[Candidate]:
@@ -38,10 +39,12 @@ def candidates(survey: Survey, stream: Stream, rehearse: Rehearse) -> list[Candi
             )
     if hierarchy is None or (plain is not None and hierarchy.is_mostly_shared):
         return ungrouped
-    in_groups = functools.cache(lambda: outcome(_grouped, target, hierarchy, stream, rehearse))
-    grouped = [Candidate("groups", in_groups)]
+    in_groups = functools.cache(
+        lambda: outcome(_grouped, target, hierarchy, stream, rehearse, grouped=True)
+    )
+    grouped = [Candidate("groups", in_groups, grouped=True)]
     if hierarchy.split.gaussian:  # otherwise the loss is in the groups, which warps do not reach
-        grouped.append(Candidate("groups and learned warps", in_groups, True))
+        grouped.append(Candidate("groups and learned warps", in_groups, True, True))
     groups_first = hierarchy.is_plainly_one and closeness < CLOSE_WITHOUT_GROUPS
     return grouped + ungrouped if groups_first else ungrouped + grouped
 

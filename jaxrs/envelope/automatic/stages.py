@@ -55,19 +55,27 @@ def _best_of(
 ) -> Cover:
     """Only if the best on trial then fails, or ends poorly, do the untried get their turn."""
     results: list[Cover | JaxrsError] = []
+    tried_out: list[Fit] = []
     while untried and not any(_is_fair(result) for result in results):
         trials: list[Fit] = []
         while untried and not any(map(is_promising, trials)):
             candidate, *untried = untried
-            trial = outcome(tried, candidate, stream, demand, journal, rehearse)
+            trial = outcome(
+                tried, candidate, stream, demand, journal, rehearse, grouped=candidate.grouped
+            )
             if isinstance(trial, Fit):
                 trials.append(trial)
             else:
                 results.append(trial)
             acceptance = trial.best.acceptance if isinstance(trial, Fit) else None
             journal.reached(candidate.name, acceptance, "tried")
+        tried_out += trials
         for trial in sorted(trials, key=promise, reverse=True):
-            results.append(result := outcome(finished, trial, demand, journal))
+            # The peaks that any trial met on this surface are starts for the search.
+            peers = [peer.summits for peer in tried_out if peer.site.target is trial.site.target]
+            informed = trial._replace(summits=np.vstack(peers))
+            result = outcome(finished, informed, demand, journal, grouped=bool(trial.site.inner))
+            results.append(result)
             if isinstance(result, Cover):
                 break
             if not isinstance(result, OutOfReach):

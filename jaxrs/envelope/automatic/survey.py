@@ -28,11 +28,16 @@ class Survey(NamedTuple):
     closeness: float = 0.0  # of Laplace's approximation, from 0 to 1
 
 
-def outcome(stage: Callable[..., Result], *arguments: Any) -> Result | JaxrsError:
-    """A stage's result, or what stopped it. What fails in one chart may well work in another."""
+def outcome(stage: Callable[..., Result], *arguments: Any, grouped: bool) -> Result | JaxrsError:
+    """A stage's result, or what stopped it. What fails in one chart may well work in another.
+
+    A fault in the density itself is final, but in groups a NaN may be the chart's own.
+    """
     try:
         return stage(*arguments)
     except (EnvelopeError, ModelError) as failure:
+        if isinstance(failure, ModelError) and not grouped:
+            raise
         return failure
 
 
@@ -50,7 +55,7 @@ def surveyed(
         site = site._replace(target=sparing)
     else:
         rehearse(*site.rehearsals())
-    found = outcome(_with_modes, site, stream)
+    found = outcome(_with_modes, site, stream, grouped=False)
     if isinstance(found, JaxrsError):
         return Survey(target, hierarchy, found)
     closeness = _closeness(found, stream.child("closeness")) if found.modes[0].settled else 0.0
