@@ -16,7 +16,6 @@ import resource
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -26,7 +25,7 @@ import jax
 import numpy as np
 
 import jaxrs
-from benchmarks import overheads, report
+from benchmarks import against, overheads, report
 from models import applied, classic, hard, posteriordb, rethinking, textbook
 
 COLD_DRAWS = 4000
@@ -136,16 +135,14 @@ def measure_as_written(sampler: str, name: str, variant: str) -> dict[str, float
     return {"cold": time.perf_counter() - start, "acceptance": acceptance}
 
 
-def in_fresh_process(
-    sampler: str, name: str, metric: str = "", root: Path = ROOT
-) -> dict[str, float]:
+def in_fresh_process(sampler: str, name: str, metric: str = "") -> dict[str, float]:
     environment = dict(os.environ)
     if sampler != "jaxrs":
         environment |= {"JAX_ENABLE_X64": "1", "JAX_NUM_CPU_DEVICES": "2"}
     command = [sys.executable, "-m", "benchmarks.speed", "--worker", sampler, name, metric]
     done = subprocess.run(
         command,
-        cwd=root,
+        cwd=ROOT,
         env=environment,
         stdout=subprocess.PIPE,
         text=True,
@@ -164,18 +161,6 @@ def compare_as_written(name: str) -> dict[str, float]:
         "worst cold s": max(colds),
         "NumPyro cold s": nuts["cold"],
         "worst cold ratio": max(colds) / nuts["cold"],
-    }
-
-
-def compare_with_earlier(name: str, earlier: Path) -> dict[str, float]:
-    """The better of two runs each, by turns."""
-    runs = [in_fresh_process("jaxrs", name, root=root) for root in (earlier, ROOT) * 2]
-    then, now = ({key: [run[key] for run in runs[i::2]] for key in runs[0]} for i in (0, 1))
-    return {
-        "acceptance then": then["acceptance"][0],
-        "acceptance now": now["acceptance"][0],
-        "warm, now ÷ then": max(now["rate"]) / max(then["rate"]),
-        "cold, now ÷ then": min(now["cold"]) / min(then["cold"]),
     }
 
 
@@ -227,14 +212,6 @@ def main(names: list[str], measure: Callable[[str], dict[str, float]] = compare)
         report.plot(rows, ROOT / "docs" / "speed.png")
 
 
-def against(commit: str, names: list[str]) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        os.environ["JAXRS_POSTERIORDB"] = str(posteriordb.FOLDER)
-        main(names, lambda name: compare_with_earlier(name, Path(folder)))
-
-
 def work(sampler: str, name: str, variant: str) -> dict[str, float]:
     if name in IN_NUMPYRO:
         return measure_as_written(sampler, name, variant)
@@ -247,6 +224,7 @@ if __name__ == "__main__":
     if first == "--worker":
         print(json.dumps(work(*rest)))
     elif first == "--against":
-        against(rest[0], rest[1:] or list(posteriordb.TEN))
+        with against.beside(rest[0]) as measure:
+            main(rest[1:] or list(posteriordb.TEN), measure)
     else:
         main(list({"--hard": HARD, "--numpyro": SINGLE_LEVEL}.get(first, [first, *rest])))

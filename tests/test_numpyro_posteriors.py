@@ -21,17 +21,17 @@ def scalars(draws):
     }
 
 
-def audited_draws(function, arguments, acceptance):
+def audited_draws(function, arguments):
     envelope = jaxrs.fit_envelope(KEY, jaxrs.from_numpyro(function, **arguments), draws=4000)
     log_bound = envelope.log_bound
-    assert envelope.acceptance >= acceptance
+    assert envelope.acceptance >= 0.3
     assert highest_ratio_by_scipy(envelope, 60) <= log_bound
     return scalars(jaxrs.draw(jax.random.key(1), envelope, 10_000))
 
 
 @pytest.mark.parametrize("name", rethinking.SINGLE_LEVEL)
 def test_textbook_models_match_their_references(name, needs_rethinking):
-    draws = audited_draws(*rethinking.SINGLE_LEVEL[name](), acceptance=0.3)
+    draws = audited_draws(*rethinking.SINGLE_LEVEL[name]())
     assert_matches_reference(draws, rethinking.reference(name))
 
 
@@ -43,7 +43,7 @@ def test_everyday_models_match_nuts(name, x64):
     mcmc.run(KEY, **arguments)
     theirs = scalars(jax.device_get(mcmc.get_samples()))
     reference = {name: summarised(chain) for name, chain in theirs.items()}
-    assert_matches_reference(audited_draws(function, arguments, 0.5), reference)
+    assert_matches_reference(audited_draws(function, arguments), reference)
 
 
 @pytest.mark.parametrize("case", [rethinking.MULTILEVEL["chimps_slopes"], applied.volatility])

@@ -40,7 +40,8 @@ class Grouping(NamedTuple):
 
 
 class Start(NamedTuple):
-    """Where Newton's steps begin: `point`, moved by `drift` as the outer coordinates leave it."""
+    """Where Newton's steps begin: `point`; or if that is impossible under the outer coordinates,
+    `point` moved with them. Far out, such an extrapolation would otherwise be the worse start."""
 
     point: Any
     drift: Any  # (coordinates, outer coordinates)
@@ -115,11 +116,11 @@ class _Newton:
         """The conditional mode and curvature, as functions of the outer coordinates alone."""
         width = self.axes.shape[1]
 
-        @jax.jit
-        @jax.grad
-        def slope(groups: jax.Array) -> jax.Array:
+        def height(groups: jax.Array) -> jax.Array:
             params, log_jacobian = self.definition.layout.constrain(self.scatter(point, groups))
             return self.definition.unchecked(params, operands) + log_jacobian
+
+        slope = jax.jit(jax.grad(height))
 
         def newton(groups: jax.Array, _: None) -> tuple[jax.Array, _Factor]:
             gradient, bend = jax.linearize(slope, groups)
@@ -136,6 +137,8 @@ class _Newton:
         if self.gaussian:
             mode, factor = newton(first, None)
         else:
+            fixed = self.gather(start.point)
+            first = jnp.where(jnp.isfinite(height(fixed)), fixed, first)
             mode, factors = jax.lax.scan(newton, first, length=_NEWTON_STEPS)
             factor = jax.tree.map(lambda steps: steps[-1], factors)
         sound = (jnp.abs(mode) < np.inf) & (factor.log_scales < _WIDEST)
