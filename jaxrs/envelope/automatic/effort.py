@@ -17,7 +17,7 @@ PROMISING = 0.38  # an acceptance on trial that leaves the other candidates untr
 
 # Training.
 MOST_ROUNDS, STEPS_IN_A_ROUND = 24, 80
-FAIR, WELL_TRAINED, BEST_HOPE = 0.67, 0.73, 0.95  # acceptances
+FAIR, WELL_TRAINED, BEST_HOPE = 0.7, 0.73, 0.95  # acceptances
 COST_OF_A_ROUND = 17_000  # in proposals, at the least
 
 # The search for the bound, which is repeated only if it finds far more than training did.
