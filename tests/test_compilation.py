@@ -64,6 +64,7 @@ def test_an_option_that_xla_has_dropped_is_left_out(monkeypatch):
     assert compilation.Program(lambda x: x + 1, compilation.Use.BRIEF)(1.0) == 2
 
 
+@pytest.mark.lengthy
 def test_the_persistent_cache_serves_a_second_process(tmp_path):
     script = """
 import jax, jaxrs

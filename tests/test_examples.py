@@ -42,6 +42,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
         if path.stem != "several_machines"  # test_team.py starts two of it
     ],
 )
+@pytest.mark.lengthy
 def test_example(path, capsys):
     runpy.run_path(str(path), run_name="__main__")
     output = capsys.readouterr().out

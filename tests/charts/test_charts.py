@@ -72,6 +72,7 @@ def assert_is_a_chart(chart, columns):
 
 
 @pytest.mark.parametrize("name", CHARTS)
+@pytest.mark.lengthy
 def test_the_inverse_and_the_jacobian(name, x64):
     rng = np.random.default_rng(0)
     assert_is_a_chart(CHARTS[name](rng), rng.normal(0, 1.5, (4, 12)))

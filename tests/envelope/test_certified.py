@@ -16,6 +16,8 @@ from models.textbook import target
 from tests import checks
 from tests.checks import KEY, assert_evidence, assert_follows, assert_mean, assert_moments
 
+pytestmark = pytest.mark.lengthy
+
 CASES = list(textbook.CASES.values())
 slow = pytest.mark.slow
 

@@ -232,6 +232,7 @@ def escapes(function, truth, seed, shrink=0.0):
 @pytest.mark.parametrize("name", RULES)
 @settings(max_examples=15)
 @given(seed=st.integers(0, 2**32))
+@pytest.mark.lengthy
 def test_values_lie_inside_their_enclosures(name, seed):
     assert not escapes(*RULES[name], seed)
 

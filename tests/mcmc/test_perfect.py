@@ -13,6 +13,8 @@ from jaxrs.sampling.run import Run
 from models import textbook
 from tests.checks import KEY, assert_counts_follow, assert_follows
 
+pytestmark = pytest.mark.lengthy
+
 SHAPE = 1.5
 
 

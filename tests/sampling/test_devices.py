@@ -10,6 +10,7 @@ import jaxrs
 from tests.checks import KEY
 
 
+@pytest.mark.lengthy
 def test_on_four_simulated_devices():
     """JAX fixes its number of devices when it starts, so these need a process of their own."""
     tests = Path(__file__).with_name("on_four_devices.py")

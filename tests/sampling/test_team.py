@@ -32,6 +32,7 @@ def run_two(module, *middle):
     return [process.returncode for process in processes], outputs
 
 
+@pytest.mark.lengthy
 def test_processes_agree_and_none_is_left_waiting():
     codes, outputs = run_two("tests.sampling.team_member")
     (first, survivor), (second,) = (

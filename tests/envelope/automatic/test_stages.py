@@ -66,6 +66,7 @@ def test_a_normal_posterior_tries_nothing_else(caplog, capsys):
 
 @pytest.mark.parametrize("stage", ["surveying", "trying", "training", "searching"])
 @pytest.mark.parametrize("stop", ["max_seconds", "ctrl-c"])
+@pytest.mark.lengthy
 def test_a_stop_ends_the_stage_that_it_comes_in(ridge, stage, stop, monkeypatch):
     begun = []
 
@@ -87,6 +88,7 @@ def test_max_seconds_is_checked():
         jaxrs.fit_envelope(KEY, classic.bioassay(), max_seconds=0)
 
 
+@pytest.mark.lengthy
 def test_the_verdict_is_short_and_names_what_costs_the_most():
     def log_prior(p):
         return norm.logpdf(p["easy"]).sum() - 2 * jnp.log1p(p["heavy"] ** 2).sum()
@@ -110,6 +112,7 @@ def test_the_verdict_is_short_and_names_what_costs_the_most():
     ],
     ids=["funnel", "slow tail", "mass at the edge"],
 )
+@pytest.mark.lengthy
 def test_a_proper_posterior_is_never_called_improper(model, options):
     with pytest.raises(jaxrs.EnvelopeError) as caught:
         jaxrs.fit_envelope(KEY, model, **options)
