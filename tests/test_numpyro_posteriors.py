@@ -21,10 +21,10 @@ def scalars(draws):
     }
 
 
-def audited_draws(function, arguments):
+def audited_draws(function, arguments, acceptance=0.3):
     envelope = jaxrs.fit_envelope(KEY, jaxrs.from_numpyro(function, **arguments), draws=4000)
     log_bound = envelope.log_bound
-    assert envelope.acceptance >= 0.3
+    assert envelope.acceptance >= acceptance
     assert highest_ratio_by_scipy(envelope, 60) <= log_bound
     return scalars(jaxrs.draw(jax.random.key(1), envelope, 10_000))
 
@@ -33,6 +33,11 @@ def audited_draws(function, arguments):
 def test_textbook_models_match_their_references(name, needs_rethinking):
     draws = audited_draws(*rethinking.SINGLE_LEVEL[name]())
     assert_matches_reference(draws, rethinking.reference(name))
+
+
+def test_a_small_gaussian_process_is_not_called_improper_and_matches(needs_rethinking):
+    draws = audited_draws(*rethinking.MULTILEVEL["islands"](), acceptance=0.003)
+    assert_matches_reference(draws, rethinking.reference("islands"))
 
 
 @pytest.mark.parametrize("name", applied.SINGLE_LEVEL)
