@@ -59,6 +59,7 @@ PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) 
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.lengthy
 def test_snippets(page):
     namespace = {}
     for snippet in snippets(page):

@@ -12,6 +12,8 @@ from models.textbook import target
 from tests import checks
 from tests.checks import KEY, assert_counts_follow, assert_evidence, assert_follows
 
+pytestmark = pytest.mark.lengthy
+
 COUNT = integer(0, np.inf)
 
 

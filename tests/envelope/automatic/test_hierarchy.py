@@ -14,6 +14,8 @@ from models import classic, hard
 from tests import checks
 from tests.checks import KEY, assert_evidence, assert_follows, assert_mean
 
+pytestmark = pytest.mark.lengthy
+
 RNG = np.random.default_rng(0)
 DESIGN, RESPONSE = RNG.normal(size=(30, 6)), RNG.normal(size=30)
 ROW, COLUMN = np.indices((6, 5)).reshape(2, -1)
@@ -178,7 +180,6 @@ def test_a_funnel_with_no_split_is_refused(three_groups):
 
 
 @pytest.mark.parametrize("guarded", [False, True], ids=["NaN gradient", "zero gradient"])
-@pytest.mark.lengthy
 def test_mass_is_kept_where_the_charts_own_arithmetic_fails(guarded):
     """Newton's steps start where the density is zero, for some values of the shared parameters."""
     y = np.array([1.3, 0.6, 2.1])
