@@ -9,7 +9,7 @@ from jaxrs.envelope.automatic.journal import Journal
 from jaxrs.envelope.automatic.rounds import Fit, advanced, begun, with_further_modes
 from jaxrs.envelope.automatic.training import is_repaid, trained
 from jaxrs.envelope.automatic.verdict import HOPELESS, Demand, out_of_reach
-from jaxrs.envelope.bound_search import search_bound
+from jaxrs.envelope.bound_search import climb_from, search_bound
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.unbounded import REMEDY, require_bounded
 from jaxrs.search import probes
@@ -73,6 +73,11 @@ def _require_defined(fit: Fit) -> UndefinedCheck:
 def _cover(fit: Fit, demand: Demand, journal: Journal) -> Cover:
     site, undefined = fit.site, _require_defined(fit)
     best = min((round_ for round_ in fit.rounds if round_.searched), key=lambda round_: round_.top)
+    # A search made after this proposal's own may have met a peak that is higher under it too.
+    if (above := best.ratio.values(fit.summits) > best.top + effort.MARGIN / 2).any():
+        rng = fit.stream.child("later peaks").generator()
+        higher = climb_from(best.ratio, rng, fit.frame, fit.summits[above])
+        best = best._replace(peaks=higher.merge(best.peaks))
     require_bounded(best.ratio, fit.frame, best.peaks, REMEDY)
     journal.reached(fit.name, best.tally.acceptance(best.top + effort.MARGIN), "bounded")
     if best.acceptance < demand.least_acceptance:
