@@ -182,5 +182,7 @@ def test_the_density_is_numpyros_own_or_the_site_is_refused(name, x64):
 
         ours = Program(by_way_of_a_point, Use.BRIEF)
         for s, value in zip(SCALES, values, strict=True):
-            value = np.broadcast_to(value, latent.layout.supports[1].shape)
-            np.testing.assert_allclose(ours({"s": s, "site": value}), theirs(s, value), rtol=1e-7)
+            params = {"s": s}
+            if name != "Unit":  # it has no value, so it is a factor even without obs
+                params["site"] = value = np.broadcast_to(value, latent.layout.supports[1].shape)
+            np.testing.assert_allclose(ours(params), theirs(s, value), rtol=1e-7)
