@@ -17,6 +17,7 @@ EXPECTED = {
     "dimension": r"d = 10: acceptance 0\.1[56]\d+, theory 0\.1615",
     "compare_models": r"evidence favours the curve by \d+.*LOO ranks \['curve', 'line'\]",
     "modes": r"2 modes.*P\(theta > 0\) = 0\.(69|70|71)",
+    "period": r"period 7\.3[01]\d days, among \d+ peaks",
     "hierarchy": r"for mu, tau, then 8 groups.*mean 3\.[567]",
     "change_point": r"P\(k = 12\) = 0\.4[45]",
     "certified": r"certified: P\(theta > 5\) = 0\.10",

@@ -5,7 +5,6 @@ import numpy as np
 from jaxrs.envelope.ratio import Ratio
 from jaxrs.search import probes
 from jaxrs.search.ascent import climb
-from jaxrs.search.exploration import affordable
 from jaxrs.search.polish import polish
 from jaxrs.search.ridges import Ridges, climb_ridges
 from jaxrs.search.types import Frame, Peaks
@@ -33,7 +32,7 @@ def search_bound(
     ones start from fresh far probes, from the ridges, and from around the peaks found so far. A top
     above `ceiling` is of no use however exactly it is known, so it ends the search.
     """
-    count = affordable(ratio.target, 2**22, 12, 128)
+    count = ratio.target.affordable(2**22, 12, 128)
     usable = known[np.isfinite(values)]
     at_random = usable[rng.integers(len(usable), size=count // 2)] if len(usable) else usable
     starts = np.vstack([starts, probes.standouts(frame, known, values, count), at_random])

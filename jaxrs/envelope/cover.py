@@ -16,7 +16,7 @@ from jaxrs.errors import EnvelopeError
 from jaxrs.evaluation.derivatives import with_plain_gradient
 from jaxrs.model.layout import Params
 from jaxrs.runtime.streams import Stream
-from jaxrs.search.types import Frame, Peaks
+from jaxrs.search.types import Frame, Peaks, Thoroughness
 from jaxrs.surface.undefined import UndefinedCheck
 
 # Raises that have cost this much acceptance in all, in log units, call for a new proposal.
@@ -46,6 +46,7 @@ class Cover:
     remedy: str  # what to do if the ratio proves unbounded
     refit: Callable[[np.ndarray], "Cover"] | None = None  # a new cover that knows these points
     summits: np.ndarray | None = None  # peaks that the fit found
+    thoroughness: Thoroughness | None = None
     certificate: Certificate | None = None
     log_mass_outside: float = -np.inf  # a searched limit, for outside the certificate's region
     squeeze: Callable[[np.ndarray, int], Squeezed] | None = None  # only if the bound cannot rise

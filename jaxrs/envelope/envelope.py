@@ -24,6 +24,7 @@ from jaxrs.runtime.deadline import OutOfTimeError, time_limit
 from jaxrs.runtime.host import host_numerics
 from jaxrs.runtime.progress import progress_line
 from jaxrs.runtime.streams import Stream, require_key
+from jaxrs.search.types import Rigour
 from jaxrs.surface.witness import on_a_trusted_route
 
 
@@ -102,6 +103,7 @@ def fit_envelope(
     draw_first: Sequence[str] | None = None,
     max_seconds: float | None = None,
     progress: bool | None = None,
+    search_effort: float = 1,
 ) -> Envelope:
     """Pair `model` with a proposal and bound their ratio.
 
@@ -116,6 +118,7 @@ def fit_envelope(
         max_seconds: a limit on the fit, at which it ends in a BudgetError.
         progress: whether to show a line that names the stage. By default one appears on a
             terminal or in a notebook once the fit has taken two seconds.
+        search_effort: how many times as hard as usual to search for modes.
     """
     require_key(key)
     require_model(model)
@@ -134,7 +137,12 @@ def fit_envelope(
         )
     given = None if log_bound is None else finite_number("log_bound", log_bound)
 
-    seconds, demand = seconds_allowed(max_seconds), Demand(1 if certify else draws)
+    if not 1 <= (search_effort := finite_number("search_effort", search_effort)) <= 1000:
+        raise ModelError(f"search_effort must be from 1 to 1,000; got {search_effort:g}.")
+
+    seconds = seconds_allowed(max_seconds)
+    rigour = Rigour(search_effort, must_finish=not certify and given is None)
+    demand = Demand(1 if certify else draws, rigour=rigour)
     try:
         with time_limit(seconds), host_numerics():
             return fitted(key, model, demand, progress, draw_first, proposal, given, certify)
@@ -163,7 +171,7 @@ def fitted(
             cover = automatic_cover(density, stream, demand, draw_first, journal)
         else:
             journal.stage("searching the bound under your proposal")
-            cover = user_cover(density, proposal, log_bound, stream)
+            cover = user_cover(density, proposal, log_bound, stream, demand.rigour)
         if not certify:
             return cover
         journal.stage("proving the bound")

@@ -18,9 +18,11 @@ from jaxrs.proposals import consistency
 from jaxrs.proposals.user import Proposal
 from jaxrs.runtime.streams import Stream
 from jaxrs.search import probes
-from jaxrs.search.exploration import affordable, scan
+from jaxrs.search.ascent import climb
+from jaxrs.search.exploration import scan
+from jaxrs.search.landscape import crowd_if_rugged
 from jaxrs.search.ridges import find_ridges
-from jaxrs.search.types import Frame, Peaks, comparable, quartile_frame
+from jaxrs.search.types import Frame, Peaks, Rigour, comparable, quartile_frame
 from jaxrs.surface.surface import posterior_surface
 from jaxrs.surface.undefined import UndefinedCheck
 
@@ -40,11 +42,16 @@ class Search(NamedTuple):
     peaks: Peaks
 
 
-def search(ratio: UserRatio, stream: Stream, known: np.ndarray | None = None) -> Search:
-    """Look for the largest ratio among the proposal's draws, across the support, and far out."""
+def search(
+    ratio: UserRatio, stream: Stream, known: np.ndarray | None = None, rigour: Rigour | None = None
+) -> Search:
+    """Look for the largest ratio among the proposal's draws, across the support, and far out.
+
+    Given a `rigour`, look among the peaks of a rugged density too.
+    """
     target, rng = ratio.target, stream.child("search").generator()
     discrete = target.layout.discrete()
-    block = ratio.pilot(stream.child("pilot"), affordable(target, 2**30, 1024, 2**14))
+    block = ratio.pilot(stream.child("pilot"), target.affordable(2**30, 1024, 2**14))
     inside = np.isfinite(block.points).all(axis=1)
     drawn, drawn_ratios = block.points[inside], block.log_ratios[inside]
     swept, heights = scan(target, rng, drawn[:1024])
@@ -58,13 +65,18 @@ def search(ratio: UserRatio, stream: Stream, known: np.ndarray | None = None) ->
         negligible=float(typical.max(initial=-np.inf)) - _UNDERFLOW,
         horizon=(frame.centre - reach, frame.centre + reach),
     )
-    far = probes.far_probes(rng, frame, affordable(target, 2**27, 128, 4096))
+    far = probes.far_probes(rng, frame, target.affordable(2**27, 128, 4096))
     others = np.vstack([swept, far] if known is None else [swept, far, known])
     points, values = np.vstack([drawn, others]), np.hstack([drawn_ratios, ratio.values(others)])
     undefined = UndefinedCheck(target, anchor)
     undefined.examine(points[~np.isfinite(values)], frame)
 
     starts = np.vstack([anchor, _best_of_each_combination(points, values, discrete)])
+    if rigour:
+        peaks = climb(target, probes.standouts(frame, swept, heights, 8), frame, 30)
+        if crowd := crowd_if_rugged(target, peaks, stream.child("census").generator(), rigour):
+            highest = np.argsort(-comparable(ratio.values(crowd.points)))[:256]
+            starts = np.vstack([starts, crowd.points[highest]])
     ridges = find_ridges(target, frame, float(np.nanmax(heights)))
     peaks = search_bound(ratio, rng, frame, points, values, starts, ridges)
     return Search(ratio, block, frame, undefined, points, peaks)
@@ -113,7 +125,11 @@ def _checked_proposal(found: Search, rng: np.random.Generator) -> UserRatio:
 
 
 def user_cover(
-    density: Density, proposal: Proposal, log_bound: float | None, stream: Stream
+    density: Density,
+    proposal: Proposal,
+    log_bound: float | None,
+    stream: Stream,
+    rigour: Rigour,
 ) -> Cover:
     definition, operands = density.definition, density.operands
     key, programs = definition.programs.get("user", (None, None))
@@ -121,7 +137,8 @@ def user_cover(
         programs = PairedPrograms(definition, lambda _: proposal, operands, ())
         definition.programs["user"] = proposal, programs
 
-    found = search(UserRatio(posterior_surface(density), programs, (), proposal.normalized), stream)
+    ratio = UserRatio(posterior_surface(density), programs, (), proposal.normalized)
+    found = search(ratio, stream, rigour=rigour)
     ratio = _checked_proposal(found, stream.child("check").generator())
     require_bounded(ratio, found.frame, found.peaks, REMEDY)
     require_representable(ratio.target, found.pilot, found.frame)

@@ -51,16 +51,17 @@ class Definition:
         return jnp.where(lost, jnp.nan, value)
 
     def _log_density(self, params: Params, operands: Operands) -> jax.Array:
-        log_prior, log_likelihood = self._terms(params, operands)
+        log_prior, log_likelihood = self.terms(params, operands)
         # Where the prior is zero, the likelihood need not be defined.
         possible = self.layout.contains(params) & (log_prior != -jnp.inf)
         return jnp.where(possible, log_prior + log_likelihood, -jnp.inf)
 
     def unchecked(self, params: Params, operands: Operands) -> jax.Array:
         """The user's sum with no checks around it, which is cheaper to differentiate twice."""
-        return jnp.add(*self._terms(params, operands))
+        return jnp.add(*self.terms(params, operands))
 
-    def _terms(self, params: Params, operands: Operands) -> tuple[jax.Array, jax.Array]:
+    def terms(self, params: Params, operands: Operands) -> tuple[jax.Array, jax.Array]:
+        """The log-prior and the log-likelihood."""
         inputs = zip(self.layout.names, self.formula.jaxpr.invars, strict=False)
         values = [jnp.asarray(params[name], var.aval.dtype) for name, var in inputs]
         terms, log_prior = self.formula(values, operands)

@@ -102,6 +102,11 @@ class Layout:
     def logarithmic(self) -> np.ndarray:
         return np.concatenate([support.logarithmic() for support in self.supports])
 
+    def bounded(self) -> np.ndarray:
+        """Which coordinates are spread over a range of their own, whatever the scale."""
+        middle = np.full((2, self.dimension), 0.7)
+        return np.equal(*self.spread(middle, np.array([[1.0], [10.0]])))
+
     def discrete(self) -> np.ndarray:
         """Which coordinates of a point are integers."""
         return np.concatenate([np.full(s.dimension, s.discrete) for s in self.supports])

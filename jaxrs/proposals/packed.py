@@ -60,7 +60,8 @@ class _PackedMixture(NamedTuple):
     @classmethod
     def of(cls, mixture: Mixture) -> "_PackedMixture":
         count, dimension = mixture.locations.shape
-        room = max(count, min(72, 2**18 // dimension**2), 4)
+        room = max(min(72, 2**18 // dimension**2), 4)
+        room = room if count <= room else max(count, min(1100, 2**18 // dimension**2))
         thresholds = np.append(0, np.cumsum(mixture.shares[:-1]))
         columns = (
             *(thresholds[:-1], mixture.locations, mixture.scales, mixture.inverses),

@@ -185,6 +185,8 @@ class Run:
         }
         if self.cover.ratio.normalized:
             attrs |= {"log_evidence": tally.log_mean, "log_evidence_se": tally.log_mean_se}
+        if self.cover.thoroughness is not None:
+            attrs |= self.cover.thoroughness._asdict()
         if certificate := self.cover.certificate:
             attrs["log_evidence_lower"], inside = certificate.log_evidence
             attrs["log_evidence_upper"] = float(np.logaddexp(inside, self.cover.log_mass_outside))

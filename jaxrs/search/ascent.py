@@ -61,6 +61,10 @@ class _Ascents:
         self.active = np.isfinite(self.values)
         self.level = self.values[self.active].max(initial=-np.finfo(float).max)
         self.whitened = frame.whiten(starts)
+        local = getattr(objective, "bases_at", None) if held is None else None
+        self.bases = None if local is None else local(starts)
+        if self.bases is not None:
+            self.whitened[:] = 0
         # Where the density falls as a low power of the distance, L-BFGS does best on it as it is.
         depths = self.level - self.values
         steepness = np.linalg.norm(gradients @ frame.basis, axis=1) / depths
@@ -88,7 +92,10 @@ class _Ascents:
     def _slopes(self, lanes: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """Gradients of the squashed values, in the directions that each ascent may take."""
         factor = 1 / np.hypot(1, np.minimum(values - self.level, 0) / self.bend_depths[lanes])
-        whitened = (gradients * factor[:, None]) @ self.frame.basis
+        if self.bases is None:
+            whitened = (gradients * factor[:, None]) @ self.frame.basis
+        else:
+            whitened = np.einsum("ni,nij->nj", gradients * factor[:, None], self.bases[lanes])
         if self.normals is not None:
             normals = self.normals[lanes]
             across = (whitened * normals).sum(axis=1, keepdims=True)
@@ -123,7 +130,11 @@ class _Ascents:
     def step(self) -> None:
         lanes = np.flatnonzero(self.active)
         lengths, directions = self.lengths[lanes], self.directions[lanes]
-        points = self.points[lanes] + (lengths[:, None] * directions) @ self.frame.basis.T
+        moves = lengths[:, None] * directions
+        if self.bases is None:
+            points = self.points[lanes] + moves @ self.frame.basis.T
+        else:
+            points = self.points[lanes] + np.einsum("nij,nj->ni", self.bases[lanes], moves)
         values, gradients = self.objective.gradients(points)
         values = comparable(values)
         gradients = self._slopes(lanes, values, gradients)

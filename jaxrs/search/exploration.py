@@ -1,4 +1,4 @@
-"""Finding every mode that a wide scan of a density shows."""
+"""A wide scan of a density, and telling new modes from known ones."""
 
 from collections.abc import Sequence
 
@@ -8,19 +8,14 @@ from jaxrs.errors import EnvelopeError, ModelError
 from jaxrs.search import probes
 from jaxrs.search.ascent import climb
 from jaxrs.search.modes import Mode, refine
-from jaxrs.search.types import Frame, comparable
+from jaxrs.search.types import Peaks, comparable
 from jaxrs.surface.surface import Surface
-from jaxrs.surface.undefined import UndefinedCheck, undefined_error
+from jaxrs.surface.undefined import undefined_error
 from jaxrs.surface.walls import LOG_SCALE_HINT
 
-MAX_MODES = 64
+_MOST_ADDED = 64
 # A peak this far below the highest has no mass to speak of. The bound search still sees it.
 _RELEVANT_DEPTH = 40.0
-
-
-def affordable(target: Surface, work: float, fewest: int, most: int) -> int:
-    """How many evaluations fit in an allowance of work, within limits."""
-    return int(np.clip(work / target.batched.cost.work, fewest, most))
 
 
 def scan(
@@ -30,7 +25,7 @@ def scan(
     layout = target.layout
     # Only in few dimensions can a sweep be dense enough to be worth much.
     work, most = (2**28, 2**14) if layout.dimension <= 3 else (2**25, 2**12)
-    points = probes.sweep(rng, layout, affordable(target, work, 128, most))
+    points = probes.sweep(rng, layout, target.affordable(work, 128, most))
     points[0] = 0.0
     points = points if also is None else np.vstack([points, also])
     values, lp, rows = target.evaluate(points)
@@ -39,9 +34,7 @@ def scan(
     compared = np.append(np.argsort(-comparable(values))[ranks], 0)
     target.witness.require_agreement(rows[compared], lp[compared])
     if not np.isfinite(values).any():
-        points = probes.sweep(
-            rng, layout, affordable(target, 2**31, 512, 2**21 // layout.dimension)
-        )
+        points = probes.sweep(rng, layout, target.affordable(2**31, 512, 2**21 // layout.dimension))
         values = target.values(points)
     undefined = np.isnan(values)
     if not np.isfinite(values).any():
@@ -59,31 +52,19 @@ def scan(
     return points, values
 
 
-def find_modes(target: Surface, rng: np.random.Generator) -> list[Mode]:
-    """The modes, the heaviest first."""
-    points, values = scan(target, rng)
-    dimension = points.shape[1]
-    unit = Frame(np.zeros(dimension), np.eye(dimension))
-    count = affordable(target, 2**19, 4, 32)
-    starts = np.vstack(
-        [probes.standouts(unit, points, values, count), rng.uniform(-2, 2, (count // 2, dimension))]
-    )
-    peaks = climb(target, starts, unit, 60)
-    target.require_precise(peaks.points[:1])
-    UndefinedCheck(target, peaks.points[0]).examine(points[~np.isfinite(values)])
-    return add_modes(target, [refine(target, peaks.points[0])], peaks.points[1:])
-
-
 def add_modes(target: Surface, known: Sequence[Mode], starts: np.ndarray) -> list[Mode]:
     """`known` and any others that ascents from `starts` lead to, the heaviest first."""
+    starts = starts[known[0].frame.radii(starts) > 0.5]
+    if not len(starts) or not known[0].settled:
+        return list(known)
+    return modes_among(target, known, climb(target, starts, known[0].frame, 150))
+
+
+def modes_among(target: Surface, known: Sequence[Mode], peaks: Peaks) -> list[Mode]:
     modes = list(known)
-    starts = starts[modes[0].frame.radii(starts) > 0.5]
-    if not len(starts) or not modes[0].settled:
-        return modes
-    peaks = climb(target, starts, modes[0].frame, 150)
-    highest = max(peaks.values[0], *(mode.height for mode in modes))
+    highest = max([*peaks.values[:1], *(mode.height for mode in modes)])
     for point, height, converged in zip(*peaks, strict=True):
-        if height < highest - _RELEVANT_DEPTH or len(modes) == MAX_MODES:
+        if height < highest - _RELEVANT_DEPTH or len(modes) == len(known) + _MOST_ADDED:
             break
         if (converged or height == highest) and _is_new(target, modes, point, height):
             target.require_precise(point[None])
@@ -102,7 +83,8 @@ def add_modes(target: Surface, known: Sequence[Mode], starts: np.ndarray) -> lis
 
 def _is_new(target: Surface, modes: list[Mode], point: np.ndarray, height: float) -> bool:
     """Whether a point stands above the nearest known mode, or across a valley from it."""
-    radii = [mode.frame.radii(point) for mode in modes]
+    centres, bases = map(np.array, zip(*(mode.frame for mode in modes), strict=True))
+    radii = np.linalg.norm(np.linalg.solve(bases, (point - centres)[:, :, None]), axis=(1, 2))
     nearest = modes[int(np.argmin(radii))]
     if height > nearest.height + 0.1:
         return True

@@ -36,24 +36,34 @@ def count_heavy(modes: Sequence[Mode]) -> int:
     return int(np.count_nonzero(shares > HEAVY_SHARE))
 
 
-def _reaches(target: Surface, frame: Frame, height: float) -> np.ndarray:
+def _both_ways(bases: np.ndarray) -> np.ndarray:
+    """For each basis its vectors, forwards then backwards, as rows."""
+    return np.concatenate([bases, -bases], axis=2).swapaxes(1, 2)
+
+
+def _reaches(
+    target: Surface, centres: np.ndarray, bases: np.ndarray, heights: np.ndarray
+) -> np.ndarray:
     """How many lengths of each basis vector, forwards then backwards, until the density drops.
 
     Widths, unlike derivatives, mean something at a kink, on a plateau and against a wall.
     """
-    directions = np.concatenate([frame.basis.T, -frame.basis.T])
+    directions = np.concatenate(_both_ways(bases))
+    owners = np.repeat(np.arange(len(centres)), 2 * centres.shape[1])
     low, high = np.full(len(directions), -np.inf), np.full(len(directions), np.inf)
     guess, limit = np.zeros(len(directions)), np.log(_WIDEST)
     while len(open_ := np.flatnonzero((high - low > 0.4) & (low < limit) & (high > -limit))):
-        values = target.values(frame.centre + np.exp(guess[open_, None]) * directions[open_])
-        dropped = comparable(values) < height - _DROP
+        points = centres[owners[open_]] + np.exp(guess[open_, None]) * directions[open_]
+        dropped = comparable(target.values(points)) < heights[owners[open_]] - _DROP
         high[open_[dropped]], low[open_[~dropped]] = guess[open_[dropped]], guess[open_[~dropped]]
         stride = 0.35 + np.abs(guess)
         bracketed = np.isfinite(high - low)
         guess = np.where(
             bracketed, (low + high) / 2, guess + np.where(low > -np.inf, 1, -1) * stride
         )
-    return np.exp((low + high) / 2).reshape(2, -1)
+    reaches = np.exp((low + high) / 2).reshape(len(centres), 2, -1)
+    reaches[:, :, target.layout.discrete()] = 1.0  # integers are tabulated, not whitened
+    return reaches
 
 
 def _improper(target: Surface, frame: Frame, direction: np.ndarray) -> EnvelopeError:
@@ -71,29 +81,48 @@ def _is_level(target: Surface, centre: np.ndarray, offset: np.ndarray, height: f
     return bool((target.values(centre + np.array([offset, -offset])) > height - _DROP).any())
 
 
-def _rescale(target: Surface, frame: Frame, height: float) -> tuple[Frame, np.ndarray]:
-    reaches = _reaches(target, frame, height)
-    reaches[:, target.layout.discrete()] = 1.0  # integers are tabulated, not whitened
+def _rescale(target: Surface, frame: Frame, height: float) -> Frame:
+    (reaches,) = _reaches(target, frame.centre[None], frame.basis[None], np.array([height]))
     if np.isinf(reaches).any():
         raise _improper(target, frame, frame.basis[:, np.isinf(reaches).any(axis=0).argmax()])
-    widths = np.maximum(reaches.mean(axis=0), 1 / _WIDEST)
-    return Frame(frame.centre, frame.basis * widths), widths
+    return Frame(frame.centre, frame.basis * np.maximum(reaches.mean(axis=0), 1 / _WIDEST))
 
 
-def _decorrelate(target: Surface, frame: Frame) -> tuple[Frame, np.ndarray]:
+def _decorrelate(
+    target: Surface, centres: np.ndarray, bases: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Whiten by the curvature, from differences of gradients, so no Hessian is compiled."""
-    step = 0.05
-    offsets = step * np.concatenate([frame.basis.T, -frame.basis.T])
-    values, gradients = target.gradients(frame.centre + offsets)
-    ahead, behind = np.split(gradients @ frame.basis, 2)
+    step, (count, dimension) = 0.05, centres.shape
+    points = centres[:, None] + step * _both_ways(bases)
+    values, gradients = target.gradients(np.concatenate(points))
+    ahead, behind = np.split(gradients.reshape(points.shape) @ bases, 2, axis=1)
     curvature = (behind - ahead) / (2 * step)
-    identity = np.eye(len(curvature))
-    usable = np.isfinite(values).reshape(2, -1).all(axis=0) & np.isfinite(curvature).all(axis=1)
-    usable &= (np.diag(curvature) > 0.1) & (np.diag(curvature) < 5)  # else a kink or a plateau
-    curvature = np.where(np.outer(usable, usable), (curvature + curvature.T) / 2, identity)
+    usable = np.isfinite(values).reshape(count, 2, -1).all(axis=1)
+    usable &= np.isfinite(curvature).all(axis=2)
+    diagonal = curvature.diagonal(0, 1, 2)
+    usable &= (diagonal > 0.1) & (diagonal < 5)  # else a kink or a plateau
+    symmetric = (curvature + curvature.swapaxes(1, 2)) / 2
+    curvature = np.where(usable[:, None] & usable[:, :, None], symmetric, np.eye(dimension))
     eigenvalues, vectors = np.linalg.eigh(curvature)
     scales = np.maximum(np.abs(eigenvalues), 1e-8) ** -0.5
-    return Frame(frame.centre, frame.basis @ (vectors * scales) @ vectors.T), scales
+    return bases @ (vectors * scales[:, None]) @ vectors.swapaxes(1, 2), scales
+
+
+def shapes_at(
+    target: Surface, peaks: np.ndarray, bases: np.ndarray, heights: np.ndarray
+) -> np.ndarray:
+    """A basis that whitens each of many peaks, from a guess at it."""
+    bases, left = bases.copy(), np.arange(len(peaks))
+    for _ in range(4):
+        reaches = _reaches(target, peaks[left], bases[left], heights[left]).mean(axis=1)
+        bases[left] *= reaches.clip(1e-4, 1e4)[:, None]
+        whitening, scales = _decorrelate(target, peaks[left], bases[left])
+        is_done = (np.abs(np.log(scales)) < 0.7).all(axis=1)
+        measured, bases[left] = bases[left], whitening
+        if not len(left := left[~is_done]):
+            return bases
+    bases[left] = measured[~is_done]  # widths are safer than a curvature that will not settle
+    return bases
 
 
 def refine(target: Surface, start: np.ndarray, basis: np.ndarray | None = None) -> Mode:
@@ -101,8 +130,9 @@ def refine(target: Surface, start: np.ndarray, basis: np.ndarray | None = None) 
     frame = Frame(start, np.eye(len(start)) if basis is None else basis)
     height = float(target.values(start[None])[0])
     for _ in range(_REFINEMENTS):
-        rescaled, _ = _rescale(target, frame, height)
-        frame, scales = _decorrelate(target, rescaled)
+        rescaled = _rescale(target, frame, height)
+        (basis,), scales = _decorrelate(target, rescaled.centre[None], rescaled.basis[None])
+        frame = Frame(rescaled.centre, basis)
         left, singular, _ = np.linalg.svd(frame.basis / frame.spreads()[:, None])
         if singular[0] > _WORST_CONDITION * singular[-1]:
             direction = frame.spreads() * left[:, 0] * singular[0]

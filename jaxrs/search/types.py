@@ -6,7 +6,11 @@ import numpy as np
 
 
 class Objective(Protocol):
-    """A function to maximise, queried at the rows of an array. It may be NaN or infinite."""
+    """A function to maximise, queried at the rows of an array. It may be NaN or infinite.
+
+    One whose scales differ from place to place may also have `bases_at(points)`, which gives a
+    basis for an ascent from each.
+    """
 
     def values(self, points: np.ndarray) -> np.ndarray: ...
 
@@ -47,6 +51,11 @@ class Frame(NamedTuple):
         """The marginal scale of each coordinate."""
         return np.linalg.norm(self.basis, axis=1)
 
+    def widths(self) -> np.ndarray:
+        """The scale of each coordinate while the others are held."""
+        spreads = self.spreads()
+        return spreads / np.linalg.norm(np.linalg.inv(self.basis / spreads[:, None]), axis=0)
+
 
 class Peaks(NamedTuple):
     """Where ascents ended, the highest first."""
@@ -55,12 +64,29 @@ class Peaks(NamedTuple):
     values: np.ndarray
     converged: np.ndarray
 
+    def take(self, index: Any) -> "Peaks":
+        return Peaks(*(column[index] for column in self))
+
     def ranked(self) -> "Peaks":
-        order = np.argsort(-self.values, kind="stable")
-        return Peaks(*(column[order] for column in self))
+        return self.take(np.argsort(-self.values, kind="stable"))
 
     def merge(self, other: "Peaks") -> "Peaks":
         return Peaks(*map(np.concatenate, zip(self, other, strict=True))).ranked()
+
+
+class Rigour(NamedTuple):
+    """How hard to search for modes."""
+
+    effort: float = 1.0
+    must_finish: bool = True  # false if a proof, or the user, vouches for the bound
+
+
+class Thoroughness(NamedTuple):
+    """How the modes were searched for. A result records these, by these names."""
+
+    modes_found: int
+    mode_ascents: int
+    unseen_share: float
 
 
 def comparable(values: np.ndarray) -> np.ndarray:

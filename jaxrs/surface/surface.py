@@ -41,6 +41,10 @@ class Surface:
     def layout(self) -> Layout:
         return self.density.layout
 
+    def affordable(self, work: float, fewest: int, most: int) -> int:
+        """How many evaluations fit in an allowance of work, within limits."""
+        return int(np.clip(work / self.batched.cost.work, fewest, most))
+
     def require_precise(self, points: np.ndarray) -> None:
         if not self.density.definition.checks_rounding:
             self.witness.require_precise(self.evaluate(points).row)
@@ -67,6 +71,18 @@ class Surface:
             with np.errstate(all="ignore"):
                 gradients[lanes, axes] = np.subtract(*np.split(moved, 2)) / (2 * steps)
         return evaluation.value, np.where(np.isfinite(gradients), gradients, 0.0)
+
+    def log_priors(self, rows: np.ndarray) -> np.ndarray:
+        definition, operands = self.density.definition, self.density.operands
+
+        def log_prior(row: jax.Array, operands: Any) -> jax.Array:
+            return definition.terms(definition.layout.from_rows(row), operands)[0]
+
+        program = Program(jax.vmap(log_prior, (0, None)), Use.BRIEF)
+        program = definition.programs.setdefault("prior", program)
+        return in_batches(
+            lambda batch: program(batch, operands), rows, self.batched.sizes.block // 8
+        )
 
     def trace_point(self, params: Params) -> jax.Array:
         """The point at which the parameters have these values, as a JAX function."""

@@ -6,14 +6,20 @@ import numpy as np
 
 from jaxrs.envelope.automatic import effort
 from jaxrs.envelope.automatic.journal import Journal
-from jaxrs.envelope.automatic.rounds import Fit, advanced, begun, with_further_modes
+from jaxrs.envelope.automatic.many_modes import among_modes
+from jaxrs.envelope.automatic.rounds import (
+    Fit,
+    advanced,
+    begun,
+    with_further_modes,
+)
 from jaxrs.envelope.automatic.training import is_repaid, trained
 from jaxrs.envelope.automatic.verdict import HOPELESS, Demand, out_of_reach
 from jaxrs.envelope.bound_search import climb_from, search_bound
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.unbounded import REMEDY, require_bounded
 from jaxrs.search import probes
-from jaxrs.search.exploration import add_modes, affordable
+from jaxrs.search.exploration import add_modes
 from jaxrs.surface.undefined import UndefinedCheck
 
 _SURPRISE = 0.15  # in the log of the bound
@@ -46,15 +52,22 @@ def _searched(fit: Fit) -> Fit:
     if not best.searched:
         assert fit.ridges is not None
         points, _, ratios = visits.under(best.ratio)
-        count = affordable(fit.site.target, 2**21, 4, 64)
+        count = fit.site.target.affordable(2**21, 4, 64)
         starts = probes.standouts(frame, fit.summits, best.ratio.values(fit.summits), count)
+        rng = fit.stream.child("search").child(len(fit.rounds)).generator()
         peaks = search_bound(
             visits.watching(best.ratio),
-            fit.stream.child("search").child(len(fit.rounds)).generator(),
+            rng,
             frame,
             points,
             ratios,
-            np.vstack([best.peaks.points[:1], starts]),
+            np.vstack(
+                [
+                    best.peaks.points[:1],
+                    starts,
+                    among_modes(fit.site, best.ratio, best.peaks.points, 3, rng),
+                ]
+            ),
             fit.ridges,
             best.tally.log_mean - np.log(HOPELESS),
         )
@@ -110,5 +123,6 @@ def _cover(fit: Fit, demand: Demand, journal: Journal) -> Cover:
         description=description,
         remedy=REMEDY,
         refit=refit,
+        thoroughness=site.thoroughness,
         summits=np.vstack([summits, best.peaks.points[:256]]),
     )

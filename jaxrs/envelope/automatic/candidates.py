@@ -14,9 +14,10 @@ from jaxrs.envelope.automatic.survey import Survey, outcome
 from jaxrs.errors import JaxrsError
 from jaxrs.runtime.compilation import Rehearse
 from jaxrs.runtime.streams import Stream
-from jaxrs.search.exploration import find_modes
+from jaxrs.search.landscape import find_modes
 from jaxrs.search.modes import count_heavy
 from jaxrs.search.structure import Hierarchy
+from jaxrs.search.types import Rigour
 from jaxrs.surface.surface import Surface, charted_surface
 
 
@@ -27,7 +28,9 @@ class Candidate(NamedTuple):
     grouped: bool = False
 
 
-def candidates(survey: Survey, stream: Stream, rehearse: Rehearse) -> list[Candidate]:
+def candidates(
+    survey: Survey, rigour: Rigour, stream: Stream, rehearse: Rehearse
+) -> list[Candidate]:
     target, hierarchy, plain, closeness = survey
     ungrouped = []
     if plain is not None:
@@ -39,8 +42,14 @@ def candidates(survey: Survey, stream: Stream, rehearse: Rehearse) -> list[Candi
             )
     if hierarchy is None or (plain is not None and hierarchy.is_mostly_shared):
         return ungrouped
+    if (
+        isinstance(plain, Site)
+        and plain.crowd
+        and set(plain.crowd.terrain.axes) & set(hierarchy.split.inner)
+    ):
+        return ungrouped
     in_groups = functools.cache(
-        lambda: outcome(_grouped, target, hierarchy, stream, rehearse, grouped=True)
+        lambda: outcome(_grouped, target, hierarchy, rigour, stream, rehearse, grouped=True)
     )
     grouped = [Candidate("groups", in_groups, grouped=True)]
     if hierarchy.split.gaussian:  # otherwise the loss is in the groups, which warps do not reach
@@ -50,10 +59,12 @@ def candidates(survey: Survey, stream: Stream, rehearse: Rehearse) -> list[Candi
 
 
 def _can_be_warped(site: Site) -> bool:
-    return len(site.axes) <= MOST_WARPED and count_heavy(list(site.modes)) <= 4
+    return len(site.axes) <= MOST_WARPED and count_heavy(site.modes) <= 4
 
 
-def _grouped(plain: Surface, hierarchy: Hierarchy, stream: Stream, rehearse: Rehearse) -> Site:
+def _grouped(
+    plain: Surface, hierarchy: Hierarchy, rigour: Rigour, stream: Stream, rehearse: Rehearse
+) -> Site:
     split, inner, outer = hierarchy.split, list(hierarchy.split.inner), list(hierarchy.split.outer)
 
     def surface(start: Start) -> Surface:
@@ -78,10 +89,11 @@ def _grouped(plain: Surface, hierarchy: Hierarchy, stream: Stream, rehearse: Reh
     site = Site(surface(start), split.outer, split.inner, note=note)
     rehearse(*site.rehearsals())
     start = restarted(start, np.full(len(names), 0.1))
-    modes = find_modes(target := surface(start), rng)
+    found = find_modes(target := surface(start), rng, rigour, np.array(outer))
+    modes = found.modes
     (point,) = plain.locate(target.evaluate(modes[0].frame.centre[None]).row)
     target = surface(restarted(start._replace(point=point), modes[0].frame.spreads()))
     heights = target.values(np.array([mode.frame.centre for mode in modes]))
     if not np.allclose(heights, [mode.height for mode in modes], rtol=0, atol=0.01):
-        modes = find_modes(target, rng)
-    return site._replace(target=target).with_modes(modes, rng)
+        found = find_modes(target, rng, rigour, np.array(outer))
+    return site._replace(target=target).on(found, rng)

@@ -1,10 +1,10 @@
 """How hard the automatic fit works. All of it is counted, never timed, so a key fixes the draws."""
 
-from jaxrs.search.exploration import affordable
 from jaxrs.surface.surface import Surface
 
 MAX_DIMENSION = 300
 FEW_DIMENSIONS = 8  # beyond this, draws alone no longer show a posterior's shape or its worst ratio
+FEW_MODES = 16  # with more components, the ratio is searched under each of them
 
 # The survey. Closeness is the effective share of a sample from Laplace's approximation.
 CLOSE_WITHOUT_WARPS, CLOSE_WITHOUT_GROUPS = 0.3, 0.8  # below these, each is tried first
@@ -19,6 +19,7 @@ PROMISING = 0.38  # an acceptance on trial that leaves the other candidates untr
 MOST_ROUNDS, STEPS_IN_A_ROUND = 24, 80
 FAIR, WELL_TRAINED, BEST_HOPE = 0.7, 0.73, 0.95  # acceptances
 COST_OF_A_ROUND = 17_000  # in proposals, at the least
+MANY_COMPONENTS, COST_OF_THEIR_ROUND = 128, 1_000_000
 
 # The search for the bound, which is repeated only if it finds far more than training did.
 MOST_SEARCHES = 3
@@ -44,8 +45,8 @@ def points_trained_on(sample: int, are_dear: bool) -> int:
 
 def ascents(target: Surface, modes: int) -> int:
     """In one round."""
-    return affordable(target, 2**21, 8, 40 + 2 * modes)
+    return target.affordable(2**21, 8, 40 + 2 * min(modes, 64))
 
 
 def chasers(target: Surface, dimension: int) -> int:
-    return 0 if dimension <= FEW_DIMENSIONS else affordable(target, 2**23, 0, 256)
+    return 0 if dimension <= FEW_DIMENSIONS else target.affordable(2**23, 0, 256)

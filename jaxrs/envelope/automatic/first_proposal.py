@@ -7,7 +7,9 @@ import scipy
 
 from jaxrs.charts.affine import Affine
 from jaxrs.charts.warps import untrained_warps
+from jaxrs.envelope.automatic.effort import FEW_MODES
 from jaxrs.proposals.mixture import Mixture
+from jaxrs.search.landscape import Crowd
 from jaxrs.search.modes import HEAVY_SHARE, Mode, count_heavy
 from jaxrs.search.probes import unit_vectors
 from jaxrs.search.types import Frame
@@ -18,16 +20,26 @@ _SLIGHT = -12.0  # the log of a share of the mass
 _BLANKET_SHARE = 0.02
 
 
-def _blanket(frames: list[Frame], logarithmic: np.ndarray) -> Mixture:
+def _blanket(centres: np.ndarray, heaviest: Frame, logarithmic: np.ndarray) -> Mixture:
     """A Cauchy that reaches all of these modes, and far along every logarithmic axis.
 
     Where there are several modes there are often more, of no mass, that nobody has seen, such as a
     mixture's component shrinking onto each observation in turn.
     """
-    centres = np.array([frame.centre for frame in frames])
-    spreads = np.maximum(np.ptp(centres, axis=0), 3 * frames[0].spreads())
+    spreads = np.maximum(np.ptp(centres, axis=0), 3 * heaviest.spreads())
     frame = Frame(np.median(centres, axis=0), np.diag(np.maximum(spreads, 10 * logarithmic)))
     return Mixture.build(np.array([1.0, 0]), [frame], np.ones(1), frame)
+
+
+def _ground(frames: list[Frame], masses: np.ndarray) -> Frame:
+    """The spread of many modes together, for the ground between them and for the slighter ones."""
+    weights = np.sqrt(np.minimum(masses, np.sort(masses)[-FEW_MODES]))
+    weights /= weights.sum()
+    centres, bases = map(np.array, zip(*frames, strict=True))
+    mean = weights @ centres
+    columns = np.concatenate([bases, (centres - mean)[:, :, None]], axis=2)
+    rows = np.concatenate(columns.swapaxes(1, 2) * np.sqrt(weights)[:, None, None])
+    return Frame(mean, np.linalg.qr(rows).R.T)
 
 
 def on_modes(
@@ -36,6 +48,7 @@ def on_modes(
     logarithmic: np.ndarray,
     rng: np.random.Generator,
     warped: bool,
+    crowd: Crowd | None,
 ) -> Mixture:
     """Near-normal components on each mode, by its mass. The last of each group has heavy tails."""
     dimension, count = len(axes), count_heavy(modes)
@@ -45,13 +58,20 @@ def on_modes(
     marginals = [mode.frame.marginal(axes) for mode in modes]
     shares, frames, degrees = [], [], []
     covered = np.zeros(len(modes), dtype=bool)
-    if len(modes) > 1:
-        blanket = _blanket(marginals, logarithmic)
+    if len(modes) > 1 or crowd is not None:
+        centres = np.array([mode.frame.centre for mode in modes]) if crowd is None else crowd.points
+        blanket = _blanket(centres[:, axes], marginals[0], logarithmic)
         shares, frames, degrees = [_BLANKET_SHARE], blanket.frames(), [1.0]
         volumes = [np.linalg.slogdet(np.sqrt(2 * np.pi) * frame.basis)[1] for frame in marginals]
         under = blanket.log_prob(np.array([frame.centre for frame in marginals]))
         covered = log_masses < np.minimum(_SLIGHT, under + volumes + np.log(_BLANKET_SHARE) - 2)
     fixed = len(frames)
+    if crowd is not None and np.count_nonzero(~covered) > FEW_MODES:
+        ground = _ground(marginals, np.exp(log_masses))
+        shares, frames, degrees = [*shares, 0.2], [*frames, ground], [*degrees, 5.0]
+        under = Mixture.build(np.array([1.0, 0]), [ground], np.array([5.0]), ground)
+        excess = log_masses - volumes - under.log_prob(np.array([m.centre for m in marginals]))
+        covered |= (excess < np.log(0.2)) & (np.arange(len(modes)) > 0)
     for index in np.flatnonzero(~covered):
         frame, mass = marginals[index], np.exp(log_masses[index])
         copies = per_mode if mass > HEAVY_SHARE else 1
@@ -60,8 +80,11 @@ def on_modes(
             # Identical components would get identical gradients and never part.
             nudge = 0.3 * unit_vectors(rng, 1, dimension)[0] * (copy > 0 and not heavy)
             frames.append(Frame(frame.place(nudge), frame.basis * (1.3 if heavy else 1)))
-            shares.append(max(mass, HEAVY_SHARE) * (0.1 if heavy else 1 / max(copies - 1, 1)))
-            degrees.append(3.0 if heavy else 8.0 + 3 * dimension)
+            shares.append(
+                max(mass, min(HEAVY_SHARE, 0.05 / len(modes)))
+                * (0.1 if heavy else 1 / max(copies - 1, 1))
+            )
+            degrees.append(3.0 if heavy else 8.0 + 3 * dimension if copies > 1 else 5.0)
     mixture = Mixture.build(np.append(shares, 0.01), frames, np.array(degrees), frames[fixed])
     return replace(mixture, fixed=fixed)
 

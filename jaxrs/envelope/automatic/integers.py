@@ -25,8 +25,9 @@ from jaxrs.search import probes
 from jaxrs.search.ascent import climb
 from jaxrs.search.cells import Cells
 from jaxrs.search.exploration import scan
+from jaxrs.search.landscape import Crowd, crowd_if_rugged
 from jaxrs.search.modes import Mode, refine
-from jaxrs.search.types import Frame, comparable
+from jaxrs.search.types import Frame, Rigour, comparable
 from jaxrs.surface.surface import Surface, charted_surface
 from jaxrs.surface.undefined import UndefinedCheck
 
@@ -37,7 +38,7 @@ _CLOSELY_SEARCHED = 128  # cells
 def cover_with_integers(plain: Surface, stream: Stream, demand: Demand, journal: Journal) -> Cover:
     rng = stream.child("cells").generator()
     discrete = plain.layout.discrete()
-    cells = _find_cells(plain, rng)
+    cells, crowd = _find_cells(plain, rng, demand.rigour)
     masses = scipy.special.softmax(cells.log_masses)
     # Laplace's masses are only estimates, and least reliable where they are smallest.
     weights = masses + 0.02 * scipy.special.softmax(cells.log_masses / 2) + 0.005 / len(masses)
@@ -69,7 +70,8 @@ def cover_with_integers(plain: Surface, stream: Stream, demand: Demand, journal:
         mode = Mode(frame, float(target.values(centre[None])[0]), settled=True)
         others = tuple(np.flatnonzero(~discrete).tolist())
         site = Site(target, others, table=(table, axes), note=f", given {note}")
-        fit = begun("a table", site.with_modes([mode], rng), False, stream)
+        known = None if crowd is None else target.locate(plain.evaluate(crowd.points[:512]).row)
+        fit = begun("a table", site.with_modes([mode], rng), False, stream, known)
         cover = finished(fit, demand, journal)
     journal.stage("searching the bound in every cell of the table")
     cover = _searched_in_every_cell(cover, cells, weights, rng)
@@ -77,11 +79,16 @@ def cover_with_integers(plain: Surface, stream: Stream, demand: Demand, journal:
     return replace(cover, refit=None)
 
 
-def _find_cells(plain: Surface, rng: np.random.Generator) -> Cells:
+def _find_cells(
+    plain: Surface, rng: np.random.Generator, rigour: Rigour
+) -> tuple[Cells, Crowd | None]:
     discrete = plain.layout.discrete()
     points, values = scan(plain, rng)
     unit = Frame(np.zeros(len(discrete)), np.eye(len(discrete)))
     peaks = climb(plain, probes.standouts(unit, points, values, 32), unit, 60)
+    crowd = None if discrete.all() else crowd_if_rugged(plain, peaks, rng, rigour)
+    if crowd:
+        peaks = climb(plain, crowd.points[:32], crowd.terrain.frame, 60)
     grid = cell_search.first_grid(plain, peaks.points[np.isfinite(peaks.values)][:16])
     plain.require_precise(peaks.points[:1])
     undefined = UndefinedCheck(plain, peaks.points[0])
@@ -99,7 +106,7 @@ def _find_cells(plain: Surface, rng: np.random.Generator) -> Cells:
         cells = cell_search.laplace_in_cells(plain, finer, frame, np.vstack([best, starts]))
     cell_search.require_mass_within_reach(plain, cells)
     undefined.examine(cells.modes[np.isneginf(cells.log_masses)])
-    return cells
+    return cells, crowd
 
 
 def _searched_in_every_cell(

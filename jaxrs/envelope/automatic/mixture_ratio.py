@@ -56,6 +56,7 @@ class MixtureRatio:
     proposal: Product
     on_step: Callable[[np.ndarray, np.ndarray], None] | None = None  # told of points and heights
     on_host: bool = False  # whether NumPy makes the proposals, for too few to repay a compilation
+    bases_at: Callable[[np.ndarray], np.ndarray] | None = None  # see Objective
     normalized = True
 
     @property

@@ -14,8 +14,9 @@ from jaxrs.proposals.product import Product
 from jaxrs.proposals.table import Table
 from jaxrs.runtime.devices import Devices
 from jaxrs.search.gaussian import fit_gaussian
+from jaxrs.search.landscape import Crowd, Landscape
 from jaxrs.search.modes import Mode
-from jaxrs.search.types import Frame
+from jaxrs.search.types import Frame, Thoroughness
 from jaxrs.surface.surface import Surface
 
 
@@ -27,6 +28,12 @@ class Site(NamedTuple):
     note: str = ""
     modes: tuple[Mode, ...] = ()  # the heaviest first
     masses: tuple[Mode, ...] = ()  # the same, each moved to where its mass is
+    crowd: Crowd | None = None
+    thoroughness: Thoroughness | None = None
+
+    def on(self, landscape: Landscape, rng: np.random.Generator) -> "Site":
+        modes, thoroughness, crowd = landscape
+        return self._replace(crowd=crowd, thoroughness=thoroughness).with_modes(modes, rng)
 
     def with_modes(self, modes: list[Mode], rng: np.random.Generator) -> "Site":
         masses, many = modes, len(self.axes) > FEW_DIMENSIONS
@@ -36,7 +43,7 @@ class Site(NamedTuple):
 
     def first_proposal(self, rng: np.random.Generator, warped: bool = False) -> Product:
         modes, logarithmic = list(self.masses), self.target.layout.logarithmic()[list(self.axes)]
-        main = first_proposal.on_modes(modes, self.axes, logarithmic, rng, warped)
+        main = first_proposal.on_modes(modes, self.axes, logarithmic, rng, warped, self.crowd)
         if warped:
             main = first_proposal.under_warps(main, self.target, modes[0].frame, self.axes, rng)
         parts: list[tuple[Any, tuple[int, ...]]] = [(main, self.axes)]
@@ -47,11 +54,17 @@ class Site(NamedTuple):
             parts.append(self.table)
         return Product(*zip(*parts, strict=True))
 
+    def ratio(self, proposal: Product) -> MixtureRatio:
+        bases_at = self.crowd.terrain.bases_at if self.crowd else None
+        return MixtureRatio(self.target, proposal, bases_at=bases_at)
+
     def rehearsals(self, warped: bool = False) -> list[Callable[[], Any]]:
         """Calls that compile the two stages of the kernel: evaluating, then proposing."""
         target, dimension = self.target, self.target.layout.dimension
         unit = Mode(Frame(np.zeros(dimension), np.eye(dimension)), 0.0, True)
-        proposal = self._replace(masses=(unit,)).first_proposal(np.random.default_rng(0))
+        proposal = self._replace(masses=(unit,), crowd=None).first_proposal(
+            np.random.default_rng(0)
+        )
         if warped:
             chart = untrained_warps(np.zeros(len(self.axes)), np.eye(len(self.axes)))
             main = replace(proposal.main, chart=chart)

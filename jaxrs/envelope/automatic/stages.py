@@ -45,8 +45,8 @@ def automatic_cover(
         )
         if layout.discrete().any():
             return cover_with_integers(target, stream, demand, journal)
-        survey = surveyed(target, draw_first, stream, rehearse)
-        listed = candidates(survey, stream.child("sites"), rehearse)
+        survey = surveyed(target, draw_first, demand.rigour, stream, rehearse)
+        listed = candidates(survey, demand.rigour, stream.child("sites"), rehearse)
         return _best_of(listed, stream, demand, journal, rehearse)
 
 

@@ -13,9 +13,10 @@ from jaxrs.envelope.automatic.site import Site
 from jaxrs.errors import EnvelopeError, JaxrsError, ModelError
 from jaxrs.runtime.compilation import Rehearse
 from jaxrs.runtime.streams import Stream
-from jaxrs.search.exploration import affordable, find_modes
+from jaxrs.search.census import UnfinishedSearchError
+from jaxrs.search.landscape import find_modes
 from jaxrs.search.structure import Hierarchy, find_hierarchy
-from jaxrs.search.types import comparable
+from jaxrs.search.types import Rigour, comparable
 from jaxrs.surface.surface import Surface
 
 Result = TypeVar("Result")
@@ -36,13 +37,19 @@ def outcome(stage: Callable[..., Result], *arguments: Any, grouped: bool) -> Res
     try:
         return stage(*arguments)
     except (EnvelopeError, ModelError) as failure:
-        if isinstance(failure, ModelError) and not grouped:
+        if isinstance(failure, UnfinishedSearchError) or (
+            isinstance(failure, ModelError) and not grouped
+        ):
             raise
         return failure
 
 
 def surveyed(
-    target: Surface, draw_first: Sequence[str] | None, stream: Stream, rehearse: Rehearse
+    target: Surface,
+    draw_first: Sequence[str] | None,
+    rigour: Rigour,
+    stream: Stream,
+    rehearse: Rehearse,
 ) -> Survey:
     rng, sparing = stream.child("structure").generator(), replace(target, may_go_unsampled=True)
     if draw_first:
@@ -55,21 +62,21 @@ def surveyed(
         site = site._replace(target=sparing)
     else:
         rehearse(*site.rehearsals())
-    found = outcome(_with_modes, site, stream, grouped=False)
+    found = outcome(_with_modes, site, rigour, stream, grouped=False)
     if isinstance(found, JaxrsError):
         return Survey(target, hierarchy, found)
     closeness = _closeness(found, stream.child("closeness")) if found.modes[0].settled else 0.0
     return Survey(target, hierarchy, found._replace(target=target), closeness)
 
 
-def _with_modes(site: Site, stream: Stream) -> Site:
+def _with_modes(site: Site, rigour: Rigour, stream: Stream) -> Site:
     rng = stream.child("modes").generator()
-    return site.with_modes(find_modes(site.target, rng), rng)
+    return site.on(find_modes(site.target, rng, rigour), rng)
 
 
 def _closeness(site: Site, stream: Stream) -> float:
     ratio = MixtureRatio(site.target, site.first_proposal(stream.generator()))
-    log_ratios = ratio.pilot(stream, affordable(site.target, 2**26, 256, 1024)).log_ratios
+    log_ratios = ratio.pilot(stream, site.target.affordable(2**26, 256, 1024)).log_ratios
     return np.nan_to_num(effective_share(scipy.special.softmax(comparable(log_ratios))))
 
 

@@ -66,6 +66,11 @@ def is_repaid(acceptance: float, draws: int) -> bool:
 
 def _has_stalled(fit: Fit, draws: int) -> bool:
     best, acceptance = fit.best, fit.best.acceptance
+    if (
+        len(best.ratio.proposal.main.degrees) > effort.MANY_COMPONENTS
+        and draws < effort.COST_OF_THEIR_ROUND * acceptance
+    ):
+        return True
     repaid = is_repaid(acceptance, draws)
     # Training goes on to here however few draws are wanted, since it also draws the top of the
     # ratio in from the tails, where it is hardest to find.

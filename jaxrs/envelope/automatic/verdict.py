@@ -9,6 +9,7 @@ from jaxrs.envelope.automatic.rounds import Fit
 from jaxrs.envelope.unbounded import direction, if_improper
 from jaxrs.errors import EnvelopeError, OutOfReach
 from jaxrs.search import probes
+from jaxrs.search.types import Rigour
 
 _CHAINS, _DEFAULT_PROPOSALS = 4, 10**9  # of `sample_mcmc`
 _FAR = 1e4  # posterior scales
@@ -18,6 +19,7 @@ HOPELESS = _CHAINS / _DEFAULT_PROPOSALS / 1000
 class Demand(NamedTuple):
     draws: int
     max_proposals: int | None = None  # none if the draws are not to be made now
+    rigour: Rigour = Rigour()
 
     @property
     def least_acceptance(self) -> float:

@@ -168,6 +168,7 @@ def from_boxes(density: Density, searched: Cover) -> Cover:
         stream=searched.stream,
         description=f"{len(boxes.roof):,} boxes",
         remedy=searched.remedy,
+        thoroughness=searched.thoroughness,
         certificate=proof.certificate(boxes),
         log_mass_outside=proof.log_mass_outside(boxes),
         squeeze=ratio.squeeze,
