@@ -95,10 +95,15 @@ def _picked(vector: jax.Array, places: np.ndarray) -> jax.Array:
     return joined.reshape(places.T.shape).T
 
 
-class _Newton:
-    def __init__(self, definition: Definition, split: Grouping) -> None:
-        self.definition, self.gaussian = definition, split.gaussian
-        dimension, width = self.definition.layout.dimension, max(map(len, split.groups))
+def is_resolved(widths: jax.Array, sizes: jax.Array) -> jax.Array:
+    return widths > _FEWEST_SPACINGS * np.finfo(float).eps * sizes
+
+
+class Slots:
+    """Where the groups lie in a point. Gathered, they are rows, padded to one width."""
+
+    def __init__(self, split: Grouping) -> None:
+        dimension, width = len(split.outer) + len(split.inner), max(map(len, split.groups))
         self.axes = np.array([group + (0,) * (width - len(group)) for group in split.groups])
         self.filled = np.arange(width) < np.array([[len(group)] for group in split.groups])
         self.outer = np.array(split.outer)
@@ -106,11 +111,20 @@ class _Newton:
         self.places = np.zeros(dimension, dtype=int)
         self.places[self.axes.T[self.filled.T]] = np.flatnonzero(self.filled.T)
 
+    def shared(self, point: jax.Array) -> jax.Array:
+        return _picked(point, self.outer[:, None])[:, 0]
+
     def gather(self, point: jax.Array) -> jax.Array:
         return jnp.where(self.filled, _picked(point, self.axes), 0.0)
 
     def scatter(self, point: jax.Array, groups: jax.Array) -> jax.Array:
         return jnp.where(self.is_inner, _picked(groups.T.ravel(), self.places), point)
+
+
+class _Newton(Slots):
+    def __init__(self, definition: Definition, split: Grouping) -> None:
+        super().__init__(split)
+        self.definition, self.gaussian = definition, split.gaussian
 
     def laplace(self, point: jax.Array, operands: Any, start: Start) -> tuple[jax.Array, _Factor]:
         """The conditional mode and curvature, as functions of the outer coordinates alone."""
@@ -132,7 +146,7 @@ class _Newton:
                 step *= _damping(slope, groups, gradient, step)
             return groups + jnp.where(jnp.isfinite(step), step, 0.0), factor
 
-        moved = _picked(point - start.point, self.outer[:, None])[:, 0]
+        moved = self.shared(point - start.point)
         first = self.gather(start.point + (start.drift * moved).sum(axis=1))
         if self.gaussian:
             mode, factor = newton(first, None)
@@ -168,7 +182,7 @@ class Groups:
         mode, factor = newton.laplace(point, self.operands, self.start)
         groups = mode + _apply(factor.root, newton.gather(point))
         size = jnp.maximum(jnp.abs(mode), jnp.abs(newton.gather(self.start.point)))
-        resolved = jnp.exp(factor.log_scales) > _FEWEST_SPACINGS * np.finfo(float).eps * size
+        resolved = is_resolved(jnp.exp(factor.log_scales), size)
         log_jacobian = jnp.where(resolved.all(), factor.log_scales.sum(), jnp.nan)
         return newton.scatter(point, groups), log_jacobian
 

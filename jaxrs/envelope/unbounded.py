@@ -111,7 +111,7 @@ def direction(target: Surface, frame: Frame, point: np.ndarray) -> str:
     axis = int(np.argmax(np.abs(point - frame.centre) / frame.spreads()))
     name = layout.coordinate_names()[axis]
     rising = point[axis] > frame.centre[axis]
-    support = [s for s in layout.supports for _ in range(s.dimension)][axis]
+    support = layout.supports[layout.owners()[axis]]
     end = getattr(support, "high" if rising else "low", None)
     towards = f" towards {end:{'+g' if np.isinf(end) else 'g'}}" if isinstance(end, float) else ""
     return f"as {name} {'increases' if rising else 'decreases'}{towards}"

@@ -42,9 +42,9 @@ class Sizes(NamedTuple):
     gradient: int  # points in one call with gradients
 
     @classmethod
-    def for_cost(cls, cost: Cost) -> "Sizes":
+    def for_cost(cls, cost: Cost, in_few: bool) -> "Sizes":
         block = power_of_two(2**27 / cost.work, 8, 2**15)
-        fewest = power_of_two(2**22 / cost.widest, 1, 32)
+        fewest = 1 if in_few else power_of_two(2**22 / cost.widest, 1, 32)
         chunk = power_of_two(2**16 / cost.widest, fewest, min(block, 512))
         wide_chunk = power_of_two(2**24 / cost.widest, 1, 2**20)
         return cls(block, chunk, wide_chunk, power_of_two(2**20 / cost.work, 1, 64))
@@ -111,14 +111,18 @@ class Batched:
     """
 
     def __init__(
-        self, function: Callable[..., Evaluation], definition: Definition, operands: Any
+        self,
+        function: Callable[..., Evaluation],
+        definition: Definition,
+        operands: Any,
+        by_differences: bool = False,
     ) -> None:
-        layout = definition.layout
+        layout, self.by_differences = definition.layout, by_differences  # then one program does all
         with jax.enable_x64():
             self.function = jax.jit(function)  # so that the user's code is traced only once
             self._jaxpr = self.function.trace(np.zeros(layout.dimension), operands).jaxpr
         self.cost = measure(self._jaxpr.jaxpr)
-        self.sizes = Sizes.for_cost(self.cost)
+        self.sizes = Sizes.for_cost(self.cost, in_few=by_differences)
         self._exact = definition.literal or bool(layout.discrete().any())
         self.stage = Stage(self._trace_blocks)
         small = self.cost.work < _WORTH_VECTORS and not self.cost.is_sequential
@@ -164,7 +168,8 @@ class Batched:
         block, chunk = self.sizes.block, self.sizes.chunk
         lanes = len(points) if self._loops else max(len(points), self.sizes.gradient)
         mostly_padding = 4 * lanes <= chunk
-        if mostly_padding or (may_go_unsampled and len(points) * self.cost.work < _WORTH_A_PROGRAM):
+        is_brief = may_go_unsampled and len(points) * self.cost.work < _WORTH_A_PROGRAM
+        if (mostly_padding or is_brief) and not self.by_differences:
             return self.evaluate_with_gradients(points, operands)[1]
 
         def call(piece: np.ndarray) -> Evaluation:

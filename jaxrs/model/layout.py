@@ -4,7 +4,7 @@ A *point* is a flat vector of unconstrained coordinates. A *row* is a flat vecto
 parameters' own scale. They differ in length when there is a simplex.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
@@ -61,10 +61,15 @@ class Layout:
 
     def constrain(self, point: jax.Array) -> tuple[Params, jax.Array]:
         """The parameters at a point, and the log-Jacobian there."""
+        return self.constrain_parts(lambda part: point[part])
+
+    def constrain_parts(
+        self, coordinates: Callable[[slice], jax.Array]
+    ) -> tuple[Params, jax.Array]:
         params: Params = {}
         log_jacobian = jnp.zeros(())
         for name, support, part in self.by_point():
-            params[name], term = support.given(params).constrain(point[part])
+            params[name], term = support.given(params).constrain(coordinates(part))
             log_jacobian += term
         return params, log_jacobian
 
@@ -107,6 +112,10 @@ class Layout:
         middle = np.full((2, self.dimension), 0.7)
         return np.equal(*self.spread(middle, np.array([[1.0], [10.0]])))
 
+    def owners(self) -> np.ndarray:
+        """The place, among the parameters, of the one that each coordinate belongs to."""
+        return np.repeat(np.arange(len(self.names)), [s.dimension for s in self.supports])
+
     def discrete(self) -> np.ndarray:
         """Which coordinates of a point are integers."""
         return np.concatenate([np.full(s.dimension, s.discrete) for s in self.supports])
@@ -143,3 +152,32 @@ class Layout:
             for name, x in named[:_MOST_SHOWN]
         ]
         return ", ".join(texts + ["…"] * (len(named) > _MOST_SHOWN))
+
+
+@dataclass(frozen=True)
+class Section(Layout):
+    """Its points hold only some of the coordinates. Its rows are whole."""
+
+    axes: tuple[int, ...]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.axes)
+
+    def logarithmic(self) -> np.ndarray:
+        return super().logarithmic()[list(self.axes)]
+
+    def owners(self) -> np.ndarray:
+        return super().owners()[list(self.axes)]
+
+    def discrete(self) -> np.ndarray:
+        return super().discrete()[list(self.axes)]
+
+    def spread(self, uniforms: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        whole = np.full((len(uniforms), super().dimension), 0.5)
+        whole[:, self.axes] = uniforms
+        return super().spread(whole, scales)[:, self.axes]
+
+    def coordinate_names(self) -> list[str]:
+        names = super().coordinate_names()
+        return [names[axis] for axis in self.axes]

@@ -15,9 +15,10 @@ from jax import lax
 from jaxrs.charts.chart import Chain
 from jaxrs.evaluation.rowwise import row_at
 from jaxrs.proposals.mixture import Mixture
+from jaxrs.proposals.noise import Noise, normals_from
 from jaxrs.proposals.product import Product
 from jaxrs.proposals.table import Table
-from jaxrs.rewrites.elementary import cos_of_turns, log
+from jaxrs.rewrites.elementary import log
 
 _SPELLED_OUT = 8  # up to this dimension, one fused loop is quicker than a matrix product
 
@@ -86,11 +87,7 @@ class _PackedMixture(NamedTuple):
 
     def sample(self, uniforms: jax.Array) -> jax.Array:
         dimension, pick, trial = len(self.wide.scale), uniforms[0], uniforms[1]
-        # Box and Muller's normals. The first serves the gamma trial.
-        pairs = uniforms[2 : 4 + dimension // 2 * 2].reshape(-1, 2, len(pick))
-        radii = jnp.sqrt(-2 * log(1 - pairs[:, :1]))
-        normals = radii * cos_of_turns(pairs[:, 1:] + np.array([[[0], [0.25]]]))
-        normals = normals.reshape(-1, len(pick))
+        normals = normals_from(uniforms[2 : 4 + dimension // 2 * 2])  # the first is for the trial
 
         def choose(index: jax.Array, chosen: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             t = self._component(index)
@@ -135,7 +132,7 @@ class _PackedMixture(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Packed:
-    factors: tuple[_PackedMixture | Table, ...]
+    factors: tuple[_PackedMixture | Table | Noise, ...]
     axes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
 
     @classmethod
@@ -154,7 +151,7 @@ class Packed:
             part = factor.sample(uniforms[start : start + factor.uniforms_needed])
             start += factor.uniforms_needed
             log_q += factor.log_prob(part)
-            parts.append(part.T if isinstance(factor, Table) else part)
+            parts.append(part if isinstance(factor, _PackedMixture) else part.T)
         if len(parts) == 1:
             return parts[0].T, log_q
         return jnp.concatenate(parts)[np.argsort(np.concatenate(self.axes))].T, log_q

@@ -6,21 +6,20 @@ from typing import Any
 import numpy as np
 
 from jaxrs.proposals.mixture import Mixture
-from jaxrs.proposals.table import Table
 
 _NUMBERS_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
 class Product:
-    factors: tuple[Mixture | Table, ...]
+    factors: tuple[Any, ...]  # mixtures, tables of integers and noise
     axes: tuple[tuple[int, ...], ...]  # of each factor
 
     @property
     def main(self) -> Mixture:
         return next(factor for factor in self.factors if isinstance(factor, Mixture))
 
-    def split(self, points: Any) -> list[tuple[Mixture | Table, Any]]:
+    def split(self, points: Any) -> list[tuple[Any, Any]]:
         """Each factor, with its columns of `points`."""
         if len(self.factors) == 1:
             return [(self.factors[0], points)]

@@ -59,3 +59,8 @@ def next_directions(
     update = _updates(rows.shape[1])
     rows = piecewise(update, rows, update.capacity)
     return -rows[:, : gradients.shape[1]], rows[:, gradients.shape[1] :]
+
+
+def rehearse_directions(dimension: int) -> None:
+    row = np.zeros((1, dimension))
+    next_directions(row, row, blank_memory(1, dimension))

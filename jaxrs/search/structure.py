@@ -9,10 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrs.charts.groups import Grouping
+from jaxrs.model.layout import Layout
 from jaxrs.search.ascent import climb
+from jaxrs.search.sparse_structure import sparse_split
 from jaxrs.search.types import Frame
 from jaxrs.surface.surface import Surface
 
+MOST_PAIRED = 300  # coordinates, up to which every pair is looked at
 _SMALL_GROUP = 4
 _LARGEST_GROUP = 64
 _MOST_OUTER = 40
@@ -22,16 +25,26 @@ _DEPTHS = np.array([6.0, 9.0, 12.0])
 class Hierarchy(NamedTuple):
     split: Grouping
     start: np.ndarray  # a point of finite density
-    has_neck: bool  # the density rises without limit as some scale shrinks
+    pushes: np.ndarray  # directions in which a scale of the groups shrinks
 
     @property
     def is_mostly_shared(self) -> bool:
         return len(self.split.outer) > len(self.split.inner)
 
     @property
+    def is_scalar(self) -> bool:
+        return max(map(len, self.split.groups)) == 1
+
+    @property
     def is_plainly_one(self) -> bool:
-        """Any model with a scale has a split of sorts. This one has many groups, cheaply drawn."""
-        return self.split.gaussian and len(self.split.groups) > len(self.split.outer)
+        """Any model with a scale has a split of sorts. This one has many groups, drawn well."""
+        is_drawn_well = self.split.gaussian or self.is_scalar
+        return is_drawn_well and len(self.split.groups) > len(self.split.outer)
+
+    def account(self, layout: Layout) -> str:
+        shared = dict.fromkeys(layout.names[i] for i in layout.owners()[list(self.split.outer)])
+        count = len(self.split.groups)
+        return f" for {', '.join(shared)}, then {count:,} group{'s' * (count > 1)} given those"
 
 
 class _Held:
@@ -102,10 +115,11 @@ def _is_gaussian(
     return bool(np.isfinite(values).all() and np.allclose(5 * near, far, rtol=1e-7, atol=0))
 
 
-def _has_neck(
-    target: Surface, base: np.ndarray, outer: tuple[int, ...], pushes: np.ndarray
-) -> bool:
-    """Whether the best density over the inner coordinates rises along any of `pushes`."""
+def has_neck(target: Surface, hierarchy: Hierarchy) -> bool:
+    """Whether the best density over the groups rises without limit as some scale shrinks."""
+    (outer, _, _), base, pushes = hierarchy
+    if not len(pushes):
+        return False
     starts = (base + _DEPTHS[:2, None, None] * pushes).reshape(-1, len(base))
     unit = Frame(base, np.eye(len(base)))
     shallow, deep = np.split(climb(_Held(target, outer), starts, unit, 48, apart=True).values, 2)
@@ -121,6 +135,12 @@ def find_hierarchy(
         return None
     candidates = rng.uniform(-0.5, 0.5, (8, layout.dimension))
     base = candidates[np.isfinite(target.values(candidates)).argmax()]
+    if layout.dimension > MOST_PAIRED:
+        if (found := sparse_split(target, base, rng, outer, _MOST_OUTER, _LARGEST_GROUP)) is None:
+            return None
+        inner = np.delete(np.arange(len(base)), found[0]).tolist()
+        split = Grouping(*found, _is_gaussian(target, base, inner, rng))
+        return Hierarchy(split, base, np.empty((0, len(base))))
     coupling = _coupling(target, base, rng)
     shrinking = _governed(target, base, -1)
     growing = _governed(target, base, 1) & layout.logarithmic()[:, None]  # a precision, say
@@ -144,4 +164,4 @@ def find_hierarchy(
             for sign, by in ((-1, shrinking), (1, growing))
         ]
     )
-    return Hierarchy(split, base, len(pushes) > 0 and _has_neck(target, base, split.outer, pushes))
+    return Hierarchy(split, base, pushes)

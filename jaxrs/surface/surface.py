@@ -15,6 +15,8 @@ from jaxrs.model.layout import Layout, Params
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.surface.witness import Witness
 
+_MOST_DIFFERENCED = 2**25  # numbers
+
 
 class _Inverse:
     def __init__(self, layout: Layout, function: Callable[[Params, Any], jax.Array]) -> None:
@@ -33,9 +35,7 @@ class Surface:
     witness: Witness
     inverse: _Inverse | None = None
     checks_rounding: bool = False  # whether NaN may stand for a value that is lost to rounding
-    may_go_unsampled: bool = (
-        False  # whether it may go unsampled, so that a second program may not pay
-    )
+    may_go_unsampled: bool = False  # if so, a second program may not pay
 
     @property
     def layout(self) -> Layout:
@@ -64,13 +64,26 @@ class Surface:
         if np.isfinite(gradients).all():
             return evaluation.value, gradients
         lanes, axes = np.nonzero(np.isnan(gradients) & np.isfinite(evaluation.value)[:, None])
-        if len(lanes):
+        if 0 < len(lanes) * points.shape[1] <= _MOST_DIFFERENCED:
             steps = 1e-6 * np.maximum(np.abs(points[lanes, axes]), 1e-3)
-            offsets = steps[:, None] * np.eye(points.shape[1])[axes]
+            offsets = steps[:, None] * (np.arange(points.shape[1]) == axes[:, None])
             moved = self.values(np.concatenate([points[lanes] + offsets, points[lanes] - offsets]))
             with np.errstate(all="ignore"):
                 gradients[lanes, axes] = np.subtract(*np.split(moved, 2)) / (2 * steps)
         return evaluation.value, np.where(np.isfinite(gradients), gradients, 0.0)
+
+    def differences(self, points: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values, and gradients from a step ahead in each coordinate; or behind, at a wall."""
+        count, dimension = points.shape
+        moves = np.broadcast_to(steps, points.shape)[:, :, None] * np.eye(dimension)
+        values = self.values(np.vstack([points, *(points[:, None] + moves)]))
+        values, ahead = values[:count], values[count:].reshape(points.shape)
+        rises = ahead - values[:, None]
+        lanes, axes = np.nonzero(~np.isfinite(ahead) & np.isfinite(values)[:, None])
+        if len(lanes):
+            rises[lanes, axes] = values[lanes] - self.values(points[lanes] - moves[lanes, axes])
+        gradients = rises / ((points + steps) - points)
+        return values, np.where(np.isfinite(gradients), gradients, 0.0)
 
     def log_priors(self, rows: np.ndarray) -> np.ndarray:
         definition, operands = self.density.definition, self.density.operands
@@ -121,7 +134,7 @@ def posterior_surface(density: Density) -> Surface:
     )
 
 
-def charted_surface(plain: Surface, chart: Chart) -> Surface:
+def charted_surface(plain: Surface, chart: Chart, by_differences: bool = False) -> Surface:
     """The posterior in a chart's coordinates. Charts of one structure share their programs."""
     definition, layout, function = plain.density.definition, plain.layout, plain.batched.function
     with jax.enable_x64():
@@ -135,9 +148,9 @@ def charted_surface(plain: Surface, chart: Chart) -> Surface:
     def locate(params: Params, inputs: tuple[Any, Chart]) -> jax.Array:
         return inputs[1].inverse(layout.unconstrain(params)[:, None])[0][:, 0]
 
-    structure = jax.tree.flatten(jax.tree.map(np.shape, chart))
+    structure = jax.tree.flatten(jax.tree.map(np.shape, chart)), by_differences
     if definition.programs.get("chart", [None])[0] != structure:  # only the latest is kept
-        batched = Batched(log_density, definition, inputs)
+        batched = Batched(log_density, definition, inputs, by_differences)
         definition.programs["chart"] = structure, batched, _Inverse(layout, locate)
     _, batched, inverse = definition.programs["chart"]
     return replace(plain, batched=batched, operands=inputs, inverse=inverse, checks_rounding=True)

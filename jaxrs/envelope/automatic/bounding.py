@@ -7,8 +7,10 @@ import numpy as np
 from jaxrs.envelope.automatic import effort
 from jaxrs.envelope.automatic.journal import Journal
 from jaxrs.envelope.automatic.many_modes import among_modes
+from jaxrs.envelope.automatic.roofs import audited_top
 from jaxrs.envelope.automatic.rounds import (
     Fit,
+    Round,
     advanced,
     begun,
     with_further_modes,
@@ -17,9 +19,11 @@ from jaxrs.envelope.automatic.training import is_repaid, trained
 from jaxrs.envelope.automatic.verdict import HOPELESS, Demand, out_of_reach
 from jaxrs.envelope.bound_search import climb_from, search_bound
 from jaxrs.envelope.cover import Cover
+from jaxrs.envelope.tally import Tally
 from jaxrs.envelope.unbounded import REMEDY, require_bounded
 from jaxrs.search import probes
 from jaxrs.search.exploration import add_modes
+from jaxrs.surface.roof import Roof
 from jaxrs.surface.undefined import UndefinedCheck
 
 _SURPRISE = 0.15  # in the log of the bound
@@ -83,6 +87,19 @@ def _require_defined(fit: Fit) -> UndefinedCheck:
     return check
 
 
+def _with_the_groups(fit: Fit, best: Round) -> Round:
+    """A round on a roof, with its top audited group by group and its tally of whole proposals."""
+    target, frame, stream = fit.site.target, fit.frame, fit.stream.child("groups")
+    rng, count = stream.generator(), target.affordable(2**24, 2, 24)
+    drawn = best.ratio.proposal.draw(rng, 2 * count)
+    drawn[count:] = frame.centre + (drawn[count:] - frame.centre) * rng.uniform(1.5, 4, (count, 1))
+    peaks = probes.standouts(frame, best.peaks.points, best.peaks.values, count)
+    points = np.vstack([peaks, drawn, probes.far_probes(rng, frame, count)])
+    block = fit.site.completed(best.ratio).pilot(stream, target.affordable(2**26, 64, 1024))
+    audited = best.at_least(audited_top(best.ratio, points, best.top, rng))
+    return audited._replace(tally=Tally.of(block.log_ratios))
+
+
 def _cover(fit: Fit, demand: Demand, journal: Journal) -> Cover:
     site, undefined = fit.site, _require_defined(fit)
     best = min((round_ for round_ in fit.rounds if round_.searched), key=lambda round_: round_.top)
@@ -92,6 +109,8 @@ def _cover(fit: Fit, demand: Demand, journal: Journal) -> Cover:
         higher = climb_from(best.ratio, rng, fit.frame, fit.summits[above])
         best = best._replace(peaks=higher.merge(best.peaks))
     require_bounded(best.ratio, fit.frame, best.peaks, REMEDY)
+    if isinstance(site.target, Roof):
+        best = _with_the_groups(fit, best)
     journal.reached(fit.name, best.tally.acceptance(best.top + effort.MARGIN), "bounded")
     if best.acceptance < demand.least_acceptance:
         raise out_of_reach(fit._replace(rounds=(best,)), demand, journal)
@@ -112,7 +131,7 @@ def _cover(fit: Fit, demand: Demand, journal: Journal) -> Cover:
         effort.DRAWS_WORTH_COMPILING, effort.PROPOSALS_WORTH_COMPILING * best.acceptance
     )
     return Cover(
-        ratio=replace(best.ratio, on_host=warped and are_few),
+        ratio=site.completed(replace(best.ratio, on_host=warped and are_few)),
         log_bound=best.top + effort.MARGIN,
         guarantee="searched",
         margin=effort.MARGIN,

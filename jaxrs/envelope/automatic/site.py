@@ -10,6 +10,7 @@ from jaxrs.charts.warps import untrained_warps
 from jaxrs.envelope.automatic import first_proposal
 from jaxrs.envelope.automatic.effort import FEW_DIMENSIONS
 from jaxrs.envelope.automatic.mixture_ratio import MixtureRatio
+from jaxrs.envelope.automatic.roofed_ratio import RoofedRatio
 from jaxrs.proposals.product import Product
 from jaxrs.proposals.table import Table
 from jaxrs.runtime.devices import Devices
@@ -17,6 +18,7 @@ from jaxrs.search.gaussian import fit_gaussian
 from jaxrs.search.landscape import Crowd, Landscape
 from jaxrs.search.modes import Mode
 from jaxrs.search.types import Frame, Thoroughness
+from jaxrs.surface.roof import Roof
 from jaxrs.surface.surface import Surface
 
 
@@ -30,6 +32,10 @@ class Site(NamedTuple):
     masses: tuple[Mode, ...] = ()  # the same, each moved to where its mass is
     crowd: Crowd | None = None
     thoroughness: Thoroughness | None = None
+
+    @property
+    def is_grouped(self) -> bool:
+        return bool(self.inner) or isinstance(self.target, Roof)
 
     def on(self, landscape: Landscape, rng: np.random.Generator) -> "Site":
         modes, thoroughness, crowd = landscape
@@ -58,6 +64,10 @@ class Site(NamedTuple):
         bases_at = self.crowd.terrain.bases_at if self.crowd else None
         return MixtureRatio(self.target, proposal, bases_at=bases_at)
 
+    def completed(self, ratio: MixtureRatio) -> MixtureRatio | RoofedRatio:
+        """The ratio that the kernel draws under."""
+        return RoofedRatio.of(self.target, ratio) if isinstance(self.target, Roof) else ratio
+
     def rehearsals(self, warped: bool = False) -> list[Callable[[], Any]]:
         """Calls that compile the two stages of the kernel: evaluating, then proposing."""
         target, dimension = self.target, self.target.layout.dimension
@@ -69,9 +79,10 @@ class Site(NamedTuple):
             chart = untrained_warps(np.zeros(len(self.axes)), np.eye(len(self.axes)))
             main = replace(proposal.main, chart=chart)
             proposal = replace(proposal, factors=(main, *proposal.factors[1:]))
-        ratio = MixtureRatio(target, proposal)
+        completed = self.completed(MixtureRatio(target, proposal))
+        ratio = completed.whole if isinstance(completed, RoofedRatio) else completed
         devices, key_data, index = Devices.default(), np.zeros(2, np.uint32), np.zeros(1, np.uint32)
-        points = np.zeros((ratio.block_size, dimension))
+        points = np.zeros((ratio.block_size, ratio.target.layout.dimension))
         return [
             lambda: target.batched.launch(devices, points, target.operands, 0),
             lambda: ratio.proposer(devices)(key_data, index),

@@ -1,6 +1,6 @@
 """The automatic fit: survey, list the charts that suit, try each, train the best, bound it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -16,9 +16,10 @@ from jaxrs.envelope.automatic.verdict import Demand
 from jaxrs.envelope.cover import Cover
 from jaxrs.errors import JaxrsError, ModelError, OutOfReach
 from jaxrs.model.density import Density
+from jaxrs.model.layout import Layout
 from jaxrs.runtime.compilation import Rehearse, compiling_ahead
 from jaxrs.runtime.streams import Stream
-from jaxrs.search.directions import blank_memory, next_directions
+from jaxrs.search.directions import rehearse_directions
 from jaxrs.surface.surface import posterior_surface
 
 
@@ -30,36 +31,51 @@ def automatic_cover(
     journal: Journal,
 ) -> Cover:
     layout = density.layout
-    if layout.dimension > effort.MAX_DIMENSION:
-        raise ModelError(
-            f"The model has {layout.dimension:,} parameters, and the automatic proposal handles at "
-            f"most {effort.MAX_DIMENSION}. Integrate some out, pass your own proposal, or use NUTS."
-        )
+    if layout.dimension > (
+        effort.MAX_DIMENSION if layout.discrete().any() else effort.MAX_IN_GROUPS
+    ):
+        raise _too_large(layout)
     journal.acceptances.clear()
     journal.stage("surveying the posterior")
-    target, row = posterior_surface(density), np.zeros((1, layout.dimension))
+    target = posterior_surface(density)
     with compiling_ahead() as rehearse:
-        rehearse(
-            lambda: next_directions(row, row, blank_memory(1, layout.dimension)),
-            lambda: target.witness.testify(np.ones((1, layout.size))),
-        )
+        rehearse(lambda: target.witness.testify(np.ones((1, layout.size))))
+        if layout.dimension <= effort.MAX_DIMENSION:
+            rehearse(lambda: rehearse_directions(layout.dimension))
         if layout.discrete().any():
             return cover_with_integers(target, stream, demand, journal)
         survey = surveyed(target, draw_first, demand.rigour, stream, rehearse)
-        listed = candidates(survey, demand.rigour, stream.child("sites"), rehearse)
-        return _best_of(listed, stream, demand, journal, rehearse)
+        listed = candidates(survey, demand.rigour, stream.child("sites"), journal, rehearse)
+        if (cover := _best_of(listed, stream, demand, journal, rehearse)) is None:
+            raise _too_large(layout)
+        return cover
+
+
+def _too_large(layout: Layout) -> ModelError:
+    return ModelError(
+        f"The model has {layout.dimension:,} parameters, and the automatic proposal handles at "
+        f"most {effort.MAX_DIMENSION}; or {effort.MAX_IN_GROUPS:,} if all but a few are in "
+        "independent groups, each of one parameter or else normal given those few. Integrate some "
+        "out, pass your own proposal, or use NUTS."
+    )
 
 
 def _best_of(
-    untried: list[Candidate], stream: Stream, demand: Demand, journal: Journal, rehearse: Rehearse
-) -> Cover:
+    untried: Iterator[Candidate],
+    stream: Stream,
+    demand: Demand,
+    journal: Journal,
+    rehearse: Rehearse,
+) -> Cover | None:
     """Only if the best on trial then fails, or ends poorly, do the untried get their turn."""
     results: list[Cover | JaxrsError] = []
     tried_out: list[Fit] = []
-    while untried and not any(_is_fair(result) for result in results):
+    is_exhausted = False
+    while not is_exhausted and not any(_is_fair(result) for result in results):
         trials: list[Fit] = []
-        while untried and not any(map(is_promising, trials)):
-            candidate, *untried = untried
+        while not any(map(is_promising, trials)):
+            if is_exhausted := (candidate := next(untried, None)) is None:
+                break
             trial = outcome(
                 tried, candidate, stream, demand, journal, rehearse, grouped=candidate.grouped
             )
@@ -74,7 +90,7 @@ def _best_of(
             # The peaks that any trial met on this surface are starts for the search.
             peers = [peer.summits for peer in tried_out if peer.site.target is trial.site.target]
             informed = trial._replace(summits=np.vstack(peers))
-            result = outcome(finished, informed, demand, journal, grouped=bool(trial.site.inner))
+            result = outcome(finished, informed, demand, journal, grouped=trial.site.is_grouped)
             results.append(result)
             if isinstance(result, Cover):
                 break
@@ -82,6 +98,8 @@ def _best_of(
                 journal.reached(trial.name, None, "bounding")
     if covers := [result for result in results if isinstance(result, Cover)]:
         return max(covers, key=lambda cover: cover.acceptance)
+    if not results:
+        return None
     raise min(results, key=_vagueness)  # type: ignore[misc]
 
 

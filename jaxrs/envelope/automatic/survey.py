@@ -1,5 +1,6 @@
 """The first stage: what kind of posterior this is, from a few cheap looks at it."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import scipy
 
+from jaxrs.envelope.automatic.effort import MAX_DIMENSION
 from jaxrs.envelope.automatic.mixture_ratio import MixtureRatio
 from jaxrs.envelope.automatic.shaping import effective_share
 from jaxrs.envelope.automatic.site import Site
@@ -15,7 +17,7 @@ from jaxrs.runtime.compilation import Rehearse
 from jaxrs.runtime.streams import Stream
 from jaxrs.search.census import UnfinishedSearchError
 from jaxrs.search.landscape import find_modes
-from jaxrs.search.structure import Hierarchy, find_hierarchy
+from jaxrs.search.structure import Hierarchy, find_hierarchy, has_neck
 from jaxrs.search.types import Rigour, comparable
 from jaxrs.surface.surface import Surface
 
@@ -25,8 +27,9 @@ Result = TypeVar("Result")
 class Survey(NamedTuple):
     target: Surface
     hierarchy: Hierarchy | None
-    plain: Site | JaxrsError | None  # none if only groups can serve
-    closeness: float = 0.0  # of Laplace's approximation, from 0 to 1
+    # The density as it is, not looked at until it is needed. None if only groups can serve.
+    plain: Callable[[], Site | JaxrsError | None]
+    closeness: Callable[[], float]  # of Laplace's approximation, from 0 to 1
 
 
 def outcome(stage: Callable[..., Result], *arguments: Any, grouped: bool) -> Result | JaxrsError:
@@ -53,20 +56,30 @@ def surveyed(
 ) -> Survey:
     rng, sparing = stream.child("structure").generator(), replace(target, may_go_unsampled=True)
     if draw_first:
-        return Survey(target, _hinted(sparing, rng, draw_first), None)
-    hierarchy = find_hierarchy(sparing, rng) if draw_first is None else None
-    if hierarchy is not None and hierarchy.has_neck:  # no proposal of fixed shape can bound it
-        return Survey(target, hierarchy, None)
-    site = Site(target, tuple(range(target.layout.dimension)))
-    if hierarchy is not None and hierarchy.is_plainly_one:
-        site = site._replace(target=sparing)
+        hierarchy: Hierarchy | None = _hinted(sparing, rng, draw_first)
     else:
-        rehearse(*site.rehearsals())
-    found = outcome(_with_modes, site, rigour, stream, grouped=False)
-    if isinstance(found, JaxrsError):
-        return Survey(target, hierarchy, found)
-    closeness = _closeness(found, stream.child("closeness")) if found.modes[0].settled else 0.0
-    return Survey(target, hierarchy, found._replace(target=target), closeness)
+        hierarchy = find_hierarchy(sparing, rng) if draw_first is None else None
+
+    @functools.cache
+    def plain() -> Site | JaxrsError | None:
+        if draw_first or target.layout.dimension > MAX_DIMENSION:
+            return None
+        if hierarchy is not None and has_neck(sparing, hierarchy):
+            return None  # no proposal of fixed shape can bound it
+        site = Site(target, tuple(range(target.layout.dimension)))
+        if hierarchy is not None and hierarchy.is_plainly_one:
+            site = site._replace(target=sparing)
+        else:
+            rehearse(*site.rehearsals())
+        return outcome(_with_modes, site, rigour, stream, grouped=False)
+
+    @functools.cache
+    def closeness() -> float:
+        site = plain()
+        is_fitted = isinstance(site, Site) and site.modes[0].settled
+        return _closeness(site, stream.child("closeness")) if is_fitted else 0.0  # type: ignore[arg-type]
+
+    return Survey(target, hierarchy, plain, closeness)
 
 
 def _with_modes(site: Site, rigour: Rigour, stream: Stream) -> Site:
@@ -86,7 +99,7 @@ def _hinted(target: Surface, rng: np.random.Generator, names: Sequence[str]) -> 
         raise ModelError(
             f"draw_first names {unknown}, but the parameters are {list(layout.names)}."
         )
-    owners = np.repeat(layout.names, [support.dimension for support in layout.supports])
+    owners = np.array(layout.names)[layout.owners()]
     hierarchy = find_hierarchy(target, rng, np.flatnonzero(np.isin(owners, names)).tolist())
     if hierarchy is None:
         raise ModelError(

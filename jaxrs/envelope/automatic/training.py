@@ -17,7 +17,7 @@ def tried(
 ) -> Fit | JaxrsError:
     name = candidate.name
     journal.stage(f"trying {name}")
-    if isinstance(site := candidate.site(), JaxrsError):
+    if isinstance(site := candidate.site, JaxrsError):
         return site
     rehearse(*site.rehearsals(candidate.warped and demand.draws >= effort.DRAWS_WORTH_COMPILING))
     fit = begun(name, site, candidate.warped, stream.child(name))

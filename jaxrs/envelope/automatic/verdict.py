@@ -35,7 +35,7 @@ def _costliest(fit: Fit) -> list[str]:
     points = probes.standouts(frame, peaks.points, peaks.values, 8)[:4]
     squares = np.square((points - frame.centre) / frame.spreads()).clip(1e-12, 1e100)
     shares = (squares / squares.sum(axis=1, keepdims=True)).mean(axis=0)
-    costs = {name: np.square(shares[part]).sum() for name, _, part in layout.by_point()}
+    costs = dict(zip(layout.names, np.bincount(layout.owners(), shares**2), strict=False))
     ranked = sorted(costs, key=costs.__getitem__, reverse=True)[:3]
     return [name[:40] for name in ranked if costs[name] >= costs[ranked[0]] / 30]
 

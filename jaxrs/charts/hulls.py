@@ -1,0 +1,132 @@
+"""Groups of one coordinate, each drawn under a hull of its own density given the shared ones.
+
+A group's coordinate in this chart is a uniform. As each hull lies above its group, the density in
+the chart is highest where every group touches its hull. `TOP` stands for such a place.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+
+from jaxrs.charts.chart import column_by_column
+from jaxrs.charts.groups import Grouping, Slots, is_resolved
+from jaxrs.charts.pieces import Pieces, raised_chords, tangents
+from jaxrs.charts.summits import summits
+from jaxrs.charts.terms import Probe, Terms
+
+TOP = -1.0
+_LINEAR_PART, _REACH = 2.0, 5.0  # of the sinh scale for groups that are not log-concave
+_DEAD = 30.0  # below the mode
+_PROBES = 96
+
+
+class Guess(NamedTuple):
+    """Where the search for the groups' modes begins."""
+
+    centre: Any  # of the shared coordinates
+    reach: Any  # how far from there `drift` may be followed
+    modes: Any
+    drift: Any  # (groups, shared coordinates)
+    widths: Any
+
+
+class _Built(NamedTuple):
+    probe: Probe
+    modes: Any
+    widths: Any  # NaN if there is no hull
+    heights: Any  # at the modes, which the pieces are measured from
+    pieces: Pieces
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Hulls:
+    terms: Terms = field(metadata={"static": True})
+    split: Grouping = field(metadata={"static": True})
+    concave: bool = field(metadata={"static": True})
+    operands: Any
+    owners: Any
+    guess: Guess
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """A group loses about 1.3 / nodes² of the acceptance. A half in all is quickest."""
+        groups = len(self.split.groups)
+        if self.concave:
+            count = max(math.ceil(math.sqrt(2.6 * groups)), 8) | 1
+            return math.sqrt(3) * scipy.special.ndtri((np.arange(count) + 0.5) / count)
+        return np.linspace(-_REACH, _REACH, max(math.ceil(8 * math.sqrt(groups)), 64) | 1)
+
+    def _stretched(self, places: Any) -> tuple[Any, Any]:
+        """In widths from the mode, with the derivative. It makes a power-law tail exponential."""
+        if self.concave:
+            return places, 1.0
+        return _LINEAR_PART * jnp.sinh(places), _LINEAR_PART * jnp.cosh(places)
+
+    def _on_the_scale(self, built: _Built, place: Any) -> tuple[jax.Array, jax.Array]:
+        offset, stretch = self._stretched(place)
+        values, slopes = built.probe(built.modes + built.widths * offset)
+        values, slopes = values - built.heights, slopes * built.widths * stretch
+        if self.concave:
+            return values, slopes
+        return values + jnp.log(stretch / _LINEAR_PART), slopes + offset / stretch
+
+    def _built(self, point: jax.Array) -> _Built:
+        guess, nodes, shared = self.guess, self.nodes, Slots(self.split).shared(point)
+        probe = self.terms.probe(guess.modes, shared, self.operands, self.owners)
+        moved = jnp.clip(shared - guess.centre, -guess.reach, guess.reach)
+        modes, widths = summits(probe, guess.modes + (guess.drift * moved).sum(1), guess.widths)
+        built = _Built(probe, modes, widths, 0.0, None)  # type: ignore[arg-type]
+        values, slopes = jax.lax.map(lambda node: self._on_the_scale(built, node), nodes)
+        heights = values[len(nodes) // 2]
+        values, usable = values - heights, jnp.isfinite(values) & jnp.isfinite(slopes)
+        if self.concave:
+            pieces = tangents(nodes[:, None], values, slopes)
+            sound = usable.all(axis=0) & (slopes[0] > 0) & (slopes[-1] < 0)
+        else:  # far nodes may overflow, but not beside any mass
+            values, slopes = jnp.where(usable, values, -np.inf), jnp.where(usable, slopes, 0.0)
+            floor = math.log(0.004 / len(modes))
+            pieces = raised_chords(nodes[:, None], values, slopes, floor)
+            is_edge = usable[1:] != usable[:-1]
+            sound = ~(is_edge & (jnp.maximum(values[1:], values[:-1]) > -_DEAD)).any(axis=0)
+        sound &= is_resolved(widths, jnp.abs(modes)) & (pieces.tops < 600).all(axis=0)
+        return _Built(probe, modes, jnp.where(sound, widths, np.nan), heights, pieces)
+
+    @column_by_column
+    def forward(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        built, slots = self._built(point), Slots(self.split)
+        uniforms = slots.gather(point)[:, 0]
+        places, log_density, log_mass = built.pieces.drawn(uniforms)
+        offsets, stretch = self._stretched(jnp.where(uniforms == TOP, 0.0, places))
+        log_density = jnp.where(uniforms == TOP, -log_mass, log_density)
+        groups = built.modes + jnp.nan_to_num(built.widths) * jnp.nan_to_num(offsets)
+        log_jacobians = jnp.log(built.widths * stretch) - log_density
+        return slots.scatter(point, groups[:, None]), log_jacobians.sum()
+
+    @column_by_column
+    def inverse(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        built, slots = self._built(point), Slots(self.split)
+        places = (slots.gather(point)[:, 0] - built.modes) / built.widths
+        places = places if self.concave else jnp.arcsinh(places / _LINEAR_PART)
+        uniforms, log_density = built.pieces.scored(places)
+        log_jacobians = log_density - jnp.log(built.widths * self._stretched(places)[1])
+        return slots.scatter(point, uniforms[:, None]), log_jacobians.sum()
+
+    def excess(self, point: jax.Array, shift: jax.Array) -> jax.Array:
+        """How far the groups rise above their hulls, added up: a search of each, near and far."""
+        built = self._built(point)
+        even = 2 * (np.arange(_PROBES) + shift) / _PROBES - 1
+        places = jnp.concatenate([3 * even, 30 * even**3])
+        places = _LINEAR_PART * jnp.sinh(places) if self.concave else places
+
+        def higher(highest: jax.Array, place: jax.Array) -> tuple[jax.Array, None]:
+            values = self._on_the_scale(built, place)[0]
+            above = values - built.pieces.heights(place + 0 * highest) - 1e-9 * jnp.abs(values)
+            return jnp.fmax(highest, jnp.where(above < np.inf, above, 0.0)), None
+
+        return jax.lax.scan(higher, jnp.zeros(len(built.modes)), places)[0].sum()

@@ -1,0 +1,147 @@
+"""Sites on a roof, for groups that are normal or have one coordinate each; and their audit."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxrs.charts.groups import Groups, Start
+from jaxrs.charts.hulls import TOP, Guess, Hulls
+from jaxrs.charts.terms import terms_of
+from jaxrs.envelope.automatic.site import Site
+from jaxrs.errors import EnvelopeError
+from jaxrs.runtime.compilation import Program, Rehearse, Use
+from jaxrs.runtime.deadline import check_deadline
+from jaxrs.search.directions import rehearse_directions
+from jaxrs.search.landscape import find_modes
+from jaxrs.search.structure import Hierarchy
+from jaxrs.search.types import Frame, Rigour, comparable
+from jaxrs.surface.roof import Roof
+from jaxrs.surface.surface import Surface, charted_surface
+
+_ONE_WIDTH = np.array([0.16, 0.84])  # the uniforms that lie about that far from a mode
+_ROUNDING = 1e-3
+
+
+def normal_site(
+    plain: Surface,
+    hierarchy: Hierarchy,
+    rigour: Rigour,
+    rng: np.random.Generator,
+    rehearse: Rehearse,
+) -> Site:
+    split = hierarchy.split
+
+    def roof_from(point: np.ndarray) -> Roof:
+        chart = Groups.of(
+            plain.density, split, Start(point, np.zeros((len(point), len(split.outer))))
+        )
+        return Roof.over(
+            charted_surface(plain, chart, by_differences=True), plain, split.outer, 0.0
+        )
+
+    def improved(roof: Roof, frame: Frame) -> Roof:
+        return roof_from(plain.locate(roof.evaluate(frame.centre[None]).row)[0])
+
+    return _site(roof_from(hierarchy.start), improved, hierarchy, rigour, rng, rehearse)
+
+
+def hull_site(
+    concave: bool,
+    plain: Surface,
+    hierarchy: Hierarchy,
+    rigour: Rigour,
+    rng: np.random.Generator,
+    rehearse: Rehearse,
+) -> Site:
+    split, base, inner = hierarchy.split, hierarchy.start, list(hierarchy.split.inner)
+    try:
+        found = terms_of(plain.density, split.outer, base)
+    except (TypeError, ValueError, NotImplementedError):  # it has no derivative of the kind needed
+        found = None
+    if found is None:
+        raise EnvelopeError(
+            "The log-density is not written as a sum of terms that each hold one group. Compute "
+            "the terms as arrays, and add them up last."
+        )
+
+    def roof_from(guess: Guess) -> Roof:
+        chart = Hulls(found[0], split, concave, plain.density.operands, found[1], guess)
+        return Roof.over(
+            charted_surface(plain, chart, by_differences=True), plain, split.outer, TOP
+        )
+
+    def improved(roof: Roof, frame: Frame) -> Roof:
+        centre, steps = frame.centre, frame.spreads()
+        points = roof.with_groups(np.vstack([[centre] * 3, centre + np.diag(steps)]), TOP)
+        points[1:3, inner] = _ONE_WIDTH[:, None]
+        modes, low, high, *moved = plain.locate(roof.whole.evaluate(points).row)[:, inner]
+        guess = Guess(centre, 4 * steps, modes, (moved - modes).T / steps, np.abs(high - low) / 2)
+        return roof_from(guess) if all(np.isfinite(part).all() for part in guess) else roof
+
+    shared, ones = base[list(split.outer)], np.ones(len(inner))
+    first = Guess(shared, 0 * shared, base[inner], np.outer(0 * ones, shared), ones)
+    return _site(roof_from(first), improved, hierarchy, rigour, rng, rehearse)
+
+
+def _site(
+    roof: Roof,
+    improved: Callable[[Roof, Frame], Roof],
+    hierarchy: Hierarchy,
+    rigour: Rigour,
+    rng: np.random.Generator,
+    rehearse: Rehearse,
+) -> Site:
+    site = Site(roof, tuple(range(len(roof.axes))), note=hierarchy.account(roof.plain.layout))
+    evaluating, proposing = site.rehearsals()
+    rehearse(evaluating, lambda: rehearse_directions(len(roof.axes)), proposing)
+    nearby = hierarchy.start[list(roof.axes)] + rng.uniform(-1, 1, (4, len(roof.axes)))
+    if not _has_slack(roof) and (_highest(roof, nearby, rng) > roof.values(nearby) + 0.01).any():
+        raise _broken_through(roof, nearby[0])
+    found = find_modes(roof, rng, rigour)
+    frame = found.modes[0].frame
+    roof = replace(improved(roof, frame), scales=frame.widths())
+    return site._replace(target=roof).on(found, rng)
+
+
+def _has_slack(roof: Roof) -> bool:
+    chart = roof.operands[1]
+    return isinstance(chart, Hulls) and not chart.concave
+
+
+def _highest(roof: Roof, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The most that a search of the groups finds at these shared coordinates."""
+    chart, heights = roof.operands[1], comparable(roof.values(points))
+    count = roof.affordable(2**22, 2, 24)
+    repeated = np.repeat(points, count, axis=0)
+    shape = len(repeated), roof.whole.layout.dimension - len(roof.axes)
+    if isinstance(chart, Hulls):
+        programs = roof.density.definition.programs
+        excess = programs.setdefault("excess", Program(Hulls.excess, Use.BRIEF))
+        for index in np.flatnonzero(np.isfinite(heights)):
+            check_deadline()
+            heights[index] += excess(chart, roof.with_groups(points[[index]], TOP)[0], rng.random())
+        values = roof.whole.values(roof.with_groups(repeated, rng.random(shape)))
+    else:  # some groups at a time, out to a thousand widths
+        normals = rng.standard_normal(shape) * 10 ** rng.uniform(-0.5, 3, (shape[0], 1))
+        normals *= rng.random(shape) < rng.uniform(0, 1.5, (shape[0], 1)) ** 3 + 1 / shape[1]
+        values = roof.whole.values(roof.with_groups(repeated, normals))
+        values += roof.log_volume + (1 - _ROUNDING) * np.square(normals).sum(axis=1) / 2
+    return np.maximum(heights, comparable(values).reshape(len(points), -1).max(axis=1))
+
+
+def _broken_through(roof: Roof, point: np.ndarray) -> EnvelopeError:
+    return EnvelopeError(
+        f"Some groups rise above the curves that should cover them, near {roof.describe(point)}: "
+        "they have several narrow modes, a step or a wall. Smooth those, or use NUTS."
+    )
+
+
+def audited_top(ratio: Any, points: np.ndarray, top: float, rng: np.random.Generator) -> float:
+    """`top` was searched on the roof. This searches each group too, at each of `points`."""
+    roof = ratio.target
+    ratios = comparable(_highest(roof, points, rng) - ratio.proposal.log_prob(points))
+    if (lift := ratios.max() - top) > (0.5 if _has_slack(roof) else 0.01):
+        raise _broken_through(roof, points[ratios.argmax()])
+    return top + 2 * max(lift, 0)  # these points were not climbed from

@@ -1,0 +1,39 @@
+"""Independent uniforms or normals, for groups whose chart does all the rest."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.rewrites.elementary import cos_of_turns, log
+
+
+def normals_from(uniforms: jax.Array) -> jax.Array:
+    """Box and Muller's, from an even number of rows."""
+    pairs = uniforms.reshape(-1, 2, uniforms.shape[1])
+    radii = jnp.sqrt(-2 * log(1 - pairs[:, :1]))
+    return (radii * cos_of_turns(pairs[:, 1:] + np.array([[[0], [0.25]]]))).reshape(uniforms.shape)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Noise:
+    width: int
+    normal: bool
+
+    @property
+    def uniforms_needed(self) -> int:
+        return self.width + self.width % 2 * self.normal
+
+    def log_prob(self, points: Any) -> Any:
+        if not self.normal:
+            return 0 * points[:, 0]
+        return -((points**2).sum(axis=1) + self.width * np.log(2 * np.pi)) / 2
+
+    def sample(self, uniforms: jax.Array) -> jax.Array:
+        return (normals_from(uniforms)[: self.width] if self.normal else uniforms).T
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return (rng.standard_normal if self.normal else rng.random)((count, self.width))

@@ -1,0 +1,59 @@
+"""A hierarchy as a function of its shared coordinates alone: the most that its groups can make it.
+
+For normal groups that is their marginal density, and for groups under hulls a little more. The fit
+and the bound's search work on it, in as few dimensions as there are shared coordinates.
+"""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from jaxrs.evaluation.batched import Evaluation
+from jaxrs.model.layout import Section
+from jaxrs.surface.surface import Surface
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roof(Surface):
+    """Its programs are those of `whole`, the posterior in the groups' chart."""
+
+    whole: Surface
+    plain: Surface
+    axes: tuple[int, ...]
+    top: float  # the groups' coordinates in that chart, where they make the density highest
+    scales: Any = None  # of the shared coordinates, once they are known
+
+    @classmethod
+    def over(cls, whole: Surface, plain: Surface, axes: tuple[int, ...], top: float) -> "Roof":
+        shared = {part.name: getattr(whole, part.name) for part in fields(Surface)}
+        return cls(**shared, whole=whole, plain=plain, axes=axes, top=top)
+
+    @property
+    def layout(self) -> Section:
+        return Section(self.whole.layout.names, self.whole.layout.supports, self.axes)
+
+    @property
+    def log_volume(self) -> float:
+        """Of the groups' coordinates, which are standard normals or else uniforms."""
+        count = self.whole.layout.dimension - len(self.axes)
+        return count * np.log(2 * np.pi) / 2 if self.top == 0 else 0.0
+
+    def with_groups(self, points: np.ndarray, groups: Any) -> np.ndarray:
+        whole = np.empty((len(points), self.whole.layout.dimension))
+        whole[:, np.delete(np.arange(whole.shape[1]), self.axes)] = groups
+        whole[:, self.axes] = points
+        return whole
+
+    def evaluate(self, points: np.ndarray) -> Evaluation:
+        evaluation = self.whole.evaluate(self.with_groups(points, self.top))
+        return evaluation._replace(value=evaluation.value + self.log_volume)
+
+    def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By differences, since the derivative of a chart takes seconds to compile."""
+        if self.scales is None:
+            return self.differences(points, 1e-7 * np.maximum(np.abs(points), 0.1))
+        return self.differences(points, np.maximum(2e-5 * self.scales, 1e-9 * np.abs(points)))
+
+    def locate(self, rows: np.ndarray) -> np.ndarray:
+        return self.plain.locate(rows)[:, self.axes]
