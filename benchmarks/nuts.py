@@ -53,12 +53,20 @@ def constrained(model: jaxrs.Model, points: np.ndarray) -> dict[str, np.ndarray]
     return jax.device_get(jax.vmap(model._layout.constrain)(points)[0])
 
 
-def warm(model: jaxrs.Model, mcmc: MCMC, seconds: float) -> tuple[float, float]:
-    """The smallest bulk ESS a second of the adapted kernel, and its share of divergences."""
+def warm(
+    model: jaxrs.Model, mcmc: MCMC, seconds: float, arguments: dict | None = None
+) -> tuple[float, float]:
+    """The smallest bulk ESS a second of the adapted kernel, and its share of divergences.
+
+    `arguments` are those of a NumPyro model that is run as written.
+    """
 
     def step(state: Any, _: None) -> tuple[Any, tuple[jax.Array, jax.Array]]:
-        state = mcmc.sampler.sample(state, (), {})
-        return state, (state.z, state.diverging)
+        state = mcmc.sampler.sample(state, (), arguments or {})
+        if arguments is None:
+            return state, (state.z, state.diverging)
+        params = mcmc.sampler.postprocess_fn((), arguments)(state.z)
+        return state, (model._layout.to_row(params), state.diverging)
 
     last = jax.device_get(mcmc.last_state)
     length = 1000 if last.num_steps.mean() < 200 else 100  # a poor metric takes minutes otherwise
@@ -85,10 +93,16 @@ def warm(model: jaxrs.Model, mcmc: MCMC, seconds: float) -> tuple[float, float]:
     legs = int(np.clip(seconds / both(1)[0], 1, 200))
     elapsed, chains = min((both(legs) for _ in range(3)), key=lambda timed: timed[0])
     points, diverging = map(np.stack, zip(*chains, strict=True))
-    return smallest_ess(model, points) / elapsed, float(diverging.mean())
+    ess = smallest_ess(model, points) if arguments is None else _smallest_of_rows(points)
+    return ess / elapsed, float(diverging.mean())
 
 
 def smallest_ess(model: jaxrs.Model, points: np.ndarray) -> float:
     """`points` has the axes (chain, draw, coordinate)."""
     rows = np.column_stack(list(constrained(model, np.concatenate(points)).values()))
-    return min(float(arviz.ess(x.reshape(len(points), -1), method="bulk")) for x in rows.T)
+    return _smallest_of_rows(rows.reshape(*points.shape[:2], -1))
+
+
+def _smallest_of_rows(rows: np.ndarray) -> float:
+    varying = [x for x in np.moveaxis(rows, 2, 0) if np.ptp(x) > 1e-12]
+    return min(float(arviz.ess(x, method="bulk")) for x in varying)

@@ -14,6 +14,7 @@ TABLES = [
     [*WARM, "BlackJAX ESS/s", "warm ratio to the faster"],
     [*COLD, "BlackJAX cold s", "cold ratio to the faster", "peak MB"],
     ["observations", "proposals ÷ bare evaluations", "% of time in the density", "two cores ÷ one"],
+    [*WARM, *COLD],
     [*WARM, *COLD, "weight error", "NumPyro weight error", "NumPyro divergent %"],
 ]
 
@@ -30,6 +31,7 @@ def print_tables(rows: Rows) -> None:
             name: [row[c] for c in columns]
             for name, row in rows.items()
             if set(columns) <= set(row)
+            and (columns is not TABLES[-2] or len(row) == len(columns) + 1)
         }
         if not table:
             continue

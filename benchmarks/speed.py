@@ -3,6 +3,7 @@
     python -m benchmarks.speed                  the ten posteriors; it also draws docs/speed.png
     python -m benchmarks.speed --hard           modes, funnels and integers
     python -m benchmarks.speed --numpyro        single-level models written in NumPyro, cold
+    python -m benchmarks.speed --multilevel     hierarchies, warm and cold
     python -m benchmarks.speed kidiq radon      any of them by name
     python -m benchmarks.speed --against HEAD~9 the ten, beside that commit of jaxrs
 
@@ -26,7 +27,7 @@ import numpy as np
 
 import jaxrs
 from benchmarks import against, overheads, report
-from models import applied, classic, hard, posteriordb, rethinking, textbook
+from models import applied, classic, hard, multilevel, posteriordb, rethinking, textbook
 
 COLD_DRAWS = 4000
 WARM_SECONDS = 1.0
@@ -44,7 +45,9 @@ HARD = {
 }
 CASES = posteriordb.TEN | HARD
 SINGLE_LEVEL = rethinking.SINGLE_LEVEL | applied.SINGLE_LEVEL
-IN_NUMPYRO = SINGLE_LEVEL | rethinking.MULTILEVEL
+IN_NUMPYRO = SINGLE_LEVEL | rethinking.MULTILEVEL | {"thousand_groups": multilevel.thousand_groups}
+MULTILEVEL = "frogs surgical chimps chimps_noncentred cafes radon eight_schools islands".split()
+MULTILEVEL.append("thousand_groups")
 KEYS = 5
 ROOT = Path(__file__).parents[1]
 # One mode of each posterior that has several: which draws are in it, and its true weight.
@@ -64,9 +67,16 @@ def weight_error(name: str, draws: dict[str, np.ndarray]) -> float:
     return abs(float(is_inside(draws).mean()) - weight)
 
 
-def measure_jaxrs(name: str) -> dict[str, float]:
+def built(name: str) -> jaxrs.Model:
+    if name in CASES:
+        return CASES[name]()
+    function, arguments = IN_NUMPYRO[name]()
+    return jaxrs.from_numpyro(function, **arguments)
+
+
+def measure_jaxrs(name: str, with_overheads: bool = False) -> dict[str, float]:
     start = time.perf_counter()
-    model = CASES[name]()
+    model = built(name)
     idata = jaxrs.sample(jax.random.key(0), model, draws=COLD_DRAWS // 4, chains=4)
     cold = time.perf_counter() - start
     error = weight_error(
@@ -80,11 +90,11 @@ def measure_jaxrs(name: str) -> dict[str, float]:
         jaxrs.draw(jax.random.key(2), envelope, count)
         return count / (time.perf_counter() - start)
 
-    count = int(rate(int(rate(2000) / 5)) * WARM_SECONDS)
+    count = int(rate(int(rate(500) / 5) + 100) * WARM_SECONDS) + 500
     rates, one_core = [], [math.nan]
     for _ in range(3):
         rates.append(rate(count))
-        if name not in HARD:
+        if with_overheads:
             with overheads.on_one_core():
                 one_core.append(rate(count // 2))
     result = {
@@ -95,13 +105,18 @@ def measure_jaxrs(name: str) -> dict[str, float]:
         "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024,
         "error": error,
     }
-    return result if name in HARD else result | overheads.beside_the_density(envelope, count)
+    return result | (overheads.beside_the_density(envelope, count) if with_overheads else {})
 
 
 def measure_nuts(name: str, dense: bool) -> dict[str, float]:
     from benchmarks import nuts
 
     start = time.perf_counter()
+    if name in IN_NUMPYRO:
+        function, arguments = IN_NUMPYRO[name]()
+        mcmc = nuts.run_as_written(function, arguments, dense, COLD_DRAWS)
+        cold = time.perf_counter() - start
+        return {"cold": cold, "rate": nuts.warm(built(name), mcmc, WARM_SECONDS, arguments)[0]}
     model = CASES[name]()
     mcmc = nuts.run(model, dense, COLD_DRAWS)
     cold = time.perf_counter() - start
@@ -164,25 +179,35 @@ def compare_as_written(name: str) -> dict[str, float]:
     }
 
 
+def compare_multilevel(name: str) -> dict[str, float]:
+    """NUTS has its default metric, as it would on a hierarchy."""
+    ours, nuts = in_fresh_process("jaxrs", name), in_fresh_process("numpyro", name, "diagonal")
+    return beside_nuts(ours, nuts["rate"], nuts["cold"])
+
+
+def beside_nuts(ours: dict[str, float], rate: float, cold: float) -> dict[str, float]:
+    return {
+        "acceptance": ours["acceptance"],
+        "draws/s": ours["rate"],
+        "NumPyro ESS/s": rate,
+        "warm ratio": ours["rate"] / rate,
+        "cold s": ours["cold"],
+        "NumPyro cold s": cold,
+        "cold ratio": ours["cold"] / cold,
+        "peak MB": ours["memory"] / 1e6,
+    }
+
+
 def compare(name: str) -> dict[str, float]:
     if name in IN_NUMPYRO:
-        return compare_as_written(name)
-    ours = in_fresh_process("jaxrs", name)
+        return (compare_as_written if name in SINGLE_LEVEL else compare_multilevel)(name)
+    ours = in_fresh_process("jaxrs", name, "" if name in HARD else "overheads")
     peers = {"none": dict.fromkeys(("rate", "cold", "divergent", "error"), math.nan)}
     if not any(support.discrete for support in CASES[name]().params.values()):
         peers = {mass: in_fresh_process("numpyro", name, mass) for mass in ("diagonal", "dense")}
     metric = max(peers, key=lambda mass: peers[mass]["rate"])
     nuts, nuts_cold = peers[metric], min(peer["cold"] for peer in peers.values())
-    row = {
-        "acceptance": ours["acceptance"],
-        "draws/s": ours["rate"],
-        "NumPyro ESS/s": nuts["rate"],
-        "warm ratio": ours["rate"] / nuts["rate"],
-        "cold s": ours["cold"],
-        "NumPyro cold s": nuts_cold,
-        "cold ratio": ours["cold"] / nuts_cold,
-        "peak MB": ours["memory"] / 1e6,
-    }
+    row = beside_nuts(ours, nuts["rate"], nuts_cold)
     if name in HARD:
         return row | {
             "weight error": ours["error"],
@@ -213,16 +238,18 @@ def main(names: list[str], measure: Callable[[str], dict[str, float]] = compare)
 
 
 def work(sampler: str, name: str, variant: str) -> dict[str, float]:
-    if name in IN_NUMPYRO:
+    if name in SINGLE_LEVEL:
         return measure_as_written(sampler, name, variant)
     peer = {"numpyro": measure_nuts, "blackjax": measure_blackjax}.get(sampler)
-    return peer(name, variant == "dense") if peer else measure_jaxrs(name)
+    return peer(name, variant == "dense") if peer else measure_jaxrs(name, variant == "overheads")
 
 
 if __name__ == "__main__":
     first, *rest = sys.argv[1:] or posteriordb.TEN
     if first == "--worker":
         print(json.dumps(work(*rest)))
+    elif first == "--multilevel":
+        main(rest or MULTILEVEL, compare_multilevel)
     elif first == "--against":
         with against.beside(rest[0]) as measure:
             main(rest[1:] or list(posteriordb.TEN), measure)

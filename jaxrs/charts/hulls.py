@@ -22,7 +22,7 @@ from jaxrs.charts.terms import Probe, Terms
 TOP = -1.0
 _LINEAR_PART, _REACH = 2.0, 5.0  # of the sinh scale for groups that are not log-concave
 _DEAD = 30.0  # below the mode
-_PROBES = 96
+_PROBES, _EDGE = 96, 25.0
 
 
 class Guess(NamedTuple):
@@ -117,7 +117,7 @@ class Hulls:
         log_jacobians = log_density - jnp.log(built.widths * self._stretched(places)[1])
         return slots.scatter(point, uniforms[:, None]), log_jacobians.sum()
 
-    def excess(self, point: jax.Array, shift: jax.Array) -> jax.Array:
+    def excess(self, point: jax.Array, shift: jax.Array, logarithmic: jax.Array) -> jax.Array:
         """How far the groups rise above their hulls, added up: a search of each, near and far."""
         built = self._built(point)
         even = 2 * (np.arange(_PROBES) + shift) / _PROBES - 1
@@ -127,6 +127,8 @@ class Hulls:
         def higher(highest: jax.Array, place: jax.Array) -> tuple[jax.Array, None]:
             values = self._on_the_scale(built, place)[0]
             above = values - built.pieces.heights(place + 0 * highest) - 1e-9 * jnp.abs(values)
-            return jnp.fmax(highest, jnp.where(above < np.inf, above, 0.0)), None
+            # Far along a log or a logit, the value has rounded onto the edge of its support.
+            is_outside = logarithmic & (built.widths * jnp.abs(self._stretched(place)[0]) > _EDGE)
+            return jnp.fmax(highest, jnp.where((above < np.inf) & ~is_outside, above, 0.0)), None
 
         return jax.lax.scan(higher, jnp.zeros(len(built.modes)), places)[0].sum()

@@ -44,8 +44,8 @@ class Sizes(NamedTuple):
     @classmethod
     def for_cost(cls, cost: Cost, in_few: bool) -> "Sizes":
         block = power_of_two(2**27 / cost.work, 8, 2**15)
-        fewest = 1 if in_few else power_of_two(2**22 / cost.widest, 1, 32)
-        chunk = power_of_two(2**16 / cost.widest, fewest, min(block, 512))
+        fewest = power_of_two(2**17 / cost.widest, 1, 8) if in_few else power_of_two(2**22 / cost.widest, 1, 32)
+        chunk = power_of_two(2 ** (14 if in_few else 16) / cost.widest, fewest, min(block, 512))
         wide_chunk = power_of_two(2**24 / cost.widest, 1, 2**20)
         return cls(block, chunk, wide_chunk, power_of_two(2**20 / cost.work, 1, 64))
 
@@ -124,7 +124,7 @@ class Batched:
         self.cost = measure(self._jaxpr.jaxpr)
         self.sizes = Sizes.for_cost(self.cost, in_few=by_differences)
         self._exact = definition.literal or bool(layout.discrete().any())
-        self.stage = Stage(self._trace_blocks)
+        self.stage = Stage(self._trace_blocks, Use.BOTH if by_differences else Use.SAMPLING)
         small = self.cost.work < _WORTH_VECTORS and not self.cost.is_sequential
         self._loops = small and jax.default_backend() == "cpu"
         lanes = power_of_two(2**20 / self.cost.work, 1, 256) if self._loops else self.sizes.gradient

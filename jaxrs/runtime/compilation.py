@@ -19,6 +19,7 @@ class Use(enum.Enum):
     BRIEF = enum.auto()
     FITTING = enum.auto()
     SAMPLING = enum.auto()
+    BOTH = enum.auto()  # a fit waits for it, and then the kernel runs it
 
 
 # jaxrs spreads calls over the cores itself. XLA's own splitting would only add hand-overs.
@@ -38,6 +39,7 @@ _CPU_OPTIONS: dict[Use, dict[str, Any]] = {
     Use.BRIEF: _OLD_EMITTERS | {"xla_backend_optimization_level": 0},
     Use.FITTING: _OLD_EMITTERS,
     Use.SAMPLING: _VECTORS,
+    Use.BOTH: _OLD_EMITTERS | _VECTORS,
 }
 _GPU_OPTIONS = {"xla_gpu_deterministic_ops": True}  # or one key could give two envelopes
 # XLA's options come and go between releases, and none is needed for the right answer.

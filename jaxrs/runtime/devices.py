@@ -85,8 +85,8 @@ class Stage:
     joined. Devices never talk to each other.
     """
 
-    def __init__(self, function: Callable[[bool, Any, Any], Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[[bool, Any, Any], Any], use: Use = Use.SAMPLING) -> None:
+        self._function, self._use = function, use
         self._programs: dict[Devices, Program] = {}
 
     def spread(self, devices: Devices) -> Callable[[Any, Any], Any]:
@@ -104,5 +104,5 @@ class Stage:
 
     def launch(self, devices: Devices, divided: Any, shared: Any) -> Any:
         if devices not in self._programs:
-            self._programs.setdefault(devices, Program(self.spread(devices), Use.SAMPLING))
+            self._programs.setdefault(devices, Program(self.spread(devices), self._use))
         return self._programs[devices].launch(divided, shared)

@@ -16,6 +16,7 @@ from jaxrs.search.types import Frame
 from jaxrs.surface.surface import Surface
 
 MOST_PAIRED = 300  # coordinates, up to which every pair is looked at
+FEW_GROUPS = 10
 _SMALL_GROUP = 4
 _LARGEST_GROUP = 64
 _MOST_OUTER = 40
@@ -39,7 +40,8 @@ class Hierarchy(NamedTuple):
     def is_plainly_one(self) -> bool:
         """Any model with a scale has a split of sorts. This one has many groups, drawn well."""
         is_drawn_well = self.split.gaussian or self.is_scalar
-        return is_drawn_well and len(self.split.groups) > len(self.split.outer)
+        fewest = max(len(self.split.outer), 0 if len(self.pushes) else FEW_GROUPS)
+        return is_drawn_well and len(self.split.groups) > fewest
 
     def account(self, layout: Layout) -> str:
         shared = dict.fromkeys(layout.names[i] for i in layout.owners()[list(self.split.outer)])
@@ -88,13 +90,13 @@ def _groups(coupling: np.ndarray, outer: list[int]) -> list[tuple[int, ...]]:
     return groups
 
 
-def _hubs(coupling: np.ndarray, governs: np.ndarray, scales: list[int]) -> list[int] | None:
-    """`scales` and a few more coordinates, without which the rest fall into small groups."""
+def _hubs(coupling: np.ndarray, governs: np.ndarray, scales: list[int], largest: int) -> list[int] | None:
+    """`scales` and a few more coordinates, without which the rest fall into groups."""
     hubs = list(scales)
     while len(hubs) <= min(_MOST_OUTER, len(coupling) - 2):
         groups = _groups(coupling, hubs)
         inner = [axis for group in groups for axis in group]
-        if len(groups) > 1 and max(map(len, groups)) <= _SMALL_GROUP and hubs:
+        if len(groups) > 1 and max(map(len, groups)) <= largest and hubs:
             # With crossed or nested effects, one set would be among the hubs with its own funnel.
             idle = [hub for hub in hubs if not governs[hub, inner].any()]
             return None if (governs[np.ix_(idle, hubs)].sum(axis=1) > 1).any() else hubs
@@ -146,12 +148,15 @@ def find_hierarchy(
     growing = _governed(target, base, 1) & layout.logarithmic()[:, None]  # a precision, say
     governs = shrinking | growing
     if outer is None:
-        outer = (
-            _hubs(coupling, governs, np.flatnonzero(shrinking.sum(axis=1) > 1).tolist())
-            or np.flatnonzero(governs.any(axis=1)).tolist()
-        )
-        if not np.delete(governs[outer], outer, axis=1).any() or len(outer) > _MOST_OUTER:
-            return None
+        scales = np.flatnonzero(shrinking.sum(axis=1) > 1).tolist()
+        outer = _hubs(coupling, governs, scales, _SMALL_GROUP)
+        # Under a heavy-tailed prior no gradient grows, so no coordinate looks like a scale.
+        if outer is None or len(_groups(coupling, outer)) <= max(len(outer), 2):
+            outer = outer or np.flatnonzero(governs.any(axis=1)).tolist()
+            if not np.delete(governs[outer], outer, axis=1).any() or len(outer) > _MOST_OUTER:
+                return None
+            if max(map(len, _groups(coupling, outer))) > _LARGEST_GROUP:  # nested levels, say
+                outer = _hubs(coupling, governs, outer, _LARGEST_GROUP) or outer
     groups = _groups(coupling, outer)
     if not groups or max(map(len, groups)) > _LARGEST_GROUP:
         return None

@@ -12,11 +12,10 @@ from jaxrs.charts.warps import MOST_WARPED
 from jaxrs.envelope.automatic.effort import (
     CLOSE_WITHOUT_GROUPS,
     CLOSE_WITHOUT_WARPS,
-    FEW_GROUPS,
     MAX_DIMENSION,
 )
 from jaxrs.envelope.automatic.journal import Journal
-from jaxrs.envelope.automatic.roofs import hull_site, normal_site
+from jaxrs.envelope.automatic.roofs import hull_site, looks_log_concave, normal_site
 from jaxrs.envelope.automatic.site import Site
 from jaxrs.envelope.automatic.survey import Survey, outcome
 from jaxrs.errors import JaxrsError
@@ -24,7 +23,7 @@ from jaxrs.runtime.compilation import Rehearse
 from jaxrs.runtime.streams import Stream
 from jaxrs.search.landscape import find_modes
 from jaxrs.search.modes import count_heavy
-from jaxrs.search.structure import Hierarchy
+from jaxrs.search.structure import FEW_GROUPS, Hierarchy
 from jaxrs.search.types import Rigour
 from jaxrs.surface.surface import Surface, charted_surface
 
@@ -85,7 +84,8 @@ def _in_groups(
     if hierarchy.split.gaussian:
         ways["normal groups"] = normal_site
     if hierarchy.is_scalar:
-        ways["groups under tangents"] = functools.partial(hull_site, True)
+        if looks_log_concave(plain, hierarchy):
+            ways["groups under tangents"] = functools.partial(hull_site, True)
         ways["groups under heavy-tailed hulls"] = functools.partial(hull_site, False)
     if plain.layout.dimension <= MAX_DIMENSION:
         ways["groups at their modes"] = _grouped

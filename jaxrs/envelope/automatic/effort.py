@@ -3,7 +3,6 @@
 from jaxrs.surface.surface import Surface
 
 MAX_DIMENSION, MAX_IN_GROUPS = 300, 25_000
-FEW_GROUPS = 10
 FEW_DIMENSIONS = 8  # beyond this, draws alone no longer show a posterior's shape or its worst ratio
 FEW_MODES = 16  # with more components, the ratio is searched under each of them
 

@@ -47,6 +47,15 @@ def normal_site(
     return _site(roof_from(hierarchy.start), improved, hierarchy, rigour, rng, rehearse)
 
 
+def looks_log_concave(plain: Surface, hierarchy: Hierarchy) -> bool:
+    """Whether every group's slope falls along a line. The audit will look much harder."""
+    inner, points = list(hierarchy.split.inner), np.tile(hierarchy.start, (25, 1))
+    points[:, inner] += np.sinh(np.linspace(-3, 3, len(points)))[:, None]
+    values, gradients = plain.gradients(points)
+    slopes = gradients[np.isfinite(values)][:, inner]
+    return bool((np.diff(slopes, axis=0) < 1e-6 * (1 + np.abs(slopes[1:]))).all())
+
+
 def hull_site(
     concave: bool,
     plain: Surface,
@@ -96,9 +105,8 @@ def _site(
     site = Site(roof, tuple(range(len(roof.axes))), note=hierarchy.account(roof.plain.layout))
     evaluating, proposing = site.rehearsals()
     rehearse(evaluating, lambda: rehearse_directions(len(roof.axes)), proposing)
-    nearby = hierarchy.start[list(roof.axes)] + rng.uniform(-1, 1, (4, len(roof.axes)))
-    if not _has_slack(roof) and (_highest(roof, nearby, rng) > roof.values(nearby) + 0.01).any():
-        raise _broken_through(roof, nearby[0])
+    if isinstance(roof.operands[1], Hulls):
+        rehearse(lambda: _excess(roof, hierarchy.start[list(roof.axes)], 0.5))
     found = find_modes(roof, rng, rigour)
     frame = found.modes[0].frame
     roof = replace(improved(roof, frame), scales=frame.widths())
@@ -110,6 +118,12 @@ def _has_slack(roof: Roof) -> bool:
     return isinstance(chart, Hulls) and not chart.concave
 
 
+def _excess(roof: Roof, point: np.ndarray, shift: float) -> float:
+    program = roof.density.definition.programs.setdefault("excess", Program(Hulls.excess, Use.BRIEF))
+    logarithmic = np.delete(roof.whole.layout.logarithmic(), roof.axes)
+    return program(roof.operands[1], roof.with_groups(point[None], TOP)[0], shift, logarithmic)
+
+
 def _highest(roof: Roof, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The most that a search of the groups finds at these shared coordinates."""
     chart, heights = roof.operands[1], comparable(roof.values(points))
@@ -117,11 +131,9 @@ def _highest(roof: Roof, points: np.ndarray, rng: np.random.Generator) -> np.nda
     repeated = np.repeat(points, count, axis=0)
     shape = len(repeated), roof.whole.layout.dimension - len(roof.axes)
     if isinstance(chart, Hulls):
-        programs = roof.density.definition.programs
-        excess = programs.setdefault("excess", Program(Hulls.excess, Use.BRIEF))
         for index in np.flatnonzero(np.isfinite(heights)):
             check_deadline()
-            heights[index] += excess(chart, roof.with_groups(points[[index]], TOP)[0], rng.random())
+            heights[index] += _excess(roof, points[index], rng.random())
         values = roof.whole.values(roof.with_groups(repeated, rng.random(shape)))
     else:  # some groups at a time, out to a thousand widths
         normals = rng.standard_normal(shape) * 10 ** rng.uniform(-0.5, 3, (shape[0], 1))

@@ -1,6 +1,7 @@
 """The first stage: what kind of posterior this is, from a few cheap looks at it."""
 
 import functools
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -44,6 +45,7 @@ def outcome(stage: Callable[..., Result], *arguments: Any, grouped: bool) -> Res
             isinstance(failure, ModelError) and not grouped
         ):
             raise
+        logging.getLogger("jaxrs").debug("set aside: %s", failure)
         return failure
 
 
