@@ -27,7 +27,12 @@ from jaxrs.sampling.ledger import Accepted
 from jaxrs.sampling.verdicts import Judge
 from models import classic, simulated
 
-MODELS = (simulated.logistic_regression, simulated.student_t_regression, simulated.growth_curve)
+MODELS = (
+    simulated.logistic_regression,
+    simulated.student_t_regression,
+    simulated.growth_curve,
+    simulated.binomial_hierarchy,
+)
 DRAWS = 4000
 THRESHOLD = 1e-5  # on each p-value
 

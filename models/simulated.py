@@ -74,3 +74,24 @@ def growth_curve() -> Generative:
         lambda p, d: norm.logpdf(d["size"], -p["limit"] * jnp.expm1(-p["rate"] * age), p["sigma"]),
         simulate,
     )
+
+
+def binomial_hierarchy() -> Generative:
+    trials = np.resize([3, 8, 20, 60], 24)
+
+    def simulate(rng: np.random.Generator) -> Simulation:
+        mu, tau = rng.normal(-1, 1), rng.gamma(3, 0.25)
+        logit = rng.normal(mu, tau, len(trials))
+        params = {"mu": np.array(mu), "tau": np.array(tau), "logit": logit}
+        return params, {"y": rng.binomial(trials, expit(logit))}
+
+    return _generative(
+        {"mu": jaxrs.real(), "tau": jaxrs.positive(), "logit": jaxrs.real(len(trials))},
+        lambda p: (
+            norm.logpdf(p["mu"], -1, 1)
+            + stats.gamma.logpdf(p["tau"], 3, scale=0.25)
+            + norm.logpdf(p["logit"], p["mu"], p["tau"]).sum()
+        ),
+        lambda p, d: d["y"] * p["logit"] - trials * jax.nn.softplus(p["logit"]),
+        simulate,
+    )

@@ -69,6 +69,15 @@ def assert_matches_reference(scalars, reference):
             assert abs(below - level) < Z * np.sqrt(level * (1 - level) * variance), (name, percent)
 
 
+def scalars(draws):
+    """Indexed from 1, as the references are."""
+    return {
+        name + (str([i + 1 for i in index]).replace(" ", "") if index else ""): x[:, *index]
+        for name, x in draws.items()
+        for index in np.ndindex(x.shape[1:])
+    }
+
+
 def summarised(chain):
     """One Markov chain, as a reference."""
     import arviz

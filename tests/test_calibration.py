@@ -9,7 +9,9 @@ from benchmarks.calibration import THRESHOLD, ranks_p_value, tails_p_value
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("index", range(3), ids=lambda index: calibration.MODELS[index].__name__)
+@pytest.mark.parametrize(
+    "index", range(len(calibration.MODELS)), ids=lambda index: calibration.MODELS[index].__name__
+)
 def test_draws_are_calibrated_and_the_controls_are_not(index):
     refusals, scores, controls = calibration.calibrate(index, range(100))
     assert refusals == 0

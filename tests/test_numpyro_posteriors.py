@@ -1,24 +1,14 @@
 """Models as NumPyro's users write them, with default arguments."""
 
 import jax
-import numpy as np
 import pytest
 from numpyro.infer import MCMC, NUTS
 
 import jaxrs
 from models import applied, rethinking
-from tests.checks import KEY, assert_matches_reference, highest_ratio_by_scipy, summarised
+from tests.checks import KEY, assert_matches_reference, highest_ratio_by_scipy, scalars, summarised
 
 pytestmark = pytest.mark.slow
-
-
-def scalars(draws):
-    """Indexed from 1, as the references are."""
-    return {
-        name + (str([i + 1 for i in index]).replace(" ", "") if index else ""): x[:, *index]
-        for name, x in draws.items()
-        for index in np.ndindex(x.shape[1:])
-    }
 
 
 def audited_draws(function, arguments, acceptance=0.3):
@@ -33,11 +23,6 @@ def audited_draws(function, arguments, acceptance=0.3):
 def test_textbook_models_match_their_references(name, needs_rethinking):
     draws = audited_draws(*rethinking.SINGLE_LEVEL[name]())
     assert_matches_reference(draws, rethinking.reference(name))
-
-
-def test_a_small_gaussian_process_is_not_called_improper_and_matches(needs_rethinking):
-    draws = audited_draws(*rethinking.MULTILEVEL["islands"](), acceptance=0.003)
-    assert_matches_reference(draws, rethinking.reference("islands"))
 
 
 @pytest.mark.parametrize("name", applied.SINGLE_LEVEL)

@@ -1,15 +1,14 @@
 """Coordinates that straighten a funnel.
 
 The *outer* coordinates stay as they are. The others are measured from their conditional mode, in
-units of their conditional curvature, both found by Newton steps inside the compiled program. The
-map is one-to-one with a known Jacobian however poor those steps are, so they bear on the acceptance
-and never on exactness. A group for which they fail is left as it was, but for a shift.
+units of their conditional curvature. Both come from one Newton step, on the density as expanded
+about its usual linear predictors. The map is one-to-one with a known Jacobian however poor that is,
+so it bears on the acceptance and never on exactness. A group for which it fails is only shifted.
 
 Groups that are conditionally independent have a block-diagonal Hessian. One Hessian-vector product
 then gives a column of every block at once, so the cost is linear in the number of groups.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -18,9 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.charts.chart import column_by_column
+from jaxrs.charts.terms import height_of_parts
 from jaxrs.model.density import Definition, Density
+from jaxrs.rewrites.predictors import at_predictors
 
-_NEWTON_STEPS = 5
 _MOST_SLICES = 16
 _WIDEST = np.log(1e50)  # a scale beyond this says only that there was no curvature
 # Down the neck a group's spread shrinks towards the spacing of floats, where the centred density is
@@ -37,14 +37,6 @@ class Grouping(NamedTuple):
     @property
     def inner(self) -> tuple[int, ...]:
         return tuple(sorted(axis for group in self.groups for axis in group))
-
-
-class Start(NamedTuple):
-    """Where Newton's steps begin: `point`; or if that is impossible under the outer coordinates,
-    `point` moved with them. Far out, such an extrapolation would otherwise be the worse start."""
-
-    point: Any
-    drift: Any  # (coordinates, outer coordinates)
 
 
 class _Factor(NamedTuple):
@@ -124,37 +116,39 @@ class Slots:
 class _Newton(Slots):
     def __init__(self, definition: Definition, split: Grouping) -> None:
         super().__init__(split)
-        self.definition, self.gaussian = definition, split.gaussian
+        self.definition, self._height = definition, height_of_parts(definition, split.outer)
+        self.inner = np.array(split.inner)
+        self._traced: Any = None
 
-    def laplace(self, point: jax.Array, operands: Any, start: Start) -> tuple[jax.Array, _Factor]:
+    def _expansion(self, shared: jax.Array, operands: Any, usual: jax.Array) -> tuple[Any, Any]:
+        """The gradient at the usual groups, and the product of the Hessian with a vector."""
+        inner, fixed = _picked(usual, self.inner[:, None])[:, 0], jax.tree.leaves(operands)
+        if self._traced is None:
+            self._traced = jax.make_jaxpr(self._height)(inner, shared, operands)
+
+        def predictors(groups: jax.Array, shared: jax.Array = shared) -> list[jax.Array]:
+            inner = _picked(groups.T.ravel(), self.places[self.inner, None])[:, 0]
+            return at_predictors(self._traced, inner, [shared, *fixed])[1]
+
+        def height(predictors: list[jax.Array]) -> jax.Array:
+            return at_predictors(self._traced, inner, [shared, *fixed], predictors)[0]
+
+        groups = self.gather(usual)
+        held = predictors(groups, self.shared(usual))
+        moved, along = jax.linearize(predictors, groups)
+        back = jax.linear_transpose(along, groups)
+        slopes, bend = jax.linearize(jax.grad(height), held)
+        slopes = jax.tree.map(jnp.add, slopes, bend(jax.tree.map(jnp.subtract, moved, held)))
+        return back(slopes)[0], lambda step: back(bend(along(step)))[0]
+
+    def laplace(self, point: jax.Array, operands: Any, usual: Any) -> tuple[jax.Array, _Factor]:
         """The conditional mode and curvature, as functions of the outer coordinates alone."""
-        width = self.axes.shape[1]
-
-        def height(groups: jax.Array) -> jax.Array:
-            params, log_jacobian = self.definition.layout.constrain(self.scatter(point, groups))
-            return self.definition.unchecked(params, operands) + log_jacobian
-
-        slope = jax.jit(jax.grad(height))
-
-        def newton(groups: jax.Array, _: None) -> tuple[jax.Array, _Factor]:
-            gradient, bend = jax.linearize(slope, groups)
-            probes = np.broadcast_to(np.eye(width)[:, None], (width, *groups.shape))
-            padding = ~self.filled[:, :, None] * np.eye(width)
-            factor = _factorise(padding - jax.vmap(bend, out_axes=2)(probes))
-            step = _apply(factor.root, _apply(factor.root.swapaxes(1, 2), gradient))
-            if not self.gaussian:
-                step *= _damping(slope, groups, gradient, step)
-            return groups + jnp.where(jnp.isfinite(step), step, 0.0), factor
-
-        moved = self.shared(point - start.point)
-        first = self.gather(start.point + (start.drift * moved).sum(axis=1))
-        if self.gaussian:
-            mode, factor = newton(first, None)
-        else:
-            fixed = self.gather(start.point)
-            first = jnp.where(jnp.isfinite(height(fixed)), fixed, first)
-            mode, factors = jax.lax.scan(newton, first, length=_NEWTON_STEPS)
-            factor = jax.tree.map(lambda steps: steps[-1], factors)
+        first, width = self.gather(usual), self.axes.shape[1]
+        gradient, bend = self._expansion(self.shared(point), operands, usual)
+        probes = np.broadcast_to(np.eye(width)[:, None], (width, *first.shape))
+        padding = ~self.filled[:, :, None] * np.eye(width)
+        factor = _factorise(padding - jax.vmap(bend, out_axes=2)(probes))
+        mode = first + _apply(factor.root, _apply(factor.root.swapaxes(1, 2), gradient))
         sound = (jnp.abs(mode) < np.inf) & (factor.log_scales < _WIDEST)
         sound &= (factor.log_scales > -np.inf) & jnp.isfinite(factor.root).all(axis=2)
         sound = sound.all(axis=1, keepdims=True)
@@ -168,37 +162,29 @@ class _Newton(Slots):
 class Groups:
     newton: _Newton = field(metadata={"static": True})
     operands: Any
-    start: Start
+    usual: Any  # a point near the mass
 
     @classmethod
-    def of(cls, density: Density, split: Grouping, start: Start) -> "Groups":
+    def of(cls, density: Density, split: Grouping, usual: np.ndarray) -> "Groups":
         definition = density.definition
         newton = definition.programs.setdefault(split, _Newton(definition, split))
-        return cls(newton, density.operands, start)
+        return cls(newton, density.operands, usual)
 
     @column_by_column
     def forward(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
         newton = self.newton
-        mode, factor = newton.laplace(point, self.operands, self.start)
+        mode, factor = newton.laplace(point, self.operands, self.usual)
         groups = mode + _apply(factor.root, newton.gather(point))
-        size = jnp.maximum(jnp.abs(mode), jnp.abs(newton.gather(self.start.point)))
-        resolved = is_resolved(jnp.exp(factor.log_scales), size)
-        log_jacobian = jnp.where(resolved.all(), factor.log_scales.sum(), jnp.nan)
-        return newton.scatter(point, groups), log_jacobian
+        return newton.scatter(point, groups), self._log_volume(mode, factor)
 
     @column_by_column
     def inverse(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
         newton = self.newton
-        mode, factor = newton.laplace(point, self.operands, self.start)
+        mode, factor = newton.laplace(point, self.operands, self.usual)
         standard = _apply(factor.inverse, newton.gather(point) - mode)
-        return newton.scatter(point, standard), -factor.log_scales.sum()
+        return newton.scatter(point, standard), -self._log_volume(mode, factor)
 
-
-def _damping(
-    slope: Callable[..., Any], groups: jax.Array, gradient: jax.Array, step: jax.Array
-) -> jax.Array:
-    """1 where the density is quadratic, as it is down the neck; less where a step overshoots."""
-    along = (gradient * step).sum(axis=1, keepdims=True)
-    against = -(slope(groups + step) * step).sum(axis=1, keepdims=True)
-    overshoot = jnp.nan_to_num(against / (along + 1e-12), nan=1e100)
-    return 1 / (1 + jnp.log1p(jnp.clip(overshoot, 0, 1e100)))
+    def _log_volume(self, mode: jax.Array, factor: _Factor) -> jax.Array:
+        size = jnp.maximum(jnp.abs(mode), jnp.abs(self.newton.gather(self.usual)))
+        resolved = is_resolved(jnp.exp(factor.log_scales), size)
+        return jnp.where(resolved.all(), factor.log_scales.sum(), jnp.nan)

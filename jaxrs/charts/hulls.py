@@ -76,11 +76,24 @@ class Hulls:
             return values, slopes
         return values + jnp.log(stretch / _LINEAR_PART), slopes + offset / stretch
 
-    def _built(self, point: jax.Array) -> _Built:
-        guess, nodes, shared = self.guess, self.nodes, Slots(self.split).shared(point)
-        probe = self.terms.probe(guess.modes, shared, self.operands, self.owners)
+    def _probe(self, shared: jax.Array) -> Probe:
+        return self.terms.probe(self.guess.modes, shared, self.operands, self.owners)
+
+    def _summits(self, shared: jax.Array, probe: Probe | None = None) -> tuple[Any, Any]:
+        guess = self.guess
         moved = jnp.clip(shared - guess.centre, -guess.reach, guess.reach)
-        modes, widths = summits(probe, guess.modes + (guess.drift * moved).sum(1), guess.widths)
+        start = guess.modes + (guess.drift * moved).sum(1)
+        return summits(probe or self._probe(shared), start, guess.widths)
+
+    def _built(self, point: jax.Array, for_gradients: bool = False) -> _Built:
+        nodes, shared = self.nodes, Slots(self.split).shared(point)
+        probe = self._probe(shared)
+        if for_gradients:  # their loop has only forward derivatives, so it gets just the few needed
+            fixed = jax.lax.stop_gradient(shared)
+            slopes, found = jax.jacfwd(lambda at: (self._summits(at),) * 2, has_aux=True)(fixed)
+            modes, widths = (x + s @ (shared - fixed) for x, s in zip(found, slopes, strict=True))
+        else:
+            modes, widths = self._summits(shared, probe)
         built = _Built(probe, modes, widths, 0.0, None)  # type: ignore[arg-type]
         values, slopes = jax.lax.map(lambda node: self._on_the_scale(built, node), nodes)
         heights = values[len(nodes) // 2]
@@ -110,7 +123,7 @@ class Hulls:
 
     @column_by_column
     def inverse(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        built, slots = self._built(point), Slots(self.split)
+        built, slots = self._built(point, for_gradients=True), Slots(self.split)
         places = (slots.gather(point)[:, 0] - built.modes) / built.widths
         places = places if self.concave else jnp.arcsinh(places / _LINEAR_PART)
         uniforms, log_density = built.pieces.scored(places)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxrs.rewrites.elementary import log, log1p
 
 _LEAST_RATE, _TAIL_RATE = 1e-100, 0.3
+_ENDLESS = 1e100  # infinity would have no derivative
 _STEEP = 0.5  # a gap between a chord and the density beyond which a level piece does better
 
 
@@ -81,7 +82,7 @@ def _bulges(nodes: np.ndarray, values: Any, slopes: Any) -> tuple[Any, Any, Any]
 
 
 def _with_tails(breaks: Any) -> jax.Array:
-    return jnp.pad(breaks, ((1, 1), (0, 0)), constant_values=((-np.inf, np.inf), (0, 0)))
+    return jnp.pad(breaks, ((1, 1), (0, 0)), constant_values=((-_ENDLESS, _ENDLESS), (0, 0)))
 
 
 def tangents(nodes: np.ndarray, values: Any, slopes: Any) -> Pieces:

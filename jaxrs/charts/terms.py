@@ -1,5 +1,6 @@
 """The log-density of every group at once, for groups of one coordinate each."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,9 +13,7 @@ from jaxrs.rewrites.summands import summands
 from jaxrs.rewrites.vectorising import vectorised
 from jaxrs.runtime.compilation import Program, Use
 
-Probe = Callable[
-    [jax.Array], list[jax.Array]
-]  # each group's log-density and slope, at a value each
+Probe = Callable[[jax.Array], list[jax.Array]]  # each group's log-density and slope
 
 
 class _Bundle(NamedTuple):
@@ -24,7 +23,8 @@ class _Bundle(NamedTuple):
     axis: int | None  # along which the groups lie in order, if they do
 
 
-def _summands(definition: Definition, outer: tuple[int, ...]) -> Callable[..., list[jax.Array]]:
+def height_of_parts(definition: Definition, outer: tuple[int, ...]) -> Callable[..., jax.Array]:
+    """The log-density as a function of the groups, the shared coordinates and the operands."""
     layout = definition.layout
     is_outer = np.isin(np.arange(layout.dimension), outer)
     places = np.where(is_outer, is_outer.cumsum(), (~is_outer).cumsum()) - 1
@@ -34,15 +34,14 @@ def _summands(definition: Definition, outer: tuple[int, ...]) -> Callable[..., l
             """Kept apart where they can be, so that work on the shared ones is done once."""
             mask, own = is_outer[part], places[part]
             if mask.all() or not mask.any():
-                return (shared if mask.all() else inner)[own.min(initial=places.max()) :][
-                    : len(own)
-                ]
+                first = own.min(initial=places.max())
+                return (shared if mask.all() else inner)[first : first + len(own)]
             return jnp.concatenate([inner, shared])[own + len(inner) * mask]
 
         params, log_jacobian = layout.constrain_parts(coordinates)
         return definition.unchecked(params, operands) + log_jacobian
 
-    return lambda *arguments: summands(height, *arguments)
+    return height
 
 
 class Terms:
@@ -57,7 +56,7 @@ class Terms:
     def _by_group(self, inner: jax.Array, shared: Any, operands: Any, owners: Any) -> jax.Array:
         parts, total = self._parts(inner, shared, operands), jnp.zeros(len(inner))
         for (members, axis), owner in zip(self._bundles, owners, strict=True):
-            terms = sum(parts[member].astype(float) for member in members)
+            terms = functools.reduce(jnp.add, (parts[member].astype(float) for member in members))
             if axis is None:
                 total += jax.ops.segment_sum(terms.ravel(), owner, len(inner))
             else:
@@ -84,7 +83,7 @@ def terms_of(
     """
     definition, shared, inner = density.definition, base[list(outer)], np.delete(base, outer)
     if (key := ("summands", outer)) not in definition.programs:
-        parts = jax.jit(_summands(definition, outer))
+        parts = jax.jit(functools.partial(summands, height_of_parts(definition, outer)))
         definition.programs[key] = parts, Program(parts, Use.BRIEF)
     parts, program = definition.programs[key]
     numbers, unmoved = np.arange(len(inner)), program(inner, shared, density.operands)

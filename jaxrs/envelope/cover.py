@@ -47,6 +47,7 @@ class Cover:
     refit: Callable[[np.ndarray], "Cover"] | None = None  # a new cover that knows these points
     summits: np.ndarray | None = None  # peaks that the fit found
     thoroughness: Thoroughness | None = None
+    undefined_depth: float = np.inf  # below the peak, of the highest undefined region met
     certificate: Certificate | None = None
     log_mass_outside: float = -np.inf  # a searched limit, for outside the certificate's region
     squeeze: Callable[[np.ndarray, int], Squeezed] | None = None  # only if the bound cannot rise

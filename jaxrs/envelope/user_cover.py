@@ -38,6 +38,7 @@ class Search(NamedTuple):
     pilot: Block
     frame: Frame
     undefined: UndefinedCheck
+    undefined_depth: float
     points: np.ndarray  # everywhere that was looked at before the ascents
     peaks: Peaks
 
@@ -69,7 +70,7 @@ def search(
     others = np.vstack([swept, far] if known is None else [swept, far, known])
     points, values = np.vstack([drawn, others]), np.hstack([drawn_ratios, ratio.values(others)])
     undefined = UndefinedCheck(target, anchor)
-    undefined.examine(points[~np.isfinite(values)], frame)
+    depth = undefined.examine(points[~np.isfinite(values)], frame)
 
     starts = np.vstack([anchor, _best_of_each_combination(points, values, discrete)])
     if rigour:
@@ -79,7 +80,7 @@ def search(
             starts = np.vstack([starts, crowd.points[highest]])
     ridges = find_ridges(target, frame, float(np.nanmax(heights)))
     peaks = search_bound(ratio, rng, frame, points, values, starts, ridges)
-    return Search(ratio, block, frame, undefined, points, peaks)
+    return Search(ratio, block, frame, undefined, depth, points, peaks)
 
 
 def _best_of_each_combination(
@@ -150,6 +151,7 @@ def user_cover(
         margin=MARGIN,
         frame=found.frame,
         undefined=found.undefined,
+        undefined_depth=found.undefined_depth,
         pilot=Tally.of(found.pilot.log_ratios),
         stream=stream,
         description="your proposal",

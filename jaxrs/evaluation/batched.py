@@ -16,7 +16,7 @@ from jaxrs.evaluation.derivatives import differentiate
 from jaxrs.evaluation.rowwise import Rowwise, looped, row_at, together, with_row
 from jaxrs.model.density import Definition
 from jaxrs.rewrites.vectorising import vectorised
-from jaxrs.runtime.compilation import Program, Use
+from jaxrs.runtime.compilation import Use
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.devices import Devices, Stage
 from jaxrs.runtime.host import on_all_cores
@@ -44,7 +44,8 @@ class Sizes(NamedTuple):
     @classmethod
     def for_cost(cls, cost: Cost, in_few: bool) -> "Sizes":
         block = power_of_two(2**27 / cost.work, 8, 2**15)
-        fewest = power_of_two(2**17 / cost.widest, 1, 8) if in_few else power_of_two(2**22 / cost.widest, 1, 32)
+        room, lanes = (2**17, 8) if in_few else (2**22, 32)
+        fewest = power_of_two(room / cost.widest, 1, lanes)
         chunk = power_of_two(2 ** (14 if in_few else 16) / cost.widest, fewest, min(block, 512))
         wide_chunk = power_of_two(2**24 / cost.widest, 1, 2**20)
         return cls(block, chunk, wide_chunk, power_of_two(2**20 / cost.work, 1, 64))
@@ -179,20 +180,6 @@ class Batched:
             return self.launch(Devices.default(), padded, operands, len(piece))
 
         return piecewise(call, points, block, self._repays_threads(block))
-
-    def first_nan(self, point: np.ndarray, operands: Any) -> str:
-        """checkify's account of the first operation to give NaN, if it can give one."""
-        try:
-            with exclusive_if(self.cost.runs_alone):
-                return self._checked.launch(point, operands)[0].get() or ""
-        except (NotImplementedError, ValueError, TypeError):  # it has no rule for something
-            return ""
-
-    @functools.cached_property
-    def _checked(self) -> Program:
-        from jax.experimental import checkify
-
-        return Program(checkify.checkify(self.function, checkify.nan_checks), Use.BRIEF)
 
     def _repays_threads(self, size: int) -> bool:
         return size * self.cost.work >= _WORTH_A_THREAD and not self.cost.runs_alone

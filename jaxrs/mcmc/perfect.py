@@ -21,7 +21,11 @@ from jaxrs.runtime.progress import progress_bar
 from jaxrs.runtime.streams import Stream
 from jaxrs.sampling.job import Job, model_of, require_room
 from jaxrs.sampling.ledger import Accepted
-from jaxrs.surface.surface import posterior_surface
+from jaxrs.search.types import Frame
+from jaxrs.surface.roof import Roof
+from jaxrs.surface.surface import Surface, posterior_surface
+
+_MOST_TUNED = 2000  # parameters, since the metric is dense
 
 
 def sample_mcmc(
@@ -95,6 +99,11 @@ def _check_kernel(kernel: Any, model: Model) -> None:
             f"kernel must be one of {list(transitions.RECIPES)} or a function "
             f"kernel(key, params, log_density) -> params; got {kernel!r}."
         )
+    elif layout.dimension > _MOST_TUNED:
+        raise ModelError(
+            f"The built-in kernels handle {_MOST_TUNED:,} parameters, and the model has "
+            f"{layout.dimension:,}. Use jaxrs.sample, or pass your own kernel."
+        )
     elif kernel != "rwm" and layout.discrete().any():
         integers = [name for name, support in model.params.items() if support.discrete]
         raise ModelError(
@@ -127,13 +136,25 @@ class _Record:
         return self._rows[:, : self.length], stats
 
 
+def _ground(cover: Cover) -> tuple[Surface, Frame, np.ndarray]:
+    """The surface that chains walk on, a frame that whitens it, and a point of high density."""
+    roof, frame, anchor = cover.ratio.target, cover.frame, cover.undefined.anchor
+    if not isinstance(roof, Roof):
+        return roof, frame, anchor
+    centre, start = roof.with_groups(np.array([frame.centre, anchor]), 0.0)
+    basis = np.eye(len(centre))
+    basis[np.ix_(roof.axes, roof.axes)] = frame.basis
+    return roof.straightened(anchor), Frame(centre, basis), start
+
+
 class _TunedWalker:
     def __init__(self, name: Any, cover: Cover, starts: Accepted, stream: Stream) -> None:
-        self._target = target = cover.ratio.target
+        target, frame, anchor = _ground(cover)
+        self._target = target
         build = functools.partial(transitions.built_in, name, target)
         self._chains = Chains(build, target, max(len(starts.lp), 4))
         recipe = transitions.RECIPES[name]
-        self._tuning = tune(self._chains, recipe, cover.frame, cover.undefined.anchor, stream)
+        self._tuning = tune(self._chains, recipe, frame, anchor, stream)
         self.leg_length = int(
             np.clip(2**22 * recipe.stride / target.batched.cost.work, 1, LONGEST_LEG)
         )

@@ -43,7 +43,6 @@ class Run:
         self.bound_raises = 0
         self.tally = Tally()
         self._discarded = 0  # proposals made under covers that have been refitted
-        self._mildest_undefined = np.inf
         self._finished: Outcome | None = None
         self._start(bound.latest)
 
@@ -52,6 +51,7 @@ class Run:
         self._discarded += self.tally.proposals
         self.tally, self._planned, self._consumed = Tally(), 0, 0
         self._compared = False
+        self._nearest_undefined, self._undefined_depth = np.inf, cover.undefined_depth
         self._squeezed = self._rows_only and cover.squeeze is not None
         capacity = self.wanted + (_MOST_SPECULATED + 1) * cover.ratio.block_size
         self.ledger = Ledger(
@@ -144,13 +144,12 @@ class Run:
 
     def _examine(self, undefined: np.ndarray) -> None:
         """Overflow far out recurs harmlessly, so only a NaN nearer in than before is studied."""
-        check = self.cover.undefined
-        if (
-            len(undefined)
-            and (remoteness := check.remoteness(undefined).min()) < self._mildest_undefined
-        ):
-            check.examine(undefined)
-            self._mildest_undefined = remoteness
+        frame = self.cover.frame
+        nearest = np.fmin.reduce(frame.radii(undefined)) if len(undefined) else np.inf
+        if nearest < self._nearest_undefined:
+            depth = self.cover.undefined.examine(undefined, frame)
+            self._nearest_undefined = nearest
+            self._undefined_depth = min(self._undefined_depth, depth)
 
     def _adopt(self, cover: Cover) -> None:
         if cover is self.cover:
@@ -185,6 +184,8 @@ class Run:
         }
         if self.cover.ratio.normalized:
             attrs |= {"log_evidence": tally.log_mean, "log_evidence_se": tally.log_mean_se}
+        if self._undefined_depth < np.inf:
+            attrs["undefined_depth"] = self._undefined_depth
         if self.cover.thoroughness is not None:
             attrs |= self.cover.thoroughness._asdict()
         if certificate := self.cover.certificate:

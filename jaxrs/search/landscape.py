@@ -33,6 +33,7 @@ class Landscape(NamedTuple):
     modes: list[Mode]  # the heaviest first
     thoroughness: Thoroughness
     crowd: Crowd | None = None
+    undefined_depth: float = np.inf
 
 
 def find_modes(
@@ -48,8 +49,9 @@ def find_modes(
     )
     peaks = climb(target, starts, unit, 60)
     target.require_precise(peaks.points[:1])
-    UndefinedCheck(target, peaks.points[0]).examine(points[~np.isfinite(values)])
-    return _around(target, refine(target, peaks.points[0]), peaks, rng, rigour, axes)
+    depth = UndefinedCheck(target, peaks.points[0]).examine(points[~np.isfinite(values)])
+    landscape = _around(target, refine(target, peaks.points[0]), peaks, rng, rigour, axes)
+    return landscape._replace(undefined_depth=depth)
 
 
 def crowd_if_rugged(
@@ -92,9 +94,11 @@ def _around(
     axes = np.arange(len(frame.centre)) if axes is None else axes
     if not len(rugged := _rippled(target, first, axes, rng, rigour)):
         peaks = climb(target, others, frame, 150) if len(others) else peaks.take(slice(0))
-        if len(lone := _lone(first, peaks)) < _FEWEST_LONE:
-            modes = modes_among(target, [first], peaks)
-            return Landscape(modes, Thoroughness(len(modes), ascents, len(lone) / ascents))
+        lone, modes = _lone(first, peaks), modes_among(target, [first], peaks)
+        # Ascents that stall along a ridge are lone too, but no valley parts them.
+        if min(len(lone), len(modes) - 1) < _FEWEST_LONE:
+            unseen = min(len(lone), len(modes) - 1) / ascents
+            return Landscape(modes, Thoroughness(len(modes), ascents, unseen))
         scatter = np.median(np.abs(lone - frame.centre), axis=0) / frame.spreads()
         rugged = axes[scatter[axes] >= min(scatter[axes].max(), 4)][:16]
     tops, thoroughness, terrain = take_census(target, first, others, rugged, rigour, rng)

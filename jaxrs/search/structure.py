@@ -1,7 +1,6 @@
 """Reading a hierarchy off a density: which coordinates are scales, and which form groups.
 
-Only gradients at a few points are used, so nothing is compiled for it. A wrong answer costs
-acceptance, never exactness.
+Only gradients at a few points are used. A wrong answer costs acceptance, never exactness.
 """
 
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from jaxrs.search.types import Frame
 from jaxrs.surface.surface import Surface
 
 MOST_PAIRED = 300  # coordinates, up to which every pair is looked at
-FEW_GROUPS = 10
+FEW_GROUPS, SMALLEST_FIELD = 10, 8
 _SMALL_GROUP = 4
 _LARGEST_GROUP = 64
 _MOST_OUTER = 40
@@ -90,7 +89,9 @@ def _groups(coupling: np.ndarray, outer: list[int]) -> list[tuple[int, ...]]:
     return groups
 
 
-def _hubs(coupling: np.ndarray, governs: np.ndarray, scales: list[int], largest: int) -> list[int] | None:
+def _hubs(
+    coupling: np.ndarray, governs: np.ndarray, scales: list[int], largest: int
+) -> list[int] | None:
     """`scales` and a few more coordinates, without which the rest fall into groups."""
     hubs = list(scales)
     while len(hubs) <= min(_MOST_OUTER, len(coupling) - 2):
@@ -107,6 +108,44 @@ def _hubs(coupling: np.ndarray, governs: np.ndarray, scales: list[int], largest:
     return None
 
 
+def _is_long(layout: Layout) -> np.ndarray:
+    return np.bincount(layout.owners())[layout.owners()] >= SMALLEST_FIELD
+
+
+def _is_latent(target: Surface, base: np.ndarray, field: np.ndarray, others: np.ndarray) -> bool:
+    """Whether the prior of some coordinates depends on the others."""
+    corners = base + 0.3 * np.array([0 * field, field, others, field | others])
+    log_priors = target.log_priors(target.evaluate(corners).row)
+    return bool(abs(log_priors @ [1, -1, -1, 1]) > 1e-9 * np.abs(log_priors).max())
+
+
+def _shared(
+    target: Surface,
+    base: np.ndarray,
+    coupling: np.ndarray,
+    governs: np.ndarray,
+    shrinking: np.ndarray,
+) -> list[int] | None:
+    scales = np.flatnonzero(shrinking.sum(axis=1) > 1).tolist()
+    outer = _hubs(coupling, governs, scales, _SMALL_GROUP)
+    # Under a heavy-tailed prior no gradient grows, so no coordinate looks like a scale.
+    if outer is not None and len(_groups(coupling, outer)) > max(len(outer), 2):
+        return outer
+    is_long, logarithmic = _is_long(target.layout), target.layout.logarithmic()
+    field, others = is_long & ~logarithmic, logarithmic & ~is_long
+    if field.any():  # jitter may hide its scales
+        outer = np.flatnonzero(governs.any(axis=1) | others).tolist()
+    outer = outer or np.flatnonzero(governs.any(axis=1)).tolist()
+    if not 0 < len(outer) <= min(_MOST_OUTER, len(coupling) - 1):
+        return None
+    is_governed = np.delete(governs[outer], outer, axis=1).any()
+    if not (is_governed or (field.any() and _is_latent(target, base, field, others))):
+        return None
+    if max(map(len, _groups(coupling, outer))) > _LARGEST_GROUP:  # nested levels, say
+        return _hubs(coupling, governs, outer, _LARGEST_GROUP) or outer
+    return outer
+
+
 def _is_gaussian(
     target: Surface, base: np.ndarray, inner: list[int], rng: np.random.Generator
 ) -> bool:
@@ -115,6 +154,12 @@ def _is_gaussian(
     values, gradients = target.gradients(base + np.array([[0], [1], [5]]) * move)
     near, far = gradients[1:, inner] - gradients[0, inner]
     return bool(np.isfinite(values).all() and np.allclose(5 * near, far, rtol=1e-7, atol=0))
+
+
+def best_groups(target: Surface, outer: tuple[int, ...], point: np.ndarray) -> np.ndarray:
+    """`point`, with its groups at their conditional mode."""
+    unit = Frame(point, np.eye(len(point)))
+    return climb(_Held(target, outer), point[None], unit, 200, apart=True).points[0]
 
 
 def has_neck(target: Surface, hierarchy: Hierarchy) -> bool:
@@ -136,7 +181,9 @@ def find_hierarchy(
     if layout.dimension < 2:
         return None
     candidates = rng.uniform(-0.5, 0.5, (8, layout.dimension))
-    base = candidates[np.isfinite(target.values(candidates)).argmax()]
+    if not (possible := np.isfinite(target.values(candidates))).any() and outer is None:
+        return None
+    base = candidates[possible.argmax()]
     if layout.dimension > MOST_PAIRED:
         if (found := sparse_split(target, base, rng, outer, _MOST_OUTER, _LARGEST_GROUP)) is None:
             return None
@@ -144,21 +191,17 @@ def find_hierarchy(
         split = Grouping(*found, _is_gaussian(target, base, inner, rng))
         return Hierarchy(split, base, np.empty((0, len(base))))
     coupling = _coupling(target, base, rng)
-    shrinking = _governed(target, base, -1)
+    # Under a log link, gradients grow with every effect too.
+    shrinking = _governed(target, base, -1) & (layout.logarithmic() | ~_is_long(layout))[:, None]
     growing = _governed(target, base, 1) & layout.logarithmic()[:, None]  # a precision, say
     governs = shrinking | growing
     if outer is None:
-        scales = np.flatnonzero(shrinking.sum(axis=1) > 1).tolist()
-        outer = _hubs(coupling, governs, scales, _SMALL_GROUP)
-        # Under a heavy-tailed prior no gradient grows, so no coordinate looks like a scale.
-        if outer is None or len(_groups(coupling, outer)) <= max(len(outer), 2):
-            outer = outer or np.flatnonzero(governs.any(axis=1)).tolist()
-            if not np.delete(governs[outer], outer, axis=1).any() or len(outer) > _MOST_OUTER:
-                return None
-            if max(map(len, _groups(coupling, outer))) > _LARGEST_GROUP:  # nested levels, say
-                outer = _hubs(coupling, governs, outer, _LARGEST_GROUP) or outer
-    groups = _groups(coupling, outer)
-    if not groups or max(map(len, groups)) > _LARGEST_GROUP:
+        outer = _shared(target, base, coupling, governs, shrinking)
+    if (
+        not outer
+        or not (groups := _groups(coupling, outer))
+        or max(map(len, groups)) > _LARGEST_GROUP
+    ):
         return None
     inner = [axis for group in groups for axis in group]
     split = Grouping(tuple(sorted(outer)), tuple(groups), _is_gaussian(target, base, inner, rng))

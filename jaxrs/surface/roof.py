@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxrs.charts.groups import Grouping, Groups
 from jaxrs.evaluation.batched import Evaluation
 from jaxrs.model.layout import Section
-from jaxrs.surface.surface import Surface
+from jaxrs.surface.surface import Surface, charted_surface
+
+ROUNDING = 1e-3  # the most that float64 can do to the curvature of a normal group that it resolves
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,14 +23,18 @@ class Roof(Surface):
 
     whole: Surface
     plain: Surface
-    axes: tuple[int, ...]
+    split: Grouping
     top: float  # the groups' coordinates in that chart, where they make the density highest
     scales: Any = None  # of the shared coordinates, once they are known
 
     @classmethod
-    def over(cls, whole: Surface, plain: Surface, axes: tuple[int, ...], top: float) -> "Roof":
+    def over(cls, whole: Surface, plain: Surface, split: Grouping, top: float) -> "Roof":
         shared = {part.name: getattr(whole, part.name) for part in fields(Surface)}
-        return cls(**shared, whole=whole, plain=plain, axes=axes, top=top)
+        return cls(**shared, whole=whole, plain=plain, split=split, top=top)
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return self.split.outer
 
     @property
     def layout(self) -> Section:
@@ -54,6 +61,11 @@ class Roof(Surface):
         if self.scales is None:
             return self.differences(points, 1e-7 * np.maximum(np.abs(points), 0.1))
         return self.differences(points, np.maximum(2e-5 * self.scales, 1e-9 * np.abs(points)))
+
+    def straightened(self, point: np.ndarray) -> Surface:
+        """The whole posterior, smooth and with groups that are near standard normal about there."""
+        (usual,) = self.plain.locate(self.evaluate(point[None]).row)
+        return charted_surface(self.plain, Groups.of(self.plain.density, self.split, usual))
 
     def locate(self, rows: np.ndarray) -> np.ndarray:
         return self.plain.locate(rows)[:, self.axes]

@@ -1,8 +1,7 @@
-"""Telling a density that is truly NaN from one that overflowed at an absurd point.
+"""The one rule for points where the density is NaN or +inf.
 
-Heavy-tailed proposals and far probes visit places like σ = 1e-200, where honest code gives NaN or
-+inf. Such a point counts as density zero only if the density has already died away before the
-undefined region begins, and no function was called outside its domain at ordinary values.
+Honest code gives those at σ = 1e-200, where a solver fails, and at 0/0. They count as density zero
+if they could hold no mass to speak of: the density has died away before them, or they are too thin.
 """
 
 from dataclasses import dataclass
@@ -14,9 +13,9 @@ from jaxrs.errors import ModelError
 from jaxrs.surface.surface import Surface
 from jaxrs.surface.walls import NEGLIGIBLE, frontiers, require_built_walls
 
-_EXAMINED = 4
+_EXAMINED, _MOST_THIN = 4, 8
+_THINNEST = 1e-12  # a share of the posterior's width
 _WALLS_EXAMINED = 24
-_DOMAIN_LIMITED = ("log", "log1p", "sqrt", "rsqrt", "pow", "acos", "asin", "acosh", "atanh")
 _HINT = (
     "Check the supports: a scale or rate needs jaxrs.positive(), a probability "
     "jaxrs.interval(0, 1). Where the density should be zero, return -jnp.inf with jnp.where."
@@ -39,30 +38,34 @@ class UndefinedCheck:
     target: Surface
     anchor: np.ndarray  # a point of high, finite density
 
-    def examine(self, points: np.ndarray, frame: Any = None) -> None:
-        """Raise ModelError if the mildest of these points of no finite density show a real fault.
+    def examine(self, points: np.ndarray, frame: Any = None) -> float:
+        """How far below the peak the nearest undefined points begin; ModelError if not far enough.
 
         A `frame` that whitens the posterior tells better which of them are near its mass.
         """
         points = points[np.isfinite(points).all(axis=1)]
         if not len(points):
-            return
+            return np.inf
         values = self.target.values(points)
+        order = np.argsort((frame.radii if frame else self._remoteness)(points), kind="stable")
+        points, values = points[order], values[order]
         if len(walled := points[values == -np.inf]):
-            distances = self.remoteness(walled) if frame is None else frame.radii(walled)
             ranks = np.unique(np.geomspace(1, len(walled), _WALLS_EXAMINED).astype(int)) - 1
-            require_built_walls(self.target, self.anchor, walled[np.argsort(distances)[ranks]])
-        points = points[np.isnan(values)]
-        points = points[np.argsort(self.remoteness(points), kind="stable")[:_EXAMINED]]
-        for rank, point in enumerate(points):
-            point = self._simplify(point)
+            require_built_walls(self.target, self.anchor, walled[ranks])
+        least, thick = np.inf, 0
+        for point in map(self._simplify, points[np.isnan(values)][: _EXAMINED + _MOST_THIN]):
             _, (edge,), (drop,) = frontiers(self.target, self.anchor, point[None], np.isnan)
-            if drop < NEGLIGIBLE + np.count_nonzero(point != self.anchor):
+            allowed = NEGLIGIBLE + np.count_nonzero(point != self.anchor)
+            thickness = self._thickness(edge) if drop < allowed else 1.0
+            if (depth := drop - np.log(thickness)) < allowed:
                 raise undefined_error(self.target, edge, ", next to where the posterior has mass")
-            if rank == 0 and self.remoteness(point[None])[0] < 1 and (name := self._misused(point)):
-                raise undefined_error(self.target, point, f", where {name} leaves its domain")
+            self._require_declared_sign(point)
+            least, thick = min(least, depth), thick + (thickness == 1)
+            if thick == _EXAMINED:
+                break
+        return float(least)
 
-    def remoteness(self, points: np.ndarray) -> np.ndarray:
+    def _remoteness(self, points: np.ndarray) -> np.ndarray:
         """Below 1 where every parameter has a value that anyone might try."""
         is_real = ~self.target.layout.logarithmic()
         ordinary = np.where(is_real, 1e3 * np.maximum(np.abs(self.anchor), 1), 6.0)
@@ -72,11 +75,27 @@ class UndefinedCheck:
         """Move just one coordinate from the anchor, if that is enough."""
         singles = np.where(np.eye(len(point), dtype=bool), point, self.anchor)
         guilty = singles[np.isnan(self.target.values(singles))]
-        return guilty[self.remoteness(guilty).argmin()] if len(guilty) else point
+        return guilty[self._remoteness(guilty).argmin()] if len(guilty) else point
 
-    def _misused(self, point: np.ndarray) -> str | None:
-        """The function that first gave NaN, if that can only come of an argument out of range."""
-        if np.isfinite(self.target.evaluate(point[None]).lp[0]):
-            return None  # the NaN is a chart's own
-        message = self.target.batched.first_nan(point, self.target.operands)
-        return next((name for name in _DOMAIN_LIMITED if f"primitive: {name}." in message), None)
+    def _thickness(self, edge: np.ndarray) -> float:
+        """How far the undefined points go on past `edge`, as a share of the posterior's width."""
+        target, way = self.target, edge - self.anchor
+        if target.evaluate(edge[None]).lp[0] == np.inf or way[target.layout.discrete()].any():
+            return 1.0
+        steps = np.geomspace(1.3e-12, 1e20, 65)[:, None] * way
+        peak, *values = target.values(self.anchor + np.vstack([0 * way, steps, -steps]))
+        is_high = (np.reshape(values, (2, -1)) > peak - 2).any(axis=0)
+        shares = np.geomspace(_THINNEST, 1, 25)
+        beyond = target.values(edge + shares[:, None] * steps[max(is_high.argmin() - 1, 0)])
+        return min(3 * shares[np.isnan(beyond)].max(initial=_THINNEST), 1.0)
+
+    def _require_declared_sign(self, point: np.ndarray) -> None:
+        """NaN on just one side of zero is no limit of the formula, but a wrong support."""
+        layout, moved = self.target.layout, point != self.anchor
+        if moved.sum() != 1 or (layout.logarithmic() | layout.discrete())[moved].any():
+            return
+        points = self.anchor * np.where(moved, np.array([[1e-9], [-1e-9], [-1], [-10]]), 1)
+        beside, *across = np.isnan(self.target.evaluate(points).lp)
+        if all(across) and not beside:
+            name = layout.coordinate_names()[moved.argmax()]
+            raise undefined_error(self.target, points[2], f", and wherever {name} has that sign")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import norm
+from jax.scipy.stats import cauchy, norm
 
 import jaxrs
 from jaxrs import charts
@@ -15,7 +15,9 @@ from jaxrs.charts import learned
 from jaxrs.charts.cells import CellFrames
 from jaxrs.charts.chart import Chain
 from jaxrs.charts.grid import Grid
-from jaxrs.charts.groups import Grouping, Groups, Start
+from jaxrs.charts.groups import Grouping, Groups
+from jaxrs.charts.hulls import Guess, Hulls
+from jaxrs.charts.terms import terms_of
 from jaxrs.charts.warps import untrained_warps
 
 
@@ -35,8 +37,19 @@ def groups(log_density):
         return norm.logpdf(p["s"]) + log_density(p["u"], jnp.exp(p["s"]))
 
     density = jaxrs.Model({"s": jaxrs.real(), "u": jaxrs.real(3)}, log_prior)._density()
-    start = Start(np.full(4, 0.3), np.ones((4, 1)))
-    return Groups.of(density, Grouping((0,), ((1, 2), (3,)), False), start)
+    return Groups.of(density, Grouping((0,), ((1, 2), (3,)), False), np.full(4, 0.3))
+
+
+def hulls(concave, family):
+    def log_prior(p):
+        terms = family(p["u"], 0, jnp.exp(p["s"])) - jax.nn.softplus(p["u"]) * np.arange(3)
+        return norm.logpdf(p["s"]) + terms.sum()
+
+    density = jaxrs.Model({"s": jaxrs.real(), "u": jaxrs.real(3)}, log_prior)._density()
+    terms, owners = terms_of(density, (0,), np.full(4, 0.3))
+    guess = Guess(np.zeros(1), np.ones(1), np.zeros(3), np.zeros((3, 1)), np.ones(3))
+    split = Grouping((0,), ((1,), (2,), (3,)), False)
+    return Hulls(terms, split, concave, density.operands, owners, guess)
 
 
 def awkward(u, scale):
@@ -55,6 +68,8 @@ CHARTS = {
     "bend": lambda rng: random_warps(rng, 4).links[2],
     "groups": lambda rng: groups(awkward),
     "groups where Newton fails": lambda rng: groups(lambda u, s: jnp.sqrt(u - 5 * s).sum()),
+    "tangents": lambda rng: hulls(True, norm.logpdf),
+    "heavy-tailed hulls": lambda rng: hulls(False, cauchy.logpdf),
     "cells": cells,
     "warps on groups": lambda rng: Chain((groups(awkward), random_warps(rng, 4))),
 }
@@ -75,7 +90,8 @@ def assert_is_a_chart(chart, columns):
 @pytest.mark.lengthy
 def test_the_inverse_and_the_jacobian(name, x64):
     rng = np.random.default_rng(0)
-    assert_is_a_chart(CHARTS[name](rng), rng.normal(0, 1.5, (4, 12)))
+    chart, columns = CHARTS[name](rng), rng.normal(0, 1.5, (4, 12))
+    assert_is_a_chart(chart, rng.random((4, 12)) if isinstance(chart, Hulls) else columns)
 
 
 def test_a_wrong_jacobian_would_be_noticed(x64):

@@ -81,10 +81,9 @@ def _searched(fit: Fit) -> Fit:
     return fit.remembering(best.peaks)._replace(rounds=(*others, best))
 
 
-def _require_defined(fit: Fit) -> UndefinedCheck:
+def _require_defined(fit: Fit) -> tuple[UndefinedCheck, float]:
     check = UndefinedCheck(fit.site.target, fit.site.modes[0].frame.centre)
-    fit.visits.check_undefined(check, fit.frame)
-    return check
+    return check, min(fit.visits.check_undefined(check, fit.frame), fit.site.undefined_depth)
 
 
 def _with_the_groups(fit: Fit, best: Round) -> Round:
@@ -101,7 +100,7 @@ def _with_the_groups(fit: Fit, best: Round) -> Round:
 
 
 def _cover(fit: Fit, demand: Demand, journal: Journal) -> Cover:
-    site, undefined = fit.site, _require_defined(fit)
+    site, (undefined, depth) = fit.site, _require_defined(fit)
     best = min((round_ for round_ in fit.rounds if round_.searched), key=lambda round_: round_.top)
     # A search made after this proposal's own may have met a peak that is higher under it too.
     if (above := best.ratio.values(fit.summits) > best.top + effort.MARGIN / 2).any():
@@ -137,6 +136,7 @@ def _cover(fit: Fit, demand: Demand, journal: Journal) -> Cover:
         margin=effort.MARGIN,
         frame=fit.frame,
         undefined=undefined,
+        undefined_depth=depth,
         pilot=best.tally,
         stream=stream,
         description=description,

@@ -14,6 +14,7 @@ SHAPING_ROUNDS, SHAPING_STEPS = 6, 60
 TRIAL_ROUNDS = 3, 5  # under warps, the fewest and the most; otherwise there are two
 POOR_START = 3e-3  # an acceptance before training that ends the trial of an unwarped proposal
 PROMISING = 0.38  # an acceptance on trial that leaves the other candidates untried
+PROMISING_IN_GROUPS = 0.05  # likewise under groups and warps together, which little else beats
 
 # Training.
 MOST_ROUNDS, STEPS_IN_A_ROUND = 24, 80

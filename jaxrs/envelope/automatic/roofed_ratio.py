@@ -17,7 +17,7 @@ from jaxrs.proposals.noise import Noise
 from jaxrs.proposals.product import Product
 from jaxrs.runtime.devices import Devices
 from jaxrs.runtime.streams import Stream
-from jaxrs.surface.roof import Roof
+from jaxrs.surface.roof import ROUNDING, Roof
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +68,19 @@ class RoofedRatio:
         return self.shared.gradients(points)
 
     def trace(self, params: Params) -> jax.Array:
-        log_density = self.target.density.log_density(params)
-        log_ratio = log_density - self.trace_proposal(params)
-        return jnp.where(log_density == -jnp.inf, log_density, log_ratio)
+        log_density, (log_q, groups) = self.target.density.log_density(params), self._scored(params)
+        # Far out both logs are huge, and an optimiser would climb the rounding in their difference.
+        rounding = 1e-12 * jnp.abs(log_q) + ROUNDING * jnp.maximum(groups**2 - 64, 0).sum()
+        return jnp.where(log_density == -jnp.inf, log_density, log_density - log_q - rounding)
 
     def trace_proposal(self, params: Params) -> jax.Array:
+        return self._scored(params)[0]
+
+    def _scored(self, params: Params) -> tuple[jax.Array, jax.Array]:
+        """The proposal's log-density, and the groups' coordinates in their chart."""
         layout, chart = self.whole.target.layout, self.target.operands[1]
         beneath = layout.unconstrain(params)
         point, log_jacobian = chart.inverse(beneath[:, None])
         log_q = self.whole.proposal.log_prob(point.T)[0] + log_jacobian[0]
-        return jnp.where(layout.contains(params), log_q - layout.constrain(beneath)[1], -jnp.inf)
+        log_q = jnp.where(layout.contains(params), log_q - layout.constrain(beneath)[1], -jnp.inf)
+        return log_q, point[np.array(self.target.split.inner)]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrs.charts.groups import Groups, Start
+from jaxrs.charts.groups import Groups
 from jaxrs.charts.hulls import TOP, Guess, Hulls
 from jaxrs.charts.terms import terms_of
 from jaxrs.envelope.automatic.site import Site
@@ -17,11 +17,10 @@ from jaxrs.search.directions import rehearse_directions
 from jaxrs.search.landscape import find_modes
 from jaxrs.search.structure import Hierarchy
 from jaxrs.search.types import Frame, Rigour, comparable
-from jaxrs.surface.roof import Roof
+from jaxrs.surface.roof import ROUNDING, Roof
 from jaxrs.surface.surface import Surface, charted_surface
 
 _ONE_WIDTH = np.array([0.16, 0.84])  # the uniforms that lie about that far from a mode
-_ROUNDING = 1e-3
 
 
 def normal_site(
@@ -34,12 +33,8 @@ def normal_site(
     split = hierarchy.split
 
     def roof_from(point: np.ndarray) -> Roof:
-        chart = Groups.of(
-            plain.density, split, Start(point, np.zeros((len(point), len(split.outer))))
-        )
-        return Roof.over(
-            charted_surface(plain, chart, by_differences=True), plain, split.outer, 0.0
-        )
+        chart = Groups.of(plain.density, split, point)
+        return Roof.over(charted_surface(plain, chart, by_differences=True), plain, split, 0.0)
 
     def improved(roof: Roof, frame: Frame) -> Roof:
         return roof_from(plain.locate(roof.evaluate(frame.centre[None]).row)[0])
@@ -77,9 +72,7 @@ def hull_site(
 
     def roof_from(guess: Guess) -> Roof:
         chart = Hulls(found[0], split, concave, plain.density.operands, found[1], guess)
-        return Roof.over(
-            charted_surface(plain, chart, by_differences=True), plain, split.outer, TOP
-        )
+        return Roof.over(charted_surface(plain, chart, by_differences=True), plain, split, TOP)
 
     def improved(roof: Roof, frame: Frame) -> Roof:
         centre, steps = frame.centre, frame.spreads()
@@ -102,7 +95,8 @@ def _site(
     rng: np.random.Generator,
     rehearse: Rehearse,
 ) -> Site:
-    site = Site(roof, tuple(range(len(roof.axes))), note=hierarchy.account(roof.plain.layout))
+    note = hierarchy.account(roof.plain.layout)
+    site = Site(roof, tuple(range(len(roof.axes))), note=note, is_grouped=True)
     evaluating, proposing = site.rehearsals()
     rehearse(evaluating, lambda: rehearse_directions(len(roof.axes)), proposing)
     if isinstance(roof.operands[1], Hulls):
@@ -119,7 +113,9 @@ def _has_slack(roof: Roof) -> bool:
 
 
 def _excess(roof: Roof, point: np.ndarray, shift: float) -> float:
-    program = roof.density.definition.programs.setdefault("excess", Program(Hulls.excess, Use.BRIEF))
+    program = roof.density.definition.programs.setdefault(
+        "excess", Program(Hulls.excess, Use.BRIEF)
+    )
     logarithmic = np.delete(roof.whole.layout.logarithmic(), roof.axes)
     return program(roof.operands[1], roof.with_groups(point[None], TOP)[0], shift, logarithmic)
 
@@ -139,7 +135,7 @@ def _highest(roof: Roof, points: np.ndarray, rng: np.random.Generator) -> np.nda
         normals = rng.standard_normal(shape) * 10 ** rng.uniform(-0.5, 3, (shape[0], 1))
         normals *= rng.random(shape) < rng.uniform(0, 1.5, (shape[0], 1)) ** 3 + 1 / shape[1]
         values = roof.whole.values(roof.with_groups(repeated, normals))
-        values += roof.log_volume + (1 - _ROUNDING) * np.square(normals).sum(axis=1) / 2
+        values += roof.log_volume + (1 - ROUNDING) * np.square(normals).sum(axis=1) / 2
     return np.maximum(heights, comparable(values).reshape(len(points), -1).max(axis=1))
 
 

@@ -28,18 +28,17 @@ class Site(NamedTuple):
     inner: tuple[int, ...] = ()  # coordinates that a chart has standardised
     table: tuple[Table, tuple[int, ...]] | None = None  # with the integers that it covers
     note: str = ""
+    is_grouped: bool = False
     modes: tuple[Mode, ...] = ()  # the heaviest first
     masses: tuple[Mode, ...] = ()  # the same, each moved to where its mass is
     crowd: Crowd | None = None
     thoroughness: Thoroughness | None = None
-
-    @property
-    def is_grouped(self) -> bool:
-        return bool(self.inner) or isinstance(self.target, Roof)
+    undefined_depth: float = np.inf
 
     def on(self, landscape: Landscape, rng: np.random.Generator) -> "Site":
-        modes, thoroughness, crowd = landscape
-        return self._replace(crowd=crowd, thoroughness=thoroughness).with_modes(modes, rng)
+        modes, thoroughness, crowd, depth = landscape
+        site = self._replace(crowd=crowd, thoroughness=thoroughness, undefined_depth=depth)
+        return site.with_modes(modes, rng)
 
     def with_modes(self, modes: list[Mode], rng: np.random.Generator) -> "Site":
         masses, many = modes, len(self.axes) > FEW_DIMENSIONS

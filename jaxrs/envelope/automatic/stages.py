@@ -11,7 +11,7 @@ from jaxrs.envelope.automatic.integers import cover_with_integers
 from jaxrs.envelope.automatic.journal import Journal
 from jaxrs.envelope.automatic.rounds import Fit
 from jaxrs.envelope.automatic.survey import outcome, surveyed
-from jaxrs.envelope.automatic.training import is_promising, promise, tried
+from jaxrs.envelope.automatic.training import ends_the_trials, promise, tried
 from jaxrs.envelope.automatic.verdict import Demand
 from jaxrs.envelope.cover import Cover
 from jaxrs.errors import JaxrsError, ModelError, OutOfReach
@@ -73,7 +73,7 @@ def _best_of(
     is_exhausted = False
     while not is_exhausted and not any(_is_fair(result) for result in results):
         trials: list[Fit] = []
-        while not any(map(is_promising, trials)):
+        while not any(map(ends_the_trials, trials)):
             if is_exhausted := (candidate := next(untried, None)) is None:
                 break
             trial = outcome(

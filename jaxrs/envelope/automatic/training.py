@@ -45,6 +45,11 @@ def is_promising(fit: Fit) -> bool:
     return promise(fit) > effort.PROMISING
 
 
+def ends_the_trials(fit: Fit) -> bool:
+    has_it_all = fit.warped and fit.site.is_grouped
+    return promise(fit) > (effort.PROMISING_IN_GROUPS if has_it_all else effort.PROMISING)
+
+
 def is_within_reach(fit: Fit, demand: Demand) -> bool:
     """Whether further rounds may yet bring the acceptance to what is needed."""
     since_search = next((i for i, r in enumerate(fit.rounds[::-1]) if r.searched), math.inf)

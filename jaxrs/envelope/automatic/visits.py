@@ -45,5 +45,5 @@ class Visits:
         self._points, self._heights, self._scored = [points], [heights], (ratio, ratios)
         return points, heights, ratios
 
-    def check_undefined(self, check: UndefinedCheck, frame: Frame) -> None:
-        check.examine(np.vstack(self._undefined), frame)
+    def check_undefined(self, check: UndefinedCheck, frame: Frame) -> float:
+        return check.examine(np.vstack(self._undefined), frame)

@@ -169,6 +169,7 @@ def from_boxes(density: Density, searched: Cover) -> Cover:
         description=f"{len(boxes.roof):,} boxes",
         remedy=searched.remedy,
         thoroughness=searched.thoroughness,
+        undefined_depth=searched.undefined_depth,
         certificate=proof.certificate(boxes),
         log_mass_outside=proof.log_mass_outside(boxes),
         squeeze=ratio.squeeze,

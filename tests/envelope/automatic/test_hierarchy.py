@@ -7,8 +7,8 @@ from scipy import special, stats
 
 import jaxrs
 from jaxrs import Model, positive, real
-from jaxrs.charts.groups import Grouping, Groups, Start
-from jaxrs.search.structure import find_hierarchy
+from jaxrs.charts.groups import Grouping, Groups
+from jaxrs.search.structure import find_hierarchy, has_neck
 from jaxrs.surface.surface import charted_surface, posterior_surface
 from models import classic, hard
 from tests import checks
@@ -62,8 +62,10 @@ def three_groups():
     ids=["funnel", "shrinkage", "slopes", "crossed"],
 )
 def test_the_split_is_read_from_the_model(model, outer, sizes):
-    split, _, has_neck = hierarchy_of(model)
-    assert (split.outer, list(map(len, split.groups)), has_neck) == (outer, sizes, True)
+    hierarchy = hierarchy_of(model)
+    assert (hierarchy.split.outer, list(map(len, hierarchy.split.groups))) == (outer, sizes)
+    with np.errstate(all="ignore"):
+        assert has_neck(posterior_surface(model._density()), hierarchy)
 
 
 def test_a_model_with_no_scale_has_no_split():
@@ -144,7 +146,7 @@ def test_the_chart_has_the_jacobian_that_it_claims_even_where_newton_does_poorly
     chart = conditional_surface(
         model._density(),
         Grouping((0,), ((1, 2), (3,)), False),
-        Start(np.full(4, 0.3), np.ones((4, 1))),
+        np.full(4, 0.3),
     )
     point = np.array([0.4, -1.0, 0.5, 2.0])
     value, lp, row = chart.batched.function(point, chart.operands)
@@ -157,9 +159,7 @@ def test_a_proposal_costs_work_linear_in_the_groups():
     def work(count):
         model = hard.groups(np.zeros(count))
         split, start, _ = hierarchy_of(model)
-        return conditional_surface(
-            model._density(), split, Start(start, np.zeros((count + 1, 1)))
-        ).batched.cost.work
+        return conditional_surface(model._density(), split, start).batched.cost.work
 
     assert work(200) < 10.5 * work(20)
 
