@@ -6,6 +6,7 @@ from jaxrs.envelope.tuning import tune_proposal
 from jaxrs.errors import BudgetError, EnvelopeError, JaxrsError, ModelError
 from jaxrs.mcmc.perfect import sample_mcmc
 from jaxrs.model.model import Model
+from jaxrs.model.numpy_functions import numpy_function
 from jaxrs.model.supports import integer, interval, ordered, positive, real, simplex
 from jaxrs.numpyro_models.translation import from_numpyro
 from jaxrs.proposals.user import Proposal
@@ -27,6 +28,7 @@ __all__ = [
     "integer",
     "interval",
     "kernels",
+    "numpy_function",
     "ordered",
     "plots",
     "positive",

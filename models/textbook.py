@@ -196,3 +196,8 @@ CASES: dict[str, Callable[[], Case]] = {
         stats.poisson(4).cdf,
     ),
 }
+
+
+def bell(p):
+    """In NumPy or in JAX, and with a name that another process can import."""
+    return -(p["x"] ** 2) / 2

@@ -15,6 +15,7 @@ from models import classic
 Z = 5.0
 P_VALUE = 1e-6
 KEY = jax.random.key(0)
+THREE_KEYS = [jax.random.key(seed) for seed in range(3)]
 
 
 def assert_mean(values, expected, rounding=0.0):
@@ -55,6 +56,12 @@ def assert_evidence(idata, expected):
     attrs = idata.sample_stats.attrs
     assert attrs["log_evidence_se"] < 0.03
     assert abs(attrs["log_evidence"] - expected) < Z * attrs["log_evidence_se"] + 1e-4
+
+
+def assert_matches_quadrature(values, grid, log_density):
+    """On a fine, even grid."""
+    masses = special.softmax(log_density)
+    assert_follows(values, lambda x: np.interp(x, grid, masses.cumsum() - masses / 2))
 
 
 def assert_matches_reference(scalars, reference):

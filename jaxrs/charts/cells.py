@@ -1,5 +1,6 @@
 """Coordinates that whiten the continuous parameters afresh for each value of the integers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -37,3 +38,9 @@ class CellFrames:
     def inverse(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
         others, centre, basis, log_volume = self._frame(point)
         return point.at[others].set(jnp.linalg.solve(basis, point[others] - centre)), -log_volume
+
+    def recipe(self) -> Callable[[Any], "CellFrames"]:
+        return jax.tree.map(np.asarray, self).for_any
+
+    def for_any(self, density: Any) -> "CellFrames":
+        return self

@@ -12,6 +12,7 @@ class Chart(Protocol):
 
     It maps columns: arrays of shape (coordinates, points), and gives a log-Jacobian for each.
     A chart may suit a posterior badly, which costs acceptance. Its Jacobian must be right.
+    One that lies under a surface also has `recipe()`, which pickles, and remakes it from a density.
     """
 
     def forward(self, columns: Any) -> tuple[Any, Any]:

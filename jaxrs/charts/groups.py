@@ -9,6 +9,8 @@ Groups that are conditionally independent have a block-diagonal Hessian. One Hes
 then gives a column of every block at once, so the cost is linear in the number of groups.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -116,8 +118,8 @@ class Slots:
 class _Newton(Slots):
     def __init__(self, definition: Definition, split: Grouping) -> None:
         super().__init__(split)
-        self.definition, self._height = definition, height_of_parts(definition, split.outer)
-        self.inner = np.array(split.inner)
+        self.split, self._height = split, height_of_parts(definition, split.outer)
+        self.inner, self.gaussian = np.array(split.inner), split.gaussian
         self._traced: Any = None
 
     def _expansion(self, shared: jax.Array, operands: Any, usual: jax.Array) -> tuple[Any, Any]:
@@ -153,7 +155,8 @@ class _Newton(Slots):
         sound &= (factor.log_scales > -np.inf) & jnp.isfinite(factor.root).all(axis=2)
         sound = sound.all(axis=1, keepdims=True)
         root, inverse = (jnp.where(sound[..., None], x, np.eye(width)) for x in factor[:2])
-        log_scales = jnp.where(sound, factor.log_scales, 0.0)
+        # Normal groups are proposed with no heavy tail that could make up for a failure.
+        log_scales = jnp.where(sound, factor.log_scales, np.nan if self.gaussian else 0.0)
         return jnp.where(sound, mode, first), _Factor(root, inverse, log_scales)
 
 
@@ -169,6 +172,13 @@ class Groups:
         definition = density.definition
         newton = definition.programs.setdefault(split, _Newton(definition, split))
         return cls(newton, density.operands, usual)
+
+    @property
+    def split(self) -> Grouping:
+        return self.newton.split
+
+    def recipe(self) -> Callable[[Density], "Groups"]:
+        return functools.partial(Groups.of, split=self.split, usual=np.asarray(self.usual))
 
     @column_by_column
     def forward(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -4,7 +4,9 @@ A group's coordinate in this chart is a uniform. As each hull lies above its gro
 the chart is highest where every group touches its hull. `TOP` stands for such a place.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,7 +19,9 @@ from jaxrs.charts.chart import column_by_column
 from jaxrs.charts.groups import Grouping, Slots, is_resolved
 from jaxrs.charts.pieces import Pieces, raised_chords, tangents
 from jaxrs.charts.summits import summits
-from jaxrs.charts.terms import Probe, Terms
+from jaxrs.charts.terms import Probe, Terms, terms_of
+from jaxrs.errors import EnvelopeError
+from jaxrs.model.density import Density
 
 TOP = -1.0
 _LINEAR_PART, _REACH = 2.0, 5.0  # of the sinh scale for groups that are not log-concave
@@ -51,7 +55,25 @@ class Hulls:
     concave: bool = field(metadata={"static": True})
     operands: Any
     owners: Any
+    base: Any  # a point of finite density, at which the owners were found
     guess: Guess
+
+    @classmethod
+    def of(
+        cls, density: Density, split: Grouping, concave: bool, base: np.ndarray, guess: Guess
+    ) -> "Hulls":
+        if (found := terms_of(density, split.outer, base)) is None:
+            raise EnvelopeError(
+                "The log-density is not written as a sum of terms that each hold one group. "
+                "Compute the terms as arrays, and add them up last."
+            )
+        return cls(found[0], split, concave, density.operands, found[1], base, guess)
+
+    def recipe(self) -> Callable[[Density], "Hulls"]:
+        base, guess = jax.tree.map(np.asarray, (self.base, self.guess))
+        return functools.partial(
+            Hulls.of, split=self.split, concave=self.concave, base=base, guess=guess
+        )
 
     @property
     def nodes(self) -> np.ndarray:

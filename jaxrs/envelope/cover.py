@@ -2,8 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,8 +13,8 @@ from jaxrs.envelope.ratio import Block, Ratio, Squeezed
 from jaxrs.envelope.tally import Tally
 from jaxrs.envelope.unbounded import require_bounded
 from jaxrs.errors import EnvelopeError
-from jaxrs.evaluation.derivatives import with_plain_gradient
 from jaxrs.model.layout import Params
+from jaxrs.runtime.derivatives import with_plain_gradient
 from jaxrs.runtime.streams import Stream
 from jaxrs.search.types import Frame, Peaks, Thoroughness
 from jaxrs.surface.undefined import UndefinedCheck
@@ -53,6 +53,9 @@ class Cover:
     squeeze: Callable[[np.ndarray, int], Squeezed] | None = None  # only if the bound cannot rise
     refits: int = 0
     raised_by: float = 0.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in fields(self)}
 
     @property
     def acceptance(self) -> float:

@@ -1,5 +1,6 @@
 """The public Envelope, and `fit_envelope`."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -23,6 +24,7 @@ from jaxrs.runtime.arguments import finite_number, seconds_allowed, whole_number
 from jaxrs.runtime.deadline import OutOfTimeError, time_limit
 from jaxrs.runtime.host import host_numerics
 from jaxrs.runtime.progress import progress_line
+from jaxrs.runtime.stamps import stamped
 from jaxrs.runtime.streams import Stream, require_key
 from jaxrs.search.types import Rigour
 from jaxrs.surface.witness import on_a_trusted_route
@@ -76,11 +78,30 @@ class Envelope:
         # Outside float64 mode, JAX would round its own array to float32 at the first comparison.
         return result if isinstance(result, jax.core.Tracer) else np.float64(result)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stamped(_restored, self._model, self._bound, _some_ratios(self._bound.latest))
+
     def __repr__(self) -> str:
         return (
             f"Envelope({self._bound.latest.description}, log_bound={self.log_bound:.6g}, "
             f"acceptance={self.acceptance:.3g}, guarantee={self.guarantee!r})"
         )
+
+
+def _some_ratios(cover: Cover) -> np.ndarray:
+    with host_numerics():
+        return cover.ratio.pilot(cover.stream.child("pickle"), 16).log_ratios
+
+
+def _restored(model: Model, bound: Bound, ratios: np.ndarray) -> Envelope:
+    if not np.allclose(_some_ratios(bound.latest), ratios, rtol=1e-9, atol=1e-5, equal_nan=True):
+        raise ModelError(
+            "The pickled envelope was fitted to another density than its functions give here. "
+            "Their code, or a global that they read, has changed. Fit it again."
+        )
+    envelope = object.__new__(Envelope)
+    envelope._model, envelope._bound = model, bound
+    return envelope
 
 
 def bound_of(envelope: Envelope) -> Bound:
@@ -165,19 +186,30 @@ def fitted(
 ) -> Envelope:
     """`fit_envelope` with its arguments checked, under the caller's time limit."""
     stream = Stream.from_key(key).child("fit")
-
-    def build(density: Density, journal: Journal) -> Cover:
-        if proposal is None:
-            cover = automatic_cover(density, stream, demand, draw_first, journal)
-        else:
-            journal.stage("searching the bound under your proposal")
-            cover = user_cover(density, proposal, log_bound, stream, demand.rigour)
-        if not certify:
-            return cover
-        journal.stage("proving the bound")
-        return (from_boxes if proposal is None else with_proved_constant)(density, cover)
-
+    build = functools.partial(_built, stream, demand, draw_first, proposal, log_bound, certify)
     with progress_line(progress) as show:
         density = model._density().rewritten(with_rows_merged)
         cover = on_a_trusted_route(lambda density: build(density, Journal(show)), density)
-    return Envelope(model, cover, lambda density: build(density, Journal()))
+    return Envelope(model, cover, build)
+
+
+def _built(
+    stream: Stream,
+    demand: Demand,
+    draw_first: Sequence[str] | None,
+    proposal: Proposal | None,
+    log_bound: float | None,
+    certify: bool,
+    density: Density,
+    journal: Journal | None = None,
+) -> Cover:
+    journal = journal or Journal()
+    if proposal is None:
+        cover = automatic_cover(density, stream, demand, draw_first, journal)
+    else:
+        journal.stage("searching the bound under your proposal")
+        cover = user_cover(density, proposal, log_bound, stream, demand.rigour)
+    if not certify:
+        return cover
+    journal.stage("proving the bound")
+    return (from_boxes if proposal is None else with_proved_constant)(density, cover)

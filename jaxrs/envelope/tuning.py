@@ -19,12 +19,12 @@ from jaxrs.envelope.unbounded import require_bounded
 from jaxrs.envelope.user_cover import REMEDY, Search, search
 from jaxrs.envelope.user_ratio import PairedPrograms, UserRatio
 from jaxrs.errors import EnvelopeError, ModelError
-from jaxrs.evaluation.derivatives import differentiate
 from jaxrs.model.data import in_order_of
 from jaxrs.model.density import Density
 from jaxrs.model.model import Model
 from jaxrs.proposals.user import Proposal
 from jaxrs.runtime.compilation import Program
+from jaxrs.runtime.derivatives import differentiate
 from jaxrs.runtime.host import host_numerics
 from jaxrs.runtime.streams import Stream
 from jaxrs.search import probes

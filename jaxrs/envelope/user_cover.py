@@ -11,7 +11,7 @@ from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.tally import Tally
 from jaxrs.envelope.unbounded import require_bounded, require_representable
-from jaxrs.envelope.user_ratio import PairedPrograms, UserRatio
+from jaxrs.envelope.user_ratio import UserRatio
 from jaxrs.errors import EnvelopeError
 from jaxrs.model.density import Density
 from jaxrs.proposals import consistency
@@ -63,6 +63,7 @@ def search(
     typical = drawn_ratios[np.isfinite(drawn_ratios)]
     ratio = replace(
         ratio,
+        target=(target := target.measured_by(frame)),
         negligible=float(typical.max(initial=-np.inf)) - _UNDERFLOW,
         horizon=(frame.centre - reach, frame.centre + reach),
     )
@@ -132,13 +133,7 @@ def user_cover(
     stream: Stream,
     rigour: Rigour,
 ) -> Cover:
-    definition, operands = density.definition, density.operands
-    key, programs = definition.programs.get("user", (None, None))
-    if key is not proposal:  # only the latest is kept, so memory stays flat
-        programs = PairedPrograms(definition, lambda _: proposal, operands, ())
-        definition.programs["user"] = proposal, programs
-
-    ratio = UserRatio(posterior_surface(density), programs, (), proposal.normalized)
+    ratio = UserRatio.of(posterior_surface(density), proposal, proposal.normalized)
     found = search(ratio, stream, rigour=rigour)
     ratio = _checked_proposal(found, stream.child("check").generator())
     require_bounded(ratio, found.frame, found.peaks, REMEDY)

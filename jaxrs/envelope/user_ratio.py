@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -11,12 +11,13 @@ import numpy as np
 
 from jaxrs.envelope.ratio import Block, Kernel, Launched, pilot_of_blocks
 from jaxrs.errors import ModelError
-from jaxrs.evaluation.batched import Batched, Evaluation, exclusive_if, in_batches, map_in_chunks
+from jaxrs.evaluation.batched import Batched, Evaluation, in_batches, map_in_chunks
 from jaxrs.evaluation.cost import measure
 from jaxrs.model.density import Definition
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.tracing import abstract_key, abstract_params, result_shape, trace
 from jaxrs.proposals.user import Proposal
+from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.devices import Devices, Stage
 from jaxrs.runtime.streams import Stream, block_key
@@ -133,6 +134,19 @@ class UserRatio:
     # The search keeps integers inside these limits, beyond which users' arithmetic wraps around.
     horizon: tuple[Any, Any] = (-np.inf, np.inf)
 
+    @classmethod
+    def of(cls, target: Surface, proposal: Proposal, *settings: Any) -> "UserRatio":
+        definition = target.density.definition
+        key, programs = definition.programs.get("user", (None, None))
+        if key is not proposal:  # only the latest is kept, so memory stays flat
+            programs = PairedPrograms(definition, lambda _: proposal, target.operands, ())
+            definition.programs["user"] = proposal, programs
+        return cls(target, programs, (), *settings)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        settings = self.normalized, self.negligible, self.horizon
+        return UserRatio.of, (self.target, self.programs.family(self.knobs), *settings)
+
     @property
     def block_size(self) -> int:
         return self.programs.search.sizes.block
@@ -140,7 +154,7 @@ class UserRatio:
     @property
     def _surface(self) -> Surface:
         inputs = (self.target.operands, self.knobs, np.float64(self.negligible))
-        return Surface(self.programs.search, inputs, self.target.density, self.target.witness)
+        return replace(self.target, batched=self.programs.search, operands=inputs, inverse=None)
 
     def _within_horizon(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         beyond = ((points < self.horizon[0]) | (points > self.horizon[1])).any(axis=1)

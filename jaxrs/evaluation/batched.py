@@ -1,9 +1,8 @@
 """Evaluating a function of one point at many, with two compilations and bounded memory."""
 
+import contextlib
 import functools
-import threading
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -12,17 +11,17 @@ import numpy as np
 from jax import lax
 
 from jaxrs.evaluation.cost import Cost, measure
-from jaxrs.evaluation.derivatives import differentiate
 from jaxrs.evaluation.rowwise import Rowwise, looped, row_at, together, with_row
 from jaxrs.model.density import Definition
 from jaxrs.rewrites.vectorising import vectorised
+from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Use
 from jaxrs.runtime.deadline import check_deadline
+from jaxrs.runtime.derivatives import NoGradientError, differentiate
 from jaxrs.runtime.devices import Devices, Stage
 from jaxrs.runtime.host import on_all_cores
 from jaxrs.runtime.sizes import power_of_two
 
-_ALONE = threading.Lock()
 # In units of work: for one point, for one call, and for one batch of points.
 _WORTH_VECTORS, _WORTH_A_THREAD, _WORTH_A_PROGRAM = 2**15, 2**19, 2**25
 
@@ -100,10 +99,6 @@ def piecewise(
     return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
-def exclusive_if(runs_alone: bool) -> AbstractContextManager[Any]:
-    return _ALONE if runs_alone else nullcontext()
-
-
 class Batched:
     """The compiled forms of `function(point, operands) -> Evaluation`.
 
@@ -118,18 +113,34 @@ class Batched:
         operands: Any,
         by_differences: bool = False,
     ) -> None:
-        layout, self.by_differences = definition.layout, by_differences  # then one program does all
+        layout = definition.layout
+        self._may_differentiate = not (by_differences or definition.by_differences)
         with jax.enable_x64():
             self.function = jax.jit(function)  # so that the user's code is traced only once
+            self._like = jax.tree.map(jax.typeof, (np.zeros(layout.dimension), operands))
             self._jaxpr = self.function.trace(np.zeros(layout.dimension), operands).jaxpr
-        self.cost = measure(self._jaxpr.jaxpr)
+        cost = measure(self._jaxpr.jaxpr)
+        self.cost = cost._replace(work=cost.work * definition.heaviness)
         self.sizes = Sizes.for_cost(self.cost, in_few=by_differences)
+        if is_uneven := definition.is_wild and not cost.runs_alone:  # a chunk waits for its slowest
+            self.sizes = self.sizes._replace(chunk=min(self.sizes.chunk, 16))
+        self._is_wild = definition.is_wild
         self._exact = definition.literal or bool(layout.discrete().any())
         self.stage = Stage(self._trace_blocks, Use.BOTH if by_differences else Use.SAMPLING)
         small = self.cost.work < _WORTH_VECTORS and not self.cost.is_sequential
-        self._loops = small and jax.default_backend() == "cpu"
+        self._loops = (small or is_uneven) and jax.default_backend() == "cpu"
         lanes = power_of_two(2**20 / self.cost.work, 1, 256) if self._loops else self.sizes.gradient
-        self._gradients = Rowwise(self._trace_gradient, looped if self._loops else together, lanes)
+        self._gradient = jax.jit(self._trace_gradient)
+        self._gradients = Rowwise(self._gradient, looped if self._loops else together, lanes)
+
+    @functools.cached_property
+    def by_differences(self) -> bool:
+        """Whether it has no gradient of its own to be used."""
+        if self._may_differentiate:
+            with jax.enable_x64(), contextlib.suppress(NoGradientError):
+                self._gradient.trace(*self._like)
+                return False
+        return True
 
     def _trace_blocks(self, accelerated: bool, points: jax.Array, shared: Any) -> Evaluation:
         operands, count = shared
@@ -170,7 +181,7 @@ class Batched:
         lanes = len(points) if self._loops else max(len(points), self.sizes.gradient)
         mostly_padding = 4 * lanes <= chunk
         is_brief = may_go_unsampled and len(points) * self.cost.work < _WORTH_A_PROGRAM
-        if (mostly_padding or is_brief) and not self.by_differences:
+        if (mostly_padding or is_brief) and not (self._is_wild or self.by_differences):
             return self.evaluate_with_gradients(points, operands)[1]
 
         def call(piece: np.ndarray) -> Evaluation:

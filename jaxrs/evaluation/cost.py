@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 from jax.extend import core
 
+from jaxrs.runtime.callbacks import CALLBACKS
 from jaxrs.runtime.jaxprs import equations, unfold
 
 # These run users' Python or native code, which may not be safe on threads.
-_RUN_ALONE = frozenset({"ffi_call", "pure_callback", "io_callback"})
+_RUN_ALONE = CALLBACKS | {"ffi_call"}
+_WORK_OF_A_CALLBACK = 2**16
 
 
 class Cost(NamedTuple):
@@ -31,4 +33,5 @@ def measure(jaxpr: core.Jaxpr, varying_inputs: int = 1) -> Cost:
             work += size * repeats
             widest = max(widest, size)
     names = {equation.primitive.name for equation, _ in equations(jaxpr)}
+    work += _WORK_OF_A_CALLBACK * bool(names & CALLBACKS)
     return Cost(work, widest, bool(names & _RUN_ALONE), bool(names & {"scan", "while"}))

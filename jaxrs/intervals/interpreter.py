@@ -13,7 +13,7 @@ from jaxrs.errors import EnvelopeError
 from jaxrs.intervals import elementary, forms, logic, truncation
 from jaxrs.intervals.decompositions import DECOMPOSITIONS
 from jaxrs.intervals.forms import Form
-from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret
+from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret, scan_inputs
 
 _POINTWISE: dict[str, Callable[..., Form]] = {
     "neg": forms.negate,
@@ -226,11 +226,8 @@ class _Rules:
 
     def _scan(self, equation: Any, inputs: list[Any]) -> list[Any]:
         params = equation.params
-        if "ft_in" in params:  # JAX 0.11 and later
-            shared, carried = (len(group) for group in params["ft_in"].unpack()[:2])
-        else:
-            shared, carried = params["num_consts"], params["num_carry"]
-        start = inputs[shared : shared + carried]
+        constants, start, _ = scan_inputs(equation, inputs)
+        shared, carried = len(constants), len(start)
         dtypes = [var.aval.dtype for var in equation.outvars[:carried]]
         varying = [isinstance(value, Form) for value in start]
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.evaluation.batched import exclusive_if, in_batches
+from jaxrs.evaluation.batched import in_batches
 from jaxrs.mcmc.transitions import Transition
+from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.host import on_all_cores

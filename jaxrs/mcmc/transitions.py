@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrs.evaluation.derivatives import differentiate
 from jaxrs.model.density import Definition
+from jaxrs.runtime.derivatives import differentiate
 from jaxrs.search.types import Frame
 from jaxrs.surface.surface import Surface
 
 Stats = dict[str, jax.Array]
 _MOST_LEAPFROGS = 256
+_STEP = 1e-4  # of a difference, in posterior scales
 
 
 class Tuning(NamedTuple):
@@ -44,7 +45,13 @@ def _whitened_log_density(target: Surface, operands: Any, frame: Frame) -> Calla
         return jnp.where(jnp.isnan(height), -jnp.inf, height)
 
     def forward(position: jax.Array) -> tuple[jax.Array, jax.Array]:
-        gradient, height = differentiate(lambda at: (value(at),) * 2, position)
+        if target.batched.by_differences:
+            heights = jax.vmap(value)(
+                position + _STEP * jnp.eye(len(position) + 1, len(position), -1)
+            )
+            gradient, height = (heights[1:] - heights[0]) / _STEP, heights[0]
+        else:
+            gradient, height = differentiate(lambda at: (value(at),) * 2, position)
         # The Metropolis step makes any force valid, so a NaN gradient need not stop a chain.
         return height, jnp.where(jnp.isfinite(gradient), gradient, 0.0)
 

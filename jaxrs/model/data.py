@@ -22,6 +22,10 @@ class Leaf:
     labelled: Any = None  # the same, in the library that it came from
     from_jax: bool = False
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        map_leaves(lambda array: array.setflags(write=False), self.values)
+
 
 def clean(data: Any, path: str = "data") -> Any:
     """A copy of `data` whose `Leaf`s hold float64, int64 or bool arrays with finite values."""

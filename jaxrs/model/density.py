@@ -1,5 +1,6 @@
 """A model's log-density as it was when a fit began: a formula, its operands, and a witness."""
 
+import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -8,13 +9,19 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrs.model.formula import Formula, Operands, Traced
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.rounding import is_lost
+from jaxrs.runtime.jaxprs import equations, needed_for, open_jaxpr
+from jaxrs.runtime.taming import is_wild, tamed_total
 
 Item = TypeVar("Item")
 _MOST_SHELVED = 64
+_FIRST_BUDGET = 512  # steps of each loop
+_ORDINARY_BUDGET = 2**14
+_MODES = "checks_rounding", "literal", "by_differences", "heaviness"
 
 
 class Shelf:
@@ -23,6 +30,9 @@ class Shelf:
     def __init__(self) -> None:
         self._items: OrderedDict[Hashable, Any] = OrderedDict()
         self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Shelf, ()
 
     def get(self, key: Hashable, make: Callable[[], Item]) -> Item:
         with self._lock:
@@ -40,7 +50,22 @@ class Definition:
     formula: Formula
     checks_rounding: bool = False  # whether a value that is lost to rounding is reported as NaN
     literal: bool = False  # whether every operation must be kept as it was written
+    by_differences: bool = False  # whether its own gradient has been found false
+    heaviness: int = 1  # how many times as long as they look its loops may run
     programs: dict[Any, Any] = field(default_factory=dict, compare=False)
+
+    @functools.cached_property
+    def is_wild(self) -> bool:
+        """Whether it has open-ended loops or callbacks. Its last operand is then their budget."""
+        return is_wild(equations(self.formula.jaxpr))
+
+    def arrays(self, operands: Operands) -> Operands:
+        return operands[: len(operands) - self.is_wild]
+
+    def inputs(self, params: Params, operands: Operands) -> list[Any]:
+        """Those of the formula."""
+        pairs = zip(self.layout.names, self.formula.jaxpr.invars, strict=False)
+        return [*(jnp.asarray(params[k], x.aval.dtype) for k, x in pairs), *self.arrays(operands)]
 
     def log_density(self, params: Params, operands: Operands) -> jax.Array:
         """The unnormalised log posterior on the parameters' own scale; −inf off the support."""
@@ -62,10 +87,20 @@ class Definition:
 
     def terms(self, params: Params, operands: Operands) -> tuple[jax.Array, jax.Array]:
         """The log-prior and the log-likelihood."""
-        inputs = zip(self.layout.names, self.formula.jaxpr.invars, strict=False)
-        values = [jnp.asarray(params[name], var.aval.dtype) for name, var in inputs]
-        terms, log_prior = self.formula(values, operands)
-        return jnp.asarray(log_prior, jnp.float64), jnp.asarray(terms, jnp.float64).sum()
+        inputs, jaxpr = self.inputs(params, operands), self.formula.jaxpr
+        if not self.is_wild:
+            terms, log_prior = self.formula(inputs, ())
+            return jnp.asarray(log_prior, jnp.float64), jnp.asarray(terms, jnp.float64).sum()
+
+        def total(output: Any, is_needless: jax.Array) -> jax.Array:
+            part = open_jaxpr(jaxpr.invars, [output], needed_for(jaxpr, [output]))
+            if is_wild(equations(part)):
+                return tamed_total(part, len(self.layout.names), inputs, operands[-1], is_needless)
+            return jnp.asarray(jax.core.eval_jaxpr(part, [], *inputs)[0], jnp.float64).sum()
+
+        is_outside = ~self.layout.contains(params)
+        log_prior = total(jaxpr.outvars[1], is_outside)
+        return log_prior, total(jaxpr.outvars[0], is_outside | ~(log_prior > -jnp.inf))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,13 +111,27 @@ class Density:
     witness: tuple[Definition, Operands]
     plainly: Callable[[], Traced]
     shelf: Shelf
+    origin: Callable[[], "Density"]  # makes it afresh, before any of `changes`
+    changes: tuple[tuple[Any, ...], ...] = ()  # each a method's name and its arguments
 
     @classmethod
     def of(
-        cls, layout: Layout, reusable: Traced, plainly: Callable[[], Traced], shelf: Shelf
+        cls,
+        layout: Layout,
+        reusable: Traced,
+        plainly: Callable[[], Traced],
+        shelf: Shelf,
+        origin: Callable[[], "Density"],
     ) -> "Density":
         witness = _defined(shelf, layout, plainly().parted(scalars_too=True))
-        return cls(*_defined(shelf, layout, reusable.parted()), witness, plainly, shelf)
+        return cls(*_defined(shelf, layout, reusable.parted()), witness, plainly, shelf, origin)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _replayed, (self.origin, self.changes)
+
+    @property
+    def budget(self) -> int:
+        return int(np.asarray(self.operands[-1])) if self.definition.is_wild else _FIRST_BUDGET
 
     @property
     def layout(self) -> Layout:
@@ -92,26 +141,46 @@ class Density:
         return self.definition.log_density(params, self.operands)
 
     def rewritten(self, rewrite: Callable[..., tuple[Formula, Operands]]) -> "Density":
-        return self._with(rewrite(self.definition.formula, self.operands))
+        parted = rewrite(self.definition.formula, self.definition.arrays(self.operands))
+        return self._with(("rewritten", rewrite), parted)
 
     def with_rounding_check(self) -> "Density":
-        return self._with((self.definition.formula, self.operands), checks_rounding=True)
+        return self._with(("with_rounding_check",), checks_rounding=True)
+
+    def with_differences(self) -> "Density":
+        return self._with(("with_differences",), by_differences=True)
+
+    def with_budget(self, budget: int) -> "Density":
+        heaviness = max(budget // _ORDINARY_BUDGET, 1)
+        return self._with(("with_budget", budget), budget=budget, heaviness=heaviness)
 
     def literally(self) -> "Density":
         """The slower route, with no translation of arguments and no rewrite for speed."""
-        return self._with(self.plainly().parted(), literal=True)
+        return self._with(("literally",), self.plainly().parted(), literal=True)
 
-    def _with(self, parted: tuple[Formula, Operands], **changes: bool) -> "Density":
-        modes = {
-            "checks_rounding": self.definition.checks_rounding,
-            "literal": self.definition.literal,
-        } | changes
+    def _with(self, change: tuple[Any, ...], parted: Any = None, **modes: Any) -> "Density":
+        now = self.definition
+        modes = {name: getattr(now, name) for name in _MODES} | {"budget": self.budget} | modes
+        parted = parted or (now.formula, now.arrays(self.operands))
         definition, operands = _defined(self.shelf, self.layout, parted, **modes)
-        return replace(self, definition=definition, operands=operands)
+        changes = (*self.changes, change)
+        return replace(self, definition=definition, operands=operands, changes=changes)
+
+
+def _replayed(origin: Callable[[], Density], changes: tuple[tuple[Any, ...], ...]) -> Density:
+    density = origin()
+    for method, *arguments in changes:
+        density = getattr(density, method)(*arguments)
+    return density
 
 
 def _defined(
-    shelf: Shelf, layout: Layout, parted: tuple[Formula, Operands], **modes: Any
+    shelf: Shelf,
+    layout: Layout,
+    parted: tuple[Formula, Operands],
+    budget: int = _FIRST_BUDGET,
+    **modes: Any,
 ) -> tuple[Definition, Operands]:
-    definition = Definition(layout, parted[0], **modes)
-    return shelf.get(definition, lambda: definition), parted[1]
+    fresh = Definition(layout, parted[0], **modes)
+    definition = shelf.get(fresh, lambda: fresh)
+    return definition, parted[1] + (np.int32(budget),) * definition.is_wild

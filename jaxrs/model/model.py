@@ -15,9 +15,12 @@ from jaxrs.model.broadcasting import check_broadcasting
 from jaxrs.model.density import Density, Shelf
 from jaxrs.model.formula import Traced
 from jaxrs.model.layout import Layout
+from jaxrs.model.numpy_functions import NumpyFunction
 from jaxrs.model.supports import Support
 from jaxrs.model.tracing import abstract_params, blaming, result_shape, trace
+from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.jaxprs import pruned
+from jaxrs.runtime.stamps import stamped
 
 # What netCDF accepts as the name of a variable.
 SAVABLE_NAME = re.compile(r"\w[^/\x00-\x1f\x7f]{0,200}(?<!\s)")
@@ -93,6 +96,9 @@ class Model:
         model._bind(data)
         return model
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stamped(_restored, self._layout, self._functions, self._observed, self._data)
+
     def _terms(self, params: Any, data: Any) -> list[Any]:
         with blaming(_PRIOR, self._layout):
             log_prior = self.log_prior(dict(params))
@@ -109,6 +115,8 @@ class Model:
 
     def _given_data(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function`, less a `jax.jit` that would turn columns into arrays on the way in."""
+        if isinstance(function, NumpyFunction):
+            return lambda *arguments: function(*arguments[:-1], readings.own(self._data))
         if isinstance(function, jax.stages.Wrapped) and readings.has_labels(self._data):
             return getattr(function, "__wrapped__", function)
         return function
@@ -134,7 +142,8 @@ class Model:
     def _density(self) -> Density:
         """Traced afresh, since a global or a closure may have changed since the last fit."""
         plainly = functools.partial(self._trace, _LIKELIHOOD, self._terms, read=readings.plainly)
-        return Density.of(self._layout, self._trace(_LIKELIHOOD, self._terms), plainly, self._shelf)
+        reusable = self._trace(_LIKELIHOOD, self._terms)
+        return Density.of(self._layout, reusable, plainly, self._shelf, self._density)
 
     def _description(self) -> Description:
         observed, constant = self.data, {}
@@ -143,6 +152,16 @@ class Model:
             observed = {key: part for key, part in observed.items() if key in self._observed}
         groups = map(data_tools.named_arrays, (observed, constant))
         return Description(next(groups), next(groups), self.log_likelihood)
+
+    def _pointwise(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Only a call can show how many terms a NumPy function gives."""
+        if not isinstance(function, NumpyFunction):
+            return function
+        layout, data = self._layout, readings.own(self._data)
+        points = np.random.default_rng(0).normal(size=(16, layout.dimension))
+        rows = Program(jax.vmap(lambda x: layout.to_row(layout.constrain(x)[0])), Use.BRIEF)(points)
+        trials = (data_tools.map_leaves(lambda x: x[()], layout.from_rows(row)) for row in rows)
+        return function.pointwise((params, data) for params in trials)
 
     @property
     def params(self) -> dict[str, Support]:
@@ -166,6 +185,13 @@ class Model:
         arrays = data_tools.named_arrays(self.data)
         data = ", ".join(f"{name}: {array.shape}" for name, array in arrays.items())
         return f"Model(params={{{params}}}" + (f", data={{{data}}})" if data else ")")
+
+
+def _restored(layout: Layout, functions: Any, observed: Any, data: Any) -> Model:
+    model = object.__new__(Model)
+    model._layout, model._shelf = layout, Shelf()
+    model._functions, model._observed, model._data = functions, observed, data
+    return model
 
 
 def checked_layout(params: Any) -> Layout:

@@ -55,6 +55,17 @@ def has_labels(data: Any) -> bool:
     return any(leaf.labelled is not None for leaf in leaves(data))
 
 
+def own(data: Any) -> Any:
+    """As NumPy arrays, and as the columns and frames that were given."""
+
+    def of_leaf(leaf: Leaf) -> Any:
+        if leaf.labelled is not None:
+            return with_values(leaf.labelled, leaf.values)
+        return map_leaves(lambda array: array[()], leaf.values)
+
+    return map_leaves(of_leaf, data)
+
+
 def _stand_ins(data: Any) -> list[str]:
     has_frames = any(isinstance(leaf.values, dict) for leaf in leaves(data))
     return ["columns", "by column"][: 1 + has_frames]

@@ -3,7 +3,8 @@
 gammaln(y + φ) − gammaln(φ) is worth nothing at φ = 1e17, yet it is finite, and its error can stand
 far above the true peak of a density. This estimates the error to first order, by giving the result
 of every operation a relative nudge and following the nudges with forward-mode differentiation.
-A product of integers that wraps around has an infinite error.
+A product of integers that wraps around has an infinite error. Open-ended loops and callbacks are
+not looked into: only their results are nudged.
 """
 
 import itertools
@@ -16,12 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret
+from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret, unfold
+from jaxrs.runtime.taming import is_wild
 
 _ROUNDED = frozenset(
     "add sub mul div exp log log1p expm1 pow integer_pow square sqrt lgamma digamma logistic tanh "
     "erf erfc sin cos reduce_sum cumsum dot_general".split()
 )
+# They have no forward derivative.
+_OPAQUE = frozenset({"custom_vjp_call", "ffi_call", "nextafter", "regularized_incomplete_beta"})
 
 
 @jax.custom_jvp
@@ -51,8 +55,12 @@ class _Nudging:
 
     def __call__(self, equation: Any, inputs: list[Any]) -> list[Any]:
         primitive = equation.primitive
-        if primitive.name in ("jit", "pjit"):
+        names = {part.primitive.name for part, _ in unfold(equation)}
+        is_opaque = bool(names & _OPAQUE) or is_wild(unfold(equation))
+        if primitive.name in ("jit", "pjit") or (is_opaque and called_jaxpr(equation)):
             return interpret(called_jaxpr(equation), inputs, self)
+        if is_opaque:
+            return list(map(self.nudge, apply(equation, jax.lax.stop_gradient(inputs))))
         outputs = apply(equation, inputs)
         if primitive.name in ("mul", "integer_pow", "square") and outputs[0].dtype == jnp.int64:
             in_floats = primitive.bind(*(jnp.asarray(x, float) for x in inputs), **equation.params)
@@ -78,12 +86,12 @@ def _value_and_error(function: Callable[[Any], jax.Array], at: Any) -> tuple[jax
 
 
 def uncertainty(
-    function: Callable[[Any], jax.Array], at: Any, value: jax.Array
+    function: Callable[[Any], jax.Array], at: Any, value: jax.Array, side: Any = -1
 ) -> tuple[jax.Array, jax.Array]:
     """The likely error of `value = function(at)`, and its change over the spacing of floats."""
     at, value = jax.lax.stop_gradient((at, value))
     # A peak narrower than the spacing of floats has no slope at its top, so look just beside it.
-    beside = jax.tree.map(lambda x: x * (1 - 2.0**-51) if x.dtype == jnp.float64 else x, at)
+    beside = jax.tree.map(lambda x: x * (1 + side * 2.0**-51) if x.dtype == jnp.float64 else x, at)
     other, error = jax.lax.stop_gradient(_value_and_error(function, beside))
     return error, jnp.where(jnp.isfinite(other - value), jnp.abs(other - value), 0.0)
 

@@ -65,14 +65,15 @@ def _cause(error: Exception, layout: Layout | None) -> str:
     if isinstance(error, jax.errors.TracerBoolConversionError):
         return (
             "uses a Python `if`, `and`, `or`, `min` or `max` on a traced value. "
-            "Write jnp.where(condition, a, b) instead."
+            "Write jnp.where(condition, a, b) instead, or wrap it in jaxrs.numpy_function."
         )
     if isinstance(error, jax.errors.NonConcreteBooleanIndexError):
         return "indexes with a boolean mask, which JAX cannot trace. Write jnp.where(mask, x, 0.0)."
     if isinstance(error, jax.errors.JAXTypeError):
         return (
             "passed a traced value to NumPy, SciPy, math or plain Python when jaxrs traced it. Use "
-            "jax.numpy and jax.scipy on parameters and data, and index with JAX arrays."
+            "jax.numpy and jax.scipy on parameters and data, and index with JAX arrays; "
+            "or wrap the function in jaxrs.numpy_function."
         )
     if isinstance(error, IndexError) and "out of bounds" in str(error):
         return (

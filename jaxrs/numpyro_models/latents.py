@@ -10,7 +10,7 @@ from jaxrs.model.density import Shelf
 from jaxrs.model.formula import fingerprint
 from jaxrs.model.layout import Layout
 from jaxrs.model.model import checked_layout
-from jaxrs.model.supports import Support
+from jaxrs.model.supports import Support, interval
 from jaxrs.numpyro_models.constraints import imputed_support, support_of
 from jaxrs.numpyro_models.sites import Output, Recording, Site
 from jaxrs.runtime.compilation import Program, Use
@@ -60,9 +60,17 @@ def layout_of(sites: list[Site], fixed: FixedValues, shelf: Shelf) -> Layout:
     return checked_layout(supports)
 
 
+def _is_an_angle(site: Site, sites: list[Site]) -> bool:
+    """`CircularReparam` repeats an angle's density all along the line. One turn will do."""
+    angle, kinds = site.name.removesuffix("_unwrapped"), {s.name: s.kind for s in sites}
+    return kinds.get(angle) == "deterministic" and kinds.get(f"{angle}_factor") == "factor"
+
+
 def _support(
     site: Site, sites: list[Site], earlier: set[str], fixed: FixedValues, shelf: Shelf
 ) -> Support:
+    if _is_an_angle(site, sites):
+        return interval(-np.pi, np.pi, site.shape)
     recording = fixed.recording
     known: dict[str, np.ndarray] = {}
     moving: dict[str, Callable[..., jax.Array]] = {}

@@ -2,10 +2,11 @@
 
 import contextlib
 import copy
+import functools
 import importlib.util
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from jaxrs.model.model import Description, Model
 from jaxrs.model.tracing import TRACING, blaming
 from jaxrs.numpyro_models.latents import FixedValues, layout_of
 from jaxrs.numpyro_models.sites import Recording, find_sites, simulate
+from jaxrs.runtime.stamps import stamped
 
 Call = Callable[[dict[str, Any]], Any]  # runs the model function on arguments given by name
 
@@ -44,17 +46,24 @@ def from_numpyro(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
         kind = call.signature.parameters[name].kind
         arguments |= value if kind is inspect.Parameter.VAR_KEYWORD else {name: value}
 
-    def call_with(arguments: dict[str, Any]) -> Any:
-        values = {
-            name: {key: arguments[key] for key in value}
-            if call.signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
-            else arguments[name]
-            for name, value in call.arguments.items()
-        }
-        bound = inspect.BoundArguments(call.signature, values)  # type: ignore[arg-type]
-        return fn(*bound.args, **bound.kwargs)
+    named = {
+        name: list(value) if isinstance(value, dict) else None
+        for name, value in call.arguments.items()
+    }
+    return NumPyroModel(functools.partial(_called, fn, named), arguments)
 
-    return NumPyroModel(call_with, arguments)
+
+def _called(fn: Callable[..., Any], named: dict[str, Any], arguments: dict[str, Any]) -> Any:
+    """`named` has the parameters of `fn` that were given, and the keys of its `**kwargs`."""
+    signature = inspect.signature(fn)
+    values = {
+        name: {key: arguments[key] for key in keys}
+        if signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
+        else arguments[name]
+        for name, keys in named.items()
+    }
+    bound = inspect.BoundArguments(signature, values)  # type: ignore[arg-type]
+    return fn(*bound.args, **bound.kwargs)
 
 
 def _data_among(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -74,6 +83,28 @@ def _copied(item: Any) -> Any:
     if isinstance(item, np.ndarray | jax.Array) and jnp.issubdtype(item.dtype, jnp.floating):
         return item.astype(np.float64)
     return copy.deepcopy(item) if isinstance(item, np.ndarray) or is_labelled(item) else item
+
+
+def _on_host(item: Any) -> Any:
+    return (
+        _HostCopy(np.asarray(item))
+        if isinstance(item, jax.Array) and _is_plain_array(item)
+        else item
+    )
+
+
+class _HostCopy(NamedTuple):
+    """A JAX array that is unpickled whole, where JAX itself would narrow it to 32 bits."""
+
+    values: np.ndarray
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _on_device, (self.values,)
+
+
+def _on_device(values: np.ndarray) -> jax.Array:
+    with jax.enable_x64():
+        return jnp.asarray(values)
 
 
 def _is_plain_array(item: Any) -> bool:
@@ -104,6 +135,9 @@ class NumPyroModel(Model):
                     reusable = Recording(self._on_arrays, self._sites, arrays)
                     self._traces.append(self._terms_of(reusable))
         self._check_broadcasting(self._traces[-1])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stamped(NumPyroModel, self._call, data_tools.map_leaves(_on_host, self._arguments))
 
     def _with(self, replaced: Callable[[], dict[str, Any]]) -> Any:
         return self._call(data_tools.map_leaves(_copied, self._arguments) | replaced())
@@ -158,7 +192,8 @@ class NumPyroModel(Model):
         return recording.traced(terms)
 
     def _density(self) -> Density:
-        return Density.of(self._layout, self._traces[-1], lambda: self._traces[0], self._shelf)
+        literal, reusable = self._traces[0], self._traces[-1]
+        return Density.of(self._layout, reusable, lambda: literal, self._shelf, self._density)
 
     def with_data(self, data: Any) -> Model:
         """The same function, with some of its arguments replaced by name."""

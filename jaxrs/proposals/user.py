@@ -40,24 +40,8 @@ class Proposal:
                 "Proposal.mixture needs one or more normalised Proposals: with a constant missing, "
                 "the mixture's density would not be that of its draws."
             )
-        weights = _mixture_weights(weights, len(parts))
-
-        def log_weights() -> jax.Array:
-            raw = jnp.asarray(weights, float)
-            return jnp.log(raw / raw.sum())
-
-        def sample(key: jax.Array) -> Any:
-            pick_key, part_key = jax.random.split(key)
-            pick = jax.random.categorical(pick_key, log_weights())
-            draws = [part.sample(part_key) for part in parts]
-            picked = jax.tree.map(lambda *values: jnp.stack(values)[pick], *draws)
-            return in_order_of(draws[0], picked)
-
-        def log_prob(params: Any) -> jax.Array:
-            terms = jnp.stack([jnp.asarray(part.log_prob(params), float) for part in parts])
-            return jax.nn.logsumexp(log_weights() + terms)
-
-        return cls(sample, log_prob)
+        mixed = _Mixed(_mixture_weights(weights, len(parts)), parts)
+        return cls(mixed.sample, mixed.log_prob)
 
     @classmethod
     def from_distributions(cls, distributions: Mapping[str, Any]) -> "Proposal":
@@ -69,15 +53,41 @@ class Proposal:
                 "Proposal.from_distributions takes {name: distribution}, each with the methods "
                 "sample(key) and log_prob(value) written in JAX, as NumPyro's are."
             )
+        independent = _Independent(parts)
+        return cls(independent.sample, independent.log_prob)
 
-        def sample(key: jax.Array) -> dict[str, Any]:
-            keys = jax.random.split(key, len(parts))
-            return {name: _sample(parts[name], key) for name, key in zip(parts, keys, strict=True)}
 
-        def log_prob(params: Mapping[str, Any]) -> Any:
-            return sum(_log_prob(part, params[name]) for name, part in parts.items())
+@dataclass(frozen=True, eq=False)
+class _Mixed:
+    weights: Any
+    parts: tuple[Proposal, ...]
 
-        return cls(sample, log_prob)
+    def _log_weights(self) -> jax.Array:
+        raw = jnp.asarray(self.weights, float)
+        return jnp.log(raw / raw.sum())
+
+    def sample(self, key: jax.Array) -> Any:
+        pick_key, part_key = jax.random.split(key)
+        pick = jax.random.categorical(pick_key, self._log_weights())
+        draws = [part.sample(part_key) for part in self.parts]
+        picked = jax.tree.map(lambda *values: jnp.stack(values)[pick], *draws)
+        return in_order_of(draws[0], picked)
+
+    def log_prob(self, params: Any) -> jax.Array:
+        terms = jnp.stack([jnp.asarray(part.log_prob(params), float) for part in self.parts])
+        return jax.nn.logsumexp(self._log_weights() + terms)
+
+
+@dataclass(frozen=True, eq=False)
+class _Independent:
+    parts: dict[str, Any]
+
+    def sample(self, key: jax.Array) -> dict[str, Any]:
+        pairs = zip(self.parts.items(), jax.random.split(key, len(self.parts)), strict=True)
+        return {name: _sample(part, key) for (name, part), key in pairs}
+
+    def log_prob(self, params: Mapping[str, Any]) -> Any:
+        return sum(_log_prob(part, params[name]) for name, part in self.parts.items())
 
 
 def _mixture_weights(weights: Any, count: int) -> Any:

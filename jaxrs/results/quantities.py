@@ -8,21 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.errors import ModelError
-from jaxrs.evaluation.batched import exclusive_if, in_batches
+from jaxrs.evaluation.batched import in_batches
 from jaxrs.evaluation.cost import measure
 from jaxrs.model.formula import Formula
 from jaxrs.model.layout import Layout
 from jaxrs.model.model import Model
 from jaxrs.model.tracing import ARRAY_LIKE, abstract_key
+from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.sizes import power_of_two
 from jaxrs.runtime.streams import Stream, block_key
+from jaxrs.runtime.taming import tamed
+
+_MOST_STEPS = 2**30  # at a draw, loops are known to end
 
 
 def _program(formula: Formula, layout: Layout, random: bool) -> Program:
     def of_row(row: jax.Array, key_data: jax.Array, operands: Any) -> Any:
         key = [block_key(key_data, row[0].astype(np.uint32))] * random
-        return formula([*key, *layout.from_rows(row[1:]).values()], operands)
+        inputs = [*key, *layout.from_rows(row[1:]).values(), *operands]
+        outputs, failed = tamed(formula.jaxpr, inputs, _MOST_STEPS, False)
+        return [
+            jnp.where(failed, jnp.nan, x) if x.dtype.kind == "f" else x
+            for x in map(jnp.asarray, outputs)
+        ]
 
     return Program(jax.vmap(of_row, (0, None, None)))
 

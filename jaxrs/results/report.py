@@ -48,7 +48,7 @@ class Report:
         if log_likelihood:
             if own.pointwise is None:
                 raise ModelError("log_likelihood=True needs a model that has a likelihood.")
-            self._add("log_likelihood", _POINTWISE, own.pointwise)
+            self._add("log_likelihood", _POINTWISE, model._pointwise(own.pointwise))
         if posterior_predictive is True and own.simulator is None:
             raise ModelError(
                 "posterior_predictive=True is for a NumPyro model with observed sites. Pass a "

@@ -79,6 +79,17 @@ def apply_within(equation: Any, inputs: Sequence[Any], rule: Rule) -> list[Any]:
     return apply(equation, inputs)
 
 
+def scan_inputs(equation: Any, inputs: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """What every step of a scan shares, the first carry, and the arrays that it runs along."""
+    params = equation.params
+    if "ft_in" in params:  # JAX 0.11 and later
+        shared, carried = (len(group) for group in params["ft_in"].unpack()[:2])
+    else:
+        shared, carried = params["num_consts"], params["num_carry"]
+    end = shared + carried
+    return list(inputs[:shared]), list(inputs[shared:end]), list(inputs[end:])
+
+
 def open_jaxpr(inputs: Sequence[Any], outputs: Sequence[Any], steps: Sequence[Any]) -> core.Jaxpr:
     effects = set().union(*(equation.effects for equation in steps))
     return core.Jaxpr([], list(inputs), list(outputs), list(steps), effects, _DEBUG_INFO)

@@ -12,6 +12,7 @@ from jaxrs.surface.surface import Surface
 
 _WAVES = 5  # each twice the size of the last
 _UNSEEN = 0.02  # of the mass: below this, the search may end
+_VALLEY = 1.0  # the least depth of one, in the log-density
 _UNRESOLVED, _UNRESOLVED_AT_LAST = 1e-4, 1e-3  # of the prior's mass, likewise
 
 
@@ -51,7 +52,7 @@ def take_census(
         shares = terrain.shares(tops)
         best = tops.mode(int(shares.argmax()))
         # Good and Turing's estimate of the share on peaks that no wave has reached.
-        unseen = float(shares[np.bitwise_count(tops.waves) <= 1].sum())
+        unseen = _share_seen_once(target, tops, shares)
         target.require_precise(best.frame.centre[None])
         allowed = _UNRESOLVED if wave < _WAVES - 1 else _UNRESOLVED_AT_LAST
         is_settled = unseen < _UNSEEN and _unresolved(terrain) < allowed
@@ -61,6 +62,19 @@ def take_census(
     if rigour.must_finish and not is_settled:
         raise _unfinished(terrain, unseen, ascents, rigour.effort)
     return tops, Thoroughness(len(shares), ascents, unseen), terrain
+
+
+def _share_seen_once(target: Surface, tops: Tops, shares: np.ndarray) -> float:
+    """An ascent also ends on each tread of a staircase, but no valley parts that from its top."""
+    lone = np.bitwise_count(tops.waves) <= 1
+    fractions = np.linspace(0, 1, 18)[1:-1, None]
+    for index in np.flatnonzero(lone & (shares > _UNSEEN / 20))[::-1][:64]:
+        if len(known := tops.points[~lone & (tops.heights >= tops.heights[index] - _VALLEY)]):
+            point = tops.points[index]
+            nearest = known[tops.mode(index).frame.radii(known).argmin()]
+            between = target.values(point + fractions * (nearest - point))
+            lone[index] = not (between > tops.heights[index] - _VALLEY).all()
+    return float(shares[lone].sum())
 
 
 def _unresolved(terrain: Terrain) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxrs.errors import EnvelopeError, ModelError
 from jaxrs.search import probes
 from jaxrs.search.ascent import climb
+from jaxrs.search.boxes import in_likely_boxes
 from jaxrs.search.modes import Mode, refine
 from jaxrs.search.types import Peaks, comparable
 from jaxrs.surface.surface import Surface
@@ -35,6 +36,8 @@ def scan(
     target.witness.require_agreement(rows[compared], lp[compared])
     if not np.isfinite(values).any():
         points = probes.sweep(rng, layout, target.affordable(2**31, 512, 2**21 // layout.dimension))
+        if target.operands is target.density.operands:
+            points[::2] = in_likely_boxes(target, rng, points[::2])
         values = target.values(points)
     undefined = np.isnan(values)
     if not np.isfinite(values).any():
@@ -43,11 +46,13 @@ def scan(
             raise undefined_error(
                 target, suspects[np.abs(suspects).max(axis=1).argmin()], ", and nowhere finite"
             )
+        pairs = zip(layout.names, layout.supports, strict=True)
+        name = next((name for name, x in pairs if not x.logarithmic().any()), layout.names[0])
         raise ModelError(
             f"Found no point of finite density: the log-density was -inf at all {len(points):,} "
-            "points tried. Check that the data are possible under the likelihood, and declare each "
-            "parameter's real range with jaxrs.interval so that the search looks there. "
-            + LOG_SCALE_HINT
+            "points tried. Check that the data are possible under the likelihood. If the prior is "
+            "-inf outside a range, declare that range for each parameter, so that the search looks "
+            f'there: params={{"{name}": jaxrs.interval(low, high)}}. {LOG_SCALE_HINT}'
         )
     return points, values
 

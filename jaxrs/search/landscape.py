@@ -16,9 +16,11 @@ from jaxrs.search.ripples import rippled_axes
 from jaxrs.search.types import Frame, Peaks, Rigour, Thoroughness
 from jaxrs.surface.surface import Surface
 from jaxrs.surface.undefined import UndefinedCheck
+from jaxrs.surface.witness import StartAgainError
 
 MOST_MODES = 1024
 _FEWEST_LONE = 5  # peaks that just one ascent reached, in a density that counts as rugged
+_MOST_DIFFERENCED = 32  # coordinates
 _SLIGHTEST = 1e-12  # a share of the mass
 
 
@@ -50,8 +52,25 @@ def find_modes(
     peaks = climb(target, starts, unit, 60)
     target.require_precise(peaks.points[:1])
     depth = UndefinedCheck(target, peaks.points[0]).examine(points[~np.isfinite(values)])
-    landscape = _around(target, refine(target, peaks.points[0]), peaks, rng, rigour, axes)
+    first = refine(target, peaks.points[0])
+    if first.settled:
+        _require_true_gradients(target, first.frame)
+    landscape = _around(target.measured_by(first.frame), first, peaks, rng, rigour, axes)
     return landscape._replace(undefined_depth=depth)
+
+
+def _require_true_gradients(target: Surface, frame: Frame) -> None:
+    """Autodiff of a bisection gives zero, and a rule written by hand may be wrong."""
+    if target.batched.by_differences or len(frame.centre) > _MOST_DIFFERENCED:
+        return
+    directions = probes.unit_vectors(np.random.default_rng(0), 8, len(frame.centre)) @ frame.basis.T
+    points, step = frame.centre + directions[::-1] / 2, 0.02
+    slopes = (target.gradients(points)[1] * directions).sum(axis=1)
+    values = target.values(np.vstack([points + step * directions, points - step * directions]))
+    measured = np.subtract(*np.split(values, 2)) / (2 * step)
+    is_false = np.isfinite(measured) & (np.abs(slopes - measured) > 0.02 + 0.1 * np.abs(measured))
+    if is_false.mean() > 0.5:
+        raise StartAgainError(target.density.with_differences())
 
 
 def crowd_if_rugged(

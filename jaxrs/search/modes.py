@@ -131,6 +131,7 @@ def refine(target: Surface, start: np.ndarray, basis: np.ndarray | None = None) 
     height = float(target.values(start[None])[0])
     for _ in range(_REFINEMENTS):
         rescaled = _rescale(target, frame, height)
+        target = target.measured_by(rescaled)
         (basis,), scales = _decorrelate(target, rescaled.centre[None], rescaled.basis[None])
         frame = Frame(rescaled.centre, basis)
         left, singular, _ = np.linalg.svd(frame.basis / frame.spreads()[:, None])

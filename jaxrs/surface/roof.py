@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxrs.charts.groups import Grouping, Groups
+from jaxrs.charts.hulls import TOP, Hulls
 from jaxrs.evaluation.batched import Evaluation
 from jaxrs.model.layout import Section
 from jaxrs.surface.surface import Surface, charted_surface
@@ -25,12 +26,19 @@ class Roof(Surface):
     plain: Surface
     split: Grouping
     top: float  # the groups' coordinates in that chart, where they make the density highest
-    scales: Any = None  # of the shared coordinates, once they are known
 
     @classmethod
-    def over(cls, whole: Surface, plain: Surface, split: Grouping, top: float) -> "Roof":
+    def over(cls, plain: Surface, chart: Groups | Hulls, scales: Any = None) -> "Roof":
+        """Its gradients are differences, since a chart's derivative takes seconds to compile."""
+        whole = charted_surface(plain, chart, by_differences=True)
         shared = {part.name: getattr(whole, part.name) for part in fields(Surface)}
-        return cls(**shared, whole=whole, plain=plain, split=split, top=top)
+        top = TOP if isinstance(chart, Hulls) else 0.0
+        return cls(
+            **shared | {"scales": scales}, whole=whole, plain=plain, split=chart.split, top=top
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self.plain, self.operands[1].recipe(), self.scales)
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -56,12 +64,6 @@ class Roof(Surface):
         evaluation = self.whole.evaluate(self.with_groups(points, self.top))
         return evaluation._replace(value=evaluation.value + self.log_volume)
 
-    def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By differences, since the derivative of a chart takes seconds to compile."""
-        if self.scales is None:
-            return self.differences(points, 1e-7 * np.maximum(np.abs(points), 0.1))
-        return self.differences(points, np.maximum(2e-5 * self.scales, 1e-9 * np.abs(points)))
-
     def straightened(self, point: np.ndarray) -> Surface:
         """The whole posterior, smooth and with groups that are near standard normal about there."""
         (usual,) = self.plain.locate(self.evaluate(point[None]).row)
@@ -69,3 +71,7 @@ class Roof(Surface):
 
     def locate(self, rows: np.ndarray) -> np.ndarray:
         return self.plain.locate(rows)[:, self.axes]
+
+
+def _restored(plain: Surface, recipe: Any, scales: Any) -> Roof:
+    return Roof.over(plain, recipe(plain.density), scales)

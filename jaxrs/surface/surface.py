@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxrs.charts.chart import Chart
 from jaxrs.evaluation.batched import Batched, Evaluation, in_batches
 from jaxrs.model.density import Density
 from jaxrs.model.layout import Layout, Params
+from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.surface.witness import Witness
 
@@ -36,6 +37,12 @@ class Surface:
     inverse: _Inverse | None = None
     checks_rounding: bool = False  # whether NaN may stand for a value that is lost to rounding
     may_go_unsampled: bool = False  # if so, a second program may not pay
+    scales: Any = None  # of the coordinates, for differences, once they are known
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        chart = None if self.operands is self.density.operands else self.operands[1]
+        recipe = chart.recipe() if chart else None
+        return _restored, (self.density, recipe, self.may_go_unsampled, self.scales)
 
     @property
     def layout(self) -> Layout:
@@ -44,6 +51,10 @@ class Surface:
     def affordable(self, work: float, fewest: int, most: int) -> int:
         """How many evaluations fit in an allowance of work, within limits."""
         return int(np.clip(work / self.batched.cost.work, fewest, most))
+
+    def measured_by(self, frame: Any) -> Self:
+        """With steps that suit the frame, if it takes differences."""
+        return replace(self, scales=frame.widths()) if self.batched.by_differences else self
 
     def require_precise(self, points: np.ndarray) -> None:
         if not self.density.definition.checks_rounding:
@@ -56,10 +67,12 @@ class Surface:
         return self.evaluate(points).value
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values and gradients, by differences where autodiff gives NaN at a finite value.
+        """Values and gradients, by differences where autodiff gives none, or NaN at a finite value.
 
         A `jnp.where` with an undefined branch does that over whole regions.
         """
+        if self.batched.by_differences:
+            return self.differences(points)
         gradients, evaluation = self.batched.evaluate_with_gradients(points, self.operands)
         if np.isfinite(gradients).all():
             return evaluation.value, gradients
@@ -72,8 +85,11 @@ class Surface:
                 gradients[lanes, axes] = np.subtract(*np.split(moved, 2)) / (2 * steps)
         return evaluation.value, np.where(np.isfinite(gradients), gradients, 0.0)
 
-    def differences(self, points: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def differences(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values, and gradients from a step ahead in each coordinate; or behind, at a wall."""
+        steps = 1e-7 * np.maximum(np.abs(points), 0.1)
+        if self.scales is not None:
+            steps = np.maximum(1e-4 * self.scales, 1e-12 * np.abs(points))
         count, dimension = points.shape
         moves = np.broadcast_to(steps, points.shape)[:, :, None] * np.eye(dimension)
         values = self.values(np.vstack([points, *(points[:, None] + moves)]))
@@ -93,9 +109,10 @@ class Surface:
 
         program = Program(jax.vmap(log_prior, (0, None)), Use.BRIEF)
         program = definition.programs.setdefault("prior", program)
-        return in_batches(
-            lambda batch: program(batch, operands), rows, self.batched.sizes.block // 8
-        )
+        with exclusive_if(self.batched.cost.runs_alone):
+            return in_batches(
+                lambda batch: program(batch, operands), rows, self.batched.sizes.block // 8
+            )
 
     def trace_point(self, params: Params) -> jax.Array:
         """The point at which the parameters have these values, as a JAX function."""
@@ -154,3 +171,10 @@ def charted_surface(plain: Surface, chart: Chart, by_differences: bool = False) 
         definition.programs["chart"] = structure, batched, _Inverse(layout, locate)
     _, batched, inverse = definition.programs["chart"]
     return replace(plain, batched=batched, operands=inputs, inverse=inverse, checks_rounding=True)
+
+
+def _restored(density: Density, recipe: Any, may_go_unsampled: bool, scales: Any) -> Surface:
+    surface = posterior_surface(density)
+    if recipe is not None:
+        surface = charted_surface(surface, recipe(density))
+    return replace(surface, may_go_unsampled=may_go_unsampled, scales=scales)

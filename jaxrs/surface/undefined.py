@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxrs.errors import ModelError
+from jaxrs.runtime.callbacks import strictly
 from jaxrs.surface.surface import Surface
 from jaxrs.surface.walls import NEGLIGIBLE, frontiers, require_built_walls
 
@@ -23,7 +24,13 @@ _HINT = (
 
 
 def undefined_error(target: Surface, point: np.ndarray, detail: str = "") -> ModelError:
-    value = "+inf" if target.evaluate(point[None]).lp[0] == np.inf else "NaN"
+    """Unless a loop only wanted more steps there, or a function has an exception of its own."""
+    with strictly():
+        _, (lp,), (row,) = target.evaluate(point[None])
+    target.witness.require_budget(row, 1)
+    value = "+inf" if lp == np.inf else "NaN"
+    if target.density.definition.is_wild:
+        value += ", or a solver fails or never ends,"
     if target.checks_rounding:
         value += ", or lost to rounding,"
         detail += (
@@ -52,6 +59,8 @@ class UndefinedCheck:
         if len(walled := points[values == -np.inf]):
             ranks = np.unique(np.geomspace(1, len(walled), _WALLS_EXAMINED).astype(int)) - 1
             require_built_walls(self.target, self.anchor, walled[ranks])
+        if np.isnan(values).any() and self.target.density.definition.is_wild:
+            self.target.witness.require_budget(self.target.evaluate(self.anchor[None]).row[0], 16)
         least, thick = np.inf, 0
         for point in map(self._simplify, points[np.isnan(values)][: _EXAMINED + _MOST_THIN]):
             _, (edge,), (drop,) = frontiers(self.target, self.anchor, point[None], np.isnan)

@@ -13,16 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.errors import ModelError
-from jaxrs.evaluation.batched import exclusive_if
 from jaxrs.evaluation.cost import measure
 from jaxrs.model.density import Definition, Density
 from jaxrs.model.rounding import is_too_uncertain, uncertainty
+from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.jaxprs import equations
 from jaxrs.surface.underflow import without_underflow
 
 Result = TypeVar("Result")
+_MOST_STEPS = 2**20  # of one loop, at a point that matters
 _HARMLESS = 1e-6  # a difference in the log-density that no number of draws could show
 _OUT_OF_RANGE = 500.0  # this far below the best, two programs may overflow in different places
 
@@ -51,7 +52,9 @@ class _Programs:
             log_density = functools.partial(definition.log_density, operands=operands)
             params = layout.from_rows(row)
             value = log_density(params)
-            return jnp.stack([value, *uncertainty(log_density, params, value)])
+            # A step lies on one side of a point, and a peak that is too narrow falls on both.
+            beside = functools.partial(uncertainty, log_density, params, value)
+            return jnp.stack([value, *map(jnp.min, jax.lax.map(beside, np.array([-1.0, 1.0])))])
 
         def rescued(row: jax.Array, operands: Any) -> jax.Array:
             log_density = functools.partial(definition.log_density, operands=operands)
@@ -66,16 +69,18 @@ class _Programs:
 
 class Witness:
     def __init__(self, density: Density) -> None:
-        self._density, (definition, self._operands) = density, density.witness
+        self._density, (definition, _) = density, density.witness
         if "witness" not in definition.programs:
             definition.programs["witness"] = _Programs(definition)
         self._programs: _Programs = definition.programs["witness"]
         self.capacity = int(np.clip(2**22 / self._programs.cost.work, 3, 8))  # rows worth comparing
 
-    def _run(self, program: Program, rows: np.ndarray) -> np.ndarray:
+    def _run(self, program: Program, rows: np.ndarray, budget: int | None = None) -> np.ndarray:
         check_deadline()
+        definition, operands = self._density.witness
+        steps = (np.int32(budget or self._density.budget),) * definition.is_wild
         with exclusive_if(self._programs.cost.runs_alone):
-            return np.array([program(row, self._operands) for row in rows])
+            return np.array([program(row, definition.arrays(operands) + steps) for row in rows])
 
     def testify(self, rows: np.ndarray) -> np.ndarray:
         """The log-densities, their rounding errors, and their changes over one float's spacing."""
@@ -83,6 +88,17 @@ class Witness:
 
     def without_underflow(self, rows: np.ndarray) -> np.ndarray:
         return self._run(self._programs.rescued, rows)
+
+    def require_budget(self, row: np.ndarray, headroom: int) -> None:
+        """Start again if loops at this row finish, but not within a `headroom`th of the budget."""
+        if not self._density.definition.is_wild:
+            return
+        needed = allowed = self._density.budget // headroom
+        while np.isnan(self._run(self._programs.testimony, row[None], needed)[0, 0]):
+            if (needed := 2 * needed) > _MOST_STEPS:
+                return
+        if needed > allowed:
+            raise StartAgainError(self._density.with_budget(needed * max(headroom, 4)))
 
     def require_precise(self, rows: np.ndarray) -> None:
         if (

@@ -17,7 +17,6 @@ from jaxrs.charts.chart import Chain
 from jaxrs.charts.grid import Grid
 from jaxrs.charts.groups import Grouping, Groups
 from jaxrs.charts.hulls import Guess, Hulls
-from jaxrs.charts.terms import terms_of
 from jaxrs.charts.warps import untrained_warps
 
 
@@ -46,10 +45,9 @@ def hulls(concave, family):
         return norm.logpdf(p["s"]) + terms.sum()
 
     density = jaxrs.Model({"s": jaxrs.real(), "u": jaxrs.real(3)}, log_prior)._density()
-    terms, owners = terms_of(density, (0,), np.full(4, 0.3))
     guess = Guess(np.zeros(1), np.ones(1), np.zeros(3), np.zeros((3, 1)), np.ones(3))
     split = Grouping((0,), ((1,), (2,), (3,)), False)
-    return Hulls(terms, split, concave, density.operands, owners, guess)
+    return Hulls.of(density, split, concave, np.full(4, 0.3), guess)
 
 
 def awkward(u, scale):

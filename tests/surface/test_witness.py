@@ -84,9 +84,5 @@ def test_a_function_that_vmap_changes_is_refused():
         return jax.pure_callback(host, like, x, vmap_method="expand_dims")
 
     square.defjvps(lambda tangent, _, x: 2 * x * tangent)
-    jax.config.update("jax_enable_x64", True)  # for the threads that run callbacks
-    try:
-        with pytest.raises(jaxrs.ModelError, match="another density.*vmap_method"):
-            jaxrs.sample(KEY, target(lambda x: -square(x)))
-    finally:
-        jax.config.update("jax_enable_x64", False)
+    with pytest.raises(jaxrs.ModelError, match="another density.*vmap_method"):
+        jaxrs.sample(KEY, target(lambda x: -square(x)))

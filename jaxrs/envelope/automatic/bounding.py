@@ -1,5 +1,6 @@
 """The last stage: search the trained proposal's ratio in full, and make the cover."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +16,14 @@ from jaxrs.envelope.automatic.rounds import (
     begun,
     with_further_modes,
 )
+from jaxrs.envelope.automatic.site import Site
 from jaxrs.envelope.automatic.training import is_repaid, trained
 from jaxrs.envelope.automatic.verdict import HOPELESS, Demand, out_of_reach
 from jaxrs.envelope.bound_search import climb_from, search_bound
 from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.tally import Tally
 from jaxrs.envelope.unbounded import REMEDY, require_bounded
+from jaxrs.runtime.streams import Stream
 from jaxrs.search import probes
 from jaxrs.search.exploration import add_modes
 from jaxrs.surface.roof import Roof
@@ -99,6 +102,21 @@ def _with_the_groups(fit: Fit, best: Round) -> Round:
     return audited._replace(tally=Tally.of(block.log_ratios))
 
 
+def _refitted(
+    name: str,
+    site: Site,
+    warped: bool,
+    stream: Stream,
+    summits: np.ndarray,
+    draws: int,
+    missed: np.ndarray,
+) -> Cover:
+    modes = add_modes(site.target, site.modes, missed)
+    moved = site.with_modes(modes, stream.child("refit").generator())
+    again = begun(name, moved, warped, stream, np.vstack([summits, missed]))
+    return finished(again, Demand(draws), Journal())
+
+
 def _cover(fit: Fit, demand: Demand, journal: Journal) -> Cover:
     site, (undefined, depth) = fit.site, _require_defined(fit)
     best = min((round_ for round_ in fit.rounds if round_.searched), key=lambda round_: round_.top)
@@ -114,13 +132,6 @@ def _cover(fit: Fit, demand: Demand, journal: Journal) -> Cover:
     if best.acceptance < demand.least_acceptance:
         raise out_of_reach(fit._replace(rounds=(best,)), demand, journal)
     name, warped, stream, summits = fit.name, fit.warped, fit.stream, fit.summits
-
-    def refit(missed: np.ndarray) -> Cover:
-        modes = add_modes(site.target, site.modes, missed)
-        moved = site.with_modes(modes, stream.child("refit").generator())
-        again = begun(name, moved, warped, stream, np.vstack([summits, missed]))
-        return finished(again, Demand(demand.draws), Journal())
-
     count, modes = len(best.ratio.proposal.main.degrees), len(site.modes)
     description = f"{count} Student-t's on {modes} mode{'s' * (modes > 1)}"
     description += " under learned warps" * warped + site.note
@@ -141,7 +152,7 @@ def _cover(fit: Fit, demand: Demand, journal: Journal) -> Cover:
         stream=stream,
         description=description,
         remedy=REMEDY,
-        refit=refit,
+        refit=functools.partial(_refitted, name, site, warped, stream, summits, demand.draws),
         thoroughness=site.thoroughness,
         summits=np.vstack([summits, best.peaks.points[:256]]),
     )

@@ -3,7 +3,8 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from jaxrs.charts.warps import MOST_WARPED
 from jaxrs.envelope.automatic.effort import (
@@ -16,7 +17,7 @@ from jaxrs.envelope.automatic.journal import Journal
 from jaxrs.envelope.automatic.roofs import hull_site, looks_log_concave, normal_site
 from jaxrs.envelope.automatic.site import Site
 from jaxrs.envelope.automatic.survey import Survey, outcome
-from jaxrs.errors import JaxrsError
+from jaxrs.errors import EnvelopeError, JaxrsError
 from jaxrs.runtime.compilation import Rehearse
 from jaxrs.runtime.streams import Stream
 from jaxrs.search.modes import count_heavy
@@ -58,7 +59,7 @@ def _ungrouped(survey: Survey) -> Iterator[Candidate]:
     if (plain := survey.plain()) is None:
         return
     if isinstance(plain, Site):
-        plain = plain._replace(target=survey.target)
+        plain = plain._replace(target=replace(plain.target, may_go_unsampled=False))
     listed = [Candidate("plain coordinates", plain)]
     if isinstance(plain, Site) and _can_be_warped(plain):
         warps = Candidate("learned warps", plain, warped=True)
@@ -68,6 +69,17 @@ def _ungrouped(survey: Survey) -> Iterator[Candidate]:
 
 def _can_be_warped(site: Site) -> bool:
     return len(site.axes) <= MOST_WARPED and count_heavy(site.modes) <= 4
+
+
+def _if_differentiable(way: Callable[..., Site], *arguments: Any) -> Site:
+    """Groups need forward or second derivatives, which a user's own rule may not give."""
+    try:
+        return way(*arguments)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise EnvelopeError(
+            f"The groups cannot be drawn, for want of a derivative: {error!s:.300} Write the "
+            "model non-centred, or use NUTS."
+        ) from error
 
 
 def _in_groups(
@@ -89,7 +101,8 @@ def _in_groups(
         ways["nearly normal groups"] = field_site
     for name, way in ways.items():
         journal.stage(f"surveying {name}")
-        site = outcome(way, plain, hierarchy, rigour, stream.generator(), rehearse, grouped=True)
+        arguments = plain, hierarchy, rigour, stream.generator(), rehearse
+        site = outcome(_if_differentiable, way, *arguments, grouped=True)
         listed = [Candidate(name, site, grouped=True)]
         if isinstance(site, Site) and not site.inner and _can_be_warped(site):
             warped = Candidate(f"{name} and learned warps", site, warped=True, grouped=True)

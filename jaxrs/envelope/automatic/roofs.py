@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxrs.charts.groups import Groups
 from jaxrs.charts.hulls import TOP, Guess, Hulls
-from jaxrs.charts.terms import terms_of
 from jaxrs.envelope.automatic.site import Site
 from jaxrs.errors import EnvelopeError
 from jaxrs.runtime.compilation import Program, Rehearse, Use
@@ -18,7 +17,7 @@ from jaxrs.search.landscape import find_modes
 from jaxrs.search.structure import Hierarchy
 from jaxrs.search.types import Frame, Rigour, comparable
 from jaxrs.surface.roof import ROUNDING, Roof
-from jaxrs.surface.surface import Surface, charted_surface
+from jaxrs.surface.surface import Surface
 
 _ONE_WIDTH = np.array([0.16, 0.84])  # the uniforms that lie about that far from a mode
 
@@ -33,8 +32,7 @@ def normal_site(
     split = hierarchy.split
 
     def roof_from(point: np.ndarray) -> Roof:
-        chart = Groups.of(plain.density, split, point)
-        return Roof.over(charted_surface(plain, chart, by_differences=True), plain, split, 0.0)
+        return Roof.over(plain, Groups.of(plain.density, split, point))
 
     def improved(roof: Roof, frame: Frame) -> Roof:
         return roof_from(plain.locate(roof.evaluate(frame.centre[None]).row)[0])
@@ -60,19 +58,6 @@ def hull_site(
     rehearse: Rehearse,
 ) -> Site:
     split, base, inner = hierarchy.split, hierarchy.start, list(hierarchy.split.inner)
-    try:
-        found = terms_of(plain.density, split.outer, base)
-    except (TypeError, ValueError, NotImplementedError):  # it has no derivative of the kind needed
-        found = None
-    if found is None:
-        raise EnvelopeError(
-            "The log-density is not written as a sum of terms that each hold one group. Compute "
-            "the terms as arrays, and add them up last."
-        )
-
-    def roof_from(guess: Guess) -> Roof:
-        chart = Hulls(found[0], split, concave, plain.density.operands, found[1], guess)
-        return Roof.over(charted_surface(plain, chart, by_differences=True), plain, split, TOP)
 
     def improved(roof: Roof, frame: Frame) -> Roof:
         centre, steps = frame.centre, frame.spreads()
@@ -80,11 +65,13 @@ def hull_site(
         points[1:3, inner] = _ONE_WIDTH[:, None]
         modes, low, high, *moved = plain.locate(roof.whole.evaluate(points).row)[:, inner]
         guess = Guess(centre, 4 * steps, modes, (moved - modes).T / steps, np.abs(high - low) / 2)
-        return roof_from(guess) if all(np.isfinite(part).all() for part in guess) else roof
+        is_usable = all(np.isfinite(part).all() for part in guess)
+        return Roof.over(plain, replace(chart, guess=guess)) if is_usable else roof
 
     shared, ones = base[list(split.outer)], np.ones(len(inner))
     first = Guess(shared, 0 * shared, base[inner], np.outer(0 * ones, shared), ones)
-    return _site(roof_from(first), improved, hierarchy, rigour, rng, rehearse)
+    chart = Hulls.of(plain.density, split, concave, base, first)
+    return _site(Roof.over(plain, chart), improved, hierarchy, rigour, rng, rehearse)
 
 
 def _site(
@@ -103,7 +90,7 @@ def _site(
         rehearse(lambda: _excess(roof, hierarchy.start[list(roof.axes)], 0.5))
     found = find_modes(roof, rng, rigour)
     frame = found.modes[0].frame
-    roof = replace(improved(roof, frame), scales=frame.widths())
+    roof = improved(roof, frame)
     return site._replace(target=roof).on(found, rng)
 
 

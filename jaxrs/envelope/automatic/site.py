@@ -37,7 +37,10 @@ class Site(NamedTuple):
 
     def on(self, landscape: Landscape, rng: np.random.Generator) -> "Site":
         modes, thoroughness, crowd, depth = landscape
-        site = self._replace(crowd=crowd, thoroughness=thoroughness, undefined_depth=depth)
+        target = self.target.measured_by(modes[0].frame)
+        site = self._replace(
+            target=target, crowd=crowd, thoroughness=thoroughness, undefined_depth=depth
+        )
         return site.with_modes(modes, rng)
 
     def with_modes(self, modes: list[Mode], rng: np.random.Generator) -> "Site":

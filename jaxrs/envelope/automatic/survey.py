@@ -60,7 +60,8 @@ def surveyed(
     if draw_first:
         hierarchy: Hierarchy | None = _hinted(sparing, rng, draw_first)
     else:
-        hierarchy = find_hierarchy(sparing, rng) if draw_first is None else None
+        is_sought = draw_first is None and not target.batched.by_differences
+        hierarchy = find_hierarchy(sparing, rng) if is_sought else None
 
     @functools.cache
     def plain() -> Site | JaxrsError | None:

@@ -1,5 +1,6 @@
 """A model under the roofs of its boxes, and under a searched tail outside their region."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +13,8 @@ from jaxrs.envelope.automatic.mixture_ratio import MixtureRatio
 from jaxrs.envelope.certified.branching import Boxes
 from jaxrs.envelope.certified.region import Region
 from jaxrs.envelope.ratio import Block, Kernel, Launched, Squeezed, pilot_of_blocks
-from jaxrs.evaluation.batched import Batched, in_batches
+from jaxrs.evaluation.batched import Batched, Evaluation, in_batches
+from jaxrs.model.density import Definition
 from jaxrs.model.layout import Params
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.devices import Devices
@@ -55,12 +57,24 @@ def _alias(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array(keep), np.array(alias, dtype=np.int32)
 
 
+def on_coordinates(
+    definition: Definition, region: Region, coordinates: jax.Array, operands: Any
+) -> Evaluation:
+    params, log_jacobian = region.params(coordinates)
+    lp = definition.log_density(params, operands)
+    value = jnp.where(lp == np.inf, np.nan, lp + log_jacobian)
+    return Evaluation(value, lp, region.layout.to_row(params))
+
+
 class Outside:
     """A ratio as an objective that is −inf inside the region."""
 
     def __init__(self, ratio: MixtureRatio, region: Region) -> None:
-        self.ratio = ratio
+        self.ratio, self._region = ratio, region
         self._inside = Program(jax.vmap(lambda row: region.contains(region.layout.from_rows(row))))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Outside, (self.ratio, self._region)
 
     def masked(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.where(in_batches(self._inside, rows, 256), -np.inf, values)
@@ -82,7 +96,6 @@ class BoxRatio:
 
     region: Region
     boxes: Boxes
-    density: Batched  # the model on the region's coordinates
     tail: Outside
     log_tail_bound: float
     normalized = True
@@ -91,6 +104,9 @@ class BoxRatio:
     def __post_init__(self) -> None:
         boxes = self.boxes
         self.target: Surface = self.tail.ratio.target
+        definition = self.target.density.definition
+        on_region = functools.partial(on_coordinates, definition, self.region)
+        self.density = Batched(on_region, definition, self.target.operands)
         total = scipy.special.logsumexp(boxes.log_volumes + boxes.roof)
         roof = np.maximum(boxes.roof, total + np.log(_LEAST_CHANCE) - boxes.log_volumes)
         self.log_tail_bound = max(self.log_tail_bound, total + np.log(_LEAST_TAIL))
@@ -106,6 +122,9 @@ class BoxRatio:
         # Large enough for the squeeze to run at full speed, yet soon done if all are evaluated.
         self.block_size: int = min(2**17, 8 * self.density.sizes.block)
         self._screen = Program(self._trace_screen, Use.SAMPLING)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BoxRatio, (self.region, self.boxes, self.tail, self.log_tail_bound)
 
     def _trace_screen(
         self, table: _Table, key_data: jax.Array, index: jax.Array

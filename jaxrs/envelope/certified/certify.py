@@ -5,18 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
 
 from jaxrs.envelope.automatic.mixture_ratio import MixtureRatio
-from jaxrs.envelope.certified.box_ratio import BoxRatio, Outside
+from jaxrs.envelope.certified.box_ratio import BoxRatio, Outside, on_coordinates
 from jaxrs.envelope.certified.branching import Boxes, Prover, by_height, by_mass
 from jaxrs.envelope.certified.region import Region
 from jaxrs.envelope.cover import Certificate, Cover
 from jaxrs.envelope.tally import Tally
 from jaxrs.errors import EnvelopeError
-from jaxrs.evaluation.batched import Batched, Evaluation
 from jaxrs.model.density import Density
 from jaxrs.model.layout import Layout
 from jaxrs.model.supports import Interval, Ordered, Simplex
@@ -62,15 +60,10 @@ class _Proof:
         self.anchor = points[comparable(self.target.values(points[:64])).argmax()]
         self.frame = quartile_frame(points, self.anchor)
         self.region = Region.around(density.layout, rows)
+        on_region = functools.partial(on_coordinates, density.definition, self.region)
         self.prover = Prover(
-            lambda *inputs: self.evaluation(*inputs).value, density.operands, self.region
+            lambda *inputs: on_region(*inputs).value, density.operands, self.region
         )
-
-    def evaluation(self, coordinates: jax.Array, operands: Any) -> Evaluation:
-        params, log_jacobian = self.region.params(coordinates)
-        lp = self.density.definition.log_density(params, operands)
-        value = jnp.where(lp == np.inf, np.nan, lp + log_jacobian)
-        return Evaluation(value, lp, self.region.layout.to_row(params))
 
     def boxes(self, log_mass_guess: float) -> Boxes:
         share = _SHARES[min(len(self.region.low), len(_SHARES)) - 1]
@@ -154,8 +147,7 @@ def from_boxes(density: Density, searched: Cover) -> Cover:
     masses = boxes.log_volumes + boxes.roof
     if not max(least, guess) - scipy.special.logsumexp(masses) > np.log(_LEAST_ACCEPTANCE):
         raise proof.prover.failure(boxes, int(masses.argmax()), most - least, "the log evidence")
-    batched = Batched(proof.evaluation, density.definition, density.operands)
-    ratio: Any = BoxRatio(proof.region, boxes, batched, *proof.tail)
+    ratio: Any = BoxRatio(proof.region, boxes, *proof.tail)
     tally = Tally.of(ratio.pilot(searched.stream.child("boxes"), ratio.block_size).log_ratios)
     return Cover(
         ratio=ratio,

@@ -9,17 +9,23 @@ import jax.numpy as jnp
 from jaxrs.errors import ModelError
 
 
+class NoGradientError(ModelError):
+    """The fit then takes differences."""
+
+
 def differentiate(function: Callable[[Any], tuple[jax.Array, Any]], at: Any) -> tuple[Any, Any]:
     """The gradient of `function`'s first result, and its second result."""
     # A while loop has a derivative in forward mode only.
     for mode in (jax.grad, jax.jacfwd):
         try:
             return mode(function, has_aux=True)(at)
-        except (ValueError, TypeError, NotImplementedError) as error:
+        except NoGradientError:
+            raise
+        except (ValueError, TypeError, NotImplementedError, RuntimeError) as error:
             failure = error
-    raise ModelError(
-        "JAX cannot differentiate the log-density, and the bound is found by its gradient: "
-        f"{failure} Give the operation a rule with jax.custom_jvp."
+    raise NoGradientError(
+        f"JAX cannot differentiate the log-density: {failure} Use differences, or give the "
+        "operation a rule with jax.custom_jvp."
     ) from failure
 
 
