@@ -4,6 +4,7 @@
     python -m benchmarks.speed --hard           modes, funnels and integers
     python -m benchmarks.speed --numpyro        single-level models written in NumPyro, cold
     python -m benchmarks.speed --multilevel     hierarchies, warm and cold
+    python -m benchmarks.speed --solvers        a differential equation, by odeint and diffrax
     python -m benchmarks.speed kidiq radon      any of them by name
     python -m benchmarks.speed --against HEAD~9 the ten, beside that commit of jaxrs
 
@@ -20,6 +21,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import arviz  # noqa: F401  Imported here so that the cold clock leaves imports out.
 import jax
@@ -27,7 +29,7 @@ import numpy as np
 
 import jaxrs
 from benchmarks import against, overheads, report
-from models import applied, classic, hard, multilevel, posteriordb, rethinking, textbook
+from models import applied, classic, hard, multilevel, posteriordb, rethinking, scientific, textbook
 
 COLD_DRAWS = 4000
 WARM_SECONDS = 1.0
@@ -43,7 +45,7 @@ HARD = {
     "funnel": hard.funnel,
     **posteriordb.HIERARCHICAL,
 }
-CASES = posteriordb.TEN | HARD
+CASES = posteriordb.TEN | HARD | scientific.SOLVED
 SINGLE_LEVEL = rethinking.SINGLE_LEVEL | applied.SINGLE_LEVEL
 IN_NUMPYRO = SINGLE_LEVEL | rethinking.MULTILEVEL | {"thousand_groups": multilevel.thousand_groups}
 MULTILEVEL = "frogs surgical chimps chimps_noncentred cafes radon eight_schools islands".split()
@@ -79,9 +81,7 @@ def measure_jaxrs(name: str, with_overheads: bool = False) -> dict[str, float]:
     model = built(name)
     idata = jaxrs.sample(jax.random.key(0), model, draws=COLD_DRAWS // 4, chains=4)
     cold = time.perf_counter() - start
-    error = weight_error(
-        name, {key: np.concatenate(x.values) for key, x in idata.posterior.items()}
-    )
+    draws = {key: np.concatenate(x.values) for key, x in idata.posterior.items()}
 
     envelope = jaxrs.fit_envelope(jax.random.key(1), model)
 
@@ -103,8 +103,8 @@ def measure_jaxrs(name: str, with_overheads: bool = False) -> dict[str, float]:
         "one core": float(np.fmax.reduce(one_core)),
         "acceptance": envelope.acceptance,
         "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024,
-        "error": error,
-    }
+        "error": weight_error(name, draws),
+    } | moments(draws)
     return result | (overheads.beside_the_density(envelope, count) if with_overheads else {})
 
 
@@ -121,8 +121,9 @@ def measure_nuts(name: str, dense: bool) -> dict[str, float]:
     mcmc = nuts.run(model, dense, COLD_DRAWS)
     cold = time.perf_counter() - start
     rate, divergent = nuts.warm(model, mcmc, WARM_SECONDS)
-    error = weight_error(name, nuts.constrained(model, np.asarray(mcmc.get_samples())))
-    return {"cold": cold, "rate": rate, "divergent": divergent, "error": error}
+    draws = nuts.constrained(model, np.asarray(mcmc.get_samples()))
+    error = weight_error(name, draws)
+    return {"cold": cold, "rate": rate, "divergent": divergent, "error": error} | moments(draws)
 
 
 def measure_blackjax(name: str, dense: bool) -> dict[str, float]:
@@ -183,6 +184,18 @@ def compare_multilevel(name: str) -> dict[str, float]:
     """NUTS has its default metric, as it would on a hierarchy."""
     ours, nuts = in_fresh_process("jaxrs", name), in_fresh_process("numpyro", name, "diagonal")
     return beside_nuts(ours, nuts["rate"], nuts["cold"])
+
+
+def compare_solved(name: str) -> dict[str, float]:
+    """NUTS has a dense metric, which suits this posterior best."""
+    ours, nuts = in_fresh_process("jaxrs", name), in_fresh_process("numpyro", name, "dense")
+    gaps = np.abs(np.subtract(ours["means"], nuts["means"])) / ours["sds"]
+    return beside_nuts(ours, nuts["rate"], nuts["cold"]) | {"gap in means, sds": gaps.max()}
+
+
+def moments(draws: dict[str, np.ndarray]) -> dict[str, Any]:
+    columns = np.hstack([np.reshape(draws[k], (len(draws[k]), -1)) for k in sorted(draws)])
+    return {"means": columns.mean(axis=0).tolist(), "sds": columns.std(axis=0).tolist()}
 
 
 def beside_nuts(ours: dict[str, float], rate: float, cold: float) -> dict[str, float]:
@@ -250,6 +263,8 @@ if __name__ == "__main__":
         print(json.dumps(work(*rest)))
     elif first == "--multilevel":
         main(rest or MULTILEVEL, compare_multilevel)
+    elif first == "--solvers":
+        main(rest or list(scientific.SOLVED), compare_solved)
     elif first == "--against":
         with against.beside(rest[0]) as measure:
             main(rest[1:] or list(posteriordb.TEN), measure)

@@ -10,7 +10,7 @@ from jaxrs.runtime.jaxprs import equations, unfold
 
 # These run users' Python or native code, which may not be safe on threads.
 _RUN_ALONE = CALLBACKS | {"ffi_call"}
-_WORK_OF_A_CALLBACK = 2**16
+_WORK_OF_A_CALLBACK = 2**17
 
 
 class Cost(NamedTuple):

@@ -23,6 +23,7 @@ _OF_ONE_POINT: dict[str, Callable[..., Any]] = {
     "unvmap_all": jnp.all,
     "unvmap_max": jnp.max,
     "nonbatchable": lambda x: x,
+    "nontraceable": lambda x: x,
 }
 _WILD = CALLBACKS | {"while", "linear_solve", *_OF_ONE_POINT}
 

@@ -39,6 +39,10 @@ def scan(
         if target.operands is target.density.operands:
             points[::2] = in_likely_boxes(target, rng, points[::2])
         values = target.values(points)
+        finite, others = (np.flatnonzero(x) for x in (np.isfinite(values), ~np.isfinite(values)))
+        distinct = np.unique(points[finite[: 4 * most]], axis=0, return_index=True)[1]
+        kept = np.append(finite[distinct], others[:: len(others) // most + 1])
+        points, values = points[kept], values[kept]
     undefined = np.isnan(values)
     if not np.isfinite(values).any():
         if undefined.any():
@@ -49,7 +53,7 @@ def scan(
         pairs = zip(layout.names, layout.supports, strict=True)
         name = next((name for name, x in pairs if not x.logarithmic().any()), layout.names[0])
         raise ModelError(
-            f"Found no point of finite density: the log-density was -inf at all {len(points):,} "
+            "Found no point of finite density: the log-density was -inf at all the "
             "points tried. Check that the data are possible under the likelihood. If the prior is "
             "-inf outside a range, declare that range for each parameter, so that the search looks "
             f'there: params={{"{name}": jaxrs.interval(low, high)}}. {LOG_SCALE_HINT}'
