@@ -90,7 +90,9 @@ def measure_jaxrs(name: str, with_overheads: bool = False) -> dict[str, float]:
         jaxrs.draw(jax.random.key(2), envelope, count)
         return count / (time.perf_counter() - start)
 
-    count = int(rate(int(rate(500) / 5) + 100) * WARM_SECONDS) + 500
+    count = 500
+    for share in (0.1, 0.3, 1):
+        count = int(rate(count) * share * WARM_SECONDS) + 500
     rates, one_core = [], [math.nan]
     for _ in range(3):
         rates.append(rate(count))

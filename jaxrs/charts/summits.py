@@ -40,7 +40,9 @@ def summits(probe: Probe, guess: jax.Array, width: jax.Array) -> tuple[jax.Array
         is_concave = usable & (variance > 0) & (variance < np.inf)
         width = jnp.where(is_concave, jnp.sqrt(variance), now.width)
         newton, last = slope * width**2, jnp.abs(now.step)
-        done = is_concave & (last < 2.5 * width) & (jnp.abs(newton) < 0.8 * width)
+        # On an exponential flank Newton's step is short however far off the mode is.
+        nearness = jnp.where(high - low < 2.5 * width, 0.8, 0.15)
+        done = is_concave & (last < 2.5 * width) & (jnp.abs(newton) < nearness * width)
 
         length = jnp.maximum(jnp.abs(newton), 0.5 * width)
         is_slow = (now.count >= _TRUSTED_STEPS) & (now.count % 2 == 0) & (length > width)

@@ -17,7 +17,7 @@ from jaxrs.model.layout import Params
 from jaxrs.runtime.derivatives import with_plain_gradient
 from jaxrs.runtime.streams import Stream
 from jaxrs.search.types import Frame, Peaks, Thoroughness
-from jaxrs.surface.undefined import UndefinedCheck
+from jaxrs.surface.undefined import Met, UndefinedCheck
 
 # Raises that have cost this much acceptance in all, in log units, call for a new proposal.
 _RUINOUS = np.log(1.5)
@@ -47,7 +47,7 @@ class Cover:
     refit: Callable[[np.ndarray], "Cover"] | None = None  # a new cover that knows these points
     summits: np.ndarray | None = None  # peaks that the fit found
     thoroughness: Thoroughness | None = None
-    undefined_depth: float = np.inf  # below the peak, of the highest undefined region met
+    met: Met = Met()  # noqa: RUF009
     certificate: Certificate | None = None
     log_mass_outside: float = -np.inf  # a searched limit, for outside the certificate's region
     squeeze: Callable[[np.ndarray, int], Squeezed] | None = None  # only if the bound cannot rise

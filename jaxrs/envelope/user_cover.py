@@ -24,7 +24,7 @@ from jaxrs.search.landscape import crowd_if_rugged
 from jaxrs.search.ridges import find_ridges
 from jaxrs.search.types import Frame, Peaks, Rigour, comparable, quartile_frame
 from jaxrs.surface.surface import posterior_surface
-from jaxrs.surface.undefined import UndefinedCheck
+from jaxrs.surface.undefined import Met, UndefinedCheck
 
 MARGIN = 0.002
 REMEDY = "Use a proposal with heavier tails there, or mix one in with Proposal.mixture."
@@ -38,7 +38,7 @@ class Search(NamedTuple):
     pilot: Block
     frame: Frame
     undefined: UndefinedCheck
-    undefined_depth: float
+    met: Met
     points: np.ndarray  # everywhere that was looked at before the ascents
     peaks: Peaks
 
@@ -71,7 +71,8 @@ def search(
     others = np.vstack([swept, far] if known is None else [swept, far, known])
     points, values = np.vstack([drawn, others]), np.hstack([drawn_ratios, ratio.values(others)])
     undefined = UndefinedCheck(target, anchor)
-    depth = undefined.examine(points[~np.isfinite(values)], frame)
+    # This frame is the proposal's, and says little of what is near the mass.
+    met = Met(undefined.examine(points[~np.isfinite(values)], frame).depth)
 
     starts = np.vstack([anchor, _best_of_each_combination(points, values, discrete)])
     if rigour:
@@ -81,7 +82,7 @@ def search(
             starts = np.vstack([starts, crowd.points[highest]])
     ridges = find_ridges(target, frame, float(np.nanmax(heights)))
     peaks = search_bound(ratio, rng, frame, points, values, starts, ridges)
-    return Search(ratio, block, frame, undefined, depth, points, peaks)
+    return Search(ratio, block, frame, undefined, met, points, peaks)
 
 
 def _best_of_each_combination(
@@ -146,7 +147,7 @@ def user_cover(
         margin=MARGIN,
         frame=found.frame,
         undefined=found.undefined,
-        undefined_depth=found.undefined_depth,
+        met=found.met,
         pilot=Tally.of(found.pilot.log_ratios),
         stream=stream,
         description="your proposal",

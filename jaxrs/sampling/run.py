@@ -51,7 +51,7 @@ class Run:
         self._discarded += self.tally.proposals
         self.tally, self._planned, self._consumed = Tally(), 0, 0
         self._compared = False
-        self._nearest_undefined, self._undefined_depth = np.inf, cover.undefined_depth
+        self._met = cover.met
         self._squeezed = self._rows_only and cover.squeeze is not None
         capacity = self.wanted + (_MOST_SPECULATED + 1) * cover.ratio.block_size
         self.ledger = Ledger(
@@ -145,11 +145,8 @@ class Run:
     def _examine(self, undefined: np.ndarray) -> None:
         """Overflow far out recurs harmlessly, so only a NaN nearer in than before is studied."""
         frame = self.cover.frame
-        nearest = np.fmin.reduce(frame.radii(undefined)) if len(undefined) else np.inf
-        if nearest < self._nearest_undefined:
-            depth = self.cover.undefined.examine(undefined, frame)
-            self._nearest_undefined = nearest
-            self._undefined_depth = min(self._undefined_depth, depth)
+        if len(undefined) and (frame.radii(undefined) < self._met.radius).any():
+            self._met = self._met.merge(self.cover.undefined.examine(undefined, frame))
 
     def _adopt(self, cover: Cover) -> None:
         if cover is self.cover:
@@ -184,8 +181,8 @@ class Run:
         }
         if self.cover.ratio.normalized:
             attrs |= {"log_evidence": tally.log_mean, "log_evidence_se": tally.log_mean_se}
-        if self._undefined_depth < np.inf:
-            attrs["undefined_depth"] = self._undefined_depth
+        if self._met.depth < np.inf:
+            attrs["undefined_depth"] = self._met.depth
         if self.cover.thoroughness is not None:
             attrs |= self.cover.thoroughness._asdict()
         if certificate := self.cover.certificate:

@@ -15,7 +15,7 @@ from jaxrs.search.peaks import Terrain
 from jaxrs.search.ripples import rippled_axes
 from jaxrs.search.types import Frame, Peaks, Rigour, Thoroughness
 from jaxrs.surface.surface import Surface
-from jaxrs.surface.undefined import UndefinedCheck
+from jaxrs.surface.undefined import Met, UndefinedCheck
 from jaxrs.surface.witness import StartAgainError
 
 MOST_MODES = 1024
@@ -35,7 +35,7 @@ class Landscape(NamedTuple):
     modes: list[Mode]  # the heaviest first
     thoroughness: Thoroughness
     crowd: Crowd | None = None
-    undefined_depth: float = np.inf
+    met: Met = Met()
 
 
 def find_modes(
@@ -51,12 +51,12 @@ def find_modes(
     )
     peaks = climb(target, starts, unit, 60)
     target.require_precise(peaks.points[:1])
-    depth = UndefinedCheck(target, peaks.points[0]).examine(points[~np.isfinite(values)])
+    met = UndefinedCheck(target, peaks.points[0]).examine(points[~np.isfinite(values)])
     first = refine(target, peaks.points[0])
     if first.settled:
         _require_true_gradients(target, first.frame)
     landscape = _around(target.measured_by(first.frame), first, peaks, rng, rigour, axes)
-    return landscape._replace(undefined_depth=depth)
+    return landscape._replace(met=met)
 
 
 def _require_true_gradients(target: Surface, frame: Frame) -> None:

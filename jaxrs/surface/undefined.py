@@ -5,7 +5,7 @@ if they could hold no mass to speak of: the density has died away before them, o
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,19 +40,29 @@ def undefined_error(target: Surface, point: np.ndarray, detail: str = "") -> Mod
     return ModelError(f"The log-density is {value} at {target.describe(point)}{detail}. {_HINT}")
 
 
+class Met(NamedTuple):
+    """What is known of the undefined points that have been examined."""
+
+    depth: float = np.inf  # of the highest, below the peak
+    radius: float = np.inf  # of the nearest, in the posterior's own frame
+
+    def merge(self, other: "Met") -> "Met":
+        return Met(*map(min, self, other))
+
+
 @dataclass(frozen=True)
 class UndefinedCheck:
     target: Surface
     anchor: np.ndarray  # a point of high, finite density
 
-    def examine(self, points: np.ndarray, frame: Any = None) -> float:
-        """How far below the peak the nearest undefined points begin; ModelError if not far enough.
+    def examine(self, points: np.ndarray, frame: Any = None) -> Met:
+        """Raise ModelError if the nearest of these points of no finite density could hold mass.
 
         A `frame` that whitens the posterior tells better which of them are near its mass.
         """
         points = points[np.isfinite(points).all(axis=1)]
         if not len(points):
-            return np.inf
+            return Met()
         values = self.target.values(points)
         order = np.argsort((frame.radii if frame else self._remoteness)(points), kind="stable")
         points, values = points[order], values[order]
@@ -72,7 +82,8 @@ class UndefinedCheck:
             least, thick = min(least, depth), thick + (thickness == 1)
             if thick == _EXAMINED:
                 break
-        return float(least)
+        radii = frame.radii(points[np.isnan(values)]) if frame else []
+        return Met(float(least), float(np.fmin.reduce(radii, initial=np.inf)))
 
     def _remoteness(self, points: np.ndarray) -> np.ndarray:
         """Below 1 where every parameter has a value that anyone might try."""

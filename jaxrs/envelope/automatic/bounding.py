@@ -27,7 +27,7 @@ from jaxrs.runtime.streams import Stream
 from jaxrs.search import probes
 from jaxrs.search.exploration import add_modes
 from jaxrs.surface.roof import Roof
-from jaxrs.surface.undefined import UndefinedCheck
+from jaxrs.surface.undefined import Met, UndefinedCheck
 
 _SURPRISE = 0.15  # in the log of the bound
 
@@ -84,9 +84,9 @@ def _searched(fit: Fit) -> Fit:
     return fit.remembering(best.peaks)._replace(rounds=(*others, best))
 
 
-def _require_defined(fit: Fit) -> tuple[UndefinedCheck, float]:
+def _require_defined(fit: Fit) -> tuple[UndefinedCheck, Met]:
     check = UndefinedCheck(fit.site.target, fit.site.modes[0].frame.centre)
-    return check, min(fit.visits.check_undefined(check, fit.frame), fit.site.undefined_depth)
+    return check, fit.visits.check_undefined(check, fit.frame).merge(fit.site.met)
 
 
 def _with_the_groups(fit: Fit, best: Round) -> Round:
@@ -118,7 +118,7 @@ def _refitted(
 
 
 def _cover(fit: Fit, demand: Demand, journal: Journal) -> Cover:
-    site, (undefined, depth) = fit.site, _require_defined(fit)
+    site, (undefined, met) = fit.site, _require_defined(fit)
     best = min((round_ for round_ in fit.rounds if round_.searched), key=lambda round_: round_.top)
     # A search made after this proposal's own may have met a peak that is higher under it too.
     if (above := best.ratio.values(fit.summits) > best.top + effort.MARGIN / 2).any():
@@ -147,7 +147,7 @@ def _cover(fit: Fit, demand: Demand, journal: Journal) -> Cover:
         margin=effort.MARGIN,
         frame=fit.frame,
         undefined=undefined,
-        undefined_depth=depth,
+        met=met,
         pilot=best.tally,
         stream=stream,
         description=description,

@@ -20,6 +20,7 @@ from jaxrs.search.modes import Mode
 from jaxrs.search.types import Frame, Thoroughness
 from jaxrs.surface.roof import Roof
 from jaxrs.surface.surface import Surface
+from jaxrs.surface.undefined import Met
 
 
 class Site(NamedTuple):
@@ -33,14 +34,12 @@ class Site(NamedTuple):
     masses: tuple[Mode, ...] = ()  # the same, each moved to where its mass is
     crowd: Crowd | None = None
     thoroughness: Thoroughness | None = None
-    undefined_depth: float = np.inf
+    met: Met = Met()
 
     def on(self, landscape: Landscape, rng: np.random.Generator) -> "Site":
-        modes, thoroughness, crowd, depth = landscape
+        modes, thoroughness, crowd, met = landscape
         target = self.target.measured_by(modes[0].frame)
-        site = self._replace(
-            target=target, crowd=crowd, thoroughness=thoroughness, undefined_depth=depth
-        )
+        site = self._replace(target=target, crowd=crowd, thoroughness=thoroughness, met=met)
         return site.with_modes(modes, rng)
 
     def with_modes(self, modes: list[Mode], rng: np.random.Generator) -> "Site":

@@ -7,7 +7,7 @@ import numpy as np
 from jaxrs.envelope.automatic.mixture_ratio import MixtureRatio
 from jaxrs.search.types import Frame
 from jaxrs.surface.surface import Surface
-from jaxrs.surface.undefined import UndefinedCheck
+from jaxrs.surface.undefined import Met, UndefinedCheck
 
 
 class Visits:
@@ -45,5 +45,5 @@ class Visits:
         self._points, self._heights, self._scored = [points], [heights], (ratio, ratios)
         return points, heights, ratios
 
-    def check_undefined(self, check: UndefinedCheck, frame: Frame) -> float:
+    def check_undefined(self, check: UndefinedCheck, frame: Frame) -> Met:
         return check.examine(np.vstack(self._undefined), frame)

@@ -25,7 +25,7 @@ from jaxrs.search.ascent import climb
 from jaxrs.search.polish import polish
 from jaxrs.search.types import Frame, comparable, quartile_frame
 from jaxrs.surface.surface import posterior_surface
-from jaxrs.surface.undefined import UndefinedCheck
+from jaxrs.surface.undefined import Met, UndefinedCheck
 
 MAX_DIMENSION = 6
 _SHARES = (0.98, 0.8, 0.3, 0.03)  # of the mass under the roofs that is to be under the floors
@@ -161,7 +161,7 @@ def from_boxes(density: Density, searched: Cover) -> Cover:
         description=f"{len(boxes.roof):,} boxes",
         remedy=searched.remedy,
         thoroughness=searched.thoroughness,
-        undefined_depth=searched.undefined_depth,
+        met=Met(searched.met.depth),
         certificate=proof.certificate(boxes),
         log_mass_outside=proof.log_mass_outside(boxes),
         squeeze=ratio.squeeze,
