@@ -18,6 +18,7 @@ EXPECTED = {
     "compare_models": r"evidence favours the curve by \d+.*LOO ranks \['curve', 'line'\]",
     "modes": r"2 modes.*P\(theta > 0\) = 0\.(69|70|71)",
     "period": r"period 7\.3[01]\d days, among \d+ peaks",
+    "ode": r"R0 is between 3\.[0-3]\d and 3\.[4-7]\d",
     "hierarchy": r"for mu, tau, then 8 groups.*mean 3\.[567]",
     "change_point": r"P\(k = 12\) = 0\.4[45]",
     "certified": r"certified: P\(theta > 5\) = 0\.10",

@@ -33,6 +33,7 @@ def test_a_narrow_spike_is_found(proposal):
     assert_mean(jaxrs.draw(KEY, envelope, 10_000)["theta"] > 5, 0.1)
 
 
+@pytest.mark.lengthy
 def test_tiny_acceptance_probabilities_are_resolved():
     model = target(lambda x: jnp.where(x < 1e-5, 0.0, np.log(1e-12)), interval(0, 1))
     envelope = jaxrs.fit_envelope(KEY, model, proposal=uniform(), log_bound=0.0)
@@ -56,6 +57,7 @@ def test_far_tails_of_a_normal(low, high, mean, sign):
     assert_follows(x, stats.truncnorm(low, high).cdf)
 
 
+@pytest.mark.lengthy
 def test_data_far_from_the_prior():
     model = Model(
         {"t": interval(-1, 1, 2)}, flat, lambda p, y: norm.logpdf(y, p["t"], 0.1), [50, 50]
@@ -166,6 +168,7 @@ def test_scales_twelve_orders_apart_and_nearly_collinear():
     assert_follows(b - 0.9999 * a, stats.norm(0, np.sqrt(1 - 0.9999**2)).cdf)
 
 
+@pytest.mark.lengthy
 def test_peaks_made_of_rounding_error_are_not_believed():
     """At a + b = 1e17 these gammalns cancel to noise that stands far above the true mode."""
     rng = np.random.default_rng(0)

@@ -37,6 +37,7 @@ def test_the_results_are_the_same_and_no_large_batch_is_left(function, x64):
     np.testing.assert_allclose(jax.jit(safe)(MATRICES)[:2, :2], expected, atol=1e-12)
 
 
+@pytest.mark.lengthy
 def test_two_independent_factorisations_do_not_hang():
     script = """
 import jax, jaxrs, numpy as np

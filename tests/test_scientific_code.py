@@ -81,16 +81,17 @@ NORMALS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [x if x.startswith("c") else pytest.param(x, marks=lengthy) for x in NORMALS]
-)
+MARKS = {"long loop": slow, "bisection": slow, "endless far out": lengthy, "root finder": lengthy}
+
+
+@pytest.mark.parametrize("name", [pytest.param(x, marks=MARKS.get(x, ())) for x in NORMALS])
 def test_any_function_that_jax_can_run(name):
     for idata in on_three_keys(target(NORMALS[name])):
         assert_follows(idata.posterior["x"], stats.norm.cdf)
         checks.assert_evidence(idata, np.log(2 * np.pi) / 2)
 
 
-@lengthy
+@slow
 def test_a_loop_that_never_ends_beside_the_mass_is_an_error():
     model = target(lambda x: -(x**2) / 2 + 0 * counted_to(jnp.where(x > 1, np.inf, 3)))
     with pytest.raises(jaxrs.ModelError, match="never ends, at x = 1.*has mass"):
@@ -176,7 +177,7 @@ def test_a_density_that_is_always_defined_records_nothing():
     assert "undefined_depth" not in idata.sample_stats.attrs
 
 
-@lengthy
+@slow
 def test_a_step_in_unix_time():
     t = 1.7e9 + 3600 * np.arange(200.0)
     y = np.random.default_rng(0).normal(np.arange(200) >= 120, 1)

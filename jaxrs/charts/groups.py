@@ -28,7 +28,7 @@ _WIDEST = np.log(1e50)  # a scale beyond this says only that there was no curvat
 # Down the neck a group's spread shrinks towards the spacing of floats, where the centred density is
 # rounding error. Below this many spacings it counts as undefined, which is an error unless the
 # density has died away by then.
-_FEWEST_SPACINGS = 1024
+_FEWEST_SPACINGS, _FEWEST_IN_A_PIVOT = 1024, 64
 
 
 class Grouping(NamedTuple):
@@ -149,10 +149,13 @@ class _Newton(Slots):
         gradient, bend = self._expansion(self.shared(point), operands, usual)
         probes = np.broadcast_to(np.eye(width)[:, None], (width, *first.shape))
         padding = ~self.filled[:, :, None] * np.eye(width)
-        factor = _factorise(padding - jax.vmap(bend, out_axes=2)(probes))
+        factor = _factorise(precision := padding - jax.vmap(bend, out_axes=2)(probes))
         mode = first + _apply(factor.root, _apply(factor.root.swapaxes(1, 2), gradient))
         sound = (jnp.abs(mode) < np.inf) & (factor.log_scales < _WIDEST)
         sound &= (factor.log_scales > -np.inf) & jnp.isfinite(factor.root).all(axis=2)
+        if self.gaussian and width > 1:  # a pivot can be what is left of far larger numbers
+            pivots, diagonal = jnp.exp(-2 * factor.log_scales), precision.diagonal(0, 1, 2)
+            sound &= (pivots > _FEWEST_IN_A_PIVOT * np.finfo(float).eps * diagonal) & (diagonal > 0)
         sound = sound.all(axis=1, keepdims=True)
         root, inverse = (jnp.where(sound[..., None], x, np.eye(width)) for x in factor[:2])
         # Normal groups are proposed with no heavy tail that could make up for a failure.

@@ -82,7 +82,7 @@ class Hulls:
         if self.concave:
             count = max(math.ceil(math.sqrt(2.6 * groups)), 8) | 1
             return math.sqrt(3) * scipy.special.ndtri((np.arange(count) + 0.5) / count)
-        return np.linspace(-_REACH, _REACH, max(math.ceil(8 * math.sqrt(groups)), 64) | 1)
+        return np.linspace(-_REACH, _REACH, max(math.ceil(8 * math.sqrt(groups)), 128) | 1)
 
     def _stretched(self, places: Any) -> tuple[Any, Any]:
         """In widths from the mode, with the derivative. It makes a power-law tail exponential."""

@@ -48,6 +48,8 @@ def summits(probe: Probe, guess: jax.Array, width: jax.Array) -> tuple[jax.Array
         is_slow = (now.count >= _TRUSTED_STEPS) & (now.count % 2 == 0) & (length > width)
         length = jnp.where(is_concave & ~is_slow, length, jnp.fmax(length, 3 * last))
         length = jnp.where(now.count == 0, jnp.clip(2 * length, max=3 * width), length)
+        # Near an inflection Newton would leap to where the density overflows.
+        length = jnp.where(now.count == 0, length, jnp.minimum(length, 16 * last))
         room = jnp.where(is_below, high - place, place - low)
         is_halved = ~usable | ((room < np.inf) & (length > width) & (is_slow | (length > room)))
         step = jnp.where(is_below, 1, -1) * jnp.where(is_halved, room / 2, length)

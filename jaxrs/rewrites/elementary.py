@@ -55,9 +55,13 @@ def log(x: jax.Array) -> jax.Array:
 log.defjvps(lambda tangent, _, x: tangent / x)
 
 
+@jax.custom_jvp
 @jax.jit
 def log1p(x: jax.Array) -> jax.Array:
     return _log(lax.add(x, 1.0), x)
+
+
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
 def cos_of_turns(turns: jax.Array) -> jax.Array:

@@ -122,8 +122,9 @@ class _Host:
         ]
         axes = np.ndim(skipped)
         batch = np.broadcast_shapes(np.shape(skipped), *(x.shape[:axes] for x in arrays))
+        count = int(np.prod(batch))
         results = [
-            np.full((int(np.prod(batch)), *x.shape), np.nan if x.dtype.kind in "fc" else 0, x.dtype)
+            np.full((count, *x.shape), np.nan if x.dtype.kind in "fc" else 0, x.dtype)
             for x in self._likes
         ]
 
@@ -131,7 +132,7 @@ class _Host:
             shape = x.shape[axes:]
             if x.shape[:axes] == (1,) * axes:
                 return x.reshape(1, *shape)
-            return np.broadcast_to(x, batch + shape).reshape(len(results[0]), *shape)
+            return np.broadcast_to(x, batch + shape).reshape(count, *shape)
 
         wanted = ~np.broadcast_to(skipped, batch).ravel()
         fill = functools.partial(self._fill, results, list(map(rows, arrays)), wanted, axes > 0)

@@ -2,6 +2,7 @@
 
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.host import worker_count
@@ -27,7 +28,8 @@ class Pipeline:
             indices = range(self._unlaunched, planned, self._stride)[:size]
             if not indices or (len(indices) < size and (self._in_flight or self._ready)):
                 break
-            self._in_flight.append(self._pool.submit(self._judge, indices))
+            # With the deadline, which a block of slow callbacks must see.
+            self._in_flight.append(self._pool.submit(copy_context().run, self._judge, indices))
             self._unlaunched += len(indices) * self._stride
         if not self._ready:
             while not self._in_flight[0].done() and not wait([self._in_flight[0]], 0.1).done:

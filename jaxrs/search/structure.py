@@ -39,7 +39,8 @@ class Hierarchy(NamedTuple):
     def is_plainly_one(self) -> bool:
         """Any model with a scale has a split of sorts. This one has many groups, drawn well."""
         is_drawn_well = self.split.gaussian or self.is_scalar
-        fewest = max(len(self.split.outer), 0 if len(self.pushes) else FEW_GROUPS)
+        widest = min(max(map(len, self.split.groups)), FEW_GROUPS)
+        fewest = max(len(self.split.outer), widest, 0 if len(self.pushes) else FEW_GROUPS)
         return is_drawn_well and len(self.split.groups) > fewest
 
     def account(self, layout: Layout) -> str:

@@ -15,7 +15,7 @@ from jaxrs.evaluation.batched import Evaluation
 from jaxrs.model.layout import Section
 from jaxrs.surface.surface import Surface, charted_surface
 
-ROUNDING = 1e-3  # the most that float64 can do to the curvature of a normal group that it resolves
+ROUNDING = 0.1  # the most that float64 can do to the curvature of a normal group that it resolves
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -131,7 +131,7 @@ def test_mass_beyond_the_region_is_still_drawn(monkeypatch):
 def test_a_false_roof_is_an_error_and_never_raised_quietly(bioassay):
     old = bioassay._bound.latest.ratio
     boxes = old.boxes._replace(roof=old.boxes.roof - 0.5)
-    ratio = BoxRatio(old.region, boxes, old.density, old.tail, old.log_tail_bound)
+    ratio = BoxRatio(old.region, boxes, old.tail, old.log_tail_bound)
     broken = jaxrs.Envelope(
         bioassay.model, replace(bioassay._bound.latest, ratio=ratio, log_bound=ratio.log_bound)
     )

@@ -34,6 +34,7 @@ def test_log_ratio_checks_its_argument(bioassay_envelope):
         bioassay_envelope.log_ratio({"alpha": [1.0, 2.0], "beta": 1.0})
 
 
+@pytest.mark.lengthy
 def test_a_ratio_that_keeps_rising_is_an_error():
     barely_proper = target(lambda x: -0.55 * jnp.log1p(x**2))
     with pytest.raises(jaxrs.EnvelopeError, match="keeps rising"):

@@ -23,6 +23,7 @@ def test_the_rate_of_an_exponential_over_a_tail(start):
     assert knobs["rate"] == pytest.approx((start + np.sqrt(start**2 + 4)) / 2, rel=0.02)
 
 
+@pytest.mark.lengthy
 def test_a_best_setting_on_the_brink_stays_bounded():
     model = textbook.target(lambda x: jstats.norm.logpdf(x, 1, 2))
     knobs = jaxrs.tune_proposal(KEY, model, lambda k: textbook.normal(*k), np.array([0.0, 4.0]))
@@ -30,6 +31,7 @@ def test_a_best_setting_on_the_brink_stays_bounded():
     assert jaxrs.fit_envelope(KEY, model, proposal=textbook.normal(*knobs)).acceptance > 0.95
 
 
+@pytest.mark.lengthy
 def test_a_family_that_never_bounds_is_refused():
     model = textbook.target(jstats.cauchy.logpdf)
     with pytest.raises(jaxrs.EnvelopeError, match="No knobs"):

@@ -109,6 +109,7 @@ def test_points_outside_the_support_are_rejected_whatever_the_density_says():
     assert_follows(jaxrs.draw(KEY, envelope, 20_000)["x"], stats.uniform.cdf)
 
 
+@pytest.mark.lengthy
 def test_integers_beside_continuous_parameters():
     given = Proposal.from_distributions(
         {"k": dist.DiscreteUniform(0, 24), "rates": dist.Gamma(4.0, np.array([1.5, 4.0]))}

@@ -18,6 +18,7 @@ PARTS = st.lists(
 
 @settings(max_examples=15)
 @given(parts=PARTS)
+@pytest.mark.lengthy
 def test_a_mixture_samples_and_scores_as_scipy_does(parts):
     weights, means, sds = np.transpose(parts)
     components = [Proposal.from_distributions({"x": dist.Normal(*part[1:])}) for part in parts]

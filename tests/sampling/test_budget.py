@@ -72,8 +72,8 @@ def test_max_seconds_covers_the_fit():
 
 
 def test_sizes_beyond_the_limits_are_refused_before_any_work():
-    wide = jaxrs.Model({"x": jaxrs.real(10**4)}, lambda p: -(p["x"] ** 2).sum())
-    with pytest.raises(jaxrs.ModelError, match="10,000 parameters.*at most 300"):
+    wide = jaxrs.Model({"x": jaxrs.real(10**5)}, lambda p: -(p["x"] ** 2).sum())
+    with pytest.raises(jaxrs.ModelError, match="100,000 parameters.*at most 300"):
         jaxrs.sample(KEY, wide)
     with pytest.raises(jaxrs.BudgetError, match="GiB.*batches"):
         jaxrs.draw(KEY, classic.bioassay(), 10**12, max_proposals=10**15)

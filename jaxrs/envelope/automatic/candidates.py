@@ -97,7 +97,7 @@ def _in_groups(
         if looks_log_concave(plain, hierarchy):
             ways["groups under tangents"] = functools.partial(hull_site, True)
         ways["groups under heavy-tailed hulls"] = functools.partial(hull_site, False)
-    if plain.layout.dimension <= MAX_DIMENSION and not hierarchy.split.gaussian:
+    if plain.layout.dimension <= MAX_DIMENSION:
         ways["nearly normal groups"] = field_site
     for name, way in ways.items():
         journal.stage(f"surveying {name}")

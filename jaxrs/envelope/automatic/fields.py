@@ -20,7 +20,7 @@ def field_site(
     rng: np.random.Generator,
     rehearse: Rehearse,
 ) -> Site:
-    split, centre = hierarchy.split, hierarchy.start.copy()
+    split, centre = hierarchy.split._replace(gaussian=False), hierarchy.start.copy()
 
     def expanded_about(point: np.ndarray) -> Surface:
         usual = best_groups(plain, split.outer, point)

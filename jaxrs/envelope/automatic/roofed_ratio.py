@@ -4,6 +4,7 @@ Proposals are judged by the whole density. Searches see only the shared coordina
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,9 @@ class RoofedRatio:
         factors = shared.proposal.main, Noise(len(inner), normal=roof.top == 0)
         proposal = Product(factors, (roof.axes, inner))
         return cls(roof, shared, MixtureRatio(roof.whole, proposal, on_host=shared.on_host))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RoofedRatio.of, (self.target, self.shared)
 
     @property
     def block_size(self) -> int:

@@ -180,6 +180,7 @@ def test_a_funnel_with_no_split_is_refused(three_groups):
 
 
 @pytest.mark.parametrize("guarded", [False, True], ids=["NaN gradient", "zero gradient"])
+@pytest.mark.slow
 def test_mass_is_kept_where_the_charts_own_arithmetic_fails(guarded):
     """Newton's steps start where the density is zero, for some values of the shared parameters."""
     y = np.array([1.3, 0.6, 2.1])

@@ -49,6 +49,7 @@ def test_a_mode_on_the_boundary(power):
 
 
 @pytest.mark.parametrize(("dimension", "acceptance"), [(1, 0.7), (2, 0.5), (3, 0.35), (4, 0.2)])
+@pytest.mark.lengthy
 def test_many_equal_modes(dimension, acceptance):
     idata = sampled(hard.egg_box(dimension), acceptance)
     x = idata.posterior["x"].values
@@ -57,6 +58,7 @@ def test_many_equal_modes(dimension, acceptance):
     assert_evidence(idata, 0.0)
 
 
+@pytest.mark.lengthy
 def test_both_labellings_of_a_mixture_come_equally_often():
     mu = sampled(hard.unordered_mixture(), 0.3).posterior["mu"]
     assert_mean(mu[..., 0] < mu[..., 1], 0.5)
@@ -106,6 +108,7 @@ def test_a_mode_that_turns_up_while_sampling_leads_to_a_refit(monkeypatch):
     assert_mean(idata.posterior["x"] > 6, 0.5)
 
 
+@pytest.mark.lengthy
 def test_a_curve_is_followed_by_warps_however_few_draws_are_wanted():
     model = hard.banana()
     few, many = (jaxrs.fit_envelope(KEY, model, draws=draws) for draws in (100, 10**6))

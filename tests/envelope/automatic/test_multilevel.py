@@ -123,7 +123,7 @@ def test_other_hierarchies_match_nuts(name, x64):
     assert checks.highest_ratio_by_scipy(envelope, 6) <= log_bound
 
 
-@lengthy
+@slow
 def test_groups_with_two_modes_and_no_data_against_a_heavy_tail():
     """A Cauchy prior meets data far from it, and data that are all zeros leave it one tail."""
     y = np.array([0, 0, 0, 1, 3, 2, 30, 0, 1, 2, 0, 12])
