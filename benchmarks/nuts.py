@@ -89,9 +89,11 @@ def warm(
             chains = list(pool.map(lambda state: chain(state, legs), states))
         return time.perf_counter() - start, chains
 
-    both(2)
-    legs = int(np.clip(seconds / both(1)[0], 1, 200))
-    elapsed, chains = min((both(legs) for _ in range(3)), key=lambda timed: timed[0])
+    both(1)
+    runs = [both(1)]
+    if runs[0][0] < 10 * seconds:  # a longer leg is steady enough by itself
+        runs = [both(int(np.clip(seconds / runs[0][0], 1, 200))) for _ in range(3)]
+    elapsed, chains = min(runs, key=lambda timed: timed[0])
     points, diverging = map(np.stack, zip(*chains, strict=True))
     ess = smallest_ess(model, points) if arguments is None else _smallest_of_rows(points)
     return ess / elapsed, float(diverging.mean())

@@ -10,6 +10,7 @@ from jaxrs.charts.warps import MOST_WARPED
 from jaxrs.envelope.automatic.effort import (
     CLOSE_WITHOUT_GROUPS,
     CLOSE_WITHOUT_WARPS,
+    FEW_DIMENSIONS,
     MAX_DIMENSION,
 )
 from jaxrs.envelope.automatic.fields import field_site
@@ -45,7 +46,12 @@ def candidates(
     are_few = not hierarchy.split.gaussian and len(hierarchy.split.groups) <= FEW_GROUPS
     if hierarchy.is_plainly_one and (not are_few or survey.closeness() < CLOSE_WITHOUT_GROUPS):
         return itertools.chain(grouped, ungrouped)
-    if (plain := survey.plain()) is not None and hierarchy.is_mostly_shared:
+    # Without warps, nothing could follow so many shared coordinates.
+    is_unwieldy = (
+        len(hierarchy.start) > MOST_WARPED and len(hierarchy.split.outer) > 2 * FEW_DIMENSIONS
+    )
+    is_unwieldy &= not hierarchy.split.gaussian
+    if (plain := survey.plain()) is not None and (hierarchy.is_mostly_shared or is_unwieldy):
         return ungrouped
     crowd = plain.crowd if isinstance(plain, Site) else None
     if crowd and set(crowd.terrain.axes) & set(hierarchy.split.inner):
