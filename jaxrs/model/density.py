@@ -31,9 +31,6 @@ class Shelf:
         self._items: OrderedDict[Hashable, Any] = OrderedDict()
         self._lock = threading.Lock()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Shelf, ()
-
     def get(self, key: Hashable, make: Callable[[], Item]) -> Item:
         with self._lock:
             item = self._items[key] = self._items.pop(key, None) or make()
