@@ -1,6 +1,6 @@
-"""Simulation-based calibration (Talts et al. 2018), and the coverage of the evidence's interval.
+"""Simulation-based calibration (Talts et al. 2018) of `sample_many`, and an audit of its bounds.
 
-    python -m benchmarks.calibration [data sets, 500 by default]
+    python -m benchmarks.calibration [data sets, 10,000 by default]
 
 Two checks are made of the draws. *Ranks*: the true parameters, and their log-density, must rank
 uniformly among the draws. *Tails*: the share of draws in the lowest twentieth of the posterior must
@@ -9,32 +9,29 @@ the running check. A fitted proposal is so near the posterior that this moves on
 the mass, which ranks can seldom see and the tails can.
 """
 
-import multiprocessing
 import sys
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import jaxrs
-from jaxrs.envelope.cover import Cover
-from jaxrs.runtime.devices import Devices
-from jaxrs.runtime.streams import Stream
-from jaxrs.sampling.ledger import Accepted
-from jaxrs.sampling.verdicts import Judge
-from models import classic, simulated
+from jaxrs.many import kernel
+from jaxrs.many.routes import Routes
+from jaxrs.many.tiles import take
+from models import classic, many, simulated
 
-MODELS = (
-    simulated.logistic_regression,
-    simulated.student_t_regression,
-    simulated.growth_curve,
-    simulated.binomial_hierarchy,
-)
-DRAWS = 4000
+MODELS = many.MODELS | {
+    build.__name__: build for build in (simulated.student_t_regression, simulated.growth_curve)
+}
+DRAWS, PLACING, WEIGHING = 1200, 200, 4096  # the first draws place the cut and the weighing points
 THRESHOLD = 1e-5  # on each p-value
+KEY = jax.random.key(0)
 
 
 class Score(NamedTuple):
@@ -43,49 +40,16 @@ class Score(NamedTuple):
     tail_variance: float
 
 
-class Report(NamedTuple):
-    refusals: int
-    scores: list[Score]
-    controls: list[Score]
-
-
-def _score(draws: Accepted, truth: np.ndarray, cover: Cover, stream: Stream) -> Score:
-    values = np.column_stack([draws.rows, draws.lp])
+def score(
+    values: np.ndarray, truth: np.ndarray, cut: float, lp: np.ndarray, log_weights: np.ndarray
+) -> Score:
+    """Each row of `values`, like `truth`, ends in a log-density. `lp` is of the weighing points."""
     ranks = ((values < truth).sum(axis=0) + 0.5) / (len(values) + 1)
-    # One batch of proposals places the cut, and another weighs what is below it.
-    placing, weighing = (cover.ratio.pilot(stream.child(i), 8192) for i in range(2))
-    first, second = (special.softmax(np.fmax(b.log_ratios, -np.inf)) for b in (placing, weighing))
-    cut = np.quantile(np.fmax(placing.lp, -1e300), 0.05, weights=first, method="inverted_cdf")
-    below = weighing.lp < cut
-    share = second @ below
-    variance = second**2 @ (below - share) ** 2 + share * (1 - share) / len(values)
-    return Score(ranks, np.mean(draws.lp < cut) - share, variance)
-
-
-def calibrate(index: int, data_sets: range) -> Report:
-    base, simulate = MODELS[index]()
-    refusals, scores, controls = 0, [], []
-    for seed in data_sets:
-        truth, data = simulate(np.random.default_rng([index, seed]))
-        model, key = base.with_data(data), jax.random.key(seed)
-        try:
-            envelope = jaxrs.fit_envelope(key, model)
-            idata = jaxrs.sample(key, envelope, draws=DRAWS, chains=1)
-        except jaxrs.JaxrsError:
-            refusals += 1
-            continue
-        with jax.enable_x64():
-            lp = model.log_prior(truth) + model.log_likelihood(truth, model.data).sum()
-        target = np.hstack([*truth.values(), np.asarray(lp)])
-        rows = np.column_stack([idata.posterior[name][0] for name in truth])
-        draws = Accepted(rows, idata.sample_stats["lp"].values[0], *[np.empty(0)] * 2)
-        cover, stream = envelope._bound.latest, Stream((index, seed))
-        scores.append(_score(draws, target, cover, stream))
-        low = replace(cover, log_bound=cover.log_bound - 1)
-        judge = Judge(low, Devices.default(), stream.child("control").key_data(), 10**9, False)
-        unchecked = judge(range(1))[0].accepted
-        controls.append(_score(unchecked.take(slice(DRAWS)), target, cover, stream))
-    return Report(refusals, scores, controls)
+    weights, below = special.softmax(np.fmax(log_weights, -np.inf)), lp < cut
+    share = weights @ below
+    share += weights**2 @ (below - share)  # a ratio's bias would add up over the data sets
+    variance = weights**2 @ (below - share) ** 2 + share * (1 - share) / len(values)
+    return Score(ranks, np.mean(values[:, -1] < cut) - share, variance)
 
 
 def ranks_p_value(scores: list[Score]) -> float:
@@ -102,45 +66,131 @@ def tails_p_value(scores: list[Score]) -> float:
     return 2 * stats.norm.sf(abs(gap) / np.sqrt(variance))
 
 
-def evidence_hits(data_sets: range) -> list[bool]:
-    """Whether the 95% interval holds the true evidence of a conjugate normal model."""
-    base, marginal = (
-        classic.normal_mean(np.zeros(10)),
-        stats.multivariate_normal(cov=np.eye(10) + 1),
-    )
-    hits = []
-    for seed in data_sets:
-        y = marginal.rvs(random_state=seed)
-        attrs = jaxrs.sample(jax.random.key(seed), base.with_data({"y": y})).sample_stats.attrs
-        hits.append(
-            abs(attrs["log_evidence"] - marginal.logpdf(y)) < 1.96 * attrs["log_evidence_se"]
+@contextmanager
+def under_a_low_bound() -> Iterator[None]:
+    with (
+        mock.patch.object(kernel, "MARGIN", kernel.MARGIN - 1),
+        mock.patch.object(kernel, "_offenders", lambda *_: np.zeros(0, int)),
+    ):
+        yield
+
+
+class Trial:
+    """A model on simulated data sets. The checks evaluate the user's functions, not jaxrs's."""
+
+    def __init__(self, name: str, count: int) -> None:
+        self.model = (case := MODELS[name]()).model
+        self.truths, self.datasets = case.stacked(count, seed=1)
+        self.mixtures: dict[int, Any] = {}  # of those that were not fitted alone
+        plain = Routes.finished_among
+
+        def watched(routes: Routes, indices: np.ndarray, devices: Any) -> Iterator[Any]:
+            for done in plain(routes, indices, devices):
+                for place, index in enumerate(indices[done.owners].tolist()):
+                    self.mixtures[index] = take(done.mixtures, place)
+                yield done
+
+        with mock.patch.object(Routes, "finished_among", watched):
+            self.idata = jaxrs.sample_many(KEY, self.model, self.datasets, draws=DRAWS, chains=1)
+
+    def _densities(self, point: jax.Array, data: dict) -> tuple[jax.Array, jax.Array]:
+        """On the parameters' own scale, and in unconstrained coordinates."""
+        model, (params, log_jacobian) = self.model, self.model._layout.constrain(point)
+        lp = model.log_prior(params) + model.log_likelihood(params, model.data | data).sum()
+        return lp, lp + log_jacobian
+
+    def scores(self) -> list[Score]:
+        free = jax.enable_x64()(jax.jit(jax.vmap(self.model._layout.unconstrain)))
+        evaluate = jax.enable_x64()(jax.jit(jax.vmap(self._densities, (0, None))))
+        draws = {k: np.moveaxis(self.idata.posterior[k].values[0], 1, 0) for k in self.truths}
+        lps, truths = self.idata.sample_stats["lp"].values[0].T, np.asarray(free(self.truths))
+
+        def scored(index: int) -> Score:
+            points, lp = np.asarray(free(take(draws, index))), lps[index]
+            first, data = points[:PLACING], take(self.datasets, index)
+            cloud = stats.multivariate_t(first.mean(axis=0), 1.2 * np.cov(first.T), 3, seed=index)
+            weighing = cloud.rvs(WEIGHING)
+            own, heights = jax.device_get(evaluate(np.vstack([truths[index], weighing]), data))
+            return score(
+                np.column_stack([points, lp])[PLACING:],
+                np.append(truths[index], own[0]),
+                np.quantile(lp[:PLACING], 0.05),
+                own[1:],
+                heights[1:] - cloud.logpdf(weighing),
+            )
+
+        with ThreadPoolExecutor(2) as pool:
+            return list(pool.map(scored, np.flatnonzero(self.idata.sample_stats["succeeded"])))
+
+    def audited(self, count: int) -> np.ndarray:
+        """Half from the extremes of acceptance, evidence and each parameter, and half at random."""
+        own, figures = np.array(sorted(self.mixtures)), self.idata.sample_stats
+        columns = [figures["acceptance"], figures["log_evidence"], *self.truths.values()]
+        order = np.argsort(np.column_stack(columns)[own], axis=0)
+        inwards = np.hstack([order, order[::-1]]).ravel()
+        extremes = inwards[np.sort(np.unique(inwards, return_index=True)[1])][: count // 2]
+        others = np.random.default_rng(0).permutation(np.delete(own, extremes))
+        return np.append(own[extremes], others[: count - len(extremes)])
+
+    def excesses(self, indices: np.ndarray, starts: int = 12) -> np.ndarray:
+        """How far above each bound SciPy's optimiser can get. Below zero, the bound holds."""
+
+        @jax.enable_x64()
+        @jax.jit
+        @jax.value_and_grad
+        def loss(whitened: jax.Array, mixture: Any, data: dict) -> jax.Array:
+            point = mixture.locations[0] + mixture.scales[0] @ whitened
+            return mixture.one().log_prob(point[None])[0] - self._densities(point, data)[1]
+
+        def finite_loss(whitened: np.ndarray, index: int) -> tuple[float, np.ndarray]:
+            own = self.mixtures[index], take(self.datasets, index)
+            value, gradient = map(np.asarray, loss(whitened, *own))
+            return (value, np.nan_to_num(gradient)) if np.isfinite(value) else (1e300, 0 * whitened)
+
+        scales = np.resize([1, 2, 3, 5, 10, 30], (starts,))[:, None]
+        points = scales * np.random.default_rng(0).normal(
+            size=(starts, self.model._layout.dimension)
         )
-    return hits
+        tops = [
+            max(-optimize.minimize(finite_loss, x, (i,), "L-BFGS-B", True).fun for x in points)
+            for i in indices.tolist()
+        ]
+        return tops - self.idata.sample_stats["log_bound"].values[indices]
+
+
+def evidence_hits(count: int) -> int:
+    """How often the 95% interval holds the true evidence of a conjugate normal model."""
+    marginal = stats.multivariate_normal(cov=np.eye(10) + 1, seed=0)
+    y = marginal.rvs(count)
+    found = jaxrs.sample_many(KEY, classic.normal_mean(y[0]), {"y": y}, draws=250).sample_stats
+    errors = np.abs(found["log_evidence"] - marginal.logpdf(y))
+    return int(np.sum(errors < 1.96 * found["log_evidence_se"]))
 
 
 def main(count: int) -> bool:
-    halves = [range(0, count // 2), range(count // 2, count)]
     passed = True
     print(
-        "| model | data sets | refusals | ranks p | tails p | control: ranks p | control: tails p |"
+        "| model | fitted alone | failed | ranks p | tails p | control: ranks p | control: tails p "
+        "| highest log-ratio less the bound |"
     )
-    print("|---" + "|--:" * 6 + "|")
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        for index, build in enumerate(MODELS):
-            first, second = pool.map(calibrate, [index] * 2, halves)
-            refusals, scores, controls = (a + b for a, b in zip(first, second, strict=True))
-            values = [
-                check(s) for s in (scores, controls) for check in (ranks_p_value, tails_p_value)
-            ]
-            passed &= min(values[:2]) > THRESHOLD > min(values[2:])
-            cells = " | ".join(f"{value:.2g}" for value in values)
-            print(f"| {build.__name__} | {count} | {refusals} | {cells} |", flush=True)
-        hits = sum(map(sum, pool.map(evidence_hits, halves)))
-    passed &= stats.binomtest(int(hits), count, 0.95).pvalue > THRESHOLD
+    print("|---" + "|--:" * 7 + "|")
+    for name in MODELS:
+        trial = Trial(name, count)
+        with under_a_low_bound():
+            control = Trial(name, count // 10)
+        checks, figures = (ranks_p_value, tails_p_value), trial.idata.sample_stats
+        values = [check(s) for s in (trial.scores(), control.scores()) for check in checks]
+        excess = trial.excesses(trial.audited(200)).max()
+        passed &= min(values[:2]) > THRESHOLD > min(values[2:]) and excess < 0
+        counts = int(figures["fitted_alone"].sum()), int((~figures["succeeded"]).sum())
+        cells = " | ".join([name, *map(str, counts), *(f"{x:.2g}" for x in (*values, excess))])
+        print(f"| {cells} |", flush=True)
+    hits = evidence_hits(count)
+    passed &= stats.binomtest(hits, count, 0.95).pvalue > THRESHOLD
     print(f"\nThe evidence's 95% interval held the truth {hits} times in {count}.")
     print("passed" if passed else "FAILED")
     return passed
 
 
 if __name__ == "__main__":
-    sys.exit(0 if main(int(sys.argv[1]) if sys.argv[1:] else 500) else 1)
+    sys.exit(0 if main(int(sys.argv[1]) if sys.argv[1:] else 10_000) else 1)

@@ -4,6 +4,7 @@ from jaxrs import kernels, plots
 from jaxrs.envelope.envelope import Envelope, fit_envelope
 from jaxrs.envelope.tuning import tune_proposal
 from jaxrs.errors import BudgetError, EnvelopeError, JaxrsError, ModelError
+from jaxrs.many.sample import sample_many
 from jaxrs.mcmc.perfect import sample_mcmc
 from jaxrs.model.model import Model
 from jaxrs.model.numpy_functions import numpy_function
@@ -34,6 +35,7 @@ __all__ = [
     "positive",
     "real",
     "sample",
+    "sample_many",
     "sample_mcmc",
     "simplex",
     "tune_proposal",

@@ -19,8 +19,13 @@ class Generative(NamedTuple):
     model: jaxrs.Model
     simulate: Callable[[np.random.Generator], Simulation]
 
+    def stacked(self, count: int, seed: int = 0) -> Simulation:
+        """Many simulations, along a new first axis."""
+        rng = np.random.default_rng(seed)
+        return jax.tree.map(lambda *x: np.stack(x), *(self.simulate(rng) for _ in range(count)))
 
-def _generative(
+
+def generative(
     params: dict, log_prior: Callable, log_likelihood: Callable, simulate: Callable
 ) -> Generative:
     _, data = simulate(np.random.default_rng(0))
@@ -33,7 +38,7 @@ def logistic_regression() -> Generative:
         X = np.column_stack([np.ones(30), rng.normal(size=(30, 2))])
         return {"beta": beta}, {"X": X, "y": rng.binomial(1, expit(X @ beta))}
 
-    return _generative(
+    return generative(
         {"beta": jaxrs.real(3)},
         lambda p: norm.logpdf(p["beta"], 0, 1.5).sum(),
         lambda p, d: jax.nn.log_sigmoid((2 * d["y"] - 1) * (d["X"] @ p["beta"])),
@@ -47,7 +52,7 @@ def student_t_regression() -> Generative:
         y = beta[0] + beta[1] * x + sigma * rng.standard_t(4, 20)
         return {"beta": beta, "sigma": np.array(sigma)}, {"x": x, "y": y}
 
-    return _generative(
+    return generative(
         {"beta": jaxrs.real(2), "sigma": jaxrs.positive()},
         lambda p: (
             norm.logpdf(p["beta"], 0, 2).sum() + stats.gamma.logpdf(p["sigma"], 3, scale=1 / 3)
@@ -66,7 +71,7 @@ def growth_curve() -> Generative:
         p = {name: np.array(rng.gamma(6, mean / 6)) for name, mean in means.items()}
         return p, {"size": rng.normal(-p["limit"] * np.expm1(-p["rate"] * age), p["sigma"])}
 
-    return _generative(
+    return generative(
         dict.fromkeys(means, jaxrs.positive()),
         lambda p: sum(
             stats.gamma.logpdf(p[name], 6, scale=mean / 6) for name, mean in means.items()
@@ -85,7 +90,7 @@ def binomial_hierarchy() -> Generative:
         params = {"mu": np.array(mu), "tau": np.array(tau), "logit": logit}
         return params, {"y": rng.binomial(trials, expit(logit))}
 
-    return _generative(
+    return generative(
         {"mu": jaxrs.real(), "tau": jaxrs.positive(), "logit": jaxrs.real(len(trials))},
         lambda p: (
             norm.logpdf(p["mu"], -1, 1)

@@ -21,6 +21,7 @@ EXPECTED = {
     "ode": r"R0 is between 3\.[0-3]\d and 3\.[4-7]\d",
     "hierarchy": r"for mu, tau, then 8 groups.*mean 3\.[567]",
     "change_point": r"P\(k = 12\) = 0\.4[45]",
+    "many_genes": r"1000 of 1000 genes succeeded.*intervals hold the truth for 9[1-8]\.\d%",
     "certified": r"certified: P\(theta > 5\) = 0\.10",
     "gibbs": r"Gibbs: mean 1\.2[0-3].*exact: mean 1\.2[0-3]",
     "perfect_mcmc": r"R-hat 1\.0[01]",

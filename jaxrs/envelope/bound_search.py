@@ -59,11 +59,7 @@ def _wave(
 ) -> Peaks:
     far = probes.far_probes(rng, frame, 8 * count)
     parents = probes.standouts(frame, peaks.points, peaks.values, 16)
-    parents = frame.whiten(parents[rng.integers(len(parents), size=count // 2)])
-    # Peaks often come in families: mirrored, or strung along one ridge.
-    stretch = np.exp(0.4 * rng.standard_normal((len(parents), 1)))
-    stretch *= rng.choice([1, 1, 1, -1], size=stretch.shape)
-    nearby = frame.place(parents * stretch + 0.5 * rng.standard_normal(parents.shape))
+    nearby = probes.near_peaks(rng, frame, parents[rng.integers(len(parents), size=count // 2)])
     starts = [
         probes.standouts(frame, far, ratio.values(far), count // 4),
         far[: count // 4],

@@ -24,6 +24,7 @@ from jaxrs.runtime.sizes import power_of_two
 
 # In units of work: for one point, for one call, and for one batch of points.
 _WORTH_VECTORS, _WORTH_A_THREAD, _WORTH_A_PROGRAM = 2**15, 2**19, 2**25
+BATCH = "jaxrs batch"  # the name of the axis that `map_in_chunks` vectorises
 
 
 class Evaluation(NamedTuple):
@@ -57,18 +58,24 @@ def map_in_chunks(
 
     Chunks beyond the first `count` inputs are skipped, and their results are zero.
     """
-    if len(inputs) <= chunk:
-        return jax.vmap(function)(inputs)
-    chunks, mapped = inputs.reshape(-1, chunk, *inputs.shape[1:]), jax.jit(jax.vmap(function))
+    length = len(jax.tree.leaves(inputs)[0])
+    if length <= chunk:
+        return jax.vmap(function, axis_name=BATCH)(inputs)
+    chunks = jax.tree.map(lambda x: x.reshape(length // chunk, chunk, *x.shape[1:]), inputs)
+    mapped = jax.jit(jax.vmap(function, axis_name=BATCH))
 
     def fill(index: jax.Array, results: Any) -> Any:
         store = functools.partial(with_row, index=index)
-        return jax.tree.map(store, results, mapped(row_at(chunks, index)))
+        return jax.tree.map(
+            store, results, mapped(jax.tree.map(lambda x: row_at(x, index), chunks))
+        )
 
-    shapes = mapped.eval_shape(chunks[0])
-    blank = jax.tree.map(lambda x: jnp.zeros((len(chunks), *x.shape), x.dtype), shapes)
-    results = lax.fori_loop(0, len(chunks) if count is None else -(-count // chunk), fill, blank)
-    return jax.tree.map(lambda x: x.reshape(len(inputs), *x.shape[2:]), results)
+    shapes = mapped.eval_shape(jax.tree.map(lambda x: x[0], chunks))
+    blank = jax.tree.map(lambda x: jnp.zeros((length // chunk, *x.shape), x.dtype), shapes)
+    results = lax.fori_loop(
+        0, length // chunk if count is None else -(-count // chunk), fill, blank
+    )
+    return jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), results)
 
 
 def in_batches(call: Callable[[np.ndarray], Any], points: np.ndarray, size: int) -> Any:
@@ -142,9 +149,24 @@ class Batched:
                 return False
         return True
 
+    def values_on(self, operands: Any, accelerated: bool) -> Callable[[jax.Array], list[Any]]:
+        """The parts of the evaluation at one point, in the form that is quickest under `vmap`."""
+        return vectorised(self._jaxpr, jax.tree.leaves(operands), self._exact or accelerated)
+
+    def slopes_on(self, operands: Any, accelerated: bool) -> Callable[[jax.Array], Any]:
+        """Likewise the value and the gradient."""
+        jaxpr, end = self._gradient.trace(*self._like).jaxpr, self._like[0].size
+        function = vectorised(jaxpr, jax.tree.leaves(operands), self._exact or accelerated)
+
+        def slopes(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+            (table,) = function(point)
+            return table[end], table[:end]
+
+        return slopes
+
     def _trace_blocks(self, accelerated: bool, points: jax.Array, shared: Any) -> Evaluation:
         operands, count = shared
-        function = vectorised(self._jaxpr, jax.tree.leaves(operands), self._exact or accelerated)
+        function = self.values_on(operands, accelerated)
         chunk = self.sizes.wide_chunk if accelerated else self.sizes.chunk
         return Evaluation(*map_in_chunks(function, points, chunk, count))
 

@@ -61,6 +61,12 @@ def _state(item: Any) -> _State | None:
     return getattr(type(item), "_state", None) if isinstance(item, jax.core.Tracer) else None
 
 
+def in_place_of(stand_in: Any, array: jax.Array) -> Any:
+    """`array`, as a column of unknown values if `stand_in` is a column."""
+    state = _state(stand_in)
+    return _attached(_State(array, state.own, False)) if state else array
+
+
 def _made_up(like: Any, rng: np.random.Generator) -> np.ndarray:
     values = rng.uniform(1, 3, like.shape)
     return values > 2 if like.dtype == bool else values.astype(like.dtype)

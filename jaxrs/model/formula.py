@@ -29,6 +29,7 @@ class Traced(NamedTuple):
 
     closed: Any
     data: Sequence[np.ndarray] = ()
+    varying: int = 0  # this many of those stand for many data sets, and are the first operands
 
     def parted(self, scalars_too: bool = False) -> tuple[Formula, Operands]:
         """The operands are the data and every array closed over, in the order of first use.
@@ -39,7 +40,7 @@ class Traced(NamedTuple):
         count = len(jaxpr.invars) - len(self.data)
         known = [*jaxpr.constvars, *jaxpr.invars[count:]]
         values = dict(zip(known, [*self.closed.consts, *self.data], strict=True))
-        operands: dict[Any, Any] = {}
+        operands = {var: values[var] for var in jaxpr.invars[count : count + self.varying]}
 
         def read(atom: Any) -> Any:
             if isinstance(atom, core.Var):

@@ -13,6 +13,7 @@ from jaxrs.model import data as data_tools
 from jaxrs.model import readings
 from jaxrs.model.broadcasting import check_broadcasting
 from jaxrs.model.density import Density, Shelf
+from jaxrs.model.entries import Entries, flat_name, with_entries
 from jaxrs.model.formula import Traced
 from jaxrs.model.layout import Layout
 from jaxrs.model.numpy_functions import NumpyFunction
@@ -25,6 +26,7 @@ from jaxrs.runtime.stamps import stamped
 # What netCDF accepts as the name of a variable.
 SAVABLE_NAME = re.compile(r"\w[^/\x00-\x1f\x7f]{0,200}(?<!\s)")
 _PRIOR, _LIKELIHOOD = "log_prior(params)", "log_likelihood(params, data)"
+DataOfMany = list[tuple[dict[str, np.ndarray], set[str]]]  # arrays, and which of them vary
 
 
 class Description(NamedTuple):
@@ -51,7 +53,8 @@ class Model:
             `constant_data`. By default all of the data counts as observed.
     """
 
-    __slots__ = ("__weakref__", "_data", "_functions", "_layout", "_observed", "_shelf")
+    __slots__ = ("__weakref__", "_data", "_functions", "_layout", "_observed", "_shelf", "_varying")
+    _varying: Entries  # set only by `_opened`
 
     def __init__(
         self,
@@ -116,6 +119,8 @@ class Model:
     def _given_data(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function`, less a `jax.jit` that would turn columns into arrays on the way in."""
         if isinstance(function, NumpyFunction):
+            if self._examples:
+                raise ModelError("A NumPy function takes one data set at a time.")
             return lambda *arguments: function(*arguments[:-1], readings.own(self._data))
         if isinstance(function, jax.stages.Wrapped) and readings.has_labels(self._data):
             return getattr(function, "__wrapped__", function)
@@ -130,14 +135,44 @@ class Model:
     ) -> Traced:
         """`function(*leading, params, data)`."""
 
-        def tracer(present: Callable[[list[Any]], Any], arrays: list[np.ndarray]) -> Any:
-            def flat(leading: Any, values: Any, arrays: Any) -> Any:
-                return function(*leading, self._layout.named(values), present(arrays))
+        examples = [np.asarray(array) for array in self._examples.values()]
 
-            arguments = (leading, abstract_params(self._layout), arrays)
+        def tracer(present: Callable[[list[Any]], Any], arrays: list[np.ndarray]) -> Any:
+            def flat(leading: Any, values: Any, varying: Any, arrays: Any) -> Any:
+                data = with_entries(present(arrays), zip(self._examples, varying, strict=True))
+                return function(*leading, self._layout.named(values), data)
+
+            arguments = (leading, abstract_params(self._layout), examples, arrays)
             return trace(name, flat, self._layout, *arguments)[0]
 
-        return read(tracer, self._data)
+        closed, arrays, _ = read(tracer, self._data)
+        return Traced(closed, [*examples, *arrays], len(examples))
+
+    @property
+    def _examples(self) -> Entries:
+        return getattr(self, "_varying", {})
+
+    def _as_given(self) -> Any:
+        """The data in a form that `with_data` takes."""
+        return readings.own(self._data)
+
+    def _opened(self, examples: Entries) -> "Model":
+        """A copy whose traces take these entries of the data as their first operands."""
+        model = object.__new__(type(self))
+        for kind in type(self).__mro__[:-1]:
+            for name in kind.__slots__:  # type: ignore[attr-defined]
+                if name != "__weakref__" and hasattr(self, name):
+                    setattr(model, name, getattr(self, name))
+        model._varying = examples
+        return model
+
+    def _data_of_many(self, entries: Entries, opened: "Model | None") -> DataOfMany:
+        """Observed and constant data, where `entries` hold those of all the data sets."""
+        varying, own = {flat_name(path): x for path, x in entries.items()}, self._description()
+        return [
+            ({k: varying.get(k, x) for k, x in group.items()}, set(varying))
+            for group in (own.observed, own.constant)
+        ]
 
     def _density(self) -> Density:
         """Traced afresh, since a global or a closure may have changed since the last fit."""

@@ -184,6 +184,9 @@ class Recording:
         used = inputs_used(self._jaxpr, self.outputs[name])
         return {site for site, is_used in zip(self.stand_ins, used, strict=False) if is_used}
 
+    def reads_arrays(self, name: Output) -> bool:
+        return any(inputs_used(self._jaxpr, self.outputs[name])[len(self.stand_ins) :])
+
     def function(self, names: list[Output]) -> Callable[..., list[jax.Array]]:
         """Of params and arrays. Sites that these outputs do not depend on may be left out."""
         closed = pruned(self._jaxpr, [self.outputs[name] for name in names])

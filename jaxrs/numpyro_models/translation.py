@@ -5,7 +5,7 @@ import copy
 import functools
 import importlib.util
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -16,12 +16,14 @@ from jaxrs.errors import ModelError
 from jaxrs.model import data as data_tools
 from jaxrs.model import readings
 from jaxrs.model.density import Density, Shelf
+from jaxrs.model.entries import Entries, Path, entry_at, flat_name, with_entries
 from jaxrs.model.formula import Traced
 from jaxrs.model.labelled import is_labelled
-from jaxrs.model.model import Description, Model
+from jaxrs.model.model import DataOfMany, Description, Model
 from jaxrs.model.tracing import TRACING, blaming
 from jaxrs.numpyro_models.latents import FixedValues, layout_of
 from jaxrs.numpyro_models.sites import Recording, find_sites, simulate
+from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.stamps import stamped
 
 Call = Callable[[dict[str, Any]], Any]  # runs the model function on arguments given by name
@@ -191,6 +193,47 @@ class NumPyroModel(Model):
 
         return recording.traced(terms)
 
+    def _as_given(self) -> Any:
+        return self._arguments
+
+    def _run_on(self, paths: Iterable[Path], arrays: Iterable[Any]) -> Any:
+        given = data_tools.map_leaves(_copied, self._arguments) | self._form()
+        return self._call(with_entries(given, zip(paths, arrays, strict=True)))
+
+    def _opened(self, examples: Entries) -> Model:
+        model: Any = super()._opened(examples)
+        arrays = list(map(np.asarray, examples.values()))
+        with TRACING, jax.enable_x64(), blaming("The NumPyro model"):
+            recording = Recording(lambda *x: self._run_on(examples, x), self._sites, arrays)
+        fixing = [name for name in recording.outputs if name[0] in ("low", "high")]
+        fixing += [("value", name.removesuffix("_unobserved")) for name in self._names("latent")]
+        for name in fixing:
+            if name in recording.outputs and recording.reads_arrays(name):
+                raise ModelError(f"The support of {name[1]!r} depends on the data set.")
+        model._literal = recording
+        model._traces = [self._terms_of(recording)._replace(varying=len(arrays))]
+        return model
+
+    def _own_entries(self, data: Any) -> list[jax.Array]:
+        return [jnp.asarray(entry_at(data, path)) for path in self._examples]
+
+    def _data_of_many(self, entries: Entries, opened: Any) -> DataOfMany:
+        """If it is not known which observations vary, they are left among the arguments."""
+        own, varying = self._description(), {flat_name(path): x for path, x in entries.items()}
+        if opened is None:
+            return [({}, set()), (data_tools.named_arrays(self.data) | varying, set(varying))]
+        names = [name for name in own.observed if opened._literal.reads_arrays(("value", name))]
+        values = functools.partial(opened._literal.function([("value", x) for x in names]), {})
+        pairs = zip(entries.values(), opened._examples.values(), strict=True)
+        arrays = [np.asarray(x, example.dtype) for x, example in pairs]
+        seen = dict(zip(names, Program(jax.vmap(values), Use.BRIEF)(*arrays), strict=True))
+        constant = {
+            name: array
+            for name, array in (own.constant | varying).items()
+            if not any(np.array_equal(array, x, equal_nan=True) for x in seen.values())
+        }
+        return [(own.observed | seen, set(seen)), (constant, set(varying))]
+
     def _density(self) -> Density:
         literal, reusable = self._traces[0], self._traces[-1]
         return Density.of(self._layout, reusable, lambda: literal, self._shelf, self._density)
@@ -245,9 +288,11 @@ class NumPyroModel(Model):
 
     def _by_site(self, what: str, names: list[str]) -> Callable[..., Any] | None:
         function = self._literal.function([(what, name) for name in names])
-        return (
-            (lambda params, _: dict(zip(names, function(params), strict=True))) if names else None
-        )
+
+        def by_site(params: Any, data: Any) -> dict[str, Any]:
+            return dict(zip(names, function(params, *self._own_entries(data)), strict=True))
+
+        return by_site if names else None
 
     def _description(self) -> Description:
         observed, values = self._names("observed"), self._fixed.observations
@@ -257,8 +302,9 @@ class NumPyroModel(Model):
             if not any(np.array_equal(array, seen) for seen in values.values())
         }
 
-        def simulator(key: jax.Array, params: Any, _: Any) -> dict[str, Any]:
-            return simulate(self._run, key, params, self._sites)
+        def simulator(key: jax.Array, params: Any, data: Any) -> dict[str, Any]:
+            run = functools.partial(self._run_on, self._examples, self._own_entries(data))
+            return simulate(run, key, params, self._sites)
 
         return Description(
             observed=values,

@@ -105,15 +105,17 @@ class Mixture:
     def weights(self) -> np.ndarray:
         """How often each t, and last the wide component, gives the draw."""
         kept = self.shares[:-1] * self.successes
-        return np.append(kept, self.shares[-1] + (self.shares[:-1] - kept).sum())
+        xp = kept.__array_namespace__()
+        return xp.append(kept, self.shares[-1] + (self.shares[:-1] - kept).sum())
 
     @functools.cached_property
     def log_peaks(self) -> np.ndarray:
         """The weighted log-density of each component at its own centre."""
         dimension, degrees = len(self.wide_scale), self.degrees
+        xp = self.shares.__array_namespace__()
         peaks = scipy.special.gammaln((degrees + dimension) / 2) - self.log_volumes
         peaks -= scipy.special.gammaln(degrees / 2) + dimension / 2 * np.log(np.pi * degrees)
-        return np.log(self.weights) + np.append(peaks, -np.log(2 * self.wide_scale).sum())
+        return xp.log(self.weights) + xp.append(peaks, -xp.log(2 * self.wide_scale).sum())
 
     def dissect(self, columns: Any) -> Dissection:
         """`columns`, of shape (d, n), may be NumPy's or JAX's."""
@@ -121,17 +123,17 @@ class Mixture:
         charted, log_jacobian, pullbacks = learned.dissect(self.chart, columns)
         standard = times(self.inverses, charted - self.locations[:, :, None])
         kernels = 1 + xp.einsum("kdn,kdn->kn", standard, standard) / degrees
-        terms = self.log_peaks[:-1, None] - (degrees + len(columns)) / 2 * xp.log(kernels)
+        terms = self.log_peaks[:-1, None] - (degrees + len(columns)) / 2 * learned.log(kernels)
         if pullbacks:  # they overflow only where the wide component is all that counts
             terms = xp.fmax(terms + log_jacobian, -np.inf)
         wide_standard = (columns - self.wide_location[:, None]) / self.wide_scale[:, None]
-        wide = self.log_peaks[-1] - 2 * xp.log(1 + xp.abs(wide_standard)).sum(axis=0)
+        wide = self.log_peaks[-1] - 2 * learned.log(1 + xp.abs(wide_standard)).sum(axis=0)
         top = xp.maximum(terms.max(axis=0), wide)
         # The floor keeps exp off its slow path, and is far below what a sum can register.
         terms, wide = xp.exp(xp.maximum(terms - top, -300)), xp.exp(xp.maximum(wide - top, -300))
         total = terms.sum(axis=0) + wide
         return Dissection(
-            top + xp.log(total),
+            top + learned.log(total),
             standard,
             kernels,
             terms / total,
@@ -146,7 +148,8 @@ class Mixture:
     def pulls(self, parts: Dissection) -> tuple[np.ndarray, np.ndarray]:
         """−∂ log q / ∂ `standard` is the first times `standard`; the second is for the wide one."""
         powers = 1 + len(self.wide_scale) / self.degrees[:, None]
-        wide = np.copysign(2 / (1 + np.abs(parts.wide_standard)), parts.wide_standard)
+        xp = parts.wide_standard.__array_namespace__()
+        wide = xp.copysign(2 / (1 + abs(parts.wide_standard)), parts.wide_standard)
         return parts.chances * powers / parts.kernels, parts.wide_chance * wide
 
     def slopes(self, parts: Dissection, weights: Any, learning: bool) -> tuple[np.ndarray, Any]:
@@ -156,7 +159,7 @@ class Mixture:
         slopes, shares = times(transposed, pulled).sum(axis=0), weights * (1 - parts.wide_chance)
         return learned.pull_back(parts.pullbacks, slopes, shares, learning)
 
-    def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def gradients(self, points: Any) -> tuple[Any, Any]:
         parts = self.dissect(points.T.copy())
         slopes = self.slopes(parts, 1.0, learning=False)[0]
         return parts.log_prob, (slopes - self.pulls(parts)[1] / self.wide_scale[:, None]).T

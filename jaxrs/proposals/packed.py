@@ -52,31 +52,32 @@ def _column_sums(columns: jax.Array) -> jax.Array:
     return sum(others, first)[0]
 
 
-class _PackedMixture(NamedTuple):
+class PackedMixture(NamedTuple):
     used: Any
     components: _Component
     wide: _Component
     chart: Chain
 
     @classmethod
-    def of(cls, mixture: Mixture) -> "_PackedMixture":
-        count, dimension = mixture.locations.shape
-        room = max(min(72, 2**18 // dimension**2), 4)
-        room = room if count <= room else max(count, min(1100, 2**18 // dimension**2))
-        thresholds = np.append(0, np.cumsum(mixture.shares[:-1]))
-        columns = (
+    def of(cls, mixture: Mixture) -> "PackedMixture":
+        """With no padding. Its arrays may be JAX's."""
+        xp, scale = mixture.shares.__array_namespace__(), mixture.wide_scale
+        thresholds = xp.append(0, xp.cumsum(mixture.shares[:-1]))
+        components = _Component(
             *(thresholds[:-1], mixture.locations, mixture.scales, mixture.inverses),
             *(mixture.degrees, mixture.log_peaks[:-1]),
         )
-        scale = mixture.wide_scale
-        return cls(
-            np.int32(count),
-            _Component(*(np.resize(column, (room, *column.shape[1:])) for column in columns)),
-            _Component(
-                thresholds[-1], mixture.wide_location, scale, 1 / scale, None, mixture.log_peaks[-1]
-            ),
-            mixture.chart,
+        wide = _Component(
+            thresholds[-1], mixture.wide_location, scale, 1 / scale, None, mixture.log_peaks[-1]
         )
+        return cls(len(mixture.degrees), components, wide, mixture.chart)
+
+    def padded(self) -> "PackedMixture":
+        count, dimension = self.components.location.shape
+        room = max(min(72, 2**18 // dimension**2), 4)
+        room = room if count <= room else max(count, min(1100, 2**18 // dimension**2))
+        columns = (np.resize(column, (room, *column.shape[1:])) for column in self.components)
+        return self._replace(used=np.int32(count), components=_Component(*columns))
 
     @property
     def uniforms_needed(self) -> int:
@@ -132,12 +133,14 @@ class _PackedMixture(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Packed:
-    factors: tuple[_PackedMixture | Table | Noise, ...]
+    factors: tuple[PackedMixture | Table | Noise, ...]
     axes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
 
     @classmethod
     def of(cls, proposal: Product) -> "Packed":
-        factors = (_PackedMixture.of(f) if isinstance(f, Mixture) else f for f in proposal.factors)
+        factors = (
+            PackedMixture.of(f).padded() if isinstance(f, Mixture) else f for f in proposal.factors
+        )
         return cls(tuple(factors), proposal.axes)
 
     @property
@@ -151,7 +154,7 @@ class Packed:
             part = factor.sample(uniforms[start : start + factor.uniforms_needed])
             start += factor.uniforms_needed
             log_q += factor.log_prob(part)
-            parts.append(part if isinstance(factor, _PackedMixture) else part.T)
+            parts.append(part if isinstance(factor, PackedMixture) else part.T)
         if len(parts) == 1:
             return parts[0].T, log_q
         return jnp.concatenate(parts)[np.argsort(np.concatenate(self.axes))].T, log_q

@@ -43,23 +43,36 @@ class Change(NamedTuple):
     wide_stretch: np.ndarray
 
 
-def _floor(mixture: Mixture) -> float:
+def share_floor(mixture: Mixture) -> float:
     return _LEAST_SHARE / max(1, len(mixture.degrees) / 4)
 
 
+def _inverse(lower: Any) -> Any:
+    if isinstance(lower, np.ndarray):
+        return np.linalg.inv(lower)
+    # LAPACK would be called for each small matrix in turn.
+    unit = np.eye(lower.shape[-1])
+    inverse = unit / lower.diagonal(0, 1, 2)[:, :, None]
+    for _ in range((len(unit) - 1).bit_length()):  # Newton's steps, which end here for a triangle
+        inverse = inverse @ (2 * unit - lower @ inverse)
+    return inverse
+
+
 def changed(mixture: Mixture, change: Change) -> Mixture:
-    dimension, floor = len(mixture.wide_scale), _floor(mixture)
+    """In NumPy, or in JAX if the degrees stay in NumPy."""
+    dimension, floor = len(mixture.wide_scale), share_floor(mixture)
+    xp = mixture.shares.__array_namespace__()
     # The more entries there are for the points to pin down, the more gently they move.
     gentle = min(1, 8 / dimension)
     stretches = gentle * change.stretches + change.growths[:, None] / dimension**0.5
-    factors = np.exp(-stretches)
+    factors = xp.exp(-stretches)
     if mixture.diagonal:
         scales, inverses = mixture.scales / factors, mixture.inverses * factors
     else:
         shears = gentle * min(1, 30 / dimension) * change.shears
         factors = factors[:, :, None] * (np.eye(dimension) + shears)
-        scales, inverses = mixture.scales @ np.linalg.inv(factors), factors @ mixture.inverses
-    free = (mixture.shares - floor) * np.exp(2 * change.logits)
+        scales, inverses = mixture.scales @ _inverse(factors), factors @ mixture.inverses
+    free = (mixture.shares - floor) * xp.exp(2 * change.logits)
     return Mixture(
         floor + (1 - floor * len(free)) * free / free.sum(),
         mixture.locations + times(mixture.scales, change.shifts[:, :, None])[:, :, 0],
@@ -68,7 +81,7 @@ def changed(mixture: Mixture, change: Change) -> Mixture:
         mixture.log_volumes + stretches.sum(axis=1),
         (mixture.degrees * np.exp(2 * change.log_degrees)).clip(*_DEGREES),
         mixture.wide_location + mixture.wide_scale * change.wide_shift,
-        mixture.wide_scale * np.exp(change.wide_stretch),
+        mixture.wide_scale * xp.exp(change.wide_stretch),
         mixture.fixed,
         mixture.chart,
     )
@@ -77,7 +90,7 @@ def changed(mixture: Mixture, change: Change) -> Mixture:
 def steepest_change(mixture: Mixture, parts: Dissection, weights: np.ndarray) -> Change:
     """The gradient of Σ weights · log q, but for a positive factor in each field."""
     dimension, degrees = len(mixture.wide_scale), mixture.degrees
-    pulls, wide_pulls = mixture.pulls(parts)
+    xp, (pulls, wide_pulls) = weights.__array_namespace__(), mixture.pulls(parts)
     masses, wide_mass = parts.chances @ weights, parts.wide_chance @ weights
     pulled = (pulls * weights)[:, None] * parts.standard
     if mixture.diagonal:
@@ -90,14 +103,14 @@ def steepest_change(mixture: Mixture, parts: Dissection, weights: np.ndarray) ->
     # A failed gamma trial hands a t's share to the wide component.
     by_wide = wide_mass / mixture.weights[-1]
     by_success = masses - by_wide * mixture.weights[:-1]
-    by_share = np.append(by_success / mixture.shares[:-1], 0.0)
-    free = mixture.shares - _floor(mixture)
+    by_share = xp.append(by_success / mixture.shares[:-1], 0.0)
+    free = mixture.shares - share_floor(mixture)
     shape, offset = degrees / 2, degrees / 2 - 1 / 3
     digamma = scipy.special.digamma(shape)
     by_degrees = (
         by_success * (1 + digamma - np.log(offset) + (0.5 - shape) / offset)
         + masses * (scipy.special.digamma(shape + dimension / 2) - digamma - dimension / degrees)
-        - (parts.chances * np.log(parts.kernels)) @ weights
+        - (parts.chances * xp.log(parts.kernels)) @ weights
         + spreads.sum(axis=1) / degrees
     )
     return Change(
@@ -120,7 +133,7 @@ class _Learner:
     """
 
     def __init__(self, mixture: Mixture) -> None:
-        floor = _floor(mixture)
+        floor = share_floor(mixture)
         free = np.maximum(mixture.shares - floor, floor)
         self.mixture = replace(mixture, shares=floor + (1 - floor * len(free)) * free / free.sum())
         self._squares: np.ndarray | None = None

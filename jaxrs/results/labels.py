@@ -10,7 +10,7 @@ from jaxrs.errors import ModelError
 from jaxrs.model.model import SAVABLE_NAME
 
 Shapes = dict[str, dict[str, tuple[int, ...]]]  # by group, then by variable
-DRAW_DIMS = ("chain", "draw")
+DRAW_DIMS, DATASET = ("chain", "draw"), "dataset"
 
 
 class Labels:
@@ -40,6 +40,18 @@ class Labels:
                 wanted = dims.get(name) or self._usable(plates.get(name, ()), shape, variables)
                 self._dims[group, name] = self._assign(name, shape, wanted)
         self._coords = {dim: np.asarray(values) for dim, values in (coords or {}).items()}
+        self._check_coords()
+
+    def add_datasets(self, count: int) -> None:
+        if DATASET in self._lengths or any(name == DATASET for _, name in self._dims):
+            raise ModelError(
+                f"sample_many adds the dimension {DATASET!r} itself. Leave it out of dims, and "
+                "rename any variable or plate of that name."
+            )
+        self._lengths[DATASET] = count, "datasets"
+        self._check_coords()
+
+    def _check_coords(self) -> None:
         for dim, (length, owner) in self._lengths.items():
             if dim in self._coords and self._coords[dim].shape != (length,):
                 raise ModelError(
@@ -70,12 +82,15 @@ class Labels:
             dims.append(dim)
         return tuple(dims)
 
-    def dataset(self, group: str, arrays: dict[str, np.ndarray], of_draws: bool) -> Any:
+    def dataset(self, group: str, arrays: dict[str, np.ndarray], leading: Mapping[str, Any]) -> Any:
+        """`leading` has the dimensions that come before an array's own, if there are any."""
         import xarray
 
         variables, coords = {}, {}
         for name, array in arrays.items():
-            dims = DRAW_DIMS * of_draws + self._dims.get((group, name), ())
+            first, own = leading.get(name, ()), self._dims.get((group, name), ())
+            unnamed = (f"{name}_dim_{axis}" for axis in range(len(own), array.ndim))
+            dims = (*first, *own, *unnamed)[: array.ndim]
             variables[name] = (dims, array)
             for dim, length in zip(dims, array.shape, strict=True):
                 labelled = dim in self._lengths and len(self._coords.get(dim, ())) == length > 0

@@ -1,6 +1,6 @@
 """Functions of each draw: derived quantities, pointwise log-likelihoods and simulated data."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -63,15 +63,16 @@ class Quantity:
             (formula, layout), lambda: _program(formula, layout, random)
         )
 
-    def at(self, rows: np.ndarray, stream: Stream) -> list[np.ndarray]:
-        """Its arrays, with the leading axes of `rows`."""
+    def at(self, rows: np.ndarray, stream: Stream, varying: Sequence[Any] = ()) -> list[np.ndarray]:
+        """Its arrays, with the leading axes of `rows`. `varying` are one data set's own entries."""
+        operands = (*varying, *self._operands[len(varying) :])
         leading, flat = rows.shape[:-1], rows.reshape(-1, rows.shape[-1])
         if not len(flat):
             return [np.empty(leading + like.shape, like.dtype) for like in self.shapes]
         key_data, size = stream.key_data(), power_of_two(2**21 / self._cost.widest, 1, 1024)
         with exclusive_if(self._cost.runs_alone):
             arrays = in_batches(
-                lambda batch: self._program(batch, key_data, self._operands),
+                lambda batch: self._program(batch, key_data, operands),
                 np.column_stack([np.arange(len(flat)), flat]),
                 size,
             )

@@ -2,14 +2,14 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxrs.errors import ModelError
-from jaxrs.model.model import SAVABLE_NAME, Model
-from jaxrs.results.labels import DRAW_DIMS, Labels
+from jaxrs.model.model import SAVABLE_NAME, DataOfMany, Model
+from jaxrs.results.labels import DATASET, DRAW_DIMS, Labels
 from jaxrs.results.quantities import Quantity
 from jaxrs.runtime.streams import Stream
 
@@ -38,7 +38,7 @@ class Report:
             "constant_data": _savable(own.constant),
         }
         self._shapes = {"posterior": {name: s.shape for name, s in model.params.items()}}
-        self._quantities: list[tuple[str, list[str], Quantity]] = []
+        self.quantities: list[tuple[str, list[str], Quantity]] = []
         if own.derived is not None:
             self._add("posterior", "A deterministic site", own.derived)
         if derived is not None:
@@ -60,7 +60,7 @@ class Report:
         data = {
             group: {k: x.shape for k, x in arrays.items()} for group, arrays in self._data.items()
         }
-        self._labels = Labels(self._shapes | data, dims, coords, own.dims)
+        self.labels = Labels(self._shapes | data, dims, coords, own.dims)
 
     def _add(self, group: str, label: str, function: Any) -> None:
         quantity = Quantity(label, function, self._model, random=label == _SIMULATOR)
@@ -84,7 +84,7 @@ class Report:
                 )
             shapes[name] = like.shape
             names.append(name)
-        self._quantities.append((group, names, quantity))
+        self.quantities.append((group, names, quantity))
 
     def _observed_like(self, shape: tuple[int, ...]) -> str:
         """The observed array that an unnamed one of this shape is about, if that is clear."""
@@ -97,31 +97,47 @@ class Report:
     def numbers_per_draw(self) -> int:
         return sum(math.prod(shape) for group in self._shapes.values() for shape in group.values())
 
+    def derived(
+        self, rows: np.ndarray, dataset: int | None = None, varying: Sequence[Any] = ()
+    ) -> dict[tuple[str, str], np.ndarray]:
+        """The functions of the draws, by group and name, with the leading axes of `rows`."""
+        stream = self._stream if dataset is None else self._stream.child(dataset)
+        return {
+            (group, name): array
+            for group, names, quantity in self.quantities
+            for name, array in zip(names, quantity.at(rows, stream, varying), strict=True)
+        }
+
     def arrays(self, rows: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
-        """By group and then by name, with the leading axes of `rows`."""
+        """Those and the parameters, by group and then by name."""
         groups = {"posterior": self._model._layout.from_rows(rows)}
-        for group, names, quantity in self._quantities:
-            values = quantity.at(rows, self._stream)
-            groups.setdefault(group, {}).update(zip(names, values, strict=True))
+        for (group, name), array in self.derived(rows).items():
+            groups.setdefault(group, {})[name] = array
         return groups
 
     def to_arviz(
         self, rows: np.ndarray, stats: dict[str, np.ndarray], attrs: dict[str, Any]
     ) -> Any:
         """`rows` and each of `stats` lead with the axes (chain, draw)."""
+        # Datasets are built directly: `from_dict` means different things in ArviZ 0.x and 1.x.
+        groups = {
+            group: self.labels.dataset(group, arrays, dict.fromkeys(arrays, DRAW_DIMS))
+            for group, arrays in (self.arrays(rows) | {"sample_stats": stats}).items()
+        }
+        groups["sample_stats"].attrs |= attrs
+        return self.packaged(groups, [(arrays, set()) for arrays in self._data.values()])
+
+    def packaged(self, groups: dict[str, Any], data: DataOfMany) -> Any:
+        """With the observed and the constant data added."""
         import arviz
         import xarray
 
-        data = {
-            group: {k: x.copy() for k, x in arrays.items()} for group, arrays in self._data.items()
-        }
-        # Datasets are built directly: `from_dict` means different things in ArviZ 0.x and 1.x.
-        groups = {
-            group: self._labels.dataset(group, arrays, of_draws=group not in self._data)
-            for group, arrays in (self.arrays(rows) | {"sample_stats": stats} | data).items()
-            if arrays
-        }
-        groups["sample_stats"].attrs |= attrs
+        for group, (given, varying) in zip(self._data, data, strict=True):
+            if arrays := {name: x.copy() for name, x in _savable(given).items()}:
+                leading = {
+                    k: (DATASET,) for k, old in zip(arrays, given, strict=True) if old in varying
+                }
+                groups = groups | {group: self.labels.dataset(group, arrays, leading)}
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**groups)
         return xarray.DataTree.from_dict(groups)

@@ -2,18 +2,20 @@
 
 XLA's CPU backend calls the C library for each float64 logarithm or cosine, one at a time, which is
 most of the cost of many likelihoods. These are plain arithmetic, several times faster, and within
-three units in the last place.
+three units in the last place unless they say otherwise.
 """
 
 import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 _SQRT_HALF_BITS = np.sqrt(0.5).view(np.int64)
 _MANTISSA = np.int64(52)
+_BERNOULLI = [1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510]
 
 
 def _polynomial(x: jax.Array, coefficients: list[float]) -> Any:
@@ -64,9 +66,47 @@ def log1p(x: jax.Array) -> jax.Array:
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
+def _sine(turns: jax.Array) -> jax.Array:
+    """For at most a quarter of a turn."""
+    sine = [(-1) ** i * math.tau ** (2 * i + 1) / math.factorial(2 * i + 1) for i in range(11)]
+    return lax.mul(turns, _polynomial(lax.mul(turns, turns), sine))
+
+
 def cos_of_turns(turns: jax.Array) -> jax.Array:
     """cos(2π · turns), to an absolute error of a few units of 2⁻⁵³."""
     nearest = lax.floor(lax.add(turns, 0.5))
-    quarter = lax.sub(0.25, lax.abs(lax.sub(turns, nearest)))
-    sine = [(-1) ** i * math.tau ** (2 * i + 1) / math.factorial(2 * i + 1) for i in range(11)]
-    return lax.mul(quarter, _polynomial(lax.mul(quarter, quarter), sine))
+    return _sine(lax.sub(0.25, lax.abs(lax.sub(turns, nearest))))
+
+
+def _stepped(x: jax.Array) -> tuple[Any, ...]:
+    """x, or for a negative one 1 − x, stepped up to where Stirling's series holds. Also the product
+    of the steps and its derivative, and x less the nearest integer."""
+    x, fraction = jnp.where(x > 0, x, 1 - x), x - lax.round(x)
+    pair = x * (x + 7)  # the eight factors, paired from the outside in
+    first, second = pair * (pair + 6), (pair + 10) * (pair + 12)
+    slope = (2 * x + 7) * ((2 * pair + 6) * second + first * (2 * pair + 22))
+    small = x < 8
+    stepped = jnp.where(small, x + 8, x)
+    return stepped, jnp.where(small, first * second, 1), jnp.where(small, slope, 0), fraction
+
+
+@jax.jit
+def lgamma(x: jax.Array) -> jax.Array:
+    """To an absolute error of 10⁻¹⁴ beside its zeros."""
+    w, product, _, fraction = _stepped(x)
+    terms = [b / (2 * n * (2 * n - 1)) for n, b in enumerate(_BERNOULLI, 1)]
+    inverse = 1 / w
+    series = math.log(math.tau / math.e) / 2 + inverse * _polynomial(inverse * inverse, terms)
+    reflection = jnp.where(x > 0, 1, math.pi / _sine(abs(fraction) / 2))
+    value = (w - 0.5) * (_log(w, None) - 1) + series - _log(product * reflection, None)
+    return jnp.where(x > 0, value, jnp.where(x == -math.inf, math.inf, -value))
+
+
+@jax.jit
+def digamma(x: jax.Array) -> jax.Array:
+    w, product, slope, fraction = _stepped(x)
+    terms, inverse = [b / (2 * n) for n, b in enumerate(_BERNOULLI, 1)], 1 / w
+    series = inverse * (0.5 + inverse * _polynomial(inverse * inverse, terms))
+    value = _log(w, None) - series - slope / product
+    cotangent = _sine(0.25 - abs(fraction) / 2) / _sine(fraction / 2)
+    return jnp.where(x > 0, value, jnp.where(fraction == 0, math.nan, value - math.pi * cotangent))

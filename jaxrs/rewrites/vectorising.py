@@ -30,7 +30,7 @@ def _as_written(equation: Any, inputs: list[Any]) -> tuple[_Operation, list[Any]
     return lambda *values: apply(equation, values), inputs
 
 
-def _logarithm(equation: Any, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
+def _in_arithmetic(equation: Any, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
     return lambda x: [getattr(elementary, equation.primitive.name)(x)], inputs
 
 
@@ -54,7 +54,8 @@ def _product(equation: Any, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
     return spelled_out, [inputs[1 - fixed], *jnp.unstack(inputs[fixed], axis=contracted[fixed][0])]
 
 
-_RULES = {"log": _logarithm, "log1p": _logarithm, "dot_general": _product}
+_RULES = dict.fromkeys(["log", "log1p", "lgamma", "digamma"], _in_arithmetic)
+_RULES["dot_general"] = _product
 
 
 def vectorised(jaxpr: Any, fixed: Sequence[Any], exact: bool) -> Callable[[jax.Array], list[Any]]:

@@ -68,7 +68,7 @@ def sample(
         return report.to_arviz(rows, {"lp": kept.lp.reshape(chains, length)}, outcome.attrs)
 
     job = Job(key, source, draws * chains, max_proposals, max_seconds, devices)
-    return _finish(job, draws * chains, package, progress)
+    return finish(job, draws * chains, package, progress)
 
 
 def draw(
@@ -89,10 +89,10 @@ def draw(
         return report.arrays(outcome.draws.rows)["posterior"]
 
     job = Job(key, source, n, max_proposals, max_seconds, devices)
-    return _finish(job, n, package, progress, rows_only=True)
+    return finish(job, n, package, progress, rows_only=True)
 
 
-def _finish(
+def finish(
     job: Job,
     count: int,
     package: Callable[[Outcome], Result],

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxrs.envelope.automatic.verdict import Demand
@@ -23,6 +22,7 @@ from jaxrs.sampling.run import Outcome, OverBudgetError, Run
 from jaxrs.sampling.team import PeerLostError, Team
 
 MAX_RESULT_BYTES = 16 * 2**30
+_IN_BATCHES = "Fit the envelope once and draw in batches, with a new key for each."
 _MCMC_REMEDY = "turn to jaxrs.sample_mcmc, which needs only one exact draw for each chain."
 
 
@@ -34,20 +34,19 @@ def model_of(source: Any) -> Model:
     return source if isinstance(source, Model) else source.model
 
 
-def require_room(count: int, numbers_each: int) -> None:
+def require_room(count: int, numbers_each: int, remedy: str = _IN_BATCHES) -> None:
     size = 8 * count * numbers_each
     if size > MAX_RESULT_BYTES:
         raise BudgetError(
             f"{count:,} draws would take {size / 2**30:,.0f} GiB, above the limit of "
-            f"{MAX_RESULT_BYTES // 2**30} GiB for one result. Fit the envelope once and draw in "
-            "batches, with a new key for each."
+            f"{MAX_RESULT_BYTES // 2**30} GiB for one result. {remedy}"
         )
 
 
 class Job:
     def __init__(
         self,
-        key: jax.Array,
+        key: Any,
         source: Model | Envelope,
         count: int,
         max_proposals: int,

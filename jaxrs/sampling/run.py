@@ -132,9 +132,7 @@ class Run:
     def _compare(self, draws: Accepted) -> None:
         """Put the most varied of the first draws before the user's own functions."""
         target, (rows, lp, *_) = self.cover.ratio.target, draws
-        measures = rows[:4096] if lp is None else np.column_stack([lp[:4096], rows[:4096]])
-        extremes = np.column_stack([measures.argmin(axis=0), measures.argmax(axis=0)])
-        chosen = np.unique(np.append(0, extremes)[: target.witness.capacity])
+        chosen = target.witness.most_varied(rows, lp)
         if lp is None:  # the squeeze decided them
             _, lp, rows = target.evaluate(target.locate(rows[chosen]))
         else:

@@ -13,13 +13,13 @@ from jaxrs.search.exploration import modes_among, scan
 from jaxrs.search.modes import Mode, refine
 from jaxrs.search.peaks import Terrain
 from jaxrs.search.ripples import rippled_axes
-from jaxrs.search.types import Frame, Peaks, Rigour, Thoroughness
+from jaxrs.search.types import Frame, Heights, Peaks, Rigour, Thoroughness
 from jaxrs.surface.surface import Surface
 from jaxrs.surface.undefined import Met, UndefinedCheck
 from jaxrs.surface.witness import StartAgainError
 
 MOST_MODES = 1024
-_FEWEST_LONE = 5  # peaks that just one ascent reached, in a density that counts as rugged
+FEWEST_LONE = 5  # peaks that just one ascent reached, in a density that counts as rugged
 _MOST_DIFFERENCED = 32  # coordinates
 _SLIGHTEST = 1e-12  # a share of the mass
 
@@ -53,24 +53,27 @@ def find_modes(
     target.require_precise(peaks.points[:1])
     met = UndefinedCheck(target, peaks.points[0]).examine(points[~np.isfinite(values)])
     first = refine(target, peaks.points[0])
-    if first.settled:
-        _require_true_gradients(target, first.frame)
+    is_checked = first.settled and dimension <= _MOST_DIFFERENCED
+    if (
+        is_checked
+        and not target.batched.by_differences
+        and has_false_gradients(target, first.frame)
+    ):
+        raise StartAgainError(target.density.with_differences())
     landscape = _around(target.measured_by(first.frame), first, peaks, rng, rigour, axes)
     return landscape._replace(met=met)
 
 
-def _require_true_gradients(target: Surface, frame: Frame) -> None:
+def has_false_gradients(target: Heights, frame: Frame) -> np.ndarray:
     """Autodiff of a bisection gives zero, and a rule written by hand may be wrong."""
-    if target.batched.by_differences or len(frame.centre) > _MOST_DIFFERENCED:
-        return
-    directions = probes.unit_vectors(np.random.default_rng(0), 8, len(frame.centre)) @ frame.basis.T
-    points, step = frame.centre + directions[::-1] / 2, 0.02
-    slopes = (target.gradients(points)[1] * directions).sum(axis=1)
-    values = target.values(np.vstack([points + step * directions, points - step * directions]))
-    measured = np.subtract(*np.split(values, 2)) / (2 * step)
+    units = probes.unit_vectors(np.random.default_rng(0), 8, frame.centre.shape[-1])
+    directions, step = units @ frame.basis.mT, 0.02
+    points = frame.centre + directions[..., ::-1, :] / 2
+    slopes = (target.gradients(points)[1] * directions).sum(axis=-1)
+    beside = np.concatenate([points + step * directions, points - step * directions], axis=-2)
+    measured = np.subtract(*np.split(target.values(beside), 2, axis=-1)) / (2 * step)
     is_false = np.isfinite(measured) & (np.abs(slopes - measured) > 0.02 + 0.1 * np.abs(measured))
-    if is_false.mean() > 0.5:
-        raise StartAgainError(target.density.with_differences())
+    return is_false.mean(axis=-1) > 0.5
 
 
 def crowd_if_rugged(
@@ -115,7 +118,7 @@ def _around(
         peaks = climb(target, others, frame, 150) if len(others) else peaks.take(slice(0))
         lone, modes = _lone(first, peaks), modes_among(target, [first], peaks)
         # Ascents that stall along a ridge are lone too, but no valley parts them.
-        if min(len(lone), len(modes) - 1) < _FEWEST_LONE:
+        if min(len(lone), len(modes) - 1) < FEWEST_LONE:
             unseen = min(len(lone), len(modes) - 1) / ascents
             return Landscape(modes, Thoroughness(len(modes), ascents, unseen))
         scatter = np.median(np.abs(lone - frame.centre), axis=0) / frame.spreads()

@@ -8,7 +8,7 @@ import scipy
 
 from jaxrs.errors import EnvelopeError
 from jaxrs.search.ascent import climb
-from jaxrs.search.types import Frame, comparable
+from jaxrs.search.types import Frame, Heights, comparable
 from jaxrs.surface.surface import Surface
 
 HEAVY_SHARE = 1e-3  # of the mass
@@ -42,7 +42,7 @@ def _both_ways(bases: np.ndarray) -> np.ndarray:
 
 
 def _reaches(
-    target: Surface, centres: np.ndarray, bases: np.ndarray, heights: np.ndarray
+    target: Heights, centres: np.ndarray, bases: np.ndarray, heights: np.ndarray
 ) -> np.ndarray:
     """How many lengths of each basis vector, forwards then backwards, until the density drops.
 
@@ -54,7 +54,9 @@ def _reaches(
     guess, limit = np.zeros(len(directions)), np.log(_WIDEST)
     while len(open_ := np.flatnonzero((high - low > 0.4) & (low < limit) & (high > -limit))):
         points = centres[owners[open_]] + np.exp(guess[open_, None]) * directions[open_]
-        dropped = comparable(target.values(points)) < heights[owners[open_]] - _DROP
+        dropped = (
+            comparable(target.among(owners[open_]).values(points)) < heights[owners[open_]] - _DROP
+        )
         high[open_[dropped]], low[open_[~dropped]] = guess[open_[dropped]], guess[open_[~dropped]]
         stride = 0.35 + np.abs(guess)
         bracketed = np.isfinite(high - low)
@@ -89,12 +91,13 @@ def _rescale(target: Surface, frame: Frame, height: float) -> Frame:
 
 
 def _decorrelate(
-    target: Surface, centres: np.ndarray, bases: np.ndarray
+    target: Heights, centres: np.ndarray, bases: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whiten by the curvature, from differences of gradients, so no Hessian is compiled."""
     step, (count, dimension) = 0.05, centres.shape
     points = centres[:, None] + step * _both_ways(bases)
-    values, gradients = target.gradients(np.concatenate(points))
+    owners = np.repeat(np.arange(count), 2 * dimension)
+    values, gradients = target.among(owners).gradients(points.reshape(-1, dimension))
     ahead, behind = np.split(gradients.reshape(points.shape) @ bases, 2, axis=1)
     curvature = (behind - ahead) / (2 * step)
     usable = np.isfinite(values).reshape(count, 2, -1).all(axis=1)
@@ -109,14 +112,14 @@ def _decorrelate(
 
 
 def shapes_at(
-    target: Surface, peaks: np.ndarray, bases: np.ndarray, heights: np.ndarray
+    target: Heights, peaks: np.ndarray, bases: np.ndarray, heights: np.ndarray
 ) -> np.ndarray:
     """A basis that whitens each of many peaks, from a guess at it."""
     bases, left = bases.copy(), np.arange(len(peaks))
     for _ in range(4):
-        reaches = _reaches(target, peaks[left], bases[left], heights[left]).mean(axis=1)
-        bases[left] *= reaches.clip(1e-4, 1e4)[:, None]
-        whitening, scales = _decorrelate(target, peaks[left], bases[left])
+        reaches = _reaches(target.among(left), peaks[left], bases[left], heights[left])
+        bases[left] *= reaches.mean(axis=1).clip(1e-4, 1e4)[:, None]
+        whitening, scales = _decorrelate(target.among(left), peaks[left], bases[left])
         is_done = (np.abs(np.log(scales)) < 0.7).all(axis=1)
         measured, bases[left] = bases[left], whitening
         if not len(left := left[~is_done]):
@@ -134,7 +137,7 @@ def refine(target: Surface, start: np.ndarray, basis: np.ndarray | None = None) 
         target = target.measured_by(rescaled)
         (basis,), scales = _decorrelate(target, rescaled.centre[None], rescaled.basis[None])
         frame = Frame(rescaled.centre, basis)
-        left, singular, _ = np.linalg.svd(frame.basis / frame.spreads()[:, None])
+        left, singular, _ = np.linalg.svd(frame.normals())
         if singular[0] > _WORST_CONDITION * singular[-1]:
             direction = frame.spreads() * left[:, 0] * singular[0]
             # Down a funnel's neck the ratio is as extreme, but because the narrowest is tiny.

@@ -18,7 +18,7 @@ def far_probes(rng: np.random.Generator, frame: Frame, count: int) -> np.ndarray
     A third lie along the parameters' own axes and a third along the frame's, one or two at a time:
     that is where heavy tails and ridges run, and random directions miss them.
     """
-    dimension = len(frame.centre)
+    dimension = frame.centre.shape[-1]
     decades = np.where(rng.random(count) < 0.75, 2.0, 12.0) * rng.random(count) ** 1.5
     radii = (10**decades)[:, None]
     sparse = np.zeros((count, dimension))
@@ -30,6 +30,14 @@ def far_probes(rng: np.random.Generator, frame: Frame, count: int) -> np.ndarray
     dense = unit_vectors(rng, count, dimension) * np.sqrt(dimension)
     whitened = np.where(kind == 0, dense, sparse) * radii
     return np.where(kind == 2, frame.centre + whitened * frame.spreads(), frame.place(whitened))
+
+
+def near_peaks(rng: np.random.Generator, frame: Frame, peaks: np.ndarray) -> np.ndarray:
+    """A point for each. Peaks often come in families: mirrored, or strung along one ridge."""
+    shape = peaks.shape[-2:]
+    stretch = np.exp(0.4 * rng.standard_normal((shape[0], 1)))
+    stretch *= rng.choice([1, 1, 1, -1], size=stretch.shape)
+    return frame.place(frame.whiten(peaks) * stretch + 0.5 * rng.standard_normal(shape))
 
 
 def _space_filling(rng: np.random.Generator, count: int, dimension: int) -> np.ndarray:
@@ -49,21 +57,22 @@ def sweep(rng: np.random.Generator, layout: Layout, count: int) -> np.ndarray:
     return layout.spread(cube, scales[np.arange(count) * len(scales) // count][:, None])
 
 
-def _compressed(frame: Frame, points: np.ndarray) -> np.ndarray:
+def compressed(frame: Frame, points: np.ndarray) -> np.ndarray:
     """Whitened coordinates with the far field drawn in, where features are wider."""
     whitened = np.clip(np.nan_to_num(frame.whiten(points)), -1e100, 1e100)
-    radii = np.linalg.norm(whitened, axis=1, keepdims=True) + 1e-300
-    knee = 2 + np.sqrt(points.shape[1])
+    radii = np.linalg.norm(whitened, axis=-1, keepdims=True) + 1e-300
+    knee = 2 + np.sqrt(points.shape[-1])
     return whitened * (knee * np.arcsinh(radii / knee) / radii)
 
 
-def _isolated_highs(positions: np.ndarray, count: int) -> np.ndarray:
+def isolated_highs(positions: np.ndarray, count: int) -> np.ndarray:
     """Of positions in falling order of value, those farthest from any higher one."""
-    squares = (positions**2).sum(axis=1)
-    distances = positions @ (-2 * positions.T)
-    distances += squares
-    nearest = distances.min(axis=1, where=np.tri(len(squares), k=-1, dtype=bool), initial=np.inf)
-    return np.argsort(-(nearest + squares), kind="stable")[:count]
+    squares = (positions**2).sum(axis=-1)
+    distances = positions @ (-2 * positions.mT)
+    distances += squares[..., None, :]
+    is_higher = np.tri(squares.shape[-1], k=-1, dtype=bool)
+    nearest = distances.min(axis=-1, where=is_higher, initial=np.inf)
+    return np.argsort(-(nearest + squares), kind="stable")[..., :count]
 
 
 def _local_highs(positions: np.ndarray, count: int) -> np.ndarray:
@@ -85,14 +94,14 @@ def standouts(
     """About `count` starts: the highest, the locally highest, and the best at each distance."""
     values = comparable(values)
     order = np.argsort(-values, kind="stable")[: max(1, np.count_nonzero(values > -np.inf))]
-    positions = _compressed(frame, points[order])
+    positions = compressed(frame, points[order])
     share = max(count // 4, 1)
     by_distance = np.argsort(np.linalg.norm(positions, axis=1), kind="stable")
     # Shells hold ever fewer points as they go out, so that the sparse far field gets its turn.
     cuts = len(order) - np.geomspace(len(order), min(8, len(order)), share).astype(int)
     chosen = [
         np.arange(min(share // 2 + 1, len(order))),
-        _isolated_highs(positions[: max(512, 4 * count)], 2 * share),
+        isolated_highs(positions[: max(512, 4 * count)], 2 * share),
         np.array([shell.min() for shell in np.split(by_distance, cuts) if len(shell)]),
     ]
     if thorough and points.shape[1] <= 3:

@@ -26,8 +26,9 @@ def _slide(
     frame: Frame, whitened: np.ndarray, axes: np.ndarray, distances: np.ndarray
 ) -> np.ndarray:
     """Move each point the shortest whitened way that puts its axis at its distance."""
-    normals = (frame.basis / frame.spreads()[:, None])[axes]
-    return frame.place(whitened + normals * (distances - (whitened * normals).sum(axis=1))[:, None])
+    normals = frame.normals()[..., axes, :]
+    moves = distances - (whitened * normals).sum(axis=-1)
+    return frame.place(whitened + normals * moves[..., None])
 
 
 def find_ridges(target: Surface, frame: Frame, height: float) -> Ridges:
@@ -43,12 +44,19 @@ def find_ridges(target: Surface, frame: Frame, height: float) -> Ridges:
     return Ridges(axes[slow], signs[slow], weights / weights.sum())
 
 
+def sections(
+    rng: np.random.Generator, frame: Frame, axes: np.ndarray, signs: np.ndarray
+) -> np.ndarray:
+    """A start on a cross-section of each ridge."""
+    distances = signs * (1.5 + rng.exponential(2.5, len(axes)))
+    whitened = 1.5 * rng.standard_normal((len(axes), frame.centre.shape[-1]))
+    return _slide(frame, whitened, axes, distances)
+
+
 def climb_ridges(
     objective: Objective, rng: np.random.Generator, frame: Frame, ridges: Ridges, count: int
 ) -> Peaks:
     """The highest points of `count` cross-sections of the ridges, of which there must be some."""
     chosen = rng.choice(len(ridges.axes), count, p=ridges.weights)
-    distances = ridges.signs[chosen] * (1.5 + rng.exponential(2.5, count))
-    whitened = 1.5 * rng.standard_normal((count, len(frame.centre)))
     axes = ridges.axes[chosen]
-    return climb(objective, _slide(frame, whitened, axes, distances), frame, 45, axes)
+    return climb(objective, sections(rng, frame, axes, ridges.signs[chosen]), frame, 45, axes)

@@ -4,11 +4,11 @@ A ruler is split until it resolves the ripples, the prior's mass first. So it le
 a period's ripples are even in its reciprocal, and a transit's in its time.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrs.search.types import Frame
+from jaxrs.search.types import Frame, Heights
 from jaxrs.surface.surface import Surface
 
 _FEWEST_CRESTS = 5  # on a line that counts as rippled
@@ -40,38 +40,45 @@ class Ruler(NamedTuple):
         return (np.diff(self.edges) / np.diff(self.marks))[stretches]
 
 
-def _noticeable(values: np.ndarray, top: float) -> np.ndarray:
+def _noticeable(values: np.ndarray, top: Any) -> np.ndarray:
     """The least ripple that counts. One far smaller than its depth can hide no contender."""
     return 0.02 + 1e-3 * np.abs(top - values)
 
 
-def _crests(values: np.ndarray, top: float) -> np.ndarray:
+def _crests(values: np.ndarray, top: Any) -> np.ndarray:
     """For values along lines, how far each stands above both neighbours, if noticeably."""
     middle = values[..., 1:-1]
     rises = middle - np.maximum(values[..., :-2], values[..., 2:])
     return np.where(np.isfinite(rises) & (rises > _noticeable(middle, top)), rises, 0.0)
 
 
-def _moved(point: np.ndarray, axes: np.ndarray | int, places: np.ndarray) -> np.ndarray:
-    points = np.tile(point, (places.size, 1))
-    points[np.arange(places.size), np.broadcast_to(axes, places.shape).ravel()] = places.ravel()
-    return points
+def _moved(point: np.ndarray, axis: int, places: np.ndarray) -> np.ndarray:
+    return np.where(np.arange(len(point)) == axis, places.reshape(-1, 1), point)
 
 
-def rippled_axes(
-    target: Surface, frame: Frame, axes: np.ndarray, count: int, rng: np.random.Generator
+def is_rippled(
+    target: Heights, frame: Frame, axes: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Those of `axes` with several crests among `count` points on a line through the centre."""
-    shape, widths = (len(axes), count), frame.widths()[axes, None]
+    """For each axis, whether `count` points on a line through the centre show several crests."""
+    shape, widths = (len(axes), count), frame.widths()[..., axes, None]
     logarithmic = target.layout.logarithmic()[axes, None]
     fractions = (np.arange(count) + rng.random(shape)) / count
     reach = np.where(logarithmic, np.maximum(_LOG_REACH / widths, 2), _REACH)
     offsets = widths * reach**fractions
     offsets = np.where(logarithmic & (np.arange(count) % 4 < 2), _LOG_REACH * fractions, offsets)
-    places = frame.centre[axes, None] + np.sort(offsets * (-1) ** np.arange(count), axis=1)
-    values = target.values(np.vstack([frame.centre, _moved(frame.centre, axes[:, None], places)]))
-    crests = np.count_nonzero(_crests(values[1:].reshape(shape), values[0]), axis=1)
-    return axes[crests >= _FEWEST_CRESTS]
+    offsets = np.sort(offsets * (-1) ** np.arange(count), axis=-1)
+    leading, moved = frame.basis.shape[:-2], np.repeat(axes, count)
+    points = frame.centre + np.zeros((*leading, 1 + len(moved), 1))
+    points[..., 1 + np.arange(len(moved)), moved] += offsets.reshape(*leading, len(moved))
+    values = target.values(points)
+    crests = _crests(values[..., 1:].reshape(*leading, *shape), values[..., :1, None])
+    return np.count_nonzero(crests, axis=-1) >= _FEWEST_CRESTS
+
+
+def rippled_axes(
+    target: Surface, frame: Frame, axes: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    return axes[is_rippled(target, frame, axes, count, rng)]
 
 
 def _turns(places: np.ndarray, values: np.ndarray, top: float) -> np.ndarray:

@@ -1,8 +1,10 @@
 """What the parts of the search hand to one another."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
+
+from jaxrs.model.layout import Layout
 
 
 class Objective(Protocol):
@@ -18,18 +20,34 @@ class Objective(Protocol):
         """The values, and gradients that are always finite."""
 
 
+class Heights(Protocol):
+    """A density, or one for each of many data sets."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    def among(self, owners: np.ndarray) -> Self:
+        """For arrays of points whose first axis runs over these data sets, repeats and all."""
+
+    def values(self, points: np.ndarray) -> np.ndarray: ...
+
+    def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+
 class Frame(NamedTuple):
-    """Whitened coordinates: a point is `centre + basis @ whitened`."""
+    """Whitened coordinates: a point is `centre + basis @ whitened`.
+
+    For many data sets, centres have the shape (n, 1, d), bases (n, d, d) and points (n, count, d).
+    """
 
     centre: np.ndarray
     basis: np.ndarray
 
     def whiten(self, points: np.ndarray) -> np.ndarray:
-        spreads = self.spreads()
-        return (points - self.centre) / spreads @ np.linalg.inv(self.basis / spreads[:, None]).T
+        return (points - self.centre) / self.spreads() @ self._inverse().mT
 
     def place(self, whitened: np.ndarray) -> np.ndarray:
-        return self.centre + whitened @ self.basis.T
+        return self.centre + whitened @ self.basis.mT
 
     def radii(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self.whiten(points), axis=-1)
@@ -49,12 +67,23 @@ class Frame(NamedTuple):
 
     def spreads(self) -> np.ndarray:
         """The marginal scale of each coordinate."""
-        return np.linalg.norm(self.basis, axis=1)
+        return np.linalg.norm(self.basis, axis=-1).reshape(self.centre.shape)
+
+    def normals(self) -> np.ndarray:
+        """For each coordinate, the whitened direction in which it changes fastest."""
+        return self.basis / np.linalg.norm(self.basis, axis=-1, keepdims=True)
 
     def widths(self) -> np.ndarray:
         """The scale of each coordinate while the others are held."""
         spreads = self.spreads()
-        return spreads / np.linalg.norm(np.linalg.inv(self.basis / spreads[:, None]), axis=0)
+        return spreads / np.linalg.norm(self._inverse(), axis=-2).reshape(spreads.shape)
+
+    def _inverse(self) -> np.ndarray:
+        return np.linalg.inv(self.normals())
+
+    def whitener(self) -> np.ndarray:
+        """The inverse of the basis."""
+        return self._inverse() / self.spreads()
 
 
 class Peaks(NamedTuple):
@@ -89,9 +118,9 @@ class Thoroughness(NamedTuple):
     unseen_share: float
 
 
-def comparable(values: np.ndarray) -> np.ndarray:
+def comparable(values: Any) -> np.ndarray:
     """Values with NaN ranked lowest. Whether a NaN is a fault is judged elsewhere."""
-    return np.where(np.isnan(values), -np.inf, values)
+    return values.__array_namespace__().fmax(values, -np.inf)
 
 
 def quartile_frame(points: np.ndarray, fallback: np.ndarray) -> Frame:

@@ -48,6 +48,10 @@ class Surface:
     def layout(self) -> Layout:
         return self.density.layout
 
+    def among(self, owners: np.ndarray) -> Self:
+        """There is only one data set."""
+        return self
+
     def affordable(self, work: float, fewest: int, most: int) -> int:
         """How many evaluations fit in an allowance of work, within limits."""
         return int(np.clip(work / self.batched.cost.work, fewest, most))
@@ -166,10 +170,11 @@ def charted_surface(plain: Surface, chart: Chart, by_differences: bool = False) 
         return inputs[1].inverse(layout.unconstrain(params)[:, None])[0][:, 0]
 
     structure = jax.tree.flatten(jax.tree.map(np.shape, chart)), by_differences
-    if definition.programs.get("chart", [None])[0] != structure:  # only the latest is kept
+    kept, batched, inverse = definition.programs.get("chart", [None] * 3)
+    if kept != structure:  # only the latest is kept
         batched = Batched(log_density, definition, inputs, by_differences)
-        definition.programs["chart"] = structure, batched, _Inverse(layout, locate)
-    _, batched, inverse = definition.programs["chart"]
+        inverse = _Inverse(layout, locate)
+        definition.programs["chart"] = structure, batched, inverse
     return replace(plain, batched=batched, operands=inputs, inverse=inverse, checks_rounding=True)
 
 

@@ -3,6 +3,9 @@
 Both are places where the log-density drops to −inf. The second kind would cut the posterior short.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from jaxrs.errors import ModelError
@@ -16,32 +19,38 @@ LOG_SCALE_HINT = (
 
 
 def frontiers(
-    target: Surface, anchor: np.ndarray, points: np.ndarray, is_beyond: np.ufunc
+    target: Any,
+    anchor: np.ndarray,
+    points: np.ndarray,
+    is_beyond: Callable[[np.ndarray], np.ndarray],
+    deep_enough: float = 1e3,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """On the way from `anchor` to each point: the last place before values turn `is_beyond`, the
-    first place after, and how far the density has fallen by then."""
-    inside, outside = np.tile(anchor, (len(points), 1)), points.copy()
-    peak = target.values(anchor[None])[0]
+    first place after, and how far the density has fallen by then. Among many data sets, each point
+    has an anchor of its own."""
+    inside, outside = np.broadcast_to(anchor, points.shape).copy(), points.copy()
+    peaks = np.broadcast_to(target.values(np.atleast_2d(anchor)), len(points))
     drops, fractions = np.zeros(len(points)), np.geomspace(1e-6, 1, 8)
     for _ in range(12):
-        if not len(open_ := np.flatnonzero(~(drops > 1e3))):
+        if not len(open_ := np.flatnonzero(~(drops > deep_enough))):
             break
         paths = inside[open_, None] + fractions[:, None] * (outside - inside)[open_, None]
         paths[:, -1] = outside[open_]
-        values = target.values(np.concatenate(paths)).reshape(len(open_), -1)
+        along = target.among(np.repeat(open_, len(fractions)))
+        values = along.values(paths.reshape(-1, points.shape[1])).reshape(len(open_), -1)
         beyond = is_beyond(values)
         beyond[:, -1] = True
         lanes, first = np.arange(len(open_)), beyond.argmax(axis=1)
         outside[open_], moved = paths[lanes, first], first > 0
         inside[open_[moved]] = paths[lanes, first - 1][moved]
-        drops[open_[moved]] = peak - values[lanes, first - 1][moved]
+        drops[open_[moved]] = peaks[open_[moved]] - values[lanes, first - 1][moved]
         fractions = np.linspace(0, 1, 9)[1:]
     return inside, outside, drops
 
 
 def require_built_walls(target: Surface, anchor: np.ndarray, points: np.ndarray) -> None:
     """Raise ModelError if, on the way to these points of no density, rounding cuts off mass."""
-    inside, outside, drops = frontiers(target, anchor, points, np.isneginf)  # type: ignore[arg-type]
+    inside, outside, drops = frontiers(target, anchor, points, np.isneginf)
     allowed = NEGLIGIBLE + np.count_nonzero(points != anchor, axis=1)
     if not (near := drops < allowed).any():
         return

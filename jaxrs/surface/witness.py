@@ -82,6 +82,12 @@ class Witness:
         with exclusive_if(self._programs.cost.runs_alone):
             return np.array([program(row, definition.arrays(operands) + steps) for row in rows])
 
+    def most_varied(self, rows: np.ndarray, lp: np.ndarray | None) -> np.ndarray:
+        """The places of the draws that are best worth comparing."""
+        measures = rows[:4096] if lp is None else np.column_stack([lp[:4096], rows[:4096]])
+        extremes = np.column_stack([measures.argmin(axis=0), measures.argmax(axis=0)])
+        return np.unique(np.append(0, extremes)[: self.capacity])
+
     def testify(self, rows: np.ndarray) -> np.ndarray:
         """The log-densities, their rounding errors, and their changes over one float's spacing."""
         return self._run(self._programs.testimony, rows).reshape(-1, 3).T

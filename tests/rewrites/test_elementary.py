@@ -1,6 +1,8 @@
+import jax
 import mpmath
 import numpy as np
 import pytest
+from scipy import special
 
 from jaxrs.rewrites import elementary
 from jaxrs.runtime.compilation import Program, Use
@@ -27,3 +29,12 @@ def test_the_cosine():
         expected = [float(mpmath.cospi(2 * turn)) for turn in turns]
     computed = Program(elementary.cos_of_turns, Use.SAMPLING)(turns)
     np.testing.assert_allclose(computed, expected, rtol=0, atol=6e-16)
+
+
+@pytest.mark.parametrize(("name", "exact"), [("lgamma", special.gammaln), ("digamma", special.psi)])
+def test_gamma_functions(x64, name, exact):
+    rng = np.random.default_rng(0)
+    x = np.hstack([10 ** rng.uniform(-300, 300, 2000), rng.uniform(-30, 30, 5000), range(1, 20)])
+    np.testing.assert_allclose(getattr(elementary, name)(x), exact(x), rtol=1e-13, atol=2e-14)
+    edges = np.array([0.0, -1, -7, -1e300, np.inf, -np.inf, np.nan])
+    np.testing.assert_array_equal(getattr(elementary, name)(edges), getattr(jax.lax, name)(edges))

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import jaxrs
+from jaxrs.many import routes, tiles
 from jaxrs.runtime import devices as devices_module
 from jaxrs.runtime.devices import Devices, Stage
 from jaxrs.sampling import verdicts
-from models import classic, textbook
+from models import classic, many, textbook
 from tests.checks import KEY, with_bound
 
 
@@ -118,17 +119,47 @@ def test_compaction_at_low_acceptance_and_a_budget(bioassay_envelope, monkeypatc
     np.testing.assert_allclose(partial(None), draws, rtol=1e-12, atol=1e-12)
 
 
-def test_every_stage_lowers_for_cuda(monkeypatch):
-    envelope = jaxrs.fit_envelope(KEY, classic.change_point(), draws=1)
+def exports(monkeypatch):
+    """Each stage that is launched from now on, lowered for CUDA."""
     as_accelerators(monkeypatch)
     exported, launch = {}, Stage.launch
 
     def exporting(stage, devices, *arguments):
-        with jax.enable_x64():
-            export = jax.export.export(jax.jit(stage.spread(devices)), platforms=["cuda"])
-            exported[stage] = export(*arguments)
+        if stage not in exported:
+            with jax.enable_x64():
+                export = jax.export.export(jax.jit(stage.spread(devices)), platforms=["cuda"])
+                exported[stage] = export(*arguments)
         return launch(stage, devices, *arguments)
 
     monkeypatch.setattr(Stage, "launch", exporting)
+    return exported
+
+
+def test_every_stage_lowers_for_cuda(monkeypatch):
+    envelope = jaxrs.fit_envelope(KEY, classic.change_point(), draws=1)
+    exported = exports(monkeypatch)
     jaxrs.draw(KEY, envelope, 10)
     assert [(e.platforms, e.nr_devices) for e in exported.values()] == [(("cuda",), 4)] * 3
+
+
+def test_many_data_sets_get_the_same_draws_anywhere_and_lower_for_cuda(monkeypatch):
+    monkeypatch.setattr(routes, "_MOST_IN_A_CHUNK", 4)
+    case, used, launch = many.logistic(), set(), Stage.launch
+
+    def watched(*arguments):
+        used.update(jax.tree.leaves(result := launch(*arguments))[0].devices())
+        return result
+
+    def run_many(devices):
+        idata = jaxrs.sample_many(KEY, case.model, case.stacked(8)[1], draws=100, devices=devices)
+        assert not idata.sample_stats["fitted_alone"].any()
+        return idata.posterior["b"].values
+
+    draws = run_many(jax.devices()[:1])
+    monkeypatch.setattr(Stage, "launch", watched)
+    np.testing.assert_array_equal(run_many(jax.devices()[:2]), draws)
+    assert used == set(jax.devices()[:2])
+    exported = exports(monkeypatch)
+    monkeypatch.setattr(tiles, "_WIDER_ON_ACCELERATORS", 1)
+    np.testing.assert_allclose(run_many(jax.devices()[:2]), draws, rtol=1e-6, atol=1e-6)
+    assert [e.platforms for e in exported.values()] == [("cuda",)] * 6

@@ -3,13 +3,16 @@
 import json
 import os
 import sys
+import warnings
 import zlib
 from contextlib import contextmanager
 from unittest import mock
 
 import jax
+import numpy as np
 
 import jaxrs
+from jaxrs.many import routes
 from jaxrs.runtime import deadline
 from jaxrs.sampling import job
 from jaxrs.sampling.team import Team
@@ -30,6 +33,30 @@ def outcome(key, source, count=COUNT, **options):
         return zlib.crc32(jaxrs.draw(key, source, count, **options)["beta"].tobytes())
     except jaxrs.JaxrsError as error:
         return f"{type(error).__name__}: {error}"
+
+
+def many_outcome(key, chunks):
+    """`chunks` gets the first data set of each that this process works on."""
+    y, together = np.arange(12.0).reshape(6, 2), routes.Routes.together
+    y[5, 0] = np.nan
+
+    def watched(self, indices, devices):
+        chunks.append(int(indices[0]))
+        together(self, indices, devices)
+
+    with (
+        mock.patch.object(routes, "_MOST_IN_A_CHUNK", 2),
+        mock.patch.object(routes.Routes, "together", watched),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        try:
+            idata = jaxrs.sample_many(key, classic.normal_mean(y[0]), {"y": y})
+        except jaxrs.JaxrsError as error:
+            return f"{type(error).__name__}: {error}"
+    (draws,), found = idata.posterior.values(), idata.sample_stats
+    return [zlib.crc32(x.values.tobytes()) for x in (draws, found["log_evidence"])] + [
+        *found["failure"].values
+    ]
 
 
 def shared_outcomes():
@@ -88,6 +115,9 @@ def main(rank):
     blocks, judge = [], Judge.__call__
     Judge.__call__ = lambda self, indices: blocks.extend(indices) or judge(self, indices)
     seen = {"shared": shared_outcomes(), "parities": sorted({index % 2 for index in blocks})}
+
+    seen["many"] = many_outcome(KEY, seen.setdefault("chunks", []))
+    seen["many with other keys"] = many_outcome(jax.random.key(rank), [])
 
     envelope = jaxrs.fit_envelope(KEY, classic.bioassay())
     seen["other keys"] = outcome(jax.random.key(rank), envelope)

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.sampling.team_member import shared_outcomes
+from tests.checks import KEY
+from tests.sampling.team_member import many_outcome, shared_outcomes
 
 pytestmark = pytest.mark.xdist_group("team")
 
@@ -42,6 +43,10 @@ def test_processes_agree_and_none_is_left_waiting():
     assert first["shared"] == second["shared"] == shared_outcomes()
     assert isinstance(first["shared"]["model"], int)
     assert (first["parities"], second["parities"]) == ([0], [1])
+    assert first["many"] == second["many"] == many_outcome(KEY, [])
+    assert "holds nan" in first["many"][-1]
+    assert (sorted(first["chunks"]), second["chunks"]) == ([0, 4], [2])
+    assert first["many with other keys"].startswith("EnvelopeError: Process 1 disagrees")
 
     assert first["other keys"].startswith("EnvelopeError: Process 1 disagrees")
     assert second["other keys"].startswith("EnvelopeError: Process 0 disagrees")

@@ -1,5 +1,7 @@
 """What a round of training minimises: a soft maximum of the ratio, over the points that matter."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxrs.envelope.automatic.visits import Visits
@@ -47,6 +49,12 @@ class Chasers:
         return self._next
 
 
+def generous(heights: np.ndarray, floor: Any) -> np.ndarray:
+    """Covering the tails generously costs little, and leaves the top of the ratio in the bulk,
+    where it is easy to find and where the running check looks."""
+    return heights + np.clip(0.15 * (floor - heights), 0, 4)
+
+
 class SoftMaximum:
     """Over the `size` known points of highest ratio, give or take, and any chasers."""
 
@@ -62,23 +70,18 @@ class SoftMaximum:
         self._chasers, self._rng = chasers, rng
         self._sharpness = (12.0, 60.0) if chasers is None else (5.0, 20.0)  # first and last
 
-    def _generous(self, heights: np.ndarray) -> np.ndarray:
-        """Covering the tails generously costs little, and leaves the top of the ratio in the bulk,
-        where it is easy to find and where the running check looks."""
-        return heights + np.clip(0.15 * (self._floor - heights), 0, 4)
-
     def points(self, proposal: Product, step: int) -> np.ndarray:
         if step % _RANKED_EVERY == 0:
             points, heights = self._known
-            scores = self._generous(heights) - proposal.log_prob(points)
+            scores = generous(heights, self._floor) - proposal.log_prob(points)
             scores += 0.3 * self._rng.gumbel(size=len(points))
             chosen = np.argsort(-comparable(scores))[: self._size]
             self._fixed = points[chosen], heights[chosen]
-            self._points, self._goals = points[chosen], self._generous(heights[chosen])
+            self._points, self._goals = points[chosen], generous(heights[chosen], self._floor)
         if self._chasers is not None and step % _CHASED_EVERY == 0:
             pairs = zip(self._fixed, self._chasers.advance(proposal), strict=True)
             self._points, heights = map(np.concatenate, pairs)
-            self._goals = self._generous(heights)
+            self._goals = generous(heights, self._floor)
         return self._points
 
     def weights(self, log_q: np.ndarray, progress: float) -> np.ndarray:

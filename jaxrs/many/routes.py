@@ -1,0 +1,120 @@
+"""The two ways to a data set's draws: among a chunk of others, or else by the single fit."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxrs.envelope.tally import Tally
+from jaxrs.errors import BudgetError, EnvelopeError, ModelError
+from jaxrs.many.family import Family
+from jaxrs.many.harvest import Harvest
+from jaxrs.many.stages import Finished, Order, finished, rehearsals
+from jaxrs.many.surfaces import Surfaces
+from jaxrs.model.model import Model
+from jaxrs.runtime.compilation import Rehearse
+from jaxrs.runtime.deadline import check_deadline
+from jaxrs.runtime.devices import Devices
+from jaxrs.runtime.sizes import power_of_two
+from jaxrs.runtime.streams import Stream
+from jaxrs.sampling.exact import finish
+from jaxrs.sampling.job import Job
+from jaxrs.surface.surface import posterior_surface
+from jaxrs.surface.witness import Witness
+
+_MOST_IN_A_CHUNK = 256
+
+
+@dataclass(frozen=True)
+class Routes:
+    family: Family
+    harvest: Harvest
+    stream: Stream
+    draws: int
+    max_proposals: int
+
+    def chunks(self) -> list[np.ndarray]:
+        """They depend on the model and the data alone, never on the devices."""
+        family = self.family
+        if family.density is None:
+            return []
+        numbers = family.numbers_each + self.draws * (family.density.layout.size + 1)
+        work = posterior_surface(family.density).batched.cost.work
+        size = power_of_two(min(2**23 / numbers, 2**21 / work), 1, _MOST_IN_A_CHUNK)
+        starts = range(0, family.count, size)
+        chunks = (start + np.flatnonzero(family.is_plain[start : start + size]) for start in starts)
+        return [chunk for chunk in chunks if len(chunk)]
+
+    def _key(self, index: int) -> np.ndarray:
+        return self.stream.child("data sets").child(index).key_data()
+
+    def _surfaces(self, indices: np.ndarray, devices: Devices) -> Surfaces:
+        assert self.family.density is not None
+        data = self.family.arrays(indices)
+        return Surfaces(self.family.density, data, np.arange(len(indices)), devices)
+
+    def compile_ahead(self, rehearse: Rehearse, devices: Devices) -> None:
+        first = np.flatnonzero(self.family.is_plain)[:1]
+        surfaces = self._surfaces(first, Devices(devices.members[:1], devices.accelerated))
+        rows = np.ones((1, surfaces.layout.size))
+        rehearse(*rehearsals(surfaces), lambda: self._witness(first[0]).testify(rows))
+
+    def _witness(self, index: int) -> Witness:
+        return Witness(self.family.member(index)._density())
+
+    def finished_among(self, indices: np.ndarray, devices: Devices) -> Iterator[Finished]:
+        keys = np.array([self._key(index) for index in indices.tolist()])
+        order = Order(self.stream.child("search"), keys, self.draws, self.max_proposals)
+        return finished(self._surfaces(indices, devices), order)
+
+    def together(self, indices: np.ndarray, devices: Devices) -> None:
+        """On any doubt, it leaves the rest of the chunk unfinished."""
+        with contextlib.suppress(ModelError, np.linalg.LinAlgError):
+            for count, done in enumerate(self.finished_among(indices, devices)):
+                draws, own = done.draws, indices[done.owners]
+                if count == 0 and self._is_disputed(own[0], draws.rows[0], draws.lp[0]):
+                    return
+                pairs = zip(draws.tallied.tolist(), draws.log_sums.tolist(), strict=True)
+                tallies = [Tally(tallied, *sums) for tallied, sums in pairs]
+                stats = {
+                    "acceptance": list(map(Tally.acceptance, tallies, done.log_bounds)),
+                    "log_bound": done.log_bounds,
+                    "log_evidence": [tally.log_mean for tally in tallies],
+                    "log_evidence_se": [tally.log_mean_se for tally in tallies],
+                    "proposals": draws.proposals,
+                    "bound_raises": done.bound_raises,
+                }
+                self.harvest.add(own, draws.rows, draws.lp, stats)
+
+    def _is_disputed(self, index: int, rows: np.ndarray, lp: np.ndarray) -> bool:
+        """By the user's functions, run plainly on that data set."""
+        witness = self._witness(index)
+        chosen = witness.most_varied(rows, lp)
+        return witness.disagreement(rows[chosen], lp[chosen]) is not None
+
+    def alone(self, indices: np.ndarray, devices: Devices) -> None:
+        (index,) = indices.tolist()
+        self.harvest.stats["fitted_alone"][index] = True
+        try:
+            member, example = self.family.member(index), self.family.example
+            if _shapes(member) != _shapes(example):
+                raise ModelError(f"Its parameters are {member.params}, unlike the others'.")
+            key = self.stream.child("alone").child(index).key_data()
+            job = Job(key, member, self.draws, self.max_proposals, None, devices.members)
+            draws, attrs = finish(job, self.draws, lambda outcome: outcome, False)
+        except Exception as error:  # whatever it is, it must not lose the other data sets
+            check_deadline()
+            self.harvest.failures[index] = f"{_kind(error)}: {error}"
+        else:
+            self.harvest.add(index, draws.rows, draws.lp, attrs)
+
+
+def _shapes(model: Model) -> list[tuple[str, tuple[int, ...]]]:
+    return [(name, support.shape) for name, support in model.params.items()]
+
+
+def _kind(error: Exception) -> str:
+    """Its public name."""
+    public = (kind for kind in (ModelError, EnvelopeError, BudgetError) if isinstance(error, kind))
+    return next(public, type(error)).__name__

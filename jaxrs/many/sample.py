@@ -1,0 +1,127 @@
+"""`sample_many`."""
+
+import logging
+import warnings
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrs.envelope.envelope import require_model
+from jaxrs.errors import BudgetError, Interrupted
+from jaxrs.many.family import Family
+from jaxrs.many.harvest import Harvest, ManyReport
+from jaxrs.many.routes import Routes
+from jaxrs.many.sharing import share_out
+from jaxrs.model.model import Model
+from jaxrs.runtime.arguments import seconds_allowed, whole_number
+from jaxrs.runtime.compilation import compiling_ahead
+from jaxrs.runtime.deadline import OutOfTimeError, time_limit
+from jaxrs.runtime.devices import Devices, chosen_devices
+from jaxrs.runtime.host import host_numerics
+from jaxrs.runtime.progress import progress_bar
+from jaxrs.runtime.streams import Stream
+from jaxrs.sampling.job import require_room
+from jaxrs.sampling.team import PeerLostError, Team
+
+
+def sample_many(
+    key: jax.Array,
+    model: Model,
+    datasets: Any,
+    *,
+    draws: int = 1000,
+    chains: int = 4,
+    max_proposals: int = 10**9,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, Any] | None = None,
+    derived: Callable[..., Any] | None = None,
+    log_likelihood: bool = False,
+    posterior_predictive: Callable[..., Any] | bool | None = None,
+) -> Any:
+    """Exact draws from one model on each of many data sets, as ArviZ data.
+
+    A `dataset` dimension follows `chain` and `draw`. Along it, `sample_stats` holds `succeeded`,
+    `failure`, `acceptance`, `log_bound`, `log_evidence` and more. The draws of a data set that
+    fails are NaN, and one warning gives their count.
+
+    Args:
+        datasets: the entries of the model's data that vary, each with one more leading axis.
+        max_proposals: for each data set.
+        coords: as in `sample`, and `{"dataset": names}` labels the data sets.
+
+    The other arguments are as in `sample`, and describe one data set.
+
+    Raises:
+        BudgetError: `max_seconds` ran out, or Ctrl-C. Its `partial` is the result so far.
+        ModelError: an argument is at fault.
+    """
+    stream = Stream.from_key(key).child("many")
+    require_model(model)
+    draws, chains = whole_number("draws", draws), whole_number("chains", chains)
+    max_proposals = whole_number("max_proposals", max_proposals)
+    seconds, chosen = seconds_allowed(max_seconds), chosen_devices(devices)
+    family = Family(model, datasets)
+    report = ManyReport(family, key, coords, dims, derived, log_likelihood, posterior_predictive)
+    require_room(
+        family.count * draws * chains,
+        report.report.numbers_per_draw + 1,
+        "Ask for fewer draws, or pass the data sets in batches, with a new key for each.",
+    )
+    harvest = Harvest(family.count, draws * chains, family.example._layout.size)
+
+    def stopped(kind: type[BudgetError], cause: str) -> BudgetError:
+        return kind(
+            f"{cause} with {len(harvest.unfinished()):,} of {family.count:,} data sets unfinished. "
+            "The error's .partial holds the others, and its sample_stats.succeeded says which.",
+            report.to_arviz(harvest, chains),
+        )
+
+    routes = Routes(family, harvest, stream, draws * chains, max_proposals)
+    try:
+        with time_limit(seconds), host_numerics():
+            _complete(routes, chosen, progress)
+    except OutOfTimeError:
+        raise stopped(BudgetError, f"max_seconds = {seconds or np.inf:g} ran out") from None
+    except PeerLostError as error:
+        raise stopped(BudgetError, f"{error},") from error.__cause__
+    except KeyboardInterrupt:
+        raise stopped(Interrupted, "Interrupted") from None
+    result = report.to_arviz(harvest, chains)
+    if len(failed := np.flatnonzero(harvest.failures != "")):
+        warnings.warn(
+            f"{len(failed):,} of {family.count:,} data sets failed, and their draws are NaN. "
+            f"sample_stats.failure says why for each. At position {failed[0]}, "
+            f"{harvest.failures[failed[0]]}",
+            stacklevel=2,
+        )
+    return result
+
+
+def _complete(routes: Routes, chosen: tuple[Any, ...], progress: bool | None) -> None:
+    family, harvest = routes.family, routes.harvest
+    devices, team = Devices.among(chosen), Team(chosen)
+    if family.obstacle:
+        logging.getLogger("jaxrs").warning(
+            "sample_many fits these data sets one by one, which is slower. %s", family.obstacle
+        )
+    with team.together(), progress_bar(family.count, progress, " data sets") as show:
+
+        def on_progress() -> None:
+            show(family.count - len(harvest.unfinished()))
+
+        if len(team.processes) > 1:
+            facts = *routes.stream.words, routes.draws, routes.max_proposals, family.checksum()
+            team.exchange(b"", zlib.crc32(repr((facts, family.example)).encode()))
+        if chunks := routes.chunks():
+            with compiling_ahead() as rehearse:
+                routes.compile_ahead(rehearse, devices)
+                share_out(routes.together, chunks, devices, team, harvest, on_progress)
+        # The hard ones come last, so that they keep none of the others waiting.
+        left = list(harvest.unfinished()[:, None])
+        share_out(routes.alone, left, Devices.default(), team, harvest, on_progress)
