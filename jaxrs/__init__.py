@@ -11,6 +11,7 @@ from jaxrs.model.numpy_functions import numpy_function
 from jaxrs.model.supports import integer, interval, ordered, positive, real, simplex
 from jaxrs.numpyro_models.translation import from_numpyro
 from jaxrs.proposals.user import Proposal
+from jaxrs.pymc_models.translation import from_pymc
 from jaxrs.sampling.exact import draw, sample
 
 __version__ = "0.1.0"
@@ -26,6 +27,7 @@ __all__ = [
     "draw",
     "fit_envelope",
     "from_numpyro",
+    "from_pymc",
     "integer",
     "interval",
     "kernels",

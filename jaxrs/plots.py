@@ -28,7 +28,7 @@ def envelope(key: jax.Array, source: Model | Envelope, n: int = 1000, *, ax: Any
     name = _only_parameter(model_of(source))
     fitted, block, accepted = _proposals(key, source, n)
     x = block.rows[:, 0]
-    grid = _grid(fitted.model, np.quantile(x, [0.02, 0.98]), x[accepted])
+    grid = _grid(model_of(fitted), np.quantile(x, [0.02, 0.98]), x[accepted])
     ratio = bound_of(fitted).latest.ratio
     log_q = Program(jax.vmap(lambda value: ratio.trace_proposal({name: value})))
     log_f, log_roof = _log_density(ratio.target.density, grid), fitted.log_bound + log_q(grid)
@@ -81,7 +81,7 @@ def histogram(source: Model | Envelope, draws: Any, *, bins: int = 60, ax: Any =
     density = counts / len(x) / np.diff(edges)
     ax.stairs(density, edges, fill=True, color=_ACCEPTED, alpha=0.5, label=f"{len(x):,} draws")
     fixed = (
-        source._density()
+        model._density()
         if isinstance(source, Model)
         else bound_of(source).latest.ratio.target.density
     )

@@ -46,7 +46,7 @@ class Bound:
 
     def compare(self, cover: Cover, rows: np.ndarray, lp: np.ndarray) -> None:
         """Record it if the user's functions dispute `lp`, the kernel's values at some draws."""
-        if cover.ratio.target.witness.disagreement(rows, lp):
+        if cover.ratio.target.witness.disagreement(rows, lp, at_draws=True):
             with self._lock:
                 if cover.ratio is self._cover.ratio:
                     self._disputed = rows, lp

@@ -44,7 +44,7 @@ class Envelope:
 
     @property
     def model(self) -> Model:
-        return self._model
+        return self._model._unreduced()
 
     @property
     def log_bound(self) -> float:
@@ -108,6 +108,10 @@ def bound_of(envelope: Envelope) -> Bound:
     return envelope._bound
 
 
+def fitted_model(envelope: Envelope) -> Model:
+    return envelope._model
+
+
 def require_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise ModelError(f"Expected a jaxrs.Model after the key; got {type(model).__name__}.")
@@ -143,6 +147,7 @@ def fit_envelope(
     """
     require_key(key)
     require_model(model)
+    model = model._reduced() if proposal is None else model
     if certify:
         require_certifiable(model._layout)
     if proposal is None and log_bound is not None:

@@ -63,7 +63,7 @@ class ManyReport:
         self.report = Report(family.example, key, *options)
         self.report.labels.add_datasets(family.count)
         self._for_all: Report | None = None
-        if self.report.quantities and family.opened is not None:
+        if self.report.derived_shapes and family.opened is not None:
             with contextlib.suppress(ModelError):  # it may need each data set's own values
                 self._for_all = self._unlabelled(family.opened)
 
@@ -72,10 +72,8 @@ class ManyReport:
 
     def _derived(self, harvest: Harvest) -> dict[tuple[str, str], np.ndarray]:
         """With the axes (data set, draw), by group and name."""
-        family, found = self._family, {}
-        for group, names, quantity in self.report.quantities:
-            for name, like in zip(names, quantity.shapes, strict=True):
-                found[group, name] = np.zeros(harvest.lp.shape + like.shape, like.dtype)
+        family, likes = self._family, self.report.derived_shapes
+        found = {place: np.zeros(harvest.lp.shape + x.shape, x.dtype) for place, x in likes.items()}
         for index in np.flatnonzero(harvest.failures == "").tolist() if found else ():
             try:
                 report, varying = self._for_all, family.arrays(index)
@@ -107,5 +105,6 @@ class ManyReport:
         stats = {"succeeded": ~failed, "failure": harvest.failures} | harvest.stats
         datasets["sample_stats"].update({name: (DATASET, x) for name, x in stats.items()})
         datasets["sample_stats"].attrs["guarantee"] = "searched"
-        data = family.example._data_of_many(family.entries, family.opened)
+        opened = family.opened and family.opened._unreduced()
+        data = family.example._unreduced()._data_of_many(family.entries, opened)
         return self.report.packaged(datasets, data)

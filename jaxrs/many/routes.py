@@ -91,7 +91,7 @@ class Routes:
         """By the user's functions, run plainly on that data set."""
         witness = self._witness(index)
         chosen = witness.most_varied(rows, lp)
-        return witness.disagreement(rows[chosen], lp[chosen]) is not None
+        return witness.disagreement(rows[chosen], lp[chosen], at_draws=True) is not None
 
     def alone(self, indices: np.ndarray, devices: Devices) -> None:
         (index,) = indices.tolist()

@@ -66,7 +66,7 @@ def sample_many(
     draws, chains = whole_number("draws", draws), whole_number("chains", chains)
     max_proposals = whole_number("max_proposals", max_proposals)
     seconds, chosen = seconds_allowed(max_seconds), chosen_devices(devices)
-    family = Family(model, datasets)
+    family = Family(model._reduced(), datasets)
     report = ManyReport(family, key, coords, dims, derived, log_likelihood, posterior_predictive)
     require_room(
         family.count * draws * chains,

@@ -18,6 +18,7 @@ from jaxrs.runtime.jaxprs import equations, needed_for, open_jaxpr
 from jaxrs.runtime.taming import is_wild, tamed_total
 
 Item = TypeVar("Item")
+Referee = Callable[[dict[str, np.ndarray]], float]  # the log-density, by a route of its own
 _MOST_SHELVED = 64
 _FIRST_BUDGET = 512  # steps of each loop
 _ORDINARY_BUDGET = 2**14
@@ -109,6 +110,7 @@ class Density:
     plainly: Callable[[], Traced]
     shelf: Shelf
     origin: Callable[[], "Density"]  # makes it afresh, before any of `changes`
+    referee: Referee | None = None
     changes: tuple[tuple[Any, ...], ...] = ()  # each a method's name and its arguments
 
     @classmethod
@@ -119,9 +121,11 @@ class Density:
         plainly: Callable[[], Traced],
         shelf: Shelf,
         origin: Callable[[], "Density"],
+        referee: Referee | None = None,
     ) -> "Density":
         witness = _defined(shelf, layout, plainly().parted(scalars_too=True))
-        return cls(*_defined(shelf, layout, reusable.parted()), witness, plainly, shelf, origin)
+        own = _defined(shelf, layout, reusable.parted())
+        return cls(*own, witness, plainly, shelf, origin, referee)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _replayed, (self.origin, self.changes)

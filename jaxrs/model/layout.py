@@ -4,7 +4,7 @@ A *point* is a flat vector of unconstrained coordinates. A *row* is a flat vecto
 parameters' own scale. They differ in length when there is a simplex.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
@@ -17,6 +17,7 @@ from jaxrs.errors import ModelError
 from jaxrs.model.supports import Support
 
 Params = dict[str, jax.Array]
+MAX_CELLS = 2**15  # combinations of integers, in the automatic proposal's table
 _MOST_SHOWN = 5
 
 
@@ -51,6 +52,11 @@ class Layout:
     def _by_row(self) -> Iterable[tuple[str, Support, slice]]:
         slices = _slices(support.size for support in self.supports)
         return zip(self.names, self.supports, slices, strict=True)
+
+    def among(self, names: Container[str], inside: bool = True) -> "Layout":
+        """Of those parameters, or else of all the others."""
+        kept = [i for i, name in enumerate(self.names) if (name in names) == inside]
+        return Layout(tuple(self.names[i] for i in kept), tuple(self.supports[i] for i in kept))
 
     def named(self, values: Iterable[Any]) -> Params:
         return dict(zip(self.names, values, strict=True))

@@ -29,6 +29,14 @@ _PRIOR, _LIKELIHOOD = "log_prior(params)", "log_likelihood(params, data)"
 DataOfMany = list[tuple[dict[str, np.ndarray], set[str]]]  # arrays, and which of them vary
 
 
+class Simulation(NamedTuple):
+    """Random arrays that are made on the host, for many draws at once."""
+
+    names: list[str]
+    shapes: list[Any]
+    run: Callable[..., list[np.ndarray]]  # of a generator, the params, and a data set's own entries
+
+
 class Description(NamedTuple):
     """What a model can tell a result about itself."""
 
@@ -36,8 +44,9 @@ class Description(NamedTuple):
     constant: dict[str, np.ndarray]
     pointwise: Callable[..., Any] | None  # of (params, data)
     derived: Callable[..., Any] | None = None  # likewise
-    simulator: Callable[..., Any] | None = None  # of (key, params, data)
+    simulator: Callable[..., Any] | Simulation | None = None  # of (key, params, data)
     dims: Mapping[str, list[str | None]] = {}
+    coords: Mapping[str, np.ndarray] = {}
 
 
 class Model:
@@ -151,6 +160,17 @@ class Model:
     @property
     def _examples(self) -> Entries:
         return getattr(self, "_varying", {})
+
+    def _reduced(self) -> "Model":
+        """What the automatic fit works on. It may lack parameters that are drawn afterwards."""
+        return self
+
+    def _unreduced(self) -> "Model":
+        return self
+
+    def _completions(self) -> list[Callable[..., Any] | Simulation]:
+        """They draw those parameters, in turn, as simulators would."""
+        return []
 
     def _as_given(self) -> Any:
         """The data in a form that `with_data` takes."""

@@ -6,30 +6,16 @@ NumPyro's handlers are global to the process. Once the jaxpr is made, no thread 
 import functools
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.errors import ModelError
-from jaxrs.model.formula import Traced
-from jaxrs.runtime.jaxprs import inputs_used, pruned
+from jaxrs.recorded.sites import Output, Recording, Site
 
 Run = Callable[..., Any]  # runs the model function, on traced arrays if it is given any
-Output = tuple[str, str]
 _LIMITS = {"low": "lower_bound", "high": "upper_bound"}
-
-
-class Site(NamedTuple):
-    name: str
-    kind: str  # "latent", "observed", "factor" or "deterministic"
-    shape: tuple[int, ...]
-    plates: list[str | None]  # for each axis
-    constraint: Any = None  # its limits, if any, are abstract and of no use
-
-    def refusal(self, problem: str) -> ModelError:
-        return ModelError(f"jaxrs cannot use the site {self.name!r}: {problem}")
 
 
 def _constraint(distribution: Any) -> Any:
@@ -146,78 +132,27 @@ def _within_limits(message: dict[str, Any], log_prob: jax.Array) -> jax.Array:
     return jnp.where(inside, log_prob, -jnp.inf)
 
 
-class Recording:
-    """The model's outputs as functions of the latent sites, and of any arrays that it is given.
+def recorded(run: Run, sites: list[Site], arrays: list[Any]) -> Recording:
+    from numpyro.infer.util import compute_log_probs
 
-    An output is named (what, site), where what is "value", "counted", "log_prob", "low" or "high".
-    """
+    def outputs(params: Any, *arrays: Any) -> dict[Output, Any]:
+        log_probs, messages = compute_log_probs(run, arrays, {}, params, False)
+        found = {("value", site.name): messages[site.name]["value"] for site in sites}
+        for name, log_prob in log_probs.items():
+            found["log_prob", name] = _within_limits(messages[name], log_prob)
+            found["counted", name] = _counted(messages[name])
+        for name in params:
+            for end, limit in _limits(messages[name]["fn"]).items():
+                found[end, name] = jnp.asarray(limit, float)
+        return found
 
-    def __init__(self, run: Run, sites: list[Site], arrays: list[np.ndarray]) -> None:
-        from numpyro.infer.util import compute_log_probs
-
-        self._arrays = arrays
-        self.stand_ins = {
-            site.name: jax.ShapeDtypeStruct(
-                site.shape, int if site.constraint.is_discrete else float
-            )
-            for site in sites
-            if site.kind == "latent"
-        }
-
-        def outputs(values: list[Any], arrays: list[Any]) -> dict[Output, Any]:
-            params = dict(zip(self.stand_ins, values, strict=True))
-            log_probs, messages = compute_log_probs(run, tuple(arrays), {}, params, False)
-            found = {("value", site.name): messages[site.name]["value"] for site in sites}
-            for name, log_prob in log_probs.items():
-                found["log_prob", name] = _within_limits(messages[name], log_prob)
-                found["counted", name] = _counted(messages[name])
-            for name in params:
-                for end, limit in _limits(messages[name]["fn"]).items():
-                    found[end, name] = jnp.asarray(limit, float)
-            return {name: jnp.asarray(value) for name, value in found.items()}
-
-        values = list(self.stand_ins.values())
-        self._jaxpr, shapes = jax.make_jaxpr(outputs, return_shape=True)(values, arrays)
-        self.outputs = {name: place for place, name in enumerate(sorted(shapes))}
-
-    def parents(self, name: Output) -> set[str]:
-        used = inputs_used(self._jaxpr, self.outputs[name])
-        return {site for site, is_used in zip(self.stand_ins, used, strict=False) if is_used}
-
-    def reads_arrays(self, name: Output) -> bool:
-        return any(inputs_used(self._jaxpr, self.outputs[name])[len(self.stand_ins) :])
-
-    def function(self, names: list[Output]) -> Callable[..., list[jax.Array]]:
-        """Of params and arrays. Sites that these outputs do not depend on may be left out."""
-        closed = pruned(self._jaxpr, [self.outputs[name] for name in names])
-
-        def evaluate(params: Any, *arrays: Any) -> list[jax.Array]:
-            latent = (
-                jnp.asarray(params.get(site, np.zeros(like.shape)), like.dtype)
-                for site, like in self.stand_ins.items()
-            )
-            return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *latent, *arrays)
-
-        return evaluate
-
-    def traced(self, function: Callable[..., Any]) -> Traced:
-        """`function(params, *arrays)`."""
-
-        def flat(values: list[Any], arrays: list[Any]) -> Any:
-            return function(dict(zip(self.stand_ins, values, strict=True)), *arrays)
-
-        with jax.enable_x64():
-            return Traced(
-                jax.make_jaxpr(flat)([*self.stand_ins.values()], self._arrays), self._arrays
-            )
+    return Recording(outputs, sites, arrays)
 
 
-def simulate(run: Run, key: jax.Array, params: Any, sites: list[Site]) -> dict[str, Any]:
+def simulate(run: Run, key: jax.Array, params: Any, observed: list[str]) -> dict[str, Any]:
     """New values of the observed sites. Each sees the new values of those before it."""
     from numpyro.handlers import substitute
     from numpyro.primitives import Messenger
-
-    observed = [site.name for site in sites if site.kind == "observed"]
 
     class Resample(Messenger):
         def process_message(self, message: dict[str, Any]) -> None:

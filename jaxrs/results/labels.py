@@ -1,13 +1,13 @@
 """The names of dimensions, and their coordinates."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxrs.errors import ModelError
-from jaxrs.model.model import SAVABLE_NAME
+from jaxrs.model.model import SAVABLE_NAME, Description
 
 Shapes = dict[str, dict[str, tuple[int, ...]]]  # by group, then by variable
 DRAW_DIMS, DATASET = ("chain", "draw"), "dataset"
@@ -16,9 +16,7 @@ DRAW_DIMS, DATASET = ("chain", "draw"), "dataset"
 class Labels:
     """The user's `dims` and `coords`, checked against the shapes that they will label."""
 
-    def __init__(
-        self, shapes: Shapes, dims: Any, coords: Any, plates: Mapping[str, Sequence[str | None]]
-    ) -> None:
+    def __init__(self, shapes: Shapes, dims: Any, coords: Any, own: Description) -> None:
         for name, given in (("dims", dims), ("coords", coords)):
             if not isinstance(given, Mapping | None):
                 raise ModelError(f"{name} must be a dict; got {given!r}.")
@@ -37,10 +35,11 @@ class Labels:
                 if name in dims:
                     longest = max(len(others.get(name, ())) for others in shapes.values())
                     _check_dims(name, dims[name], longest, members)
-                wanted = dims.get(name) or self._usable(plates.get(name, ()), shape, variables)
+                wanted = dims.get(name) or self._usable(own.dims.get(name, ()), shape, variables)
                 self._dims[group, name] = self._assign(name, shape, wanted)
         self._coords = {dim: np.asarray(values) for dim, values in (coords or {}).items()}
-        self._check_coords()
+        self._check_coords(self._lengths)
+        self._coords = dict(own.coords) | self._coords
 
     def add_datasets(self, count: int) -> None:
         if DATASET in self._lengths or any(name == DATASET for _, name in self._dims):
@@ -49,10 +48,11 @@ class Labels:
                 "rename any variable or plate of that name."
             )
         self._lengths[DATASET] = count, "datasets"
-        self._check_coords()
+        self._check_coords([DATASET])
 
-    def _check_coords(self) -> None:
-        for dim, (length, owner) in self._lengths.items():
+    def _check_coords(self, dims: Iterable[str]) -> None:
+        for dim in dims:
+            length, owner = self._lengths[dim]
             if dim in self._coords and self._coords[dim].shape != (length,):
                 raise ModelError(
                     f"coords[{dim!r}] has shape {self._coords[dim].shape}, but that dimension of "

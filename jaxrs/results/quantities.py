@@ -12,7 +12,7 @@ from jaxrs.evaluation.batched import in_batches
 from jaxrs.evaluation.cost import measure
 from jaxrs.model.formula import Formula
 from jaxrs.model.layout import Layout
-from jaxrs.model.model import Model
+from jaxrs.model.model import Model, Simulation
 from jaxrs.model.tracing import ARRAY_LIKE, abstract_key
 from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program
@@ -41,6 +41,8 @@ class Quantity:
 
     It gives a dict of arrays, or one array, whose name is then None.
     """
+
+    names: list[Any]
 
     def __init__(
         self, label: str, function: Callable[..., Any], model: Model, random: bool
@@ -76,4 +78,18 @@ class Quantity:
                 np.column_stack([np.arange(len(flat)), flat]),
                 size,
             )
+        return [array.reshape(leading + array.shape[1:]) for array in arrays]
+
+
+class HostQuantity:
+    """A `Simulation`, in the form of a `Quantity`."""
+
+    def __init__(self, simulation: Simulation, layout: Layout) -> None:
+        (self.names, self.shapes, self._run), self._layout = simulation, layout
+
+    def at(self, rows: np.ndarray, stream: Stream, varying: Sequence[Any] = ()) -> list[np.ndarray]:
+        leading, flat = rows.shape[:-1], rows.reshape(-1, rows.shape[-1])
+        if not len(flat):
+            return [np.empty(leading + like.shape, like.dtype) for like in self.shapes]
+        arrays = self._run(stream.generator(), self._layout.from_rows(flat), varying)
         return [array.reshape(leading + array.shape[1:]) for array in arrays]

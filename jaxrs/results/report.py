@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxrs.errors import ModelError
-from jaxrs.model.model import SAVABLE_NAME, DataOfMany, Model
+from jaxrs.model.layout import Layout
+from jaxrs.model.model import SAVABLE_NAME, DataOfMany, Model, Simulation
 from jaxrs.results.labels import DATASET, DRAW_DIMS, Labels
-from jaxrs.results.quantities import Quantity
+from jaxrs.results.quantities import HostQuantity, Quantity
 from jaxrs.runtime.streams import Stream
 
 _DERIVED = "derived(params, data)"
@@ -31,14 +32,21 @@ class Report:
         log_likelihood: bool = False,
         posterior_predictive: Callable[..., Any] | bool | None = None,
     ) -> None:
-        self._model, own = model, model._description()
+        self._drawn, self._completions = model, _completions(model)
+        model = self._model = model._unreduced()
+        own = model._description()
         self._stream = Stream.from_key(key).child("predictive")
         self._data = {
             "observed_data": _savable(own.observed),
             "constant_data": _savable(own.constant),
         }
         self._shapes = {"posterior": {name: s.shape for name, s in model.params.items()}}
-        self.quantities: list[tuple[str, list[str], Quantity]] = []
+        self._quantities: list[tuple[str, list[str], Quantity | HostQuantity]] = []
+        self.derived_shapes: dict[tuple[str, str], Any] = {
+            ("posterior", name): like
+            for step, _ in self._completions
+            for name, like in zip(step.names, step.shapes, strict=True)
+        }
         if own.derived is not None:
             self._add("posterior", "A deterministic site", own.derived)
         if derived is not None:
@@ -51,8 +59,8 @@ class Report:
             self._add("log_likelihood", _POINTWISE, model._pointwise(own.pointwise))
         if posterior_predictive is True and own.simulator is None:
             raise ModelError(
-                "posterior_predictive=True is for a NumPyro model with observed sites. Pass a "
-                "function (key, params, data) that returns simulated data."
+                "posterior_predictive=True is for a NumPyro or PyMC model with observations. "
+                "Pass a function (key, params, data) that returns simulated data."
             )
         if posterior_predictive is not None and posterior_predictive is not False:
             simulator = own.simulator if posterior_predictive is True else posterior_predictive
@@ -60,10 +68,10 @@ class Report:
         data = {
             group: {k: x.shape for k, x in arrays.items()} for group, arrays in self._data.items()
         }
-        self.labels = Labels(self._shapes | data, dims, coords, own.dims)
+        self.labels = Labels(self._shapes | data, dims, coords, own)
 
     def _add(self, group: str, label: str, function: Any) -> None:
-        quantity = Quantity(label, function, self._model, random=label == _SIMULATOR)
+        quantity = _quantity(label, function, self._model, self._model._layout)
         shapes, names = self._shapes.setdefault(group, {}), []
         for name, like in zip(quantity.names, quantity.shapes, strict=True):
             if name is None and label == _POINTWISE and not like.shape:
@@ -82,9 +90,9 @@ class Report:
                     f"{label} must give a dict whose keys are new names that netCDF can save; it "
                     + ("gave one array." if name is None else f"has {name!r}.")
                 )
-            shapes[name] = like.shape
+            shapes[name], self.derived_shapes[group, name] = like.shape, like
             names.append(name)
-        self.quantities.append((group, names, quantity))
+        self._quantities.append((group, names, quantity))
 
     def _observed_like(self, shape: tuple[int, ...]) -> str:
         """The observed array that an unnamed one of this shape is about, if that is clear."""
@@ -100,20 +108,30 @@ class Report:
     def derived(
         self, rows: np.ndarray, dataset: int | None = None, varying: Sequence[Any] = ()
     ) -> dict[tuple[str, str], np.ndarray]:
-        """The functions of the draws, by group and name, with the leading axes of `rows`."""
+        """What is not in `rows`, by group and name, with their leading axes."""
         stream = self._stream if dataset is None else self._stream.child(dataset)
-        return {
-            (group, name): array
-            for group, names, quantity in self.quantities
-            for name, array in zip(names, quantity.at(rows, stream, varying), strict=True)
-        }
+        found: dict[tuple[str, str], np.ndarray] = {}
+        named = self._drawn._layout.from_rows(rows)
+        for place, (step, layout) in enumerate(self._completions):
+            drawn = dict(
+                zip(step.names, step.at(rows, stream.child(f"step {place}"), varying), strict=True)
+            )
+            found |= {("posterior", name): array for name, array in drawn.items()}
+            named |= drawn
+            if self._quantities or place + 1 < len(self._completions):
+                sizes = zip(layout.names, layout.supports, strict=True)
+                columns = [named[name].reshape(*rows.shape[:-1], s.size) for name, s in sizes]
+                rows = np.concatenate(columns, axis=-1, dtype=float)
+        for group, names, quantity in self._quantities:
+            places = ((group, name) for name in names)
+            found |= zip(places, quantity.at(rows, stream, varying), strict=True)
+        return found
 
     def arrays(self, rows: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
         """Those and the parameters, by group and then by name."""
-        groups = {"posterior": self._model._layout.from_rows(rows)}
-        for (group, name), array in self.derived(rows).items():
-            groups.setdefault(group, {})[name] = array
-        return groups
+        drawn = self._drawn._layout.from_rows(rows)
+        found = {("posterior", name): array for name, array in drawn.items()} | self.derived(rows)
+        return {group: {k: found[group, k] for k in names} for group, names in self._shapes.items()}
 
     def to_arviz(
         self, rows: np.ndarray, stats: dict[str, np.ndarray], attrs: dict[str, Any]
@@ -141,6 +159,22 @@ class Report:
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**groups)
         return xarray.DataTree.from_dict(groups)
+
+
+def _quantity(label: str, function: Any, model: Model, layout: Layout) -> Quantity | HostQuantity:
+    if isinstance(function, Simulation):
+        return HostQuantity(function, layout)
+    return Quantity(label, function, model, random=label == _SIMULATOR)
+
+
+def _completions(model: Model) -> list[tuple[Quantity | HostQuantity, Layout]]:
+    """Each with the layout of the parameters that are known after it."""
+    steps, layout = [], model._layout
+    for function in model._completions():
+        step = _quantity(_SIMULATOR, function, model, layout)
+        layout = model._unreduced()._layout.among([*layout.names, *step.names])
+        steps.append((step, layout))
+    return steps
 
 
 def _savable(named: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

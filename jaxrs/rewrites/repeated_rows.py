@@ -14,16 +14,9 @@ import numpy as np
 from jax import lax
 
 from jaxrs.model.formula import Formula, Operands, Traced
-from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret
+from jaxrs.runtime.jaxprs import ENTRYWISE, apply, called_jaxpr, interpret
 
 _FEWEST_ROWS, _SMALL = 128, 256
-_ENTRYWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
-    clamp convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge
-    gt igamma igammac integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not
-    or pow regularized_incomplete_beta rem round rsqrt select_n sign sin sinh sqrt square
-    stop_gradient sub tan tanh xor""".split()
-)
 _ALONG_ONE_AXIS = {"concatenate": "dimension"} | dict.fromkeys(
     ("cumlogsumexp", "cummax", "cummin", "cumprod", "cumsum", "split"), "axis"
 )
@@ -101,7 +94,7 @@ class _Shortening:
     ) -> None:
         """Check that an operation only carries its row axis along, and shorten its parameters."""
         axis, first = min(axes, default=end), inputs[0] if inputs else None
-        if name in _ENTRYWISE or name in _REDUCTIONS or name in ("squeeze", "transpose"):
+        if name in ENTRYWISE or name in _REDUCTIONS or name in ("squeeze", "transpose"):
             return
         if name in _ALONG_ONE_AXIS:
             _require(axes == {end} and params[_ALONG_ONE_AXIS[name]] != end)
@@ -138,11 +131,11 @@ class _Shortening:
 
     def _with_its_derivative(self, equation: Any, inputs: list[Any]) -> list[Any]:
         """A custom derivative is traced at fixed shapes, so the function's own has to serve."""
-        _require(_is_differentiable_as_written(equation))
+        _require(is_differentiable_as_written(equation))
         return interpret(called_jaxpr(equation), inputs, self)
 
 
-def _is_differentiable_as_written(equation: Any) -> bool:
+def is_differentiable_as_written(equation: Any) -> bool:
     """JAX's own rules only tidy derivatives at ties and zeros. A user's may stand for anything."""
     source = called_jaxpr(equation).jaxpr.debug_info.func_src_info or ""
     return os.path.dirname(jax.__file__) + os.sep in source

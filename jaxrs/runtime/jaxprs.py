@@ -8,6 +8,13 @@ from jax.extend import core
 
 Rule = Callable[[Any, list[Any]], Sequence[Any]]  # an equation and its inputs, to its outputs
 
+ENTRYWISE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
+    clamp convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge
+    gt igamma igammac integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not
+    or pow regularized_incomplete_beta rem round rsqrt select_n sign sin sinh sqrt square
+    stop_gradient sub tan tanh xor""".split()
+)
 _DEBUG_INFO = core.DebugInfo("equations", "jaxrs", None, None)
 _CALLS = frozenset(
     "jit pjit closed_call core_call remat remat2 checkpoint custom_jvp_call custom_vjp_call".split()

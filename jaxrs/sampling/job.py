@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrs.envelope.automatic.verdict import Demand
 from jaxrs.envelope.cover import Cover
-from jaxrs.envelope.envelope import Envelope, bound_of, fitted
+from jaxrs.envelope.envelope import Envelope, bound_of, fitted, fitted_model
 from jaxrs.errors import BudgetError, Interrupted, ModelError, OutOfReach
 from jaxrs.model.model import Model
 from jaxrs.runtime.arguments import seconds_allowed, whole_number
@@ -27,11 +27,12 @@ _MCMC_REMEDY = "turn to jaxrs.sample_mcmc, which needs only one exact draw for e
 
 
 def model_of(source: Any) -> Model:
+    """The one whose parameters the kernel draws."""
     if not isinstance(source, Model | Envelope):
         raise ModelError(
             f"Expected a jaxrs.Model or Envelope after the key; got {type(source).__name__}."
         )
-    return source if isinstance(source, Model) else source.model
+    return source._reduced() if isinstance(source, Model) else fitted_model(source)
 
 
 def require_room(count: int, numbers_each: int, remedy: str = _IN_BATCHES) -> None:
@@ -66,9 +67,8 @@ class Job:
         source, team = self._source, Team(self._devices)
         with team.together():
             if isinstance(source, Model):
-                source = fitted(
-                    self._key, source, Demand(self._count, self._max_proposals), progress
-                )
+                demand = Demand(self._count, self._max_proposals)
+                source = fitted(self._key, model_of(source), demand, progress)
             bound = team.bound = bound_of(source)
             self._run = Run(bound, self._stream, self._count, self._max_proposals, rows_only)
             with progress_bar(self._count, progress) as on_progress:

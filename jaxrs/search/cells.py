@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxrs.charts.grid import Grid
 from jaxrs.errors import EnvelopeError, ModelError
+from jaxrs.model.layout import MAX_CELLS
 from jaxrs.search.ascent import climb
 from jaxrs.search.types import Frame, comparable
 from jaxrs.surface.surface import Surface
 
-MAX_CELLS = 2**15
 _WIDE = 4096  # a range with more values than this may be put into bins
 _FARTHEST = 2.0**53 - 1
 _GROWTH = 1.04

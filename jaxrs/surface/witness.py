@@ -113,9 +113,9 @@ class Witness:
         ):
             raise StartAgainError(self._density.with_rounding_check())
 
-    def disagreement(self, rows: np.ndarray, lp: np.ndarray) -> str | None:
-        """Where `lp`, the kernel's log-density at `rows`, is off by more than rounding."""
-        plain, error, jump = self.testify(rows)
+    def _worst(self, testimony: np.ndarray, lp: np.ndarray) -> int | None:
+        """Of the places where `lp` is off by more than rounding."""
+        plain, error, jump = testimony
         ours, theirs = (np.where(x < np.inf, x, -np.inf) for x in (lp, plain))
         higher = np.maximum(ours, theirs)
         allowed = _HARMLESS + 1e3 * np.nan_to_num(np.fmax(error, jump))
@@ -123,13 +123,26 @@ class Witness:
         differs = np.abs(ours - theirs) > allowed
         differs &= ~is_too_uncertain(plain, error, jump) & (higher > higher.max() - _OUT_OF_RANGE)
         differs &= ~(np.isnan(lp) & self._density.definition.checks_rounding)
-        if not differs.any():
+        return int(np.where(differs, higher, -np.inf).argmax()) if differs.any() else None
+
+    def disagreement(self, rows: np.ndarray, lp: np.ndarray, at_draws: bool = False) -> str | None:
+        """About `lp`, the kernel's log-density at `rows`. A referee is heard only `at_draws`."""
+        testimony, layout, referee = self.testify(rows), self._density.layout, self._density.referee
+        if at_draws and referee is not None:
+            theirs = np.array([referee(layout.from_rows(row)) for row in rows])
+            if (worst := self._worst(testimony, theirs)) is not None:
+                raise ModelError(
+                    f"jaxrs would sample another density than yours: at "
+                    f"{layout.describe(rows[worst])} its translation of the model has the "
+                    f"log-density {testimony[0, worst]:.10g}, and the model itself "
+                    f"{theirs[worst]:.10g}. Look for an operation of your own whose JAX form is "
+                    "wrong. If there is none, please report the model."
+                )
+        if (worst := self._worst(testimony, lp)) is None:
             return None
-        worst = int(np.where(differs, higher, -np.inf).argmax())
         return (
-            f"at {self._density.layout.describe(rows[worst])} the log-density is "
-            f"{plain[worst]:.10g} when called plainly, and {lp[worst]:.10g} when compiled for many "
-            "points at once"
+            f"at {layout.describe(rows[worst])} the log-density is {testimony[0, worst]:.10g} when "
+            f"called plainly, and {lp[worst]:.10g} when compiled for many points at once"
         )
 
     def require_agreement(self, rows: np.ndarray, lp: np.ndarray) -> None:

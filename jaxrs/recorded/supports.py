@@ -1,4 +1,4 @@
-"""Supports that NumPyro's constraints need beyond the public ones."""
+"""Supports that other libraries' constraints need beyond the public ones."""
 
 import math
 from collections.abc import Callable
@@ -74,93 +74,39 @@ class Stacked(Support):
         return f"{self.each} × {self.shape[:-1]}"
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Imputed(Support):
-    """The unobserved half of an `obs_mask` site. Only the entries at `places` are unknown."""
+def stacked(vectors: Callable[[int], Support], shape: tuple[int, ...]) -> Support:
+    return vectors(shape[-1]) if len(shape) == 1 else Stacked(vectors(shape[-1]), shape)
 
-    free: Support
-    places: np.ndarray  # in the flattened value
-    filler: np.ndarray  # the value, for all other entries
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Mapped(Support):
+    """The image of another library's own bijection, such as that onto correlation factors."""
+
+    name: str
+    shape: tuple[int, ...]
+    free_shape: tuple[int, ...]
+    forward: Callable[..., Any]  # gives the coordinates of a value, in a sequence of one
+    backward: Callable[..., Any]  # gives a value and the terms of the log-Jacobian
+    is_linear: bool
+    holds: Callable[..., Any] | None = None  # by default, where the coordinates are finite
 
     def __post_init__(self) -> None:
-        vars(self).update(shape=self.filler.shape, discrete=self.free.discrete)
+        object.__setattr__(self, "_stuck", Program(jax.vmap(self._trace_stuck), Use.BRIEF))
 
     @property
     def dimension(self) -> int:
-        return self.free.dimension
-
-    def given(self, params: dict[str, Any], many: bool = False) -> Support:
-        return replace(self, free=self.free.given(params, many))
-
-    def _picked(self, value: jax.Array) -> jax.Array:
-        return jnp.ravel(value)[self.places].reshape(self.free.shape)
+        return math.prod(self.free_shape)
 
     def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values, log_jacobian = self.free.constrain(free)
-        whole = jnp.asarray(self.filler.ravel(), values.dtype).at[self.places].set(values.ravel())
-        return whole.reshape(self.shape), log_jacobian
+        value, log_jacobian = self.backward(free.reshape(self.free_shape))
+        return value, jnp.sum(log_jacobian)
 
     def unconstrain(self, value: jax.Array) -> jax.Array:
-        return self.free.unconstrain(self._picked(value))
+        return self.forward(value)[0].ravel()
 
     def contains(self, value: jax.Array) -> jax.Array:
-        return self.free.contains(self._picked(value))
-
-    def crowds_edge(self, values: np.ndarray) -> np.ndarray:
-        crowded = np.zeros(values.shape, bool)
-        crowded[:, self.places] = self.free.crowds_edge(values[:, self.places])
-        return crowded
-
-    def logarithmic(self) -> np.ndarray:
-        return self.free.logarithmic()
-
-    def spread(self, uniforms: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        return self.free.spread(uniforms, scales)
-
-    def moved_entries(self) -> np.ndarray:
-        return self.places[self.free.moved_entries()]
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("low", "high"):
-            raise AttributeError(name)
-        return getattr(self.free, name)
-
-    def __repr__(self) -> str:
-        return f"{self.free} among {self.shape}"
-
-
-class Transformed(Support):
-    """The image of NumPyro's own bijection onto a constraint, such as correlation factors."""
-
-    def __init__(self, constraint: Any, shape: tuple[int, ...], linear: bool) -> None:
-        from numpyro.distributions import biject_to
-
-        self.shape, self._constraint, self._linear = shape, constraint, linear
-        self._identity = type(constraint), constraint.event_dim, shape
-        self._transform = biject_to(constraint)
-        self._free_shape = self._transform.inverse_shape(shape)
-        self._stuck = Program(jax.vmap(self._trace_stuck), Use.BRIEF)
-
-    def __eq__(self, other: Any) -> bool:
-        return isinstance(other, Transformed) and self._identity == other._identity
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    @property
-    def dimension(self) -> int:
-        return math.prod(self._free_shape)
-
-    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
-        free = free.reshape(self._free_shape)
-        value = self._transform(free)
-        return value, jnp.sum(self._transform.log_abs_det_jacobian(free, value))
-
-    def unconstrain(self, value: jax.Array) -> jax.Array:
-        return self._transform.inv(value).ravel()
-
-    def contains(self, value: jax.Array) -> jax.Array:
-        return jnp.all(jnp.isfinite(value)) & jnp.all(self._constraint(value))
+        holds = self.holds(value) if self.holds else jnp.isfinite(self.unconstrain(value))
+        return jnp.all(jnp.isfinite(value)) & jnp.all(holds)
 
     def _trace_stuck(self, entries: jax.Array) -> jax.Array:
         """The entries that a step outwards hardly moves, less those that never move."""
@@ -174,10 +120,10 @@ class Transformed(Support):
         return stuck(free) & ~stuck(ordinary) & ~(jnp.abs(free).max() < 10)
 
     def crowds_edge(self, values: np.ndarray) -> np.ndarray:
-        return self._stuck(values)
+        return vars(self)["_stuck"](values)
 
     def logarithmic(self) -> np.ndarray:
-        return np.full(self.dimension, not self._linear)
+        return np.full(self.dimension, not self.is_linear)
 
     def __repr__(self) -> str:
-        return f"{str(self._constraint).split('(')[0]}{self.shape}"
+        return f"{self.name}{self.shape}"

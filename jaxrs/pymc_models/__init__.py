@@ -1,0 +1,1 @@
+"""Models written for PyMC. It is optional, so it is imported only inside functions."""

@@ -1,0 +1,135 @@
+"""Where a free variable lives, from its transform and its distribution."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from jaxrs.recorded.sites import Site
+
+_ENDS = {
+    "LogTransform": (0.0, None),
+    "LogExpM1": (0.0, None),
+    "LogOddsTransform": (0.0, 1.0),
+    "CircularTransform": (-math.pi, math.pi),
+}
+_INTERVALS = {"IntervalTransform", "Interval", "MultivariateIntervalTransform"}
+_LINEAR = {"ZeroSumTransform", "SumTo1"}
+_ONE_TO_ONE = _ENDS.keys() - {"CircularTransform"} | _INTERVALS | _LINEAR
+_ONE_TO_ONE |= {"Ordered", "SimplexTransform"}
+_ONE_TO_ONE |= {"CholeskyCorrTransform", "CholeskyCovPacked", "CholeskyCovTransform"}
+_LUMPED = ("Censored", "DiracDelta", "Hurdle")
+
+
+class Constraint(NamedTuple):
+    kind: str  # "integer", "interval", "simplex", "ordered", or "mapped" by `transform`
+    low: Any = None  # a graph, a number or None
+    high: Any = None
+    transform: Any = None
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.kind == "integer"
+
+    @property
+    def is_linear(self) -> bool:
+        return all(_name(step) in _LINEAR for step in _steps(self.transform))
+
+
+def _name(item: Any) -> str:
+    """A user's subclass may mean anything, so it goes by no name."""
+    kind = type(item)
+    return kind.__name__ if kind.__module__.startswith(("pymc.", "pytensor.")) else ""
+
+
+def _steps(transform: Any) -> Iterator[Any]:
+    if _name(transform) == "ChainedTransform":
+        for part in transform.transform_list:
+            yield from _steps(part)
+    elif transform is not None:
+        yield transform
+
+
+def _default_transform(op: Any, variable: Any) -> Any:
+    from pymc.distributions import transforms
+
+    return transforms._default_transform(op, variable)
+
+
+def _parts(variable: Any, named: set[Any]) -> list[str]:
+    """The kinds of distribution that it is built from."""
+    from pytensor.graph.traversal import ancestors
+
+    found = ancestors([variable], blockers=named - {variable})
+    return [type(x.owner.op).__name__ for x in found if x.owner and x not in named - {variable}]
+
+
+def _integer_ends(variable: Any) -> tuple[Any, Any]:
+    op, inputs = variable.owner.op, variable.owner.inputs
+    if hasattr(op, "base_rv_op"):  # truncated
+        return inputs[-2], inputs[-1]
+    params: Any = op.dist_params(variable.owner) if hasattr(op, "dist_params") else ()
+    match getattr(op, "name", None):
+        case "bernoulli":
+            return 0, 1
+        case "categorical":
+            return 0, params[0].shape[-1] - 1
+        case "binomial" | "beta_binomial":
+            return 0, params[0]
+        case "hypergeometric":
+            return 0, params[2]
+        case "discrete_uniform":
+            return params[0], params[1]
+        case "poisson" | "negative_binomial" | "geometric" | "discrete_weibull":
+            return 0, None
+    return None, None
+
+
+def _ends(step: Any, variable: Any) -> tuple[Any, Any]:
+    import pytensor.tensor as pt
+
+    if _name(step) not in _INTERVALS:
+        return _ENDS.get(_name(step), (None, None))
+    ends = step.args_fn(*variable.owner.inputs)
+    # A truncated distribution's transform forgets the range of what was truncated.
+    natural: tuple[Any, Any] = None, None
+    if (base := getattr(variable.owner.op, "base_rv_op", None)) is not None:
+        with contextlib.suppress(AttributeError):  # its limits are among its parameters
+            natural = _ENDS.get(_name(_default_transform(base, None)), natural)
+    low, high = (
+        limit if end is None else end if limit is None else tighter(end, limit)
+        for end, limit, tighter in zip(ends, natural, (pt.maximum, pt.minimum), strict=True)
+    )
+    return low, high
+
+
+def constraint_of(site: Site, variable: Any, transform: Any, named: set[Any]) -> Constraint:
+    """`named` are the model's random variables."""
+    op, parts = variable.owner.op, _parts(variable, named)
+    if variable.dtype.startswith(("int", "uint", "bool")):
+        if getattr(op, "ndim_supp", 0) or transform is not None:
+            raise site.refusal("its counts are tied to each other. Write them as binomials.")
+        return Constraint("integer", *_integer_ends(variable))
+    if any(kind in part for part in parts for kind in _LUMPED):
+        raise site.refusal(
+            "it has a lump of mass at one value, and so no density. Draw something continuous, and "
+            "compute this with pm.Deterministic."
+        )
+    if transform is None:
+        transform = _default_transform(op, variable)  # the density is zero elsewhere
+    if transform is None and "Wishart" in type(op).__name__:
+        raise site.refusal("it has no transform. Use pm.LKJCholeskyCov.")
+    steps = list(_steps(transform))
+    names, ends = list(map(_name, steps)), _ends(steps[0], variable) if steps else (None, None)
+    if not steps or (len(steps) == 1 and names[0] in _INTERVALS | _ENDS.keys()):
+        return Constraint("interval", *ends)
+    if unknown := [step for step in steps if _name(step) not in _ONE_TO_ONE]:
+        raise site.refusal(
+            f"its transform, {type(unknown[0]).__name__}, is not one that jaxrs knows. Use one "
+            "from pm.distributions.transforms, or compute this with pm.Deterministic."
+        )
+    if names == ["SimplexTransform"]:
+        return Constraint("simplex")
+    if names == ["Ordered"] and steps[0].ascending and not steps[0].positive:
+        return Constraint("ordered")
+    return Constraint("mapped", ends[0], ends[1], transform)

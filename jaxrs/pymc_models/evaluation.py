@@ -1,0 +1,98 @@
+"""A PyTensor graph, run in NumPy as far as its inputs are known, and in JAX from there on.
+
+So shapes, masks and all work on the data alone are plain numbers by the time that JAX sees them.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.pymc_models import operations
+
+_PASSING_ON = ("DimShuffle", "SpecifyShape", "ViewOp", "DeepCopyOp")
+_CONJOINING = (*_PASSING_ON, "All", "MakeVector", "AND", "ScalarFromTensor")
+
+
+class UnknownInputError(Exception):
+    def __init__(self) -> None:
+        super().__init__("its value is random, or depends on a random draw that has no name")
+
+
+def _is_check(node: Any) -> bool:
+    from pytensor.raise_op import CheckAndRaise
+
+    return isinstance(node.op, CheckAndRaise)
+
+
+def outermost_checks(terms: Iterable[Any]) -> set[Any]:
+    """The checks of parameters that, if they fail at all, make the whole density zero."""
+    found = set()
+    for term in terms:
+        while (node := term.owner) and (_is_check(node) or operations.kind(node) in _PASSING_ON):
+            found.add(node)
+            term = node.inputs[0]
+    return found
+
+
+def _conditions(variable: Any) -> Iterator[Any]:
+    """Arrays that are all true just when it is."""
+    if (node := variable.owner) and operations.kind(node) in _CONJOINING:
+        for part in node.inputs[:1] if operations.kind(node) in _PASSING_ON else node.inputs:
+            yield from _conditions(part)
+    elif not operations.always_holds(variable):
+        yield variable
+
+
+class Evaluation:
+    def __init__(self, known: dict[Any, Any], outermost: Iterable[Any] = ()) -> None:
+        self._known, self._outermost = dict(known), set(outermost)
+
+    def __call__(self, wanted: Any) -> Any:
+        from pytensor.graph.basic import Constant
+
+        known, stack = self._known, [wanted]
+        while stack:
+            variable, node = stack[-1], stack[-1].owner
+            if variable in known:
+                stack.pop()
+            elif isinstance(variable, Constant):
+                known[variable] = variable.data
+            elif node is None:
+                raise UnknownInputError
+            elif waiting := [x for x in node.inputs if x not in known]:
+                stack += waiting
+            else:
+                results = self._run(node, [known[x] for x in node.inputs])
+                known.update(zip(node.outputs, results, strict=True))
+        return known[wanted]
+
+    def _run(self, node: Any, inputs: list[Any]) -> Sequence[Any]:
+        if operations.is_only_a_graph(node.op):
+            inner = Evaluation(dict(zip(node.op.inner_inputs, inputs, strict=True)))
+            return list(map(inner, node.op.inner_outputs))
+        if _is_check(node) and any(isinstance(x, jax.Array) for x in inputs[1:]):
+            return [self._checked(node, inputs[0])]
+        if _is_check(node):
+            operations.in_numpy(node, [None, *inputs[1:]])
+            return inputs[:1]
+        return operations.run(node, inputs)
+
+    def _checked(self, node: Any, value: Any) -> Any:
+        """PyMC fails all entries if one fails. Failing only that one keeps them independent."""
+        if not node.outputs[0].dtype.startswith("float"):
+            return value
+        is_zero = getattr(node.op, "can_be_replaced_by_ninf", False)
+        for condition in (x for given in node.inputs[1:] for x in _conditions(given)):
+            holds, shape = self._known[condition], np.shape(value)
+            if not isinstance(holds, jax.Array) and np.all(holds):
+                continue
+            holds = jnp.asarray(holds, bool)
+            holds = holds.all(axis=tuple(range(len(shape), holds.ndim)))
+            lengths = zip(holds.shape[::-1], shape[::-1], strict=False)
+            is_apart = is_zero and node in self._outermost and all(a in (1, b) for a, b in lengths)
+            failed = -np.inf if is_zero else np.nan
+            value = jnp.where(holds if is_apart and 0 not in shape else holds.all(), value, failed)
+        return value

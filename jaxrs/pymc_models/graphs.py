@@ -1,0 +1,184 @@
+"""A PyMC model as PyTensor graphs of its variables and its data. They share no state with it."""
+
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from jaxrs.errors import JaxrsError, ModelError
+from jaxrs.pymc_models.constraints import constraint_of
+from jaxrs.recorded.sites import Output, Site
+
+_NEEDLESS_REWRITES = (
+    "fusion inplace BlasOpt cxx_only jax_shape_parameter_as_tuple "
+    "jax_blockwise_unbatched_scalar_inputs".split()
+)
+
+
+@contextmanager
+def blaming_site(site: Site) -> Iterator[None]:
+    try:
+        yield
+    except JaxrsError:
+        raise
+    except Exception as error:
+        raise site.refusal(f"it raised {type(error).__name__}: {error}") from error
+
+
+def _site(model: Any, variable: Any, kind: str) -> Site:
+    from pytensor.tensor import TensorType
+
+    dims = list(model.named_vars_to_dims.get(variable.name, ()))
+    plates = [None if dim in dims[:axis] else dim for axis, dim in enumerate(dims)]
+    site = Site(variable.name, kind, (), plates, noun="variable")
+    if not isinstance(variable.type, TensorType):
+        raise site.refusal("it is not a plain tensor. Use pymc's distributions, not pymc.dims'.")
+    if "Minibatch" in type(getattr(variable.owner, "op", None)).__name__:
+        raise site.refusal("it subsamples, and exact draws need all the data. Drop total_size.")
+    return site
+
+
+class Graphs:
+    """`outputs` are named as a recording's. They also hold, for a free or observed variable, its
+    "shape", a "new" draw, and PyMC's "own" terms; and the maps of a transform."""
+
+    def __init__(self, model: Any) -> None:
+        from pytensor.compile import SharedVariable
+        from pytensor.graph.replace import clone_replace
+        from pytensor.graph.traversal import graph_inputs
+        from pytensor.tensor.random.type import RandomType
+
+        if not model.free_RVs:
+            raise ModelError("The PyMC model has no free variable, so there is nothing to draw.")
+        kinds = {"latent": model.free_RVs, "observed": model.observed_RVs}
+        kinds |= {"factor": model.potentials, "deterministic": model.deterministics}
+        self.sites = [_site(model, x, kind) for kind, members in kinds.items() for x in members]
+        self.values = {x.name: x.type(x.name) for x in model.free_RVs}
+        self.coordinates: dict[str, Any] = {}  # the inputs of the transforms' maps
+        self.imputed: list[str] = []
+        outputs = self._of_transforms(model) | self._of_densities(model) | self._of_draws(model)
+
+        shared = [*graph_inputs(outputs.values()), *model.data_vars, *model.dim_lengths.values()]
+        inputs = {x: x.type(x.name) for x in shared if isinstance(x, SharedVariable)}
+        replaced = clone_replace(list(outputs.values()), inputs)
+        self.outputs: dict[Output, Any] = dict(zip(outputs, replaced, strict=True))
+        self.generators = [x for x in inputs.values() if isinstance(x.type, RandomType)]
+        self.settings = {x: s.get_value() for s, x in inputs.items() if x not in self.generators}
+        self.data = {x.name: inputs[x] for x in model.data_vars if x in inputs}
+        self.lengths = {dim: inputs[x] for dim, x in model.dim_lengths.items() if x in inputs}
+        self.dims = {name: list(dims) for name, dims in model.named_vars_to_dims.items()}
+        self.coords = {dim: _labels(x) for dim, x in model.coords.items() if x is not None}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: item for name, item in vars(self).items() if name != "rewritten"}
+
+    def _given_values(self, model: Any, graphs: dict[Output, Any]) -> dict[Output, Any]:
+        from pymc.logprob.utils import replace_rvs_by_values
+        from pytensor.tensor import as_tensor
+
+        tensors = list(map(as_tensor, graphs.values()))
+        replaced = replace_rvs_by_values(tensors, rvs_to_values=self._values_of(model))
+        return dict(zip(graphs, replaced, strict=True))
+
+    def _values_of(self, model: Any) -> dict[Any, Any]:
+        free = {x: self.values[x.name] for x in model.free_RVs}
+        return free | {x: model.rvs_to_values[x] for x in model.observed_RVs}
+
+    def _of_transforms(self, model: Any) -> dict[Output, Any]:
+        found: dict[Output, Any] = {}
+        for place, variable in enumerate(model.free_RVs):
+            site, transform = self.sites[place], model.rvs_to_transforms[variable]
+            name, inputs = site.name, variable.owner.inputs
+            with blaming_site(site):
+                constraint = constraint_of(site, variable, transform, set(model.basic_RVs))
+                self.sites[place] = site._replace(constraint=constraint._replace(low=0, high=0))
+                ends = {"low": constraint.low, "high": constraint.high}
+                found |= {(end, name): x for end, x in ends.items() if x is not None}
+                if (maps := constraint.transform) is not None:
+                    found["forward", name] = maps.forward(self.values[name], *inputs)
+                    free = self.coordinates[name] = found["forward", name].type()
+                    found["backward", name] = maps.backward(free, *inputs)
+                    found["log_jacobian", name] = maps.log_jac_det(free, *inputs)
+                if transform is not None:
+                    found["transformed", name] = transform.forward(self.values[name], *inputs)
+            if _is_plainly_imputed(model, variable):
+                self.imputed.append(name)
+        return self._given_values(model, found)
+
+    def _of_densities(self, model: Any) -> dict[Output, Any]:
+        from pymc import logp
+        from pymc.logprob.basic import conditional_logp
+
+        values, sites = self._values_of(model), {site.name: site for site in self.sites}
+        try:
+            terms = conditional_logp(values, warn_rvs=False)
+        except Exception:
+            for variable, value in values.items():
+                with blaming_site(sites[variable.name]):
+                    logp(variable, value, warn_rvs=False)
+            raise
+        found = {("log_prob", x.name): x for x in model.potentials}
+        found |= {("value", x.name): x for x in model.deterministics}
+        found = self._given_values(model, found)
+        found |= {("log_prob", x.name): terms[value] for x, value in values.items()}
+        found |= {("value", x.name): values[x] for x in model.observed_RVs}
+        self.value_variables = {x.name: model.rvs_to_values[x] for x in model.free_RVs}
+        variables = model.basic_RVs + model.potentials
+        own = model.logp(variables, jacobian=False, sum=False)
+        return found | {("own", x.name): term for x, term in zip(variables, own, strict=True)}
+
+    def _of_draws(self, model: Any) -> dict[Output, Any]:
+        """A new observation sees the new values of those before it."""
+        from pymc.logprob.utils import replace_rvs_by_values
+
+        found: dict[Output, Any] = {}
+        free = {x: self.values[x.name] for x in model.free_RVs}
+        groups = [model.observed_RVs] + [[model[name]] for name in self.imputed]
+        for group in groups:
+            known = free if group is model.observed_RVs else self._values_of(model)
+            others = {x: value for x, value in known.items() if x not in group}
+            new = replace_rvs_by_values(list(group), rvs_to_values=others) if group else []
+            found |= {("new", x.name): draw for x, draw in zip(group, new, strict=True)}
+        return found | {("shape", x.name): x.shape for x in model.basic_RVs}
+
+    @functools.cached_property
+    def rewritten(self) -> dict[Output, Any]:
+        """Those that JAX runs, in the stable forms that PyMC's samplers use too."""
+        from pytensor.compile.mode import JAX
+
+        names = [name for name in self.outputs if name[0] not in ("own", "transformed", "new")]
+        graph = copied([self.outputs[name] for name in names])
+        JAX.excluding(*_NEEDLESS_REWRITES).optimizer.rewrite(graph)
+        return dict(zip(names, graph.outputs, strict=True))
+
+
+def copied(outputs: list[Any]) -> Any:
+    """A function graph that may be rewritten. Its inputs are the same objects."""
+    from pytensor.graph.fg import FunctionGraph
+
+    return FunctionGraph(outputs=outputs, copy_inputs=False, clone_inner_graphs=True)
+
+
+def _is_plainly_imputed(model: Any, variable: Any) -> bool:
+    """Its density is one that PyMC can draw from, and no transform cuts it short."""
+    from pymc.distributions.transforms import _default_transform
+    from pytensor.tensor.random.op import RandomVariable
+
+    op, transform = variable.owner.op, model.rvs_to_transforms[variable]
+    whole = variable.name.removesuffix("_unobserved")
+    return (
+        f"{whole}_observed" in model.named_vars
+        and whole != variable.name
+        and isinstance(op, RandomVariable)
+        and not any(kind in type(op).__name__ for kind in ("Flat", "Custom"))
+        and type(transform) is type(_default_transform(op, variable))
+    )
+
+
+def _labels(values: Any) -> np.ndarray:
+    array = np.asarray(values, object)
+    if array.ndim != 1 or any(isinstance(x, tuple) for x in array):
+        return np.array(list(map(str, values)))
+    return np.asarray(values)
