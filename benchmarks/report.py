@@ -27,22 +27,27 @@ def _cell(x: float) -> str:
 
 def print_tables(rows: Rows) -> None:
     for columns in TABLES:
-        table = {
-            name: [row[c] for c in columns]
+        fitting = {
+            name: {column: row[column] for column in columns}
             for name, row in rows.items()
             if set(columns) <= set(row)
             and (columns is not TABLES[-2] or len(row) == len(columns) + 1)
         }
-        if not table:
-            continue
-        if columns is not TABLES[-1]:
-            table["geometric mean"] = [
-                statistics.geometric_mean(values) if "ratio" in name or "÷" in name else math.nan
-                for name, *values in zip(columns, *table.values(), strict=True)
-            ]
-        print(f"\n| posterior | {' | '.join(columns)} |\n|---{'|--:' * len(columns)}|")
-        for name, values in table.items():
-            print(f"| {name} | {' | '.join(map(_cell, values))} |")
+        if fitting:
+            print_table(fitting, with_means=columns is not TABLES[-1])
+
+
+def print_table(rows: Rows, with_means: bool = True) -> None:
+    columns = list(next(iter(rows.values())))
+    table = {name: list(row.values()) for name, row in rows.items()}
+    if with_means:
+        table["geometric mean"] = [
+            statistics.geometric_mean(values) if "ratio" in name or "÷" in name else math.nan
+            for name, *values in zip(columns, *table.values(), strict=True)
+        ]
+    print(f"\n| posterior | {' | '.join(columns)} |\n|---{'|--:' * len(columns)}|")
+    for name, values in table.items():
+        print(f"| {name} | {' | '.join(map(_cell, values))} |")
 
 
 def plot(rows: Rows, path: Path) -> None:

@@ -1,6 +1,5 @@
 """Where a free variable lives, from its transform and its distribution."""
 
-import contextlib
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -50,10 +49,10 @@ def _steps(transform: Any) -> Iterator[Any]:
         yield transform
 
 
-def _default_transform(op: Any, variable: Any) -> Any:
+def default_transform(variable: Any) -> Any:
     from pymc.distributions import transforms
 
-    return transforms._default_transform(op, variable)
+    return transforms._default_transform(variable.owner.op, variable)
 
 
 def _parts(variable: Any, named: set[Any]) -> list[str]:
@@ -64,10 +63,26 @@ def _parts(variable: Any, named: set[Any]) -> list[str]:
     return [type(x.owner.op).__name__ for x in found if x.owner and x not in named - {variable}]
 
 
+def _untruncated(variable: Any) -> Any:
+    """None unless it is truncated. Its last two inputs are then its limits."""
+    base = getattr(variable.owner.op, "base_rv_op", None)
+    return base and base.make_node(*variable.owner.inputs[:-2]).default_output()
+
+
+def _tighter(ends: Any, others: Any) -> tuple[Any, Any]:
+    import pytensor.tensor as pt
+
+    low, high = (
+        other if end is None else end if other is None else choose(end, other)
+        for end, other, choose in zip(ends, others, (pt.maximum, pt.minimum), strict=True)
+    )
+    return low, high
+
+
 def _integer_ends(variable: Any) -> tuple[Any, Any]:
-    op, inputs = variable.owner.op, variable.owner.inputs
-    if hasattr(op, "base_rv_op"):  # truncated
-        return inputs[-2], inputs[-1]
+    if (base := _untruncated(variable)) is not None:
+        return _tighter(variable.owner.inputs[-2:], _integer_ends(base))
+    op = variable.owner.op
     params: Any = op.dist_params(variable.owner) if hasattr(op, "dist_params") else ()
     match getattr(op, "name", None):
         case "bernoulli":
@@ -86,21 +101,12 @@ def _integer_ends(variable: Any) -> tuple[Any, Any]:
 
 
 def _ends(step: Any, variable: Any) -> tuple[Any, Any]:
-    import pytensor.tensor as pt
-
     if _name(step) not in _INTERVALS:
         return _ENDS.get(_name(step), (None, None))
     ends = step.args_fn(*variable.owner.inputs)
     # A truncated distribution's transform forgets the range of what was truncated.
-    natural: tuple[Any, Any] = None, None
-    if (base := getattr(variable.owner.op, "base_rv_op", None)) is not None:
-        with contextlib.suppress(AttributeError):  # its limits are among its parameters
-            natural = _ENDS.get(_name(_default_transform(base, None)), natural)
-    low, high = (
-        limit if end is None else end if limit is None else tighter(end, limit)
-        for end, limit, tighter in zip(ends, natural, (pt.maximum, pt.minimum), strict=True)
-    )
-    return low, high
+    base = _untruncated(variable)
+    return ends if base is None else _tighter(ends, _ends(default_transform(base), base))
 
 
 def constraint_of(site: Site, variable: Any, transform: Any, named: set[Any]) -> Constraint:
@@ -116,7 +122,7 @@ def constraint_of(site: Site, variable: Any, transform: Any, named: set[Any]) ->
             "compute this with pm.Deterministic."
         )
     if transform is None:
-        transform = _default_transform(op, variable)  # the density is zero elsewhere
+        transform = default_transform(variable)  # the density is zero elsewhere
     if transform is None and "Wishart" in type(op).__name__:
         raise site.refusal("it has no transform. Use pm.LKJCholeskyCov.")
     steps = list(_steps(transform))

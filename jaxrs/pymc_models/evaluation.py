@@ -89,10 +89,23 @@ class Evaluation:
             holds, shape = self._known[condition], np.shape(value)
             if not isinstance(holds, jax.Array) and np.all(holds):
                 continue
-            holds = jnp.asarray(holds, bool)
-            holds = holds.all(axis=tuple(range(len(shape), holds.ndim)))
-            lengths = zip(holds.shape[::-1], shape[::-1], strict=False)
-            is_apart = is_zero and node in self._outermost and all(a in (1, b) for a, b in lengths)
-            failed = -np.inf if is_zero else np.nan
-            value = jnp.where(holds if is_apart and 0 not in shape else holds.all(), value, failed)
+            is_apart = is_zero and node in self._outermost and 0 not in shape
+            holds = _spread_over(jnp.asarray(holds, bool), shape if is_apart else ())
+            value = jnp.where(holds, value, -np.inf if is_zero else np.nan)
         return value
+
+
+def _spread_over(holds: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """To broadcast to `shape`. However its axes are paired, some entry fails if any did."""
+    if holds.ndim == len(shape) and all(
+        a in (1, b) for a, b in zip(holds.shape, shape, strict=True)
+    ):
+        return holds
+    lengths, unpaired, start = [1] * len(shape), [], 0
+    for axis, length in enumerate(holds.shape):
+        if length in shape[start:] and length > 1:
+            start = shape.index(length, start) + 1
+            lengths[start - 1] = length
+        else:
+            unpaired.append(axis)
+    return holds.all(axis=unpaired).reshape(lengths)

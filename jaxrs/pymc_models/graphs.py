@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxrs.errors import JaxrsError, ModelError
-from jaxrs.pymc_models.constraints import constraint_of
+from jaxrs.model.tracing import blaming
+from jaxrs.pymc_models.constraints import constraint_of, default_transform
 from jaxrs.recorded.sites import Output, Site
 
 _NEEDLESS_REWRITES = (
@@ -126,7 +127,8 @@ class Graphs:
         found |= {("value", x.name): values[x] for x in model.observed_RVs}
         self.value_variables = {x.name: model.rvs_to_values[x] for x in model.free_RVs}
         variables = model.basic_RVs + model.potentials
-        own = model.logp(variables, jacobian=False, sum=False)
+        with blaming("PyMC's own model.logp()"):
+            own = model.logp(variables, jacobian=False, sum=False)
         return found | {("own", x.name): term for x, term in zip(variables, own, strict=True)}
 
     def _of_draws(self, model: Any) -> dict[Output, Any]:
@@ -163,7 +165,6 @@ def copied(outputs: list[Any]) -> Any:
 
 def _is_plainly_imputed(model: Any, variable: Any) -> bool:
     """Its density is one that PyMC can draw from, and no transform cuts it short."""
-    from pymc.distributions.transforms import _default_transform
     from pytensor.tensor.random.op import RandomVariable
 
     op, transform = variable.owner.op, model.rvs_to_transforms[variable]
@@ -173,7 +174,7 @@ def _is_plainly_imputed(model: Any, variable: Any) -> bool:
         and whole != variable.name
         and isinstance(op, RandomVariable)
         and not any(kind in type(op).__name__ for kind in ("Flat", "Custom"))
-        and type(transform) is type(_default_transform(op, variable))
+        and type(transform) is type(default_transform(variable))
     )
 
 

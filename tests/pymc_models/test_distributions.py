@@ -89,7 +89,7 @@ GROUPS = {
     "ZeroSumNormal": lambda a: {"sigma": a[0], "shape": (2, 3), "n_zerosum_axes": 2},
     "LKJCorr": lambda a: (3, 2.0),
     "LKJCholeskyCov": lambda a: (2.0, 3, pm.Exponential.dist(a[0], size=3), False),
-    "Wishart": lambda a: (6, matrix(a)),
+    "Wishart": lambda a: (6, matrix(BATCH)),
     "GaussianRandomWalk": lambda a: walk(sigma=a, init_dist=normal(a)),
     "RandomWalk": lambda a: walk(innovation_dist=pm.Laplace.dist(0, a), init_dist=normal(a)),
     "MvGaussianRandomWalk": lambda a: walk(mu=np.zeros(3), cov=matrix(a), init_dist=start()),
@@ -154,11 +154,11 @@ def test_the_density_is_pymcs_own_or_the_variable_is_refused(name):
         pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"),
         warnings.catch_warnings(action="ignore"),
     ):
-        latent = built(name)
+        site = (latent := built(name)).free_RVs[-1]
         if name in VALUES:
             values = [VALUES[name]] * len(SCALES)
         else:
-            draw = pm.compile([latent["s"]], latent["site"], 0, on_unused_input="ignore")
+            draw = pm.compile([latent["s"]], site, 0, on_unused_input="ignore")
             values = [draw(scale) for scale in SCALES]
         assert_same_density(
             built(name, observed=values[0]), [{"s": np.array(s)} for s in (1.0, 0.999)]
@@ -167,5 +167,5 @@ def test_the_density_is_pymcs_own_or_the_variable_is_refused(name):
             with pytest.raises(jaxrs.ModelError, match="variable 'site'"):
                 jaxrs.from_pymc(latent)
         else:
-            points = [{"s": np.array(s), "site": x} for s, x in zip(SCALES, values, strict=True)]
+            points = [{"s": np.array(s), site.name: x} for s, x in zip(SCALES, values, strict=True)]
             assert_same_density(latent, points)
