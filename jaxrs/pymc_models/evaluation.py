@@ -46,6 +46,16 @@ def _conditions(variable: Any) -> Iterator[Any]:
         yield variable
 
 
+def _choice_within(node: Any) -> Any:
+    """f(switch(c, a, b)) for switch(c, f(a), f(b)), which is half the work; or else None."""
+    if operations.kind(node) != "Switch" or not all(x.owner for x in node.inputs[1:]):
+        return None
+    first, second = (x.owner for x in node.inputs[1:])
+    if not operations.kind(first) == operations.kind(second) in ("Neg", "Softplus", "Log"):
+        return None
+    return first.op(node.op(node.inputs[0], first.inputs[0], second.inputs[0]))
+
+
 class Evaluation:
     def __init__(self, known: dict[Any, Any], outermost: Iterable[Any] = ()) -> None:
         self._known, self._outermost = dict(known), set(outermost)
@@ -62,6 +72,8 @@ class Evaluation:
                 known[variable] = variable.data
             elif node is None:
                 raise UnknownInputError
+            elif (choice := _choice_within(node)) is not None:
+                known[variable] = self(choice)
             elif waiting := [x for x in node.inputs if x not in known]:
                 stack += waiting
             else:

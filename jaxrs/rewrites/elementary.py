@@ -72,6 +72,25 @@ def _sine(turns: jax.Array) -> jax.Array:
     return lax.mul(turns, _polynomial(lax.mul(turns, turns), sine))
 
 
+@jax.custom_jvp
+@jax.jit
+def expm1(x: jax.Array) -> jax.Array:
+    series = _polynomial(x, [1 / math.factorial(power) for power in range(2, 19)])
+    return lax.select(lax.lt(lax.abs(x), 0.7), x + x * x * series, lax.exp(x) - 1)
+
+
+expm1.defjvps(lambda tangent, _, x: tangent * lax.exp(x))
+
+
+@jax.jit
+def power(x: jax.Array, y: jax.Array) -> jax.Array:
+    """Its relative error is that of a float times the log of the result."""
+    size = lax.exp(jnp.where((y == 0) | (abs(x) == 1), 0.0, y * log(abs(x))))
+    is_whole, is_even = lax.floor(y) == y, 2 * lax.floor(y / 2) == y
+    signed = jnp.where(jnp.signbit(x) & is_whole & ~is_even, -size, size)
+    return jnp.where((x < 0) & (x > -np.inf) & ~is_whole, np.nan, signed)
+
+
 def cos_of_turns(turns: jax.Array) -> jax.Array:
     """cos(2π · turns), to an absolute error of a few units of 2⁻⁵³."""
     nearest = lax.floor(lax.add(turns, 0.5))

@@ -34,6 +34,13 @@ def _in_arithmetic(equation: Any, inputs: list[Any]) -> tuple[_Operation, list[A
     return lambda x: [getattr(elementary, equation.primitive.name)(x)], inputs
 
 
+def _power(equation: Any, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
+    """XLA has better ways with a fixed exponent, such as 2 or ½."""
+    if not isinstance(inputs[1], _Varying) or equation.invars[1].aval.dtype != np.float64:
+        return _as_written(equation, inputs)
+    return lambda x, y: [elementary.power(x, y)], inputs
+
+
 def _product(equation: Any, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
     contracted, (batch, _) = equation.params["dimension_numbers"]
     fixed = int(isinstance(inputs[0], _Varying))
@@ -54,8 +61,8 @@ def _product(equation: Any, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
     return spelled_out, [inputs[1 - fixed], *jnp.unstack(inputs[fixed], axis=contracted[fixed][0])]
 
 
-_RULES = dict.fromkeys(["log", "log1p", "lgamma", "digamma"], _in_arithmetic)
-_RULES["dot_general"] = _product
+_RULES = dict.fromkeys(["log", "log1p", "expm1", "lgamma", "digamma"], _in_arithmetic)
+_RULES |= {"dot_general": _product, "pow": _power}
 
 
 def vectorised(jaxpr: Any, fixed: Sequence[Any], exact: bool) -> Callable[[jax.Array], list[Any]]:

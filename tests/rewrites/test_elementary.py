@@ -13,7 +13,7 @@ SPECIAL = [0.0, -0.0, 1.0, -1.0, -2.0, np.inf, -np.inf, np.nan, 0.5**0.5, 2**0.5
 VALUES = np.concatenate([SIZES, -SIZES, 1 + SIZES, 1 - SIZES, SIZES - 1, SPECIAL])
 
 
-@pytest.mark.parametrize("name", ["log", "log1p"])
+@pytest.mark.parametrize("name", ["log", "log1p", "expm1"])
 def test_logs_are_within_three_units_in_the_last_place(name):
     with np.errstate(all="ignore"):
         expected = getattr(np, name)(VALUES.astype(np.longdouble)).astype(float)
@@ -38,3 +38,12 @@ def test_gamma_functions(x64, name, exact):
     np.testing.assert_allclose(getattr(elementary, name)(x), exact(x), rtol=1e-13, atol=2e-14)
     edges = np.array([0.0, -1, -7, -1e300, np.inf, -np.inf, np.nan])
     np.testing.assert_array_equal(getattr(elementary, name)(edges), getattr(jax.lax, name)(edges))
+
+
+def test_powers():
+    edges = [*SPECIAL[:-1], 2.0, 3.0, -3.0, 0.5, -0.5]
+    x, y = np.meshgrid(
+        np.append(edges, 10 ** RNG.uniform(-9, 9, 99)), np.append(edges, RNG.normal(0, 9, 99))
+    )
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(Program(elementary.power, Use.SAMPLING)(x, y), x**y, rtol=3e-13)
