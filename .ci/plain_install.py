@@ -1,6 +1,7 @@
 """Check an install with no extras: the quickstart, LOO, netCDF, and what the package ships."""
 
 import importlib.metadata
+import importlib.util
 import runpy
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import jaxrs
 
 package, examples = Path(jaxrs.__file__).parent, Path(sys.argv[1])
 assert package.is_relative_to(sys.prefix), package
+assert not any(map(importlib.util.find_spec, ("pymc", "numpyro")))
 assert (package / "py.typed").exists()
 assert jaxrs.__version__ == importlib.metadata.version("jaxrs")
 

@@ -34,6 +34,7 @@ def test_a_first_call_compiles_five_programs_at_most(compiled):
     assert 3 <= len(compiled) <= 5, compiled
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("build", "others"),
     [

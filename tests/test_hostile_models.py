@@ -22,6 +22,7 @@ def flat(p):
     return 0.0
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("proposal", [None, "uniform"])
 def test_a_narrow_spike_is_found(proposal):
     if proposal:
@@ -42,6 +43,7 @@ def test_tiny_acceptance_probabilities_are_resolved():
     assert_follows(x, stats.uniform(0, 1e-5).cdf)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize(
     ("low", "high", "mean"), [(5.5, 1e6, 5.6714), (10, 11, 10.0981), (100, 101, 100.0100)]
@@ -72,6 +74,7 @@ def test_data_far_from_the_prior():
     assert_follows(jaxrs.draw(KEY, model, 20_000)["t"], stats.truncnorm(-510, -490, 50, 0.1).cdf)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("model", "message"),
     [
@@ -132,6 +135,7 @@ def test_undefined_densities_are_named(model, message):
         jaxrs.sample(KEY, model)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("log_density", "support", "distribution"),
     [
@@ -194,6 +198,7 @@ def test_peaks_made_of_rounding_error_are_not_believed():
     assert_evidence(idata, special.logsumexp(heights) + 2 * np.log(0.04))
 
 
+@pytest.mark.lengthy
 def test_a_posterior_with_mass_where_precision_is_lost_is_refused():
     def log_density(x):
         return (
@@ -215,6 +220,7 @@ def test_many_observations(count):
     assert_moments(mu, y.sum() / (count + 1), (count + 1) ** -0.5)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("count", [8, pytest.param(200, marks=pytest.mark.slow)])
 def test_many_data_sets_compile_once(count, caplog):
     model, rng, scores = classic.normal_mean(np.zeros(10)), np.random.default_rng(0), []

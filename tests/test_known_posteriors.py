@@ -48,6 +48,7 @@ def test_ordered_normals_are_order_statistics():
     assert_evidence(idata, -np.log(6))
 
 
+@pytest.mark.lengthy
 def test_tails_heavy_along_separate_axes():
     model = target(lambda x: jstats.cauchy.logpdf(x[:2]).sum() - x[2] ** 2 / 2, jaxrs.real(3))
     x = jaxrs.draw(KEY, model, 40_000)["x"]
@@ -55,6 +56,7 @@ def test_tails_heavy_along_separate_axes():
     assert_follows(x[:, 2], stats.norm.cdf)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("log_density", "support", "distribution"),
     [

@@ -29,6 +29,7 @@ def test_points_fall_on_the_right_side_of_the_target():
     assert np.all(rejected[1] > stats.norm.pdf(rejected[0]))
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("name", "density"),
     [

@@ -84,6 +84,7 @@ NORMALS = {
 MARKS = {"long loop": slow, "bisection": slow, "endless far out": lengthy, "root finder": lengthy}
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("name", [pytest.param(x, marks=MARKS.get(x, ())) for x in NORMALS])
 def test_any_function_that_jax_can_run(name):
     for idata in on_three_keys(target(NORMALS[name])):
@@ -159,6 +160,7 @@ def sinc(k, xp):
     return -(((0.9 - xp.sin(k) / k) / 0.1) ** 2) / 2 - k**2 / 2
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(("formula", "support"), [(box_cox, interval(-2, 2)), (sinc, real())])
 def test_zero_over_zero_has_no_volume(formula, support):
     grid = np.linspace(-2, 2, 4000)
@@ -214,6 +216,7 @@ def inside(x, low, high):
     return jnp.where((low < x) & (x < high), 0.0, -jnp.inf)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(("low", "high"), [(2459000, 2459010), (1e-20, 1e-18)])
 def test_a_box_at_any_place_and_scale(low, high):
     for idata in on_three_keys(target(lambda x: inside(x, low, high))):

@@ -49,7 +49,7 @@ def sample(
         derived: `derived(params, data)` gives a dict of quantities to add to the posterior.
         log_likelihood: whether to add the pointwise group that `az.loo` and `az.compare` read.
         posterior_predictive: `simulate(key, params, data)` gives a dict of new data for one draw.
-            For a NumPyro model, True simulates its observed sites.
+            For a NumPyro or PyMC model, True simulates its observations.
 
     Raises:
         BudgetError: the budget is too small, or Ctrl-C. Its `partial` holds the draws so far.

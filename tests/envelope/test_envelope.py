@@ -16,6 +16,7 @@ def test_what_an_envelope_reports(bioassay_envelope):
     assert "Student-t" in repr(envelope)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("x64", [False, True])
 def test_log_ratio_can_be_transformed_under_either_precision(bioassay_envelope, x64):
     log_ratio, point = bioassay_envelope.log_ratio, {"alpha": 3.0, "beta": 2.0}

@@ -7,6 +7,7 @@ from models import textbook
 from tests.checks import KEY
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("init", [0.3, 1, 2.5], ids=["wide", "an int", "unbounded"])
 def test_the_rate_of_a_gamma(init):
     rate = jaxrs.tune_proposal(KEY, textbook.gamma_kernel(), textbook.gamma_3, init)
@@ -14,6 +15,7 @@ def test_the_rate_of_a_gamma(init):
     assert rate == pytest.approx(6 / 3.7, rel=0.02)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("start", [2, 10])
 def test_the_rate_of_an_exponential_over_a_tail(start):
     def family(knobs):

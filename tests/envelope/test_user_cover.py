@@ -19,6 +19,7 @@ COUNTS = jaxrs.integer(0, np.inf)
 CAUCHY = proposal(random.cauchy, jstats.cauchy.logpdf)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("name", textbook.CASES)
 def test_textbook_case(name):
     case = textbook.CASES[name]()
@@ -55,6 +56,7 @@ def test_a_loose_given_bound_is_kept():
     assert envelope.acceptance == pytest.approx(0.5, abs=0.02)
 
 
+@pytest.mark.lengthy
 def test_the_prior_as_the_proposal():
     prior = Proposal.from_distributions({"theta": dist.Cauchy(0, 1)})
     envelope = jaxrs.fit_envelope(KEY, classic.cauchy_normal(), proposal=prior)
@@ -65,6 +67,7 @@ def test_the_prior_as_the_proposal():
     assert_evidence(idata, -1.7970)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("model", "given", "log_bound"),
     [
@@ -137,6 +140,7 @@ def test_a_missing_constant_withholds_the_evidence_and_not_the_draws():
     assert_follows(idata.posterior["x"], stats.norm.cdf)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("model", "given", "message"),
     [
@@ -210,6 +214,7 @@ def test_unfit_proposals_are_refused(model, given, message):
         jaxrs.fit_envelope(KEY, model, proposal=given)
 
 
+@pytest.mark.lengthy
 def test_a_given_bound_that_is_too_low_is_refused_with_the_point():
     model = target(lambda x: jstats.beta.logpdf(x, 2, 6), UNIT)
     with pytest.raises(jaxrs.EnvelopeError, match=r"x = 0\.16.*ratio of 2\.813"):

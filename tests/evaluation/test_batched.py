@@ -33,6 +33,7 @@ LIKELIHOODS = {
 }
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_values_and_gradients(name, x64):
     def log_likelihood(p, d):

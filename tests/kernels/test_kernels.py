@@ -33,6 +33,7 @@ def folded_cauchy(x):
     return jnp.log(2 / np.pi / (1 + x**2))
 
 
+@pytest.mark.lengthy
 def test_draw_one_under_vmap():
     x, info = many(draw_one, norm.logpdf, CAUCHY, LOG_BOUND)
     assert info.ok.all()
@@ -40,6 +41,7 @@ def test_draw_one_under_vmap():
     assert_mean(info.proposals, 1 / 0.6577, rounding=1e-3)
 
 
+@pytest.mark.lengthy
 def test_draw_one_under_scan_with_a_moving_target():
     def step(last, key):
         around = Proposal(lambda k: last + random.cauchy(k), lambda x: CAUCHY.log_prob(x - last))
@@ -51,6 +53,7 @@ def test_draw_one_under_scan_with_a_moving_target():
     assert_follows(steps, stats.norm.cdf)
 
 
+@pytest.mark.lengthy
 def test_draw_one_gives_what_the_proposal_gives():
     draws, _ = many(
         draw_one, lambda p: jstats.poisson.logpmf(p["x"], 4.0), textbook.geometric(), 0.87
@@ -81,6 +84,7 @@ def test_uniforms_are_finer_than_float32_steps():
     assert_follows(uniforms[uniforms < 1e-3] * 2**23 % 1, stats.uniform.cdf)
 
 
+@pytest.mark.lengthy
 def test_almost_flat_split():
     x, info = many(acceptance_complement, Split.almost_flat(folded_cauchy, 2 / np.pi))
     assert info.ok.all()
@@ -89,6 +93,7 @@ def test_almost_flat_split():
     assert_follows(np.where(np.arange(len(x)) % 2, x, 1 / x), stats.cauchy.cdf)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     "remainder",
     [(lambda key: 0.5 + jnp.sqrt(random.uniform(key)) / 2,), (UNIFORM, 0.0)],
@@ -103,6 +108,7 @@ def test_minimum_split(remainder):
     assert_mean(info.used_complement, 0.25)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("split", "status"),
     [

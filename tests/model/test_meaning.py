@@ -92,6 +92,7 @@ def test_a_numpyro_model_looks_up_by_label():
     assert_moments(jaxrs.draw(KEY, model, 10_000)["bias"], 0, 6**-0.5)
 
 
+@pytest.mark.lengthy
 def test_params_come_in_the_order_declared_everywhere():
     def log_prior(p):
         slope, intercept = p.values()

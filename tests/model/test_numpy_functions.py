@@ -52,6 +52,7 @@ def test_a_batch_of_points_and_a_frame():
     assert max(sizes) > 100
 
 
+@pytest.mark.lengthy
 def test_a_prior_as_emcees_users_write_it_guards_the_likelihood():
     def box(p):
         if 2459000 < p["epoch"] < 2459010 and 1e-20 < p["flux"] < 1e-18:

@@ -80,6 +80,7 @@ def walk(y):
     scan(step, 0.0, y)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("function", "arguments"),
     [
@@ -102,6 +103,7 @@ def test_the_density_is_numpyros(function, arguments, x64):
     assert model.log_prior(params) + model.log_likelihood(params, model.data) == expected
 
 
+@pytest.mark.lengthy
 def test_limits_that_depend_on_other_sites():
     def sticks():
         long = sample("long", dist.Uniform(np.array([0.0, 1]), np.array([1.0, 3])))
@@ -218,6 +220,7 @@ def test_each_integer_keeps_its_own_limits_even_with_validation_off(x64):
     assert model.log_prior({"k": np.array([4, 1])}) == -np.inf
 
 
+@pytest.mark.lengthy
 def test_obs_mask_adds_no_volume_for_the_entries_that_were_observed():
     def tanks(y, seen):
         sample("y", dist.Uniform(0, sample("t", dist.LogNormal())), obs=y, obs_mask=seen)
@@ -231,6 +234,7 @@ def test_obs_mask_adds_no_volume_for_the_entries_that_were_observed():
     assert (idata.posterior["y"][..., :3] == [0.5, 0.8, 1]).all()
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("gaps", [[], [3, 200]])
 def test_nan_under_obs_mask_is_imputed(gaps):
     def measured(y):

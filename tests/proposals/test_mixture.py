@@ -133,6 +133,7 @@ def test_the_gradient_in_training_is_that_of_differences(dimension, diagonal):
             )
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("dimension", [1, 3, 9])
 def test_under_warps_the_draws_follow_log_prob_and_the_gradient_is_jaxs(dimension, x64):
     rng = np.random.default_rng(0)

@@ -26,6 +26,7 @@ def test_counts_with_no_limit_are_refused_by_name():
             jaxrs.sample(KEY, jaxrs.from_pymc())
 
 
+@pytest.mark.lengthy
 def test_truncated_counts_are_summed_out(x64):
     with pm.Model():
         present = pm.Truncated(

@@ -89,6 +89,7 @@ def test_other_data_with_other_numbers_of_distinct_rows_share_their_programs():
     assert len({m._density().rewritten(with_rows_merged).definition for m in others}) == 1
 
 
+@pytest.mark.lengthy
 def test_wrong_counts_are_caught_by_the_witness(monkeypatch):
     distinct = repeated_rows._distinct
     monkeypatch.setattr(

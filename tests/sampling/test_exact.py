@@ -85,6 +85,7 @@ def test_the_bar_shows_only_when_wanted(bioassay_envelope, capsys):
     assert "500/500" in capsys.readouterr().err
 
 
+@pytest.mark.lengthy
 def test_nothing_global_changes_and_arviz_waits_until_needed():
     script = """
 import sys, jax, numpy as np

@@ -68,6 +68,7 @@ def test_a_false_wall_is_refused_under_a_users_proposal():
         jaxrs.fit_envelope(KEY, FALSE_WALLS["log of a pdf"], proposal=proposal)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("log_density", "distribution"),
     [

@@ -43,7 +43,7 @@ def test_a_broken_rewrite_is_dropped_before_the_fit(broken_log):
 
 def test_a_broken_rewrite_that_the_fit_missed_is_caught_at_the_draws(broken_log, monkeypatch):
     with monkeypatch.context() as blind:
-        blind.setattr(Witness, "disagreement", lambda *_: None)
+        blind.setattr(Witness, "disagreement", lambda *_, **__: None)
         envelope = jaxrs.fit_envelope(KEY, gamma())
         with pytest.raises(AssertionError):  # the control
             assert_follows(jaxrs.draw(KEY, envelope, 20_000)["x"], stats.gamma(3).cdf)

@@ -25,6 +25,7 @@ def sampled(model, acceptance):
     return idata
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("model", "cut", "share"),
     [(hard.clutter(), 0, 0.7005), (classic.spike(), 5, 0.1)],
@@ -40,6 +41,7 @@ def test_two_humps():
     assert_follows(sampled(envelope, 0.6).posterior["x"], textbook.two_humps_cdf)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("power", [1, 20])
 def test_a_mode_on_the_boundary(power):
     grid = np.append(0, np.geomspace(1e-6, 60, 20_000))

@@ -19,6 +19,7 @@ from tests import checks
 from tests.checks import KEY, assert_counts_follow, assert_evidence, assert_follows, assert_mean
 
 
+@pytest.mark.lengthy
 def test_the_period_is_found_and_the_result_says_how():
     problem = rugged.nightly_sinusoid(span=3000)
     idata = jaxrs.sample(KEY, problem.model())

@@ -28,6 +28,7 @@ def ridge():
     return jaxrs.Model({"a": jaxrs.real(), "b": jaxrs.positive()}, log_prior)
 
 
+@pytest.mark.lengthy
 def test_a_log_that_does_not_suit_is_undone(ridge, caplog):
     with caplog.at_level(logging.INFO, "jaxrs"):
         envelope = jaxrs.fit_envelope(KEY, ridge)
