@@ -3,8 +3,8 @@
     python -m benchmarks.beside_nutpie [model ...]
 
 Each sampler runs in a fresh process. nutpie has two chains on two cores, its default tuning, and
-the better of its diagonal and low-rank metrics. It is timed twice: with PyTensor's cache of compiled
-code empty, and again once that holds the same model.
+the better of its diagonal and low-rank metrics. It is timed twice: with PyTensor's cache of
+compiled code empty, and again once that holds the same model.
 """
 
 import json
@@ -56,7 +56,7 @@ def nutpie_figures(name: str, warm: bool) -> dict[str, float]:
     cold = time.perf_counter() - start
 
     def rate(**metric: bool) -> float:
-        """The run is long enough that tuning is 2% of its steps, and those are allowed for."""
+        """Tuning is 2% of the steps, and is taken off."""
         start = time.perf_counter()
         idata = nutpie.sample(compiled, draws=20_000, tune=400, **options, **metric)
         seconds = (time.perf_counter() - start) * 20_000 / 20_400

@@ -179,6 +179,14 @@ class NumPyroModel(RecordedModel):
         with blaming("The NumPyro model"):
             return recorded(lambda *given: self._run_on(paths, given), self._sites, arrays)
 
+    def _recorded_with(self, changed: dict[str, Any]) -> Recording:
+        def run(*arrays: Any) -> Any:
+            remaining, own = iter(arrays), data_tools.map_leaves(_copied, self._arguments)
+            given = data_tools.map_leaves(lambda _: next(remaining), changed)
+            return self._call(own | self._form() | given)
+
+        return recorded(run, self._sites, data_tools.leaves(changed))
+
     def _simulator(self, names: list[str]) -> Callable[..., Any]:
         def simulator(key: jax.Array, params: Any, data: Any) -> dict[str, Any]:
             run = functools.partial(self._run_on, self._examples, self._own_entries(data))

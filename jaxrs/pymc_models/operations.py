@@ -129,7 +129,9 @@ def _called_back(node: Any, inputs: list[Any]) -> list[jax.Array]:
         results = in_numpy(node, [given.get(place, x) for place, x in enumerate(fixed)])
         return [np.asarray(x, _wide(y.dtype)) for x, y in zip(results, node.outputs, strict=True)]
 
-    likes = call(*(np.ones(inputs[place].shape, inputs[place].dtype) for place in places))
+    likes: Any = [jax.ShapeDtypeStruct((), _wide(x.dtype)) for x in node.outputs]
+    if any(x.ndim for x in node.outputs):  # only a call can show their shapes
+        likes = call(*(np.ones(inputs[place].shape, inputs[place].dtype) for place in places))
     return jax.pure_callback(call, likes, *(inputs[i] for i in places), vmap_method="sequential")
 
 

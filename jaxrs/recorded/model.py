@@ -38,6 +38,12 @@ class RecordedModel(Model):
         """With those entries of the arguments as its inputs."""
         raise NotImplementedError
 
+    def _recorded_with(self, changed: dict[str, Any]) -> Recording:
+        """With these in place of whole arguments, and as its inputs."""
+        return self._recorded_on(
+            [(name,) for name in changed], list(map(jnp.asarray, changed.values()))
+        )
+
     def _simulator(self, names: list[str]) -> Callable[..., Any] | Simulation:
         """It gives new values of those sites, as `posterior_predictive` does."""
         raise NotImplementedError
@@ -129,10 +135,8 @@ class RecordedModel(Model):
                 if any(own.get(k) is not x for k, x in data_tools.named_arrays(part, name).items())
             }
             with TRACING:
-                paths, arrays = [(name,) for name in changed], list(changed.values())
-                recording = self._recorded_on(paths, arrays) if changed else self._literal
-            total = recording.total(self._names("observed", "factor"))
-            return total(params, *jax.tree.leaves(arrays))
+                recording = self._recorded_with(changed) if changed else self._literal
+            return recording.total(self._names("observed", "factor"))(params, *recording.arrays)
 
         return log_likelihood
 

@@ -304,3 +304,12 @@ def test_what_numpyro_cannot_run_is_run_on_arrays(x64):
     assert model.log_likelihood({"k": 1, "b": 1.0}, model.data) == pytest.approx(expected)
     other = model.data | {"y": np.array([4.0, 5])}
     assert model.log_likelihood({"k": 1, "b": 1.0}, other) == pytest.approx(expected + 0.5)
+
+
+def test_an_array_may_take_the_place_of_a_column(x64):
+    def plain(y):
+        sample("y", dist.Normal(sample("mean", dist.Normal())), obs=jnp.asarray(y))
+
+    model = jaxrs.from_numpyro(plain, pd.Series([4.0, 6]))
+    expected = pytest.approx(2 * stats.norm.logpdf(0))
+    assert model.log_likelihood({"mean": 1.0}, {"y": np.ones(2)}) == expected
