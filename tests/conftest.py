@@ -1,9 +1,12 @@
+import gc
 import os
 
 import jax
 import matplotlib
 import pytest
+import scipy.linalg  # noqa: F401  It loads a BLAS of its own, which is limited below.
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import jaxrs
 from models import classic, posteriordb, rethinking
@@ -11,6 +14,10 @@ from models import classic, posteriordb, rethinking
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# Tracing makes millions of objects, and under pytest a deep traceback for each operation.
+gc.set_threshold(100_000, 20, 50)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+threadpool_limits(1, "blas")  # idle threads spin, which makes SciPy's audits several times slower
 
 
 @pytest.hookimpl(tryfirst=True)

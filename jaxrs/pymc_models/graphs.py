@@ -62,7 +62,7 @@ class Graphs:
         outputs = self._of_transforms(model) | self._of_densities(model) | self._of_draws(model)
 
         shared = [*graph_inputs(outputs.values()), *model.data_vars, *model.dim_lengths.values()]
-        inputs = {x: x.type(x.name) for x in shared if isinstance(x, SharedVariable)}
+        inputs: Any = {x: x.type(x.name) for x in shared if isinstance(x, SharedVariable)}
         replaced = clone_replace(list(outputs.values()), inputs)
         self.outputs: dict[Output, Any] = dict(zip(outputs, replaced, strict=True))
         self.generators = [x for x in inputs.values() if isinstance(x.type, RandomType)]

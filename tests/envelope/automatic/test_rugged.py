@@ -32,7 +32,7 @@ def test_the_period_is_found_and_the_result_says_how():
 @pytest.mark.lengthy
 def test_without_the_harder_search_the_check_fails(monkeypatch):
     monkeypatch.setattr(landscape, "_rippled", lambda *_: np.empty(0))
-    monkeypatch.setattr(landscape, "_FEWEST_LONE", np.inf)
+    monkeypatch.setattr(landscape, "FEWEST_LONE", np.inf)
     problem = rugged.nightly_sinusoid(span=10_000)
     model = problem.model()
     assert not all(rugged.agrees(problem, jaxrs.sample(jax.random.key(k), model)) for k in range(4))
