@@ -123,5 +123,5 @@ def mixture_programs(dimension: int) -> MixturePrograms:
     return MixturePrograms(
         Tiled(_proposed, 8, per_launch, Use.SAMPLING),
         Tiled(_scored, 8, per_launch),
-        Tiled(_trained, 2, 32, Use.SAMPLING),
+        Tiled(_trained, 2, 32),
     )

@@ -30,7 +30,7 @@ class _Programs:
         chunk, block = batched.sizes.chunk, batched.sizes.block
         together = min(max(chunk // LANES, 1), 16)
         self.evaluate = Tiled(self._evaluated, max(chunk // POINTS, 1), block // POINTS)
-        self.climb = Tiled(self._climbed, together, min(block // LANES, 128), Use.SAMPLING)
+        self.climb = Tiled(self._climbed, together, min(block // LANES, 128))
         self.find_lost = Tiled(self._is_lost, 1, 64, Use.BRIEF)
 
     def _evaluated(self, accelerated: bool, tile: Any, shared: Any) -> Evaluation:
