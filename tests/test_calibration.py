@@ -58,7 +58,7 @@ def test_single_fits_are_calibrated(index):
     for seed in range(100):
         truth, data = simulate(np.random.default_rng([index, seed]))
         model, key = base.with_data(data), jax.random.key(seed)
-        envelope = jaxrs.fit_envelope(key, model)
+        envelope = jaxrs.fit_envelope(key, model, draws=DRAWS)
         idata = jaxrs.sample(key, envelope, draws=DRAWS, chains=1)
         with jax.enable_x64():
             lp = model.log_prior(truth) + model.log_likelihood(truth, model.data).sum()
