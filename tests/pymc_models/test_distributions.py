@@ -139,9 +139,11 @@ def assert_same_density(model, points):
     ours = Program(
         lambda x: density.log_density(layout.constrain(layout.unconstrain(x))[0]), Use.BRIEF
     )
-    bare = pm.model.transform.conditioning.remove_value_transforms(model).compile_logp()
+    bare = pm.model.transform.conditioning.remove_value_transforms(model)
+    theirs = bare.compile_logp()
     for point in points:
-        expected = bare(point)
+        # A value can keep a part of its transform's name.
+        expected = theirs({bare.rvs_to_values[bare[name]].name: x for name, x in point.items()})
         assert np.isfinite(expected)
         np.testing.assert_allclose(ours(point), expected, rtol=1e-7)
         np.testing.assert_allclose(density.referee(point), expected, rtol=1e-7)
