@@ -128,4 +128,5 @@ def digamma(x: jax.Array) -> jax.Array:
     series = inverse * (0.5 + inverse * _polynomial(inverse * inverse, terms))
     value = _log(w, None) - series - slope / product
     cotangent = _sine(0.25 - abs(fraction) / 2) / _sine(fraction / 2)
-    return jnp.where(x > 0, value, jnp.where(fraction == 0, math.nan, value - math.pi * cotangent))
+    pole = jnp.where(x == 0, lax.digamma(0.0), math.nan)  # releases of JAX differ at zero
+    return jnp.where(x > 0, value, jnp.where(fraction == 0, pole, value - math.pi * cotangent))
