@@ -163,12 +163,24 @@ def best_groups(target: Surface, outer: tuple[int, ...], point: np.ndarray) -> n
     return climb(_Held(target, outer), point[None], unit, 200, apart=True).points[0]
 
 
+def _after_newton(target: Surface, inner: tuple[int, ...], point: np.ndarray) -> np.ndarray:
+    """The higher of `point` and its groups' Newton step, which no stiffness in them can slow."""
+    axes, step = list(inner), 0.01
+    moves = step * np.eye(len(point))[axes]
+    values, gradients = target.gradients(np.vstack([point, point + moves]))
+    if not np.isfinite(slopes := gradients[:, axes]).all():
+        return point
+    moved = point + np.linalg.lstsq((slopes[0] - slopes[1:]).T, slopes[0], rcond=None)[0] @ moves
+    return moved if target.values(moved[None])[0] > values[0] else point
+
+
 def has_neck(target: Surface, hierarchy: Hierarchy) -> bool:
     """Whether the best density over the groups rises without limit as some scale shrinks."""
     (outer, _, _), base, pushes = hierarchy
     if not len(pushes):
         return False
     starts = (base + _DEPTHS[:2, None, None] * pushes).reshape(-1, len(base))
+    starts = np.array([_after_newton(target, hierarchy.split.inner, start) for start in starts])
     unit = Frame(base, np.eye(len(base)))
     shallow, deep = np.split(climb(_Held(target, outer), starts, unit, 48, apart=True).values, 2)
     return bool((deep > shallow + 1).any())

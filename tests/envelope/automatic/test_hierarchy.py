@@ -35,6 +35,15 @@ def effects(sizes, mean):
 SHRINKAGE = effects({"a": 6}, lambda p: DESIGN @ p["a"])
 SLOPES = effects({"a": 6, "b": 6}, lambda p: p["a"][ROW] + p["b"][ROW] * DESIGN[:, 0])
 CROSSED = effects({"a": 6, "b": 5}, lambda p: p["a"][ROW] + p["b"][COLUMN])
+WALK = Model(
+    {"tau": positive(1), "a": real(30)},
+    lambda p: (
+        norm.logpdf(jnp.diff(p["a"], prepend=0), 0, p["tau"]).sum()
+        + (np.log(2) + norm.logpdf(p["tau"])).sum()
+    ),
+    lambda p, y: norm.logpdf(y, p["a"]),
+    RESPONSE,
+)
 
 
 def conditional_surface(density, grouping, start):
@@ -58,14 +67,26 @@ def three_groups():
         (SHRINKAGE, (0,), [6]),
         (SLOPES, (0, 1), [2] * 6),
         (CROSSED, (0, 1), [11]),
+        (WALK, (0,), [30]),
     ],
-    ids=["funnel", "shrinkage", "slopes", "crossed"],
+    ids=["funnel", "shrinkage", "slopes", "crossed", "walk"],
 )
 def test_the_split_is_read_from_the_model(model, outer, sizes):
     hierarchy = hierarchy_of(model)
     assert (hierarchy.split.outer, list(map(len, hierarchy.split.groups))) == (outer, sizes)
     with np.errstate(all="ignore"):
         assert has_neck(posterior_surface(model._density()), hierarchy)
+
+
+def test_a_scale_that_the_data_hold_up_makes_no_neck():
+    model = Model(
+        {"sigma": positive(), "a": real(6)},
+        lambda p: norm.logpdf(p["a"]).sum() - p["sigma"],
+        lambda p, y: norm.logpdf(y, DESIGN @ p["a"], p["sigma"]),
+        RESPONSE,
+    )
+    with np.errstate(all="ignore"):
+        assert not has_neck(posterior_surface(model._density()), hierarchy_of(model))
 
 
 def test_a_model_with_no_scale_has_no_split():
@@ -111,8 +132,9 @@ def test_neals_funnel():
         (SHRINKAGE, [DESIGN]),
         (SLOPES, [np.eye(6)[ROW], np.eye(6)[ROW] * DESIGN[:, :1]]),
         (CROSSED, [np.eye(6)[ROW], np.eye(5)[COLUMN]]),
+        (WALK, [np.tri(30)]),
     ],
-    ids=["shrinkage", "slopes", "crossed"],
+    ids=["shrinkage", "slopes", "crossed", "walk"],
 )
 def test_groups_of_several_effects(model, designs):
     step = 0.02
