@@ -83,7 +83,7 @@ def highest_ratio_group_by_group(envelope, name):
         both = jax.jit(jax.vmap(jax.value_and_grad(envelope.log_ratio)))
         for _ in range(40):
             values, slopes = both(draws | {name: effects})
-            signs, highest = np.sign(slopes[name]), max(highest, np.max(values))
+            signs, highest = np.sign(slopes[name]), max(highest, float(values.max()))
             steps *= np.where(signs == last, 1.3, 0.5)
             effects, last = effects + steps * signs, signs
     assert highest > envelope.log_bound - 1, "the audit must come near the top"
