@@ -19,10 +19,10 @@ import jax
 import numpy as np
 
 import jaxrs
-from benchmarks import report
+from benchmarks import report, warm
 from models import in_pymc
 
-DRAWS, CHAINS, WARM_SECONDS = 4000, 2, 1.0
+DRAWS, CHAINS = 4000, 2
 
 
 def our_figures(name: str) -> dict[str, float]:
@@ -31,22 +31,18 @@ def our_figures(name: str) -> dict[str, float]:
     jaxrs.sample(jax.random.key(0), model, draws=DRAWS // 4)
     cold, envelope = time.perf_counter() - start, jaxrs.fit_envelope(jax.random.key(1), model)
 
-    def rate(count: int) -> float:
-        start = time.perf_counter()
+    def draw(count: int) -> None:
         jaxrs.sample(jax.random.key(2), envelope, draws=count, chains=1)
-        return count / (time.perf_counter() - start)
 
-    count = 500
-    for share in (0.1, 0.3, 1):
-        count = int(rate(count) * share * WARM_SECONDS) + 500
+    count = warm.enough(draw)
     return {
         "cold": cold,
-        "rate": max(rate(count) for _ in range(3)),
+        "rate": max(warm.rate(draw, count) for _ in range(3)),
         "acceptance": envelope.acceptance,
     }
 
 
-def nutpie_figures(name: str, warm: bool) -> dict[str, float]:
+def nutpie_figures(name: str, again: bool) -> dict[str, float]:
     import nutpie
 
     model, start = in_pymc.MODELS[name](), time.perf_counter()
@@ -63,7 +59,7 @@ def nutpie_figures(name: str, warm: bool) -> dict[str, float]:
         ess = arviz.ess(idata, var_names=[x.name for x in model.free_RVs])
         return min(float(np.min(x.values)) for x in ess.data_vars.values()) / seconds
 
-    return {"cold": cold, "rate": warm and max(rate(), rate(low_rank_modified_mass_matrix=True))}
+    return {"cold": cold, "rate": again and max(rate(), rate(low_rank_modified_mass_matrix=True))}
 
 
 def in_fresh_process(cache: str, *arguments: str) -> dict[str, float]:

@@ -11,6 +11,7 @@
 Each sampler and posterior runs in a fresh process, one after another.
 """
 
+import functools
 import json
 import math
 import os
@@ -28,11 +29,10 @@ import jax
 import numpy as np
 
 import jaxrs
-from benchmarks import against, overheads, report
+from benchmarks import against, overheads, report, warm
 from models import applied, classic, hard, multilevel, posteriordb, rethinking, scientific, textbook
 
 COLD_DRAWS = 4000
-WARM_SECONDS = 1.0
 HARD = {
     "clutter": hard.clutter,
     "spike": classic.spike,
@@ -85,20 +85,14 @@ def measure_jaxrs(name: str, with_overheads: bool = False) -> dict[str, float]:
 
     envelope = jaxrs.fit_envelope(jax.random.key(1), model)
 
-    def rate(count: int) -> float:
-        start = time.perf_counter()
-        jaxrs.draw(jax.random.key(2), envelope, count)
-        return count / (time.perf_counter() - start)
-
-    count = 500
-    for share in (0.1, 0.3, 1):
-        count = int(rate(count) * share * WARM_SECONDS) + 500
+    draw = functools.partial(jaxrs.draw, jax.random.key(2), envelope)
+    count = warm.enough(draw)
     rates, one_core = [], [math.nan]
     for _ in range(3):
-        rates.append(rate(count))
+        rates.append(warm.rate(draw, count))
         if with_overheads:
             with overheads.on_one_core():
-                one_core.append(rate(count // 2))
+                one_core.append(warm.rate(draw, count // 2))
     result = {
         "cold": cold,
         "rate": max(rates),
@@ -118,11 +112,11 @@ def measure_nuts(name: str, dense: bool) -> dict[str, float]:
         function, arguments = IN_NUMPYRO[name]()
         mcmc = nuts.run_as_written(function, arguments, dense, COLD_DRAWS)
         cold = time.perf_counter() - start
-        return {"cold": cold, "rate": nuts.warm(built(name), mcmc, WARM_SECONDS, arguments)[0]}
+        return {"cold": cold, "rate": nuts.warm(built(name), mcmc, warm.SECONDS, arguments)[0]}
     model = CASES[name]()
     mcmc = nuts.run(model, dense, COLD_DRAWS)
     cold = time.perf_counter() - start
-    rate, divergent = nuts.warm(model, mcmc, WARM_SECONDS)
+    rate, divergent = nuts.warm(model, mcmc, warm.SECONDS)
     draws = nuts.constrained(model, np.asarray(mcmc.get_samples()))
     error = weight_error(name, draws)
     return {"cold": cold, "rate": rate, "divergent": divergent, "error": error} | moments(draws)
@@ -135,7 +129,7 @@ def measure_blackjax(name: str, dense: bool) -> dict[str, float]:
     peer = ManyChains(CASES[name](), dense)
     peer.draw(COLD_DRAWS)
     cold = time.perf_counter() - start
-    return {"cold": cold, "rate": peer.warm(WARM_SECONDS)}
+    return {"cold": cold, "rate": peer.warm(warm.SECONDS)}
 
 
 def measure_as_written(sampler: str, name: str, variant: str) -> dict[str, float]:
