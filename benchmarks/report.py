@@ -31,7 +31,7 @@ def print_tables(rows: Rows) -> None:
             name: {column: row[column] for column in columns}
             for name, row in rows.items()
             if set(columns) <= set(row)
-            and (columns is not TABLES[-2] or len(row) == len(columns) + 1)
+            and (columns is not TABLES[-2] or not {"BlackJAX ESS/s", "weight error"} & set(row))
         }
         if fitting:
             print_table(fitting, with_means=columns is not TABLES[-1])
