@@ -128,7 +128,8 @@ def bad_batch_figures() -> dict[str, float]:
             with contextlib.suppress(jaxrs.JaxrsError):
                 jaxrs.draw(KEY, model.with_data({k: x[place] for k, x in mixed.items()}), DRAWS)
 
-    _many(model, {k: x[:64] for k, x in mixed.items()})
+    for batch in (clean, mixed):  # their types differ, and so their programs
+        _many(model, {k: x[:64] for k, x in batch.items()})
     return {
         "clean": _many(model, clean)[0],
         "single fits": timed(single_fits)[0],
