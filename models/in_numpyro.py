@@ -39,3 +39,11 @@ def correlated(y: np.ndarray) -> None:
     with numpyro.plate("row", count):
         rows = dist.MultivariateNormal(jnp.zeros(width), scale_tril=scales[:, None] * factor)
         numpyro.sample("y", rows, obs=y)
+
+
+_ROWS = np.random.default_rng(0).normal(size=(40, 3)) @ [[1, 0.6, 0], [0, 0.8, -0.5], [0, 0, 2]]
+CASES = {
+    "bioassay": lambda: (bioassay, DOSES),
+    "schools": lambda: (schools, SCHOOLS),
+    "correlated": lambda: (correlated, {"y": _ROWS}),
+}

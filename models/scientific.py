@@ -13,7 +13,7 @@ from scipy import integrate, special
 import jaxrs
 
 TIMES = np.arange(21.0)
-_RATES, _START = np.array([0.55, 0.028, 0.8, 0.024]), np.array([34.0, 6.0])
+RATES, START = np.array([0.55, 0.028, 0.8, 0.024]), np.array([34.0, 6.0])
 
 
 def _growth(z, t, rates):
@@ -61,9 +61,9 @@ def lotka_volterra(solve: Callable) -> jaxrs.Model:
     """Eight parameters, with the priors of Carpenter's (2018) case study of hares and lynxes."""
 
     def slope(t, z):
-        return z * (_RATES[[0, 3]] * [1, z[0]] - _RATES[[1, 2]] * [z[1], 1])
+        return z * (RATES[[0, 3]] * [1, z[0]] - RATES[[1, 2]] * [z[1], 1])
 
-    path = integrate.solve_ivp(slope, (0, TIMES[-1]), _START, t_eval=TIMES, rtol=1e-9).y.T
+    path = integrate.solve_ivp(slope, (0, TIMES[-1]), START, t_eval=TIMES, rtol=1e-9).y.T
     counts = path * np.random.default_rng(0).lognormal(0, 0.25, path.shape)
 
     def lognormal(x, centre, scale):

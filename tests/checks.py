@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 import jaxrs
 from models import classic
@@ -85,53 +85,11 @@ def scalars(draws):
     }
 
 
-def summarised(chain):
-    """One Markov chain, as a reference."""
-    import arviz
-
-    ess = min(arviz.ess(chain[None], method=method) for method in ("bulk", "median"))
-    tails = min(
-        arviz.ess(1.0 * (chain[None] < x), method="mean") for x in np.quantile(chain, [0.05, 0.95])
-    )
-    quantiles = {f"q{p:02}": np.percentile(chain, p) for p in (5, 25, 50, 75, 95)}
-    return {"mean": chain.mean(), "sd": chain.std(), "ess": float(min(ess, tails))} | quantiles
-
-
 def with_bound(envelope, log_bound, **changes):
     """A copy of the envelope, as if its search had ended elsewhere."""
     return jaxrs.Envelope(
         envelope.model, replace(envelope._bound.latest, log_bound=log_bound, **changes)
     )
-
-
-def highest_ratio_by_scipy(envelope, starts):
-    """An audit through `log_ratio` with SciPy's optimiser, which shares nothing with the search."""
-    layout = envelope.model._layout
-    draws = jaxrs.draw(jax.random.key(7), envelope, 2000)
-    rng = np.random.default_rng(0)
-    with jax.enable_x64(), np.errstate(all="ignore"):
-        points = np.asarray(jax.vmap(layout.unconstrain)(draws))
-        mean, factor = points.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(points.T)))
-
-        @jax.jit
-        @jax.value_and_grad
-        def loss(whitened):
-            return -envelope.log_ratio(layout.constrain(mean + factor @ whitened)[0])
-
-        def finite_loss(whitened):
-            value, gradient = map(np.asarray, loss(whitened))
-            return (value, np.nan_to_num(gradient)) if np.isfinite(value) else (1e300, 0 * whitened)
-
-        return max(
-            -optimize.minimize(
-                finite_loss,
-                scale * rng.standard_normal(len(mean)),
-                jac=True,
-                method="L-BFGS-B",
-                options={"maxiter": 300},
-            ).fun
-            for scale in np.resize([1, 2, 3, 5, 10, 30], starts)
-        )
 
 
 def change_point_pmf():

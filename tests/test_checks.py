@@ -46,11 +46,6 @@ def test_evidence_check_can_fail():
         checks.assert_evidence(idata, -1.06)
 
 
-def test_audit_reaches_the_top_so_it_would_expose_a_low_bound(bioassay_envelope):
-    highest = checks.highest_ratio_by_scipy(bioassay_envelope, 30)
-    assert bioassay_envelope.log_bound - 0.03 < highest < bioassay_envelope.log_bound
-
-
 def test_draws_under_an_unchecked_low_bound_fail_the_moments(bioassay_envelope, monkeypatch):
     cover = bioassay_envelope._bound.latest
     monkeypatch.setattr(type(cover), "exceeded_by", lambda self, ratios, lp: ratios > np.inf)

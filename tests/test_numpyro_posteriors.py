@@ -2,20 +2,20 @@
 
 import jax
 import pytest
-from numpyro.infer import MCMC, NUTS
 
 import jaxrs
 from models import applied, rethinking
-from tests.checks import KEY, assert_matches_reference, highest_ratio_by_scipy, scalars, summarised
+from tests.audits import assert_bound_holds
+from tests.checks import KEY, assert_matches_reference, scalars
+from tests.references import by_nuts
 
 pytestmark = pytest.mark.slow
 
 
 def audited_draws(function, arguments, acceptance=0.3):
     envelope = jaxrs.fit_envelope(KEY, jaxrs.from_numpyro(function, **arguments), draws=4000)
-    log_bound = envelope.log_bound
     assert envelope.acceptance >= acceptance
-    assert highest_ratio_by_scipy(envelope, 60) <= log_bound
+    assert_bound_holds(envelope, 60)
     return scalars(jaxrs.draw(jax.random.key(1), envelope, 10_000))
 
 
@@ -26,14 +26,8 @@ def test_textbook_models_match_their_references(name, needs_rethinking):
 
 
 @pytest.mark.parametrize("name", applied.SINGLE_LEVEL)
-def test_everyday_models_match_nuts(name, x64):
-    function, arguments = applied.SINGLE_LEVEL[name]()
-    kernel = NUTS(function, dense_mass=True, target_accept_prob=0.95)
-    mcmc = MCMC(kernel, num_warmup=1000, num_samples=10_000, progress_bar=False)
-    mcmc.run(KEY, **arguments)
-    theirs = scalars(jax.device_get(mcmc.get_samples()))
-    reference = {name: summarised(chain) for name, chain in theirs.items()}
-    assert_matches_reference(audited_draws(function, arguments), reference)
+def test_everyday_models_match_nuts(name):
+    assert_matches_reference(audited_draws(*applied.SINGLE_LEVEL[name]()), by_nuts(name))
 
 
 @pytest.mark.parametrize("case", [rethinking.MULTILEVEL["chimps_slopes"], applied.volatility])

@@ -17,6 +17,7 @@ from models import scientific
 from models.textbook import target
 from tests import checks
 from tests.checks import KEY, THREE_KEYS, assert_follows, assert_matches_quadrature, assert_mean
+from tests.references import by_nuts
 
 slow, lengthy = pytest.mark.slow, pytest.mark.lengthy
 
@@ -125,26 +126,9 @@ def test_decay_by_an_adaptive_solver(solve):
 
 @slow
 def test_a_path_that_goes_negative_far_from_the_mass():
-    from numpyro.infer import MCMC, NUTS
-
-    model = scientific.lotka_volterra(scientific.by_fixed_steps)
-    results = list(on_three_keys(model))
-
-    def potential(logs):
-        p = jax.tree.map(jnp.exp, logs)
-        jacobian = sum(x.sum() for x in logs.values())
-        return -model.log_prior(p) - model.log_likelihood(p, model.data).sum() - jacobian
-
-    with jax.enable_x64():
-        start = {k: np.log(x.values[0, 0]) for k, x in results[0].posterior.items()}
-        kernel = NUTS(potential_fn=potential, dense_mass=True)
-        mcmc = MCMC(kernel, num_warmup=700, num_samples=6000, progress_bar=False)
-        mcmc.run(KEY, init_params=start)
-    theirs = checks.scalars({k: np.exp(np.asarray(x)) for k, x in mcmc.get_samples().items()})
-    reference = {name: checks.summarised(chain) for name, chain in theirs.items()}
-    for idata in results:
+    for idata in on_three_keys(scientific.lotka_volterra(scientific.by_fixed_steps)):
         draws = {k: np.concatenate(x.values) for k, x in idata.posterior.items()}
-        checks.assert_matches_reference(checks.scalars(draws), reference)
+        checks.assert_matches_reference(checks.scalars(draws), by_nuts("lotka_volterra"))
         assert idata.sample_stats.attrs["undefined_depth"] > 15
 
 

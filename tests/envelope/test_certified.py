@@ -13,7 +13,7 @@ from jaxrs.envelope.certified import branching, region
 from jaxrs.envelope.certified.box_ratio import BoxRatio
 from models import classic, hard, posteriordb, textbook
 from models.textbook import target
-from tests import checks
+from tests import audits
 from tests.checks import KEY, assert_evidence, assert_follows, assert_mean, assert_moments
 
 pytestmark = pytest.mark.lengthy
@@ -116,7 +116,7 @@ def test_the_squeeze_changes_no_decision_and_spares_most_evaluations(bioassay):
 def test_the_region_reaches_a_million_scales_and_passes_an_audit(bioassay):
     low, high = bioassay.certificate.region["beta"]
     assert low < -1e6 * 3.933 and high > 1e6 * 3.933
-    assert checks.highest_ratio_by_scipy(bioassay, 12) <= bioassay.log_bound
+    audits.assert_bound_holds(bioassay, 12)
 
 
 def test_mass_beyond_the_region_is_still_drawn(monkeypatch):

@@ -11,7 +11,7 @@ from jaxrs.charts.groups import Grouping, Groups
 from jaxrs.search.structure import find_hierarchy, has_neck
 from jaxrs.surface.surface import charted_surface, posterior_surface
 from models import classic, hard
-from tests import checks
+from tests import audits
 from tests.checks import KEY, assert_evidence, assert_follows, assert_mean
 
 pytestmark = pytest.mark.lengthy
@@ -190,7 +190,7 @@ def test_a_hint_overrides_the_split():
     model = hard.funnel(2)
     envelope = jaxrs.fit_envelope(KEY, model, draw_first=["v"])
     assert "for v, then 1 group" in repr(envelope)
-    assert checks.highest_ratio_by_scipy(envelope, 6) <= envelope.log_bound
+    audits.assert_bound_holds(envelope, 6)
     for names, message in ((["w"], "parameters are"), (["v", "x"], "must exist")):
         with pytest.raises(jaxrs.ModelError, match=message):
             jaxrs.fit_envelope(KEY, model, draw_first=names)

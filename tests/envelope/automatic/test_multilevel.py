@@ -1,19 +1,18 @@
 """Multilevel models by the default call: their draws, their evidence and their bounds."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
 from jax.scipy.stats import cauchy, norm
-from numpyro.infer import MCMC, NUTS
 from scipy import special, stats
 
 import jaxrs
 from models import multilevel, rethinking
-from tests import checks
+from tests import audits, checks
 from tests.checks import KEY, assert_evidence, assert_matches_reference, assert_mean, scalars
+from tests.references import by_nuts
 
 slow, lengthy = pytest.mark.slow, pytest.mark.lengthy
 TEXTBOOK = {"frogs": 0.4, "chimps": 0.1, "chimps_noncentred": 0.1, "cafes": 0.1, "islands": 0.01}
@@ -50,6 +49,7 @@ def test_many_groups_match_quadrature(family, count):
     envelope = fitted(case)
     assert f"{count:,} groups" in repr(envelope)
     assert envelope.acceptance > 0.3
+    audits.assert_bound_holds_group_by_group(envelope, "effect")
     idata = jaxrs.sample(KEY, envelope)
 
     def log_likelihood(x):
@@ -71,56 +71,31 @@ def test_many_groups_match_quadrature(family, count):
         chances = special.softmax(prior + log_likelihood(grid[:, None])[:, group], axis=1)
         ranks = (chances * (grid < drawn["effect"][:, group, None])).sum(axis=1)
         checks.assert_follows(ranks, stats.uniform.cdf)
-    assert highest_ratio_group_by_group(envelope, "effect") <= envelope.log_bound
-
-
-def highest_ratio_group_by_group(envelope, name):
-    """Each group is moved by the sign of its own slope, from near and far, and never together."""
-    draws, rng = jaxrs.draw(jax.random.key(5), envelope, 8), np.random.default_rng(0)
-    effects = draws[name] + rng.normal(size=draws[name].shape) * np.geomspace(0.01, 3, 8)[:, None]
-    steps, last, highest = np.full(effects.shape, 0.1), 0 * effects, -np.inf
-    with jax.enable_x64():
-        both = jax.jit(jax.vmap(jax.value_and_grad(envelope.log_ratio)))
-        for _ in range(40):
-            values, slopes = both(draws | {name: effects})
-            signs, highest = np.sign(slopes[name]), max(highest, float(values.max()))
-            steps *= np.where(signs == last, 1.3, 0.5)
-            effects, last = effects + steps * signs, signs
-    assert highest > envelope.log_bound - 1, "the audit must come near the top"
-    return highest
 
 
 @slow
 @pytest.mark.parametrize("name", TEXTBOOK)
 def test_textbook_models_match_their_references(name, needs_rethinking):
     envelope = fitted(rethinking.MULTILEVEL[name]())
-    log_bound = envelope.log_bound
     assert envelope.acceptance >= TEXTBOOK[name]
+    audits.assert_bound_holds(envelope, 12)
     draws = scalars(jaxrs.draw(KEY, envelope, 10_000))
     reference = {
         k: x for k, x in rethinking.reference(name).items() if k in draws and x["sd"] > 1e-9
     }
     assert len(reference) >= 15
     assert_matches_reference(draws, reference)
-    assert checks.highest_ratio_by_scipy(envelope, 12) <= log_bound
 
 
 @slow
 @pytest.mark.parametrize(
     "name", ["heavy_tailed_groups", "noncentred_logistic", "ordinal_raters", "nested_levels"]
 )
-def test_other_hierarchies_match_nuts(name, x64):
-    case = function, arguments = multilevel.VARIED[name]()
-    envelope = fitted(case)
-    log_bound = envelope.log_bound
+def test_other_hierarchies_match_nuts(name):
+    envelope = fitted(multilevel.VARIED[name]())
     assert envelope.acceptance > 0.3
-    kernel = NUTS(function, target_accept_prob=0.95)
-    mcmc = MCMC(kernel, num_warmup=1000, num_samples=8000, progress_bar=False)
-    mcmc.run(KEY, **arguments)
-    theirs = list(scalars(jax.device_get(mcmc.get_samples())).items())
-    reference = {k: checks.summarised(chain) for k, chain in theirs[:4] + theirs[-4:]}
-    assert_matches_reference(scalars(jaxrs.draw(KEY, envelope, 8000)), reference)
-    assert checks.highest_ratio_by_scipy(envelope, 6) <= log_bound
+    audits.assert_bound_holds(envelope, 6)
+    assert_matches_reference(scalars(jaxrs.draw(KEY, envelope, 8000)), by_nuts(name))
 
 
 @slow

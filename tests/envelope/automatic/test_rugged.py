@@ -15,7 +15,7 @@ from jaxrs.search.modes import refine
 from jaxrs.search.ripples import ruler_through
 from jaxrs.surface.surface import posterior_surface
 from models import classic, hard, rugged
-from tests import checks
+from tests import audits
 from tests.checks import KEY, assert_counts_follow, assert_evidence, assert_follows, assert_mean
 
 
@@ -58,7 +58,7 @@ def test_fresh_data_on_each_key(name):
 @pytest.mark.parametrize("name", ["weak_sinusoid", "faint_line"])
 def test_the_bound_covers_the_peaks_that_have_no_component(name):
     envelope = jaxrs.fit_envelope(KEY, rugged.PROBLEMS[name](21).model(), draws=4000)
-    assert checks.highest_ratio_by_scipy(envelope, 120) <= envelope.log_bound
+    audits.assert_bound_holds(envelope, 120)
     assert jaxrs.sample(KEY, envelope, draws=10_000).sample_stats.attrs["bound_raises"] == 0
 
 

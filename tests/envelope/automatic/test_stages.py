@@ -15,7 +15,8 @@ from jaxrs.envelope.automatic.journal import Journal
 from jaxrs.runtime import deadline
 from models import classic, hard
 from models.textbook import target
-from tests.checks import KEY, assert_evidence, assert_follows, highest_ratio_by_scipy
+from tests.audits import assert_bound_holds
+from tests.checks import KEY, assert_evidence, assert_follows
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +35,7 @@ def test_a_log_that_does_not_suit_is_undone(ridge, caplog):
         envelope = jaxrs.fit_envelope(KEY, ridge)
     assert "under learned warps" in repr(envelope)
     assert envelope.acceptance > 0.5
-    assert highest_ratio_by_scipy(envelope, 18) <= envelope.log_bound
+    assert_bound_holds(envelope, 18)
     idata = jaxrs.sample(KEY, envelope, draws=10_000)
     assert_follows(idata.posterior["b"], stats.truncnorm(-3, np.inf, 3).cdf)
     assert_follows(idata.posterior["a"] + 2 * idata.posterior["b"], stats.norm(0, 0.1).cdf)

@@ -1,0 +1,92 @@
+"""Run NUTS on the models that have no closed form, and store a summary of each posterior.
+
+    python -m tests.references.make [NAME ...]
+
+Run it for a model whenever its code or its simulated data change. No jaxrs sampler takes part.
+"""
+
+import functools
+import json
+import sys
+
+import arviz as az
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pymc as pm
+from numpyro.infer import MCMC, NUTS
+
+from models import applied, in_numpyro, in_pymc, multilevel, scientific
+from tests.checks import KEY, scalars
+from tests.references import FOLDER, untied
+
+MOST_SCALARS = 40
+HIERARCHIES = "heavy_tailed_groups", "noncentred_logistic", "ordinal_raters", "nested_levels"
+
+
+def by_numpyro(case, draws, dense_mass=False):
+    function, arguments = case()
+    kernel = NUTS(function, dense_mass=dense_mass, target_accept_prob=0.95)
+    mcmc = MCMC(kernel, num_warmup=1000, num_samples=draws, progress_bar=False)
+    mcmc.run(KEY, **arguments)
+    return jax.device_get(mcmc.get_samples())
+
+
+def by_pymc(build):
+    options = {"nuts_sampler": "pymc", "target_accept": 0.9, "progressbar": False}
+    idata = pm.sample(10_000, chains=1, model=build(), random_seed=0, **options)
+    return {name: x.values[0] for name, x in idata.posterior.items()}
+
+
+def lotka_volterra():
+    model = scientific.lotka_volterra(scientific.by_fixed_steps)
+
+    def potential(logs):
+        p = jax.tree.map(jnp.exp, logs)
+        jacobian = sum(x.sum() for x in logs.values())
+        return -model.log_prior(p) - model.log_likelihood(p, model.data).sum() - jacobian
+
+    start = {"rates": scientific.RATES, "start": scientific.START, "sigma": np.full(2, 0.25)}
+    kernel = NUTS(potential_fn=potential, dense_mass=True)
+    mcmc = MCMC(kernel, num_warmup=1000, num_samples=10_000, progress_bar=False)
+    mcmc.run(KEY, init_params={name: jnp.log(x) for name, x in start.items()})
+    return {name: np.exp(np.asarray(x)) for name, x in mcmc.get_samples().items()}
+
+
+RUNS = {
+    "lotka_volterra": lotka_volterra,
+    **{f"pymc_{k}": functools.partial(by_pymc, build) for k, build in in_pymc.MODELS.items()},
+    **{k: functools.partial(by_numpyro, case, 20_000) for k, case in in_numpyro.CASES.items()},
+    **{
+        name: functools.partial(by_numpyro, case, 10_000, dense_mass=True)
+        for name, case in applied.SINGLE_LEVEL.items()
+    },
+    **{
+        name: functools.partial(by_numpyro, multilevel.VARIED[name], 10_000)
+        for name in HIERARCHIES
+    },
+}
+
+
+def summary(chain):
+    """With the least effective sample size among those of the mean and the quantiles."""
+    quantiles = np.percentile(chain, [5, 25, 50, 75, 95])
+    tested = [chain, *(1.0 * (chain < q) for q in quantiles)]
+    ess = min(float(az.ess(series.reshape(2, -1), method="mean")) for series in tested)
+    return [float(f"{x:.7g}") for x in (chain.mean(), chain.std(), round(ess), *quantiles)]
+
+
+def store(name):
+    chains = [(k, x) for k, x in scalars(RUNS[name]()).items() if x.std() > 1e-9]
+    if len(chains) > MOST_SCALARS:  # every scalar parameter, and the first entries of the others
+        chains.sort(key=lambda pair: json.loads("[" + (pair[0] + "[0]").split("[")[1]))
+    kept = untied(dict(chains[:MOST_SCALARS]))
+    lines = (f'"{scalar}": {summary(chain)}' for scalar, chain in kept.items())
+    (FOLDER / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for name in sys.argv[1:] or RUNS:
+        print(name, flush=True)
+        store(name)
