@@ -62,8 +62,7 @@ RUNS = {
         for name, case in applied.SINGLE_LEVEL.items()
     },
     **{
-        name: functools.partial(by_numpyro, multilevel.VARIED[name], 10_000)
-        for name in HIERARCHIES
+        name: functools.partial(by_numpyro, multilevel.VARIED[name], 10_000) for name in HIERARCHIES
     },
 }
 
