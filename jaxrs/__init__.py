@@ -11,6 +11,7 @@ from jaxrs.model.numpy_functions import numpy_function
 from jaxrs.model.supports import integer, interval, ordered, positive, real, simplex
 from jaxrs.numpyro_models.translation import from_numpyro
 from jaxrs.proposals.user import Proposal
+from jaxrs.pymc_models.bambi_models import from_bambi
 from jaxrs.pymc_models.translation import from_pymc
 from jaxrs.sampling.exact import draw, sample
 
@@ -26,6 +27,7 @@ __all__ = [
     "Proposal",
     "draw",
     "fit_envelope",
+    "from_bambi",
     "from_numpyro",
     "from_pymc",
     "integer",

@@ -14,7 +14,9 @@ DETECTIONS = _RNG.binomial(1, 0.35 * _RNG.binomial(1, 0.6, (200, 1)), (200, VISI
 POINTS = _RNG.normal(_RNG.choice([-1.2, 1.2], 300, p=[0.3, 0.7]))
 
 
-def occupancy_in_numpyro(infer: dict[str, Any] | None = None) -> jaxrs.Model:
+def occupancy_in_numpyro(
+    infer: dict[str, Any] | None = None, detections: np.ndarray = DETECTIONS
+) -> jaxrs.Model:
     import numpyro
     import numpyro.distributions as dist
 
@@ -26,7 +28,7 @@ def occupancy_in_numpyro(infer: dict[str, Any] | None = None) -> jaxrs.Model:
                 numpyro.sample("y", dist.Bernoulli(z * p), obs=y.T)
         numpyro.deterministic("occupied", z.sum())
 
-    return jaxrs.from_numpyro(occupancy, DETECTIONS)
+    return jaxrs.from_numpyro(occupancy, detections)
 
 
 def occupancy_in_pymc() -> jaxrs.Model:

@@ -9,7 +9,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import jaxrs
-from models import classic, posteriordb, rethinking
+from models import classic, mixed, posteriordb, rethinking
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -40,6 +40,11 @@ def needs_posteriordb():
 @pytest.fixture(scope="session")
 def needs_rethinking():
     needs(rethinking.FOLDER)
+
+
+@pytest.fixture(scope="session")
+def needs_mixed():
+    needs(mixed.FOLDER)
 
 
 @pytest.fixture(scope="session")

@@ -86,3 +86,12 @@ print(events.count("cache_misses"), events.count("cache_hits"), draws["x"].sum()
     assert int(first[0]) >= 5
     assert second[0] == "0"
     assert second[2] == first[2]
+
+
+@pytest.mark.parametrize("use", compilation.Use)
+@pytest.mark.parametrize("count", [16_385, 32_768])
+def test_a_sum_that_ynnpack_fuses_wrongly(use, count):
+    rng = np.random.default_rng(0)
+    matrix, rows = rng.normal(size=(3, 3)), rng.normal(size=(count, 3))
+    program = compilation.Program(jax.vmap(lambda row: ((matrix @ row) ** 2).sum()), use)
+    np.testing.assert_allclose(program(rows), ((rows @ matrix.T) ** 2).sum(axis=1))

@@ -14,6 +14,7 @@ from jaxrs.envelope.tally import Tally
 from jaxrs.envelope.unbounded import require_bounded
 from jaxrs.errors import EnvelopeError
 from jaxrs.model.layout import Params
+from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.derivatives import with_plain_gradient
 from jaxrs.runtime.streams import Stream
 from jaxrs.search.types import Frame, Peaks, Thoroughness
@@ -63,7 +64,12 @@ class Cover:
 
     @functools.cached_property
     def log_ratio(self) -> Callable[[Params], jax.Array]:
+        """For use under the caller's own transformations."""
         return jax.jit(with_plain_gradient(self.ratio.trace))
+
+    @functools.cached_property
+    def compiled_log_ratio(self) -> Program:
+        return Program(self.ratio.trace)
 
     def exceeded_by(self, log_ratios: np.ndarray, lp: np.ndarray) -> np.ndarray:
         """Which ratios are above the bound by more than the rounding in computing them."""

@@ -74,9 +74,10 @@ class Envelope:
         self._model._layout.check(params, "The argument of log_ratio")
         with jax.enable_x64():
             values = {name: jnp.asarray(value, jnp.float64) for name, value in params.items()}
-            result = self._bound.latest.log_ratio(values)
+            if any(isinstance(value, jax.core.Tracer) for value in values.values()):
+                return self._bound.latest.log_ratio(values)
         # Outside float64 mode, JAX would round its own array to float32 at the first comparison.
-        return result if isinstance(result, jax.core.Tracer) else np.float64(result)
+        return np.float64(self._bound.latest.compiled_log_ratio(values))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stamped(_restored, self._model, self._bound, _some_ratios(self._bound.latest))

@@ -71,6 +71,10 @@ class Ratio(Objective, Protocol):
     def runs_alone(self) -> bool:
         """Whether two of its blocks must not run at once on a CPU."""
 
+    @property
+    def on_host(self) -> bool:
+        """Whether the host makes its proposals."""
+
     def kernel(self, devices: Devices) -> Kernel: ...
 
     def pilot(self, stream: Stream, count: int) -> Block:

@@ -8,6 +8,7 @@ from jaxrs.errors import EnvelopeError
 from jaxrs.search.types import Frame, Peaks, comparable
 from jaxrs.surface.surface import Surface
 
+MOST_MASS_AT_AN_EDGE = 2e-3
 REMEDY = (
     "For tails heavier than a Cauchy's or a pole, transform that parameter or pass your own "
     "proposal. For a funnel, name its scales in fit_envelope's draw_first, or use NUTS."
@@ -90,7 +91,7 @@ def require_representable(target: Surface, block: Block, frame: Frame) -> None:
     weights = np.nan_to_num(scipy.special.softmax(comparable(block.log_ratios)))
     crowding = target.layout.crowds_edge(block.rows) & (weights > 0)[:, None]
     shares = np.where(crowding.sum(axis=0) > 2, weights @ crowding, 0)
-    if shares.max() > 2e-3:
+    if shares.max() > MOST_MASS_AT_AN_EDGE:
         name = target.layout.entry_names()[int(shares.argmax())]
         crowded = block.points[crowding[:, shares.argmax()]]
         # The mode itself may have run to the edge, so the way there starts from ordinary values.

@@ -133,6 +133,7 @@ class UserRatio:
     negligible: float = -np.inf
     # The search keeps integers inside these limits, beyond which users' arithmetic wraps around.
     horizon: tuple[Any, Any] = (-np.inf, np.inf)
+    on_host = False
 
     @classmethod
     def of(cls, target: Surface, proposal: Proposal, *settings: Any) -> "UserRatio":

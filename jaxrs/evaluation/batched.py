@@ -13,6 +13,7 @@ from jax import lax
 from jaxrs.evaluation.cost import Cost, measure
 from jaxrs.evaluation.rowwise import Rowwise, looped, row_at, together, with_row
 from jaxrs.model.density import Definition
+from jaxrs.rewrites.scatters import without_scatter_adds
 from jaxrs.rewrites.vectorising import vectorised
 from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Use
@@ -80,10 +81,10 @@ def map_in_chunks(
 
 def in_batches(call: Callable[[np.ndarray], Any], points: np.ndarray, size: int) -> Any:
     """Run a program of fixed batch size on any positive number of points."""
-    return piecewise(lambda piece: call(_padded(piece, size)), points, size)
+    return piecewise(lambda piece: call(padded(piece, size)), points, size)
 
 
-def _padded(points: np.ndarray, size: int) -> np.ndarray:
+def padded(points: np.ndarray, size: int) -> np.ndarray:
     if len(points) == size:
         return points
     return np.concatenate([points, np.repeat(points[:1], size - len(points), axis=0)])
@@ -135,7 +136,12 @@ class Batched:
         self._exact = definition.literal or bool(layout.discrete().any())
         self.stage = Stage(self._trace_blocks, Use.BOTH if by_differences else Use.SAMPLING)
         small = self.cost.work < _WORTH_VECTORS and not self.cost.is_sequential
-        self._loops = (small or is_uneven) and jax.default_backend() == "cpu"
+        # On an accelerator a round trip costs more than many points do, unless the host has a part.
+        is_wide = Devices.default().accelerated and not cost.runs_alone
+        self._loops = (small or is_uneven) and not is_wide
+        if is_wide:
+            lanes = power_of_two(2**22 / cost.widest, self.sizes.gradient, 256)
+            self.sizes = self.sizes._replace(gradient=lanes)
         lanes = power_of_two(2**20 / self.cost.work, 1, 256) if self._loops else self.sizes.gradient
         self._gradient = jax.jit(self._trace_gradient)
         self._gradients = Rowwise(self._gradient, looped if self._loops else together, lanes)
@@ -151,12 +157,16 @@ class Batched:
 
     def values_on(self, operands: Any, accelerated: bool) -> Callable[[jax.Array], list[Any]]:
         """The parts of the evaluation at one point, in the form that is quickest under `vmap`."""
-        return vectorised(self._jaxpr, jax.tree.leaves(operands), self._exact or accelerated)
+        return self._vectorised(self._jaxpr, operands, accelerated)
+
+    def _vectorised(self, jaxpr: Any, operands: Any, accelerated: bool) -> Callable[..., Any]:
+        jaxpr = without_scatter_adds(jaxpr) if accelerated else jaxpr
+        return vectorised(jaxpr, jax.tree.leaves(operands), self._exact or accelerated)
 
     def slopes_on(self, operands: Any, accelerated: bool) -> Callable[[jax.Array], Any]:
         """Likewise the value and the gradient."""
         jaxpr, end = self._gradient.trace(*self._like).jaxpr, self._like[0].size
-        function = vectorised(jaxpr, jax.tree.leaves(operands), self._exact or accelerated)
+        function = self._vectorised(jaxpr, operands, accelerated)
 
         def slopes(point: jax.Array) -> tuple[jax.Array, jax.Array]:
             (table,) = function(point)
@@ -207,10 +217,10 @@ class Batched:
             return self.evaluate_with_gradients(points, operands)[1]
 
         def call(piece: np.ndarray) -> Evaluation:
-            padded = np.zeros((block, points.shape[1]))
+            whole = np.zeros((block, points.shape[1]))
             used = -(-len(piece) // chunk) * chunk
-            padded[:used] = _padded(piece, used)
-            return self.launch(Devices.default(), padded, operands, len(piece))
+            whole[:used] = padded(piece, used)
+            return self.launch(Devices.default(), whole, operands, len(piece))
 
         return piecewise(call, points, block, self._repays_threads(block))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrs.errors import ModelError
 from jaxrs.many.effort import MAX_DIMENSION
+from jaxrs.many.indices import out_of_range
 from jaxrs.model.density import Density
 from jaxrs.model.entries import Entries, Path, keys_of, with_entries
 from jaxrs.model.model import Model
@@ -74,30 +75,31 @@ class Family:
                 f"their lengths are {lengths}."
             )
         self.count = next(iter(lengths.values()))
-        self.is_plain = np.ones(self.count, bool)  # the others are left to the single fit
-        for array in self.entries.values():
-            self.is_plain &= np.isfinite(array).all(axis=tuple(range(1, array.ndim)))
+        # The others are left to the single fit, which refuses them or not as `sample` does.
+        self.is_plain = self._held_by_the_model(np.arange(self.count))
         self.example, index = self._first_member()
         self.opened: Model | None = None  # its traces serve every data set
         self.density: Density | None = None
         try:
-            self.opened = self.example._opened(self._of(index))
+            self.opened = self.example._opened(self._held(index))
             self.density, self.obstacle = self._batched(self.opened._density()), ""
         except ModelError as error:
             self.obstacle = str(error)
         else:
-            self._set_aside_stray_indices()
+            self._set_aside_stray_indices(self.opened._unreduced())
 
-    def _set_aside_stray_indices(self) -> None:
-        """Only a plain trace refuses an index past the end of the data. So try the largest."""
-        for array in self.entries.values():
-            if array.dtype.kind in "iu":
-                reaches = np.abs(array).max(axis=tuple(range(1, array.ndim)), initial=0)
-                for index in np.argsort(reaches)[::-1]:
-                    with contextlib.suppress(ModelError):
-                        self.member(index)._density()
-                        break
-                    self.is_plain[index] = False
+    def _held_by_the_model(self, indices: np.ndarray) -> np.ndarray:
+        with contextlib.suppress(ModelError):
+            self.arrays(indices)
+            return np.ones(len(indices), bool)
+        if len(indices) == 1:
+            return np.zeros(1, bool)
+        return np.concatenate([self._held_by_the_model(x) for x in np.array_split(indices, 2)])
+
+    def _set_aside_stray_indices(self, whole: Model) -> None:
+        plain = np.flatnonzero(self.is_plain)
+        stray = out_of_range(whole._all_that_it_computes(), whole._layout, self.arrays, plain)
+        self.is_plain[stray] = False
 
     def _first_member(self) -> tuple[Model, int]:
         for index in np.flatnonzero(self.is_plain)[:_MOST_EXAMPLES]:
@@ -115,14 +117,19 @@ class Family:
         return density
 
     def arrays(self, index: Any) -> list[np.ndarray]:
-        """The entries of one data set or of several, in 64 bits."""
-        return [np.asarray(x[index], _WIDE_TYPES[x.dtype.kind]) for x in self.entries.values()]
+        """The entries of one data set or of several, as the model holds them, in 64 bits."""
+        model = self._model._unreduced()
+        return [model._checked_entry(path, x[index]) for path, x in self.entries.items()]
 
-    def _of(self, index: int) -> Entries:
+    def _held(self, index: int) -> Entries:
         return {path: x[()] for path, x in zip(self.entries, self.arrays(index), strict=True)}
 
     def member(self, index: int) -> Model:
-        return self._model.with_data(with_entries(self._model._as_given(), self._of(index).items()))
+        own = (
+            (path, np.asarray(x[index], _WIDE_TYPES[x.dtype.kind])[()])
+            for path, x in self.entries.items()
+        )
+        return self._model.with_data(with_entries(self._model._as_given(), own))
 
     @property
     def numbers_each(self) -> int:

@@ -11,6 +11,7 @@ from jaxrs.many.family import Family
 from jaxrs.model.model import Model
 from jaxrs.results.labels import DATASET, DRAW_DIMS
 from jaxrs.results.report import Report
+from jaxrs.runtime.deadline import is_out_of_time
 
 UNFINISHED = "The call was stopped before this data set was finished."
 _BLANKS = {
@@ -62,6 +63,7 @@ class ManyReport:
         self._family, self._key, self._options = family, key, options
         self.report = Report(family.example, key, *options)
         self.report.labels.add_datasets(family.count)
+        self.unfinished: list[str] = []  # as in `Report`
         self._for_all: Report | None = None
         if self.report.derived_shapes and family.opened is not None:
             with contextlib.suppress(ModelError):  # it may need each data set's own values
@@ -74,15 +76,29 @@ class ManyReport:
         """With the axes (data set, draw), by group and name."""
         family, likes = self._family, self.report.derived_shapes
         found = {place: np.zeros(harvest.lp.shape + x.shape, x.dtype) for place, x in likes.items()}
-        for index in np.flatnonzero(harvest.failures == "").tolist() if found else ():
+        waiting = np.flatnonzero(harvest.failures == "").tolist() if found else []
+        self.unfinished = []
+        while waiting:
+            index = waiting.pop(0)
             try:
-                report, varying = self._for_all, family.arrays(index)
-                if report is None:
+                if self._for_all is not None and family.is_plain[index]:
+                    report, varying = self._for_all, family.arrays(index)
+                else:
                     report, varying = self._unlabelled(family.member(index)), []
-                for place, array in report.derived(harvest.rows[index], index, varying).items():
-                    found[place][index] = array
+                arrays = report.derived(harvest.rows[index], index, varying)
             except (ModelError, KeyError, ValueError) as error:
                 harvest.failures[index] = f"A function of its draws failed: {error}"
+                continue
+            if report.unfinished or (waiting and is_out_of_time()):
+                self.unfinished = [name for _, name in found]
+                found = {
+                    k: x.astype(np.result_type(x, np.float32), copy=False) for k, x in found.items()
+                }
+                for array in found.values():
+                    array[waiting] = np.nan
+                waiting = []
+            for place, array in arrays.items():
+                found[place][index] = array
         return found
 
     def to_arviz(self, harvest: Harvest, chains: int) -> Any:
@@ -91,13 +107,15 @@ class ManyReport:
         harvest.rows[failed] = 0
         named = family.example._layout.from_rows(harvest.rows)
         arrays = {("posterior", name): array for name, array in named.items()} | derived
-        groups: dict[str, dict[str, np.ndarray]] = {}
-        for (group, name), array in (arrays | {("sample_stats", "lp"): harvest.lp}).items():
+
+        def dealt(array: np.ndarray) -> np.ndarray:
             if failed.any():
                 array = array if array.dtype.kind in "fc" else array.astype(float)
                 array[failed] = np.nan
-            dealt = array.reshape(len(array), chains, -1, *array.shape[2:])
-            groups.setdefault(group, {})[name] = np.moveaxis(dealt, 0, 2)
+            return np.moveaxis(array.reshape(len(array), chains, -1, *array.shape[2:]), 0, 2)
+
+        groups = self.report.by_group({place: dealt(array) for place, array in arrays.items()})
+        groups["sample_stats"] = {"lp": dealt(harvest.lp)}
         datasets = {
             group: labels.dataset(group, arrays, dict.fromkeys(arrays, (*DRAW_DIMS, DATASET)))
             for group, arrays in groups.items()

@@ -1,6 +1,6 @@
 """The two ways to a data set's draws: among a chunk of others, or else by the single fit."""
 
-import contextlib
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,6 +12,7 @@ from jaxrs.many.family import Family
 from jaxrs.many.harvest import Harvest
 from jaxrs.many.stages import Finished, Order, finished, rehearsals
 from jaxrs.many.surfaces import Surfaces
+from jaxrs.many.tiles import take
 from jaxrs.model.model import Model
 from jaxrs.runtime.compilation import Rehearse
 from jaxrs.runtime.deadline import check_deadline
@@ -24,6 +25,7 @@ from jaxrs.surface.surface import posterior_surface
 from jaxrs.surface.witness import Witness
 
 _MOST_IN_A_CHUNK = 256
+_EXAMINED_FOR_EDGES = 1024  # draws of each data set
 
 
 @dataclass(frozen=True)
@@ -69,29 +71,50 @@ class Routes:
         return finished(self._surfaces(indices, devices), order)
 
     def together(self, indices: np.ndarray, devices: Devices) -> None:
-        """On any doubt, it leaves the rest of the chunk unfinished."""
-        with contextlib.suppress(ModelError, np.linalg.LinAlgError):
-            for count, done in enumerate(self.finished_among(indices, devices)):
-                draws, own = done.draws, indices[done.owners]
-                if count == 0 and self._is_disputed(own[0], draws.rows[0], draws.lp[0]):
-                    return
-                pairs = zip(draws.tallied.tolist(), draws.log_sums.tolist(), strict=True)
-                tallies = [Tally(tallied, *sums) for tallied, sums in pairs]
-                stats = {
-                    "acceptance": list(map(Tally.acceptance, tallies, done.log_bounds)),
-                    "log_bound": done.log_bounds,
-                    "log_evidence": [tally.log_mean for tally in tallies],
-                    "log_evidence_se": [tally.log_mean_se for tally in tallies],
-                    "proposals": draws.proposals,
-                    "bound_raises": done.bound_raises,
-                }
-                self.harvest.add(own, draws.rows, draws.lp, stats)
+        """It leaves unfinished the data sets that it has any doubt of."""
+        try:
+            self._harvest_chunk(indices, devices)
+        except np.linalg.LinAlgError as error:
+            left = np.intersect1d(indices, self.harvest.unfinished())
+            if len(left) == 1:
+                _log_fitted_alone(left, error)
+            for half in np.array_split(left, 2) if len(left) > 1 else ():
+                self.together(half, devices)
+        except ModelError as error:
+            _log_fitted_alone(np.intersect1d(indices, self.harvest.unfinished()), error)
 
-    def _is_disputed(self, index: int, rows: np.ndarray, lp: np.ndarray) -> bool:
-        """By the user's functions, run plainly on that data set."""
+    def _harvest_chunk(self, indices: np.ndarray, devices: Devices) -> None:
+        for count, done in enumerate(self.finished_among(indices, devices)):
+            if count == 0:
+                first = indices[done.owners[0]]
+                self._require_agreement(first, done.draws.rows[0], done.draws.lp[0])
+            if (are_near := self._are_near_an_edge(done.draws.rows)).any():
+                done = take(done, ~are_near)
+            draws, own = done.draws, indices[done.owners]
+            pairs = zip(draws.tallied.tolist(), draws.log_sums.tolist(), strict=True)
+            tallies = [Tally(tallied, *sums) for tallied, sums in pairs]
+            stats = {
+                "acceptance": list(map(Tally.acceptance, tallies, done.log_bounds)),
+                "log_bound": done.log_bounds,
+                "log_evidence": [tally.log_mean for tally in tallies],
+                "log_evidence_se": [tally.log_mean_se for tally in tallies],
+                "proposals": draws.proposals,
+                "bound_raises": done.bound_raises,
+            }
+            self.harvest.add(own, draws.rows, draws.lp, stats)
+
+    def _are_near_an_edge(self, rows: np.ndarray) -> np.ndarray:
+        """The single fit judges whether mass lies beyond what float64 can reach."""
+        first, layout = rows[:, :_EXAMINED_FOR_EDGES], self.family.example._layout
+        crowding = layout.crowds_edge(first.reshape(-1, layout.size), reach=0.25)
+        return np.any(crowding.reshape(len(rows), -1), axis=1)
+
+    def _require_agreement(self, index: int, rows: np.ndarray, lp: np.ndarray) -> None:
+        """With the user's functions, run plainly on that data set."""
         witness = self._witness(index)
         chosen = witness.most_varied(rows, lp)
-        return witness.disagreement(rows[chosen], lp[chosen], at_draws=True) is not None
+        if where := witness.disagreement(rows[chosen], lp[chosen], at_draws=True):
+            raise ModelError(where)
 
     def alone(self, indices: np.ndarray, devices: Devices) -> None:
         (index,) = indices.tolist()
@@ -108,6 +131,15 @@ class Routes:
             self.harvest.failures[index] = f"{_kind(error)}: {error}"
         else:
             self.harvest.add(index, draws.rows, draws.lp, attrs)
+
+
+def _log_fitted_alone(indices: np.ndarray, error: Exception) -> None:
+    logging.getLogger("jaxrs").warning(
+        "sample_many fits the data sets at positions %s one by one, which is slower. %s: %s",
+        np.array2string(indices, threshold=6),
+        _kind(error),
+        error,
+    )
 
 
 def _shapes(model: Model) -> list[tuple[str, tuple[int, ...]]]:

@@ -16,6 +16,7 @@ from jaxrs.many.harvest import Harvest, ManyReport
 from jaxrs.many.routes import Routes
 from jaxrs.many.sharing import share_out
 from jaxrs.model.model import Model
+from jaxrs.results.packaging import Packaging
 from jaxrs.runtime.arguments import seconds_allowed, whole_number
 from jaxrs.runtime.compilation import compiling_ahead
 from jaxrs.runtime.deadline import OutOfTimeError, time_limit
@@ -75,24 +76,26 @@ def sample_many(
     )
     harvest = Harvest(family.count, draws * chains, family.example._layout.size)
 
+    packaging = Packaging(lambda: report.to_arviz(harvest, chains), report, seconds)
+
     def stopped(kind: type[BudgetError], cause: str) -> BudgetError:
-        return kind(
+        return packaging.error(
+            kind,
             f"{cause} with {len(harvest.unfinished()):,} of {family.count:,} data sets unfinished. "
             "The error's .partial holds the others, and its sample_stats.succeeded says which.",
-            report.to_arviz(harvest, chains),
         )
 
     routes = Routes(family, harvest, stream, draws * chains, max_proposals)
     try:
         with time_limit(seconds), host_numerics():
             _complete(routes, chosen, progress)
+            result = packaging.whole()
     except OutOfTimeError:
         raise stopped(BudgetError, f"max_seconds = {seconds or np.inf:g} ran out") from None
     except PeerLostError as error:
         raise stopped(BudgetError, f"{error},") from error.__cause__
     except KeyboardInterrupt:
         raise stopped(Interrupted, "Interrupted") from None
-    result = report.to_arviz(harvest, chains)
     if len(failed := np.flatnonzero(harvest.failures != "")):
         warnings.warn(
             f"{len(failed):,} of {family.count:,} data sets failed, and their draws are NaN. "

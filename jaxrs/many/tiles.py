@@ -35,13 +35,15 @@ class Tiled:
         per_launch: int,
         use: Use = Use.BOTH,
     ) -> None:
+        per_launch = max(per_launch, together)
+
         def mapped(accelerated: bool, tiles: Any, shared: Any) -> Any:
             width = per_launch * _WIDER_ON_ACCELERATORS if accelerated else together
             return map_in_chunks(
                 lambda tile: function(accelerated, tile, shared[0]), tiles, width, shared[1]
             )
 
-        self._stage, self._per_launch = Stage(mapped, use), max(per_launch, together)
+        self._stage, self._per_launch = Stage(mapped, use), per_launch
 
     def __call__(self, devices: Devices, tiles: Any, owned: Any, owners: Any, shared: Any) -> Any:
         """Each tile is a row of `tiles`, paired with its owner's row of `owned`."""

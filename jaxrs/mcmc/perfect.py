@@ -68,7 +68,7 @@ def sample_mcmc(
         rows, stats = record.so_far()
         return report.to_arviz(rows, stats, job.outcome().attrs)
 
-    with job.within_budget(result, lambda: f"{record.length:,} of {draws:,} draws in each chain"):
+    def work() -> None:
         cover = job.complete(progress)
         starts, stream = job.outcome().draws, Stream.from_key(key).child("chains")
         record.add(starts.rows[:, None], {"lp": starts.lp[:, None]})
@@ -80,7 +80,11 @@ def sample_mcmc(
                 length = min(walk.leg_length, draws - record.length)
                 record.add(*walk.advance(stream.child(record.length), length))
                 on_progress(record.length * chains)
-    return result()
+
+    def done() -> str:
+        return f"{record.length:,} of {draws:,} draws in each chain"
+
+    return job.within_budget(work, result, done, report)
 
 
 def _check_kernel(kernel: Any, model: Model) -> None:

@@ -63,7 +63,14 @@ def _holds_separate_parts(items: list | tuple) -> bool:
         return True
 
 
-def _array(data: Any, path: str) -> np.ndarray:
+def with_infinities(data: Any, path: str) -> Leaf:
+    """One array, cleaned. In another library's model, a limit may well be infinite."""
+    return Leaf(_array(data, path, np.isnan))
+
+
+def _array(
+    data: Any, path: str, is_bad: Callable[[np.ndarray], np.ndarray] = lambda x: ~np.isfinite(x)
+) -> np.ndarray:
     if np.ma.isMaskedArray(data):
         _refuse_any(np.ma.getmaskarray(data), None, path)
     array = np.array(data)
@@ -76,7 +83,7 @@ def _array(data: Any, path: str) -> np.ndarray:
         _refuse_any(~np.array(is_number, dtype=bool).reshape(array.shape), array, path)
         array = np.array(array.tolist())
     array = array.astype({"b": bool, "i": np.int64, "u": np.int64}.get(array.dtype.kind, float))
-    _refuse_any(~np.isfinite(array), array, path)
+    _refuse_any(is_bad(array), array, path)
     array.flags.writeable = False
     return array
 

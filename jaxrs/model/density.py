@@ -18,7 +18,8 @@ from jaxrs.runtime.jaxprs import equations, needed_for, open_jaxpr
 from jaxrs.runtime.taming import is_wild, tamed_total
 
 Item = TypeVar("Item")
-Referee = Callable[[dict[str, np.ndarray]], float]  # the log-density, by a route of its own
+# The log-density by a route of its own, in the type of float whose precision that route has.
+Referee = Callable[[dict[str, np.ndarray]], Any]
 _MOST_SHELVED = 64
 _FIRST_BUDGET = 512  # steps of each loop
 _ORDINARY_BUDGET = 2**14
@@ -111,6 +112,7 @@ class Density:
     shelf: Shelf
     origin: Callable[[], "Density"]  # makes it afresh, before any of `changes`
     referee: Referee | None = None
+    culprit: Callable[[], str] = str  # names an observation that is impossible, if it finds one
     changes: tuple[tuple[Any, ...], ...] = ()  # each a method's name and its arguments
 
     @classmethod
@@ -122,10 +124,11 @@ class Density:
         shelf: Shelf,
         origin: Callable[[], "Density"],
         referee: Referee | None = None,
+        culprit: Callable[[], str] = str,
     ) -> "Density":
         witness = _defined(shelf, layout, plainly().parted(scalars_too=True))
         own = _defined(shelf, layout, reusable.parted())
-        return cls(*own, witness, plainly, shelf, origin, referee)
+        return cls(*own, witness, plainly, shelf, origin, referee, culprit)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _replayed, (self.origin, self.changes)

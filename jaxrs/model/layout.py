@@ -129,12 +129,12 @@ class Layout:
     def spread(self, uniforms: np.ndarray, scales: np.ndarray) -> np.ndarray:
         return np.hstack([s.spread(uniforms[:, part], scales) for _, s, part in self.by_point()])
 
-    def crowds_edge(self, rows: np.ndarray) -> np.ndarray:
+    def crowds_edge(self, rows: np.ndarray, reach: float = 0.0) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             named = self.from_rows(rows)
             return np.hstack(
                 [
-                    s.given(named, many=True).crowds_edge(rows[:, part])
+                    s.given(named, many=True).crowds_edge(rows[:, part], reach)
                     for _, s, part in self._by_row()
                 ]
             )

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +13,11 @@ from jaxrs.model import data as data_tools
 from jaxrs.model import readings
 from jaxrs.model.broadcasting import check_broadcasting
 from jaxrs.model.density import Density, Shelf
-from jaxrs.model.entries import Entries, flat_name, with_entries
+from jaxrs.model.entries import Entries, Path, flat_name, with_entries
 from jaxrs.model.formula import Traced
 from jaxrs.model.layout import Layout
 from jaxrs.model.numpy_functions import NumpyFunction
+from jaxrs.model.stable_forms import in_stable_forms
 from jaxrs.model.supports import Support
 from jaxrs.model.tracing import abstract_params, blaming, result_shape, trace
 from jaxrs.runtime.compilation import Program, Use
@@ -47,6 +48,11 @@ class Description(NamedTuple):
     simulator: Callable[..., Any] | Simulation | None = None  # of (key, params, data)
     dims: Mapping[str, list[str | None]] = {}
     coords: Mapping[str, np.ndarray] = {}
+    # The same as `derived`, by a route of its own: of params and a data set's own entries.
+    derived_referee: Callable[..., dict[str, np.ndarray]] | None = None
+    hidden: Collection[str] = ()  # parameters and derived quantities that results leave out
+    attrs: Mapping[str, str] = {}  # of every group
+    keeps_scalars: Collection[str] = ()  # groups in which a lone number is given no axis
 
 
 class Model:
@@ -152,7 +158,8 @@ class Model:
                 return function(*leading, self._layout.named(values), data)
 
             arguments = (leading, abstract_params(self._layout), examples, arrays)
-            return trace(name, flat, self._layout, *arguments)[0]
+            closed = trace(name, flat, self._layout, *arguments)[0]
+            return in_stable_forms(closed)
 
         closed, arrays, _ = read(tracer, self._data)
         return Traced(closed, [*examples, *arrays], len(examples))
@@ -185,6 +192,13 @@ class Model:
                     setattr(model, name, getattr(self, name))
         model._varying = examples
         return model
+
+    def _checked_entry(self, path: Path, values: np.ndarray) -> np.ndarray:
+        """Values of any shape for that entry, as `with_data` would check and hold them."""
+        return data_tools.plain(data_tools.clean(np.asarray(values)))
+
+    def _all_that_it_computes(self) -> Traced:
+        return self._trace(_LIKELIHOOD, self._terms)
 
     def _data_of_many(self, entries: Entries, opened: "Model | None") -> DataOfMany:
         """Observed and constant data, where `entries` hold those of all the data sets."""

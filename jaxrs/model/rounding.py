@@ -35,10 +35,9 @@ def _nudged(value: jax.Array, amount: jax.Array) -> jax.Array:
 
 @_nudged.defjvp
 def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
-    value = primals[0]
-    return value, tangents[0] + (jnp.where(jnp.isfinite(value), value, 0) * tangents[1]).astype(
-        value.dtype
-    )
+    # A slope that has overflowed must not hide the errors that come after it.
+    size, error = (jnp.where(jnp.isfinite(x), x, 0) for x in (primals[0], tangents[0]))
+    return primals[0], error + (size * tangents[1]).astype(size.dtype)
 
 
 class _Nudging:

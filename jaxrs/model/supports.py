@@ -50,8 +50,11 @@ class Support(ABC):
         """Whether `value` is inside. One that has rounded onto an open edge is not."""
 
     @abstractmethod
-    def crowds_edge(self, values: np.ndarray) -> np.ndarray:
-        """For rows of flattened values, which entries are at the limit of float64's reach."""
+    def crowds_edge(self, values: np.ndarray, reach: float) -> np.ndarray:
+        """For rows of flattened values, which entries are at the limit of float64.
+
+        With a `reach`, also those within that share of the way there, on a logarithmic scale.
+        """
 
     @abstractmethod
     def logarithmic(self) -> np.ndarray:
@@ -71,9 +74,10 @@ def _logit(uniforms: np.ndarray) -> np.ndarray:
     return np.log(uniforms) - np.log1p(-uniforms)
 
 
-def _crowds(values: np.ndarray, edge: Any) -> np.ndarray:
+def _crowds(values: np.ndarray, edge: Any, reach: float) -> np.ndarray:
     resolution = np.maximum(np.spacing(np.abs(edge)), np.finfo(float).tiny)
-    return (np.abs(values - edge) < EDGE_STEPS * resolution) | (np.abs(values) > 1e305)
+    steps = np.maximum((np.maximum(np.abs(edge), 1) / resolution) ** reach, EDGE_STEPS)
+    return (np.abs(values - edge) < steps * resolution) | (np.abs(values) > 1e305 ** (1 - reach))
 
 
 def _log_sigmoids(free: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -119,9 +123,11 @@ class Between(Support):
     def contains(self, value: jax.Array) -> jax.Array:
         return jnp.all((value > self.low) & (value < self.high))
 
-    def crowds_edge(self, values: np.ndarray) -> np.ndarray:
+    def crowds_edge(self, values: np.ndarray, reach: float) -> np.ndarray:
         shaped = values.reshape(len(values), *self.shape)
-        return (_crowds(shaped, self.low) | _crowds(shaped, self.high)).reshape(values.shape)
+        return (_crowds(shaped, self.low, reach) | _crowds(shaped, self.high, reach)).reshape(
+            values.shape
+        )
 
     def logarithmic(self) -> np.ndarray:
         return np.full(self.size, any(self._limited))
@@ -167,7 +173,7 @@ class Integer(Support):
         exact = (value > -_EXACT_INTEGERS) & (value < _EXACT_INTEGERS) & (value == jnp.round(value))
         return jnp.all(exact & (value >= self.low) & (value <= self.high))
 
-    def crowds_edge(self, values: np.ndarray) -> np.ndarray:
+    def crowds_edge(self, values: np.ndarray, reach: float) -> np.ndarray:
         return np.abs(values) > _EXACT_INTEGERS / EDGE_STEPS
 
     def spread(self, uniforms: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -202,9 +208,9 @@ class Ordered(Support):
     def contains(self, value: jax.Array) -> jax.Array:
         return jnp.all(jnp.isfinite(value)) & jnp.all(value[1:] > value[:-1])
 
-    def crowds_edge(self, values: np.ndarray) -> np.ndarray:
+    def crowds_edge(self, values: np.ndarray, reach: float) -> np.ndarray:
         below = np.concatenate([np.full_like(values[:, :1], -np.inf), values[:, :-1]], axis=1)
-        return _crowds(values, below)
+        return _crowds(values, below, reach)
 
     def logarithmic(self) -> np.ndarray:
         return np.arange(self.size) > 0
@@ -239,8 +245,8 @@ class Simplex(Support):
     def contains(self, value: jax.Array) -> jax.Array:
         return jnp.all(value > 0) & (jnp.abs(value.sum() - 1) < 1e-6)
 
-    def crowds_edge(self, values: np.ndarray) -> np.ndarray:
-        return _crowds(values, 0.0)
+    def crowds_edge(self, values: np.ndarray, reach: float) -> np.ndarray:
+        return _crowds(values, 0.0, reach)
 
     def logarithmic(self) -> np.ndarray:
         return np.ones(self.dimension, dtype=bool)

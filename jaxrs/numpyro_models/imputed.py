@@ -33,7 +33,8 @@ class Imputed(Support):
 
     def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
         values, log_jacobian = self.free.constrain(free)
-        whole = jnp.asarray(self.filler.ravel(), values.dtype).at[self.places].set(values.ravel())
+        whole = jnp.asarray(self.filler.ravel(), values.dtype)
+        whole = whole.at[self.places].set(values.ravel(), unique_indices=True)
         return whole.reshape(self.shape), log_jacobian
 
     def unconstrain(self, value: jax.Array) -> jax.Array:
@@ -42,9 +43,9 @@ class Imputed(Support):
     def contains(self, value: jax.Array) -> jax.Array:
         return self.free.contains(self._picked(value))
 
-    def crowds_edge(self, values: np.ndarray) -> np.ndarray:
+    def crowds_edge(self, values: np.ndarray, reach: float) -> np.ndarray:
         crowded = np.zeros(values.shape, bool)
-        crowded[:, self.places] = self.free.crowds_edge(values[:, self.places])
+        crowded[:, self.places] = self.free.crowds_edge(values[:, self.places], reach)
         return crowded
 
     def logarithmic(self) -> np.ndarray:

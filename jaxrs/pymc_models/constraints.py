@@ -55,12 +55,21 @@ def default_transform(variable: Any) -> Any:
     return transforms._default_transform(variable.owner.op, variable)
 
 
-def _parts(variable: Any, named: set[Any]) -> list[str]:
+def kinds_within(variable: Any, named: set[Any]) -> list[str]:
     """The kinds of distribution that it is built from."""
     from pytensor.graph.traversal import ancestors
 
     found = ancestors([variable], blockers=named - {variable})
     return [type(x.owner.op).__name__ for x in found if x.owner and x not in named - {variable}]
+
+
+def masked_whole(variable: Any) -> tuple[Any, Any] | None:
+    """If it is the observed or the missing entries of independent ones: all, and its own mask."""
+    node = variable.owner
+    if type(node.op).__name__ != "PartialObservedRV" or node.op.ndim_supp:
+        return None
+    whole, missing = node.inputs[:2]
+    return whole, missing if variable.index else ~missing
 
 
 def _untruncated(variable: Any) -> Any:
@@ -109,9 +118,18 @@ def _ends(step: Any, variable: Any) -> tuple[Any, Any]:
     return ends if base is None else _tighter(ends, _ends(default_transform(base), base))
 
 
+def _masked_constraint(whole: Constraint, mask: Any) -> Constraint:
+    import pytensor.tensor as pt
+
+    low, high = (x if x is None else pt.broadcast_to(x, mask.shape)[mask] for x in whole[1:3])
+    return whole._replace(low=low, high=high)
+
+
 def constraint_of(site: Site, variable: Any, transform: Any, named: set[Any]) -> Constraint:
     """`named` are the model's random variables."""
-    op, parts = variable.owner.op, _parts(variable, named)
+    if transform is None and (masked := masked_whole(variable)):
+        return _masked_constraint(constraint_of(site, masked[0], None, named), masked[1])
+    op, parts = variable.owner.op, kinds_within(variable, named)
     if variable.dtype.startswith(("int", "uint", "bool")):
         if getattr(op, "ndim_supp", 0) or transform is not None:
             raise site.refusal("its counts are tied to each other. Write them as binomials.")

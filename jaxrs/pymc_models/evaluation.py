@@ -11,14 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.pymc_models import operations
+from jaxrs.pymc_models.callbacks import UnsupportedError, in_numpy
+from jaxrs.pymc_models.equivalents import equivalent
 
 _PASSING_ON = ("DimShuffle", "SpecifyShape", "ViewOp", "DeepCopyOp")
 _CONJOINING = (*_PASSING_ON, "All", "MakeVector", "AND", "ScalarFromTensor")
-
-
-class UnknownInputError(Exception):
-    def __init__(self) -> None:
-        super().__init__("its value is random, or depends on a random draw that has no name")
 
 
 def _is_check(node: Any) -> bool:
@@ -46,19 +43,13 @@ def _conditions(variable: Any) -> Iterator[Any]:
         yield variable
 
 
-def _choice_within(node: Any) -> Any:
-    """f(switch(c, a, b)) for switch(c, f(a), f(b)), which is half the work; or else None."""
-    if operations.kind(node) != "Switch" or not all(x.owner for x in node.inputs[1:]):
-        return None
-    first, second = (x.owner for x in node.inputs[1:])
-    if not operations.kind(first) == operations.kind(second) in ("Neg", "Softplus", "Log"):
-        return None
-    return first.op(node.op(node.inputs[0], first.inputs[0], second.inputs[0]))
-
-
 class Evaluation:
-    def __init__(self, known: dict[Any, Any], outermost: Iterable[Any] = ()) -> None:
-        self._known, self._outermost = dict(known), set(outermost)
+    """Eigenvectors have arbitrary signs. PyTensor's own code must give them the `same_signs`."""
+
+    def __init__(
+        self, known: dict[Any, Any], outermost: Iterable[Any] = (), same_signs: bool = False
+    ) -> None:
+        self._known, self._outermost, self._same_signs = dict(known), set(outermost), same_signs
 
     def __call__(self, wanted: Any) -> Any:
         from pytensor.graph.basic import Constant
@@ -71,9 +62,9 @@ class Evaluation:
             elif isinstance(variable, Constant):
                 known[variable] = variable.data
             elif node is None:
-                raise UnknownInputError
-            elif (choice := _choice_within(node)) is not None:
-                known[variable] = self(choice)
+                raise UnsupportedError("it depends on a random draw that has no name. Name that.")
+            elif (better := equivalent(node)) is not None:
+                known[variable] = self(better)
             elif waiting := [x for x in node.inputs if x not in known]:
                 stack += waiting
             else:
@@ -88,9 +79,9 @@ class Evaluation:
         if _is_check(node) and any(isinstance(x, jax.Array) for x in inputs[1:]):
             return [self._checked(node, inputs[0])]
         if _is_check(node):
-            operations.in_numpy(node, [None, *inputs[1:]])
+            in_numpy(node, [None, *inputs[1:]])
             return inputs[:1]
-        return operations.run(node, inputs)
+        return operations.run(node, inputs, self._same_signs)
 
     def _checked(self, node: Any, value: Any) -> Any:
         """PyMC fails all entries if one fails. Failing only that one keeps them independent."""

@@ -1,7 +1,7 @@
 """A PyMC model as PyTensor graphs of its variables and its data. They share no state with it."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,13 +9,17 @@ import numpy as np
 
 from jaxrs.errors import JaxrsError, ModelError
 from jaxrs.model.tracing import blaming
-from jaxrs.pymc_models.constraints import constraint_of, default_transform
+from jaxrs.pymc_models import imputation, sparse
+from jaxrs.pymc_models.callbacks import UnsupportedError
+from jaxrs.pymc_models.constraints import Constraint, constraint_of
 from jaxrs.recorded.sites import Output, Site
 
 _NEEDLESS_REWRITES = (
     "fusion inplace BlasOpt cxx_only jax_shape_parameter_as_tuple "
     "jax_blockwise_unbatched_scalar_inputs".split()
 )
+# They put a mask along the last axes, where it belongs on the first.
+_WRONG_REWRITES = ("jax_boolean_indexing_set_or_inc", "jax_boolean_indexing_sum")
 
 
 @contextmanager
@@ -24,6 +28,8 @@ def blaming_site(site: Site) -> Iterator[None]:
         yield
     except JaxrsError:
         raise
+    except UnsupportedError as error:
+        raise site.refusal(str(error)) from error.__cause__
     except Exception as error:
         raise site.refusal(f"it raised {type(error).__name__}: {error}") from error
 
@@ -45,7 +51,8 @@ class Graphs:
     """`outputs` are named as a recording's. They also hold, for a free or observed variable, its
     "shape", a "new" draw, and PyMC's "own" terms; and the maps of a transform."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, unreported: Container[str] = ()) -> None:
+        from pymc.backends.arviz import find_constants
         from pytensor.compile import SharedVariable
         from pytensor.graph.replace import clone_replace
         from pytensor.graph.traversal import graph_inputs
@@ -54,12 +61,19 @@ class Graphs:
         if not model.free_RVs:
             raise ModelError("The PyMC model has no free variable, so there is nothing to draw.")
         kinds = {"latent": model.free_RVs, "observed": model.observed_RVs}
-        kinds |= {"factor": model.potentials, "deterministic": model.deterministics}
+        reported = [x for x in model.deterministics if x.name not in unreported]
+        kinds |= {"factor": model.potentials, "deterministic": reported}
         self.sites = [_site(model, x, kind) for kind, members in kinds.items() for x in members]
         self.values = {x.name: x.type(x.name) for x in model.free_RVs}
         self.coordinates: dict[str, Any] = {}  # the inputs of the transforms' maps
-        self.imputed: list[str] = []
-        outputs = self._of_transforms(model) | self._of_densities(model) | self._of_draws(model)
+        self.imputed = [
+            x.name for x in model.free_RVs if imputation.can_be_drawn_afterwards(model, x)
+        ]
+        self.refusals: dict[str, ModelError] = {}  # of those, should they have to be fitted
+        self.hidden: set[str] = set()  # from results
+        self.attrs: dict[str, str] = {}
+        outputs = self._of_transforms(model) | self._of_densities(model, reported)
+        outputs |= self._of_draws(model)
 
         shared = [*graph_inputs(outputs.values()), *model.data_vars, *model.dim_lengths.values()]
         inputs: Any = {x: x.type(x.name) for x in shared if isinstance(x, SharedVariable)}
@@ -67,13 +81,32 @@ class Graphs:
         self.outputs: dict[Output, Any] = dict(zip(outputs, replaced, strict=True))
         self.generators = [x for x in inputs.values() if isinstance(x.type, RandomType)]
         self.settings = {x: s.get_value() for s, x in inputs.items() if x not in self.generators}
-        self.data = {x.name: inputs[x] for x in model.data_vars if x in inputs}
+        dense = [x for x in model.data_vars if x in inputs and not sparse.is_sparse(x)]
+        self.data = {x.name: inputs[x] for x in dense}
+        self.constants = [name for name in find_constants(model) if name in self.data]
         self.lengths = {dim: inputs[x] for dim, x in model.dim_lengths.items() if x in inputs}
         self.dims = {name: list(dims) for name, dims in model.named_vars_to_dims.items()}
         self.coords = {dim: _labels(x) for dim, x in model.coords.items() if x is not None}
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: item for name, item in vars(self).items() if name != "rewritten"}
+
+    def value_of(self, name: str) -> Any:
+        return self.values[name] if name in self.values else self.outputs["value", name]
+
+    def report_as(self, name: str, value: Any, dims: list[str], new_name: str) -> None:
+        """Results give `value` under `name`. What had that name is renamed, and hidden."""
+
+        def renamed(old: str) -> str:
+            return new_name if old == name else old
+
+        for table in ("values", "value_variables", "coordinates", "dims"):
+            setattr(self, table, {renamed(k): x for k, x in getattr(self, table).items()})
+        self.outputs = {(what, renamed(k)): x for (what, k), x in self.outputs.items()}
+        self.sites = [site._replace(name=renamed(site.name)) for site in self.sites]
+        self.sites.append(Site(name, "deterministic", (), [*dims], noun="variable"))
+        self.outputs["value", name], self.dims[name] = value, dims
+        self.hidden.add(new_name)
 
     def _given_values(self, model: Any, graphs: dict[Output, Any]) -> dict[Output, Any]:
         from pymc.logprob.utils import replace_rvs_by_values
@@ -93,7 +126,7 @@ class Graphs:
             site, transform = self.sites[place], model.rvs_to_transforms[variable]
             name, inputs = site.name, variable.owner.inputs
             with blaming_site(site):
-                constraint = constraint_of(site, variable, transform, set(model.basic_RVs))
+                constraint = self._constraint(site, variable, model)
                 self.sites[place] = site._replace(constraint=constraint._replace(low=0, high=0))
                 ends = {"low": constraint.low, "high": constraint.high}
                 found |= {(end, name): x for end, x in ends.items() if x is not None}
@@ -104,11 +137,19 @@ class Graphs:
                     found["log_jacobian", name] = maps.log_jac_det(free, *inputs)
                 if transform is not None:
                     found["transformed", name] = transform.forward(self.values[name], *inputs)
-            if _is_plainly_imputed(model, variable):
-                self.imputed.append(name)
         return self._given_values(model, found)
 
-    def _of_densities(self, model: Any) -> dict[Output, Any]:
+    def _constraint(self, site: Site, variable: Any, model: Any) -> Constraint:
+        transform = model.rvs_to_transforms[variable]
+        try:
+            return constraint_of(site, variable, transform, set(model.basic_RVs))
+        except ModelError as refusal:
+            if site.name not in self.imputed:
+                raise
+            self.refusals[site.name] = refusal
+            return Constraint("interval" if variable.dtype.startswith("float") else "integer")
+
+    def _of_densities(self, model: Any, deterministics: list[Any]) -> dict[Output, Any]:
         from pymc import logp
         from pymc.logprob.basic import conditional_logp
 
@@ -121,10 +162,17 @@ class Graphs:
                     logp(variable, value, warn_rvs=False)
             raise
         found = {("log_prob", x.name): x for x in model.potentials}
-        found |= {("value", x.name): x for x in model.deterministics}
+        found |= {("value", x.name): x for x in deterministics}
         found = self._given_values(model, found)
         found |= {("log_prob", x.name): terms[value] for x, value in values.items()}
-        found |= {("value", x.name): values[x] for x in model.observed_RVs}
+        for x in model.observed_RVs:
+            term = imputation.without_missing_values(terms[values[x]], x, values)
+            found |= {("log_prob", x.name): term, ("value", x.name): values[x]}
+        for name in self.imputed:
+            checks = imputation.parameter_checks(found["log_prob", name], self.values[name])
+            if checks is not None:
+                self.sites.append(Site(f"checks of {name}", "factor", (), [], noun="variable"))
+                found["log_prob", self.sites[-1].name] = checks
         self.value_variables = {x.name: model.rvs_to_values[x] for x in model.free_RVs}
         variables = model.basic_RVs + model.potentials
         with blaming("PyMC's own model.logp()"):
@@ -143,7 +191,20 @@ class Graphs:
             others = {x: value for x, value in known.items() if x not in group}
             new = replace_rvs_by_values(list(group), rvs_to_values=others) if group else []
             found |= {("new", x.name): draw for x, draw in zip(group, new, strict=True)}
-        return found | {("shape", x.name): x.shape for x in model.basic_RVs}
+        return found | {("shape", x.name): imputation.shape_of(x) for x in model.basic_RVs}
+
+    @functools.cached_property
+    def precision(self) -> type[np.floating]:
+        """The narrowest float in which PyMC works on the parameters. jaxrs widens them all."""
+        from pytensor.graph.traversal import toposort
+
+        varying = {*self.values.values(), *self.value_variables.values()}
+        graphs = [x for (what, _), x in self.outputs.items() if what in ("own", "value")]
+        for node in toposort(graphs):
+            if not varying.isdisjoint(node.inputs):
+                varying.update(node.outputs)
+        is_narrow = any(getattr(x, "dtype", "") == "float32" for x in varying)
+        return np.float32 if is_narrow else np.float64
 
     @functools.cached_property
     def rewritten(self) -> dict[Output, Any]:
@@ -152,7 +213,10 @@ class Graphs:
 
         names = [name for name in self.outputs if name[0] not in ("own", "transformed", "new")]
         graph = copied([self.outputs[name] for name in names])
-        JAX.excluding(*_NEEDLESS_REWRITES).optimizer.rewrite(graph)
+        try:
+            JAX.excluding(*_NEEDLESS_REWRITES, *_WRONG_REWRITES).optimizer.rewrite(graph)
+        except AssertionError:  # one of PyTensor's rewrites has met a case that it did not foresee
+            return {name: self.outputs[name] for name in names}
         return dict(zip(names, graph.outputs, strict=True))
 
 
@@ -161,21 +225,6 @@ def copied(outputs: list[Any]) -> Any:
     from pytensor.graph.fg import FunctionGraph
 
     return FunctionGraph(outputs=outputs, copy_inputs=False, clone_inner_graphs=True)
-
-
-def _is_plainly_imputed(model: Any, variable: Any) -> bool:
-    """Its density is one that PyMC can draw from, and no transform cuts it short."""
-    from pytensor.tensor.random.op import RandomVariable
-
-    op, transform = variable.owner.op, model.rvs_to_transforms[variable]
-    whole = variable.name.removesuffix("_unobserved")
-    return (
-        f"{whole}_observed" in model.named_vars
-        and whole != variable.name
-        and isinstance(op, RandomVariable)
-        and not any(kind in type(op).__name__ for kind in ("Flat", "Custom"))
-        and type(transform) is type(default_transform(variable))
-    )
 
 
 def _labels(values: Any) -> np.ndarray:

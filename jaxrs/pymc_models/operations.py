@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
+from jaxrs.pymc_models import sparse
+from jaxrs.pymc_models.callbacks import called_back, in_numpy, wide
 from jaxrs.recorded import logarithms
 
 _RANGES = {"Sigmoid": (0, 1), "Softmax": (0, 1), "Exp": (0, math.inf), "Softplus": (0, math.inf)}
@@ -63,9 +65,13 @@ def _switch(condition: Any, if_true: Any, if_false: Any) -> Any:
     return if_true if np.all(condition) else if_false
 
 
+def _axis(node: Any, given: Sequence[Any]) -> int:
+    """It is an input in some releases of PyTensor, and a property in others."""
+    return int(given[0]) if given else node.op.axis
+
+
 def _split(node: Any, x: Any, *rest: Any) -> list[jax.Array]:
-    axis = node.op.axis if len(rest) == 1 else int(rest[0])
-    return jnp.split(x, np.cumsum(rest[-1])[:-1], axis)
+    return jnp.split(x, np.cumsum(rest[-1])[:-1], _axis(node, rest[:-1]))
 
 
 _ENTRYWISE: dict[str, Callable[..., Any]] = {
@@ -84,17 +90,10 @@ _WHOLE: dict[str, Callable[..., Any]] = {
     "Reshape": lambda _, x, shape: x.reshape(tuple(shape)),
     "Shape": lambda _, x: np.array(np.shape(x), np.int64),
     "Shape_i": lambda node, x: np.array(np.shape(x)[node.op.i]),
+    "SortOp": lambda node, x, *axis: jnp.sort(x, _axis(node, axis)),
+    "ArgSortOp": lambda node, x, *axis: jnp.argsort(x, _axis(node, axis)),
     "Split": _split,
 }
-
-
-def in_numpy(node: Any, inputs: Sequence[Any]) -> list[Any]:
-    cells: Any = {x: [None] for x in node.outputs} | {
-        x: [value] for x, value in zip(node.inputs, inputs, strict=True)
-    }
-    done = {x: [x in node.inputs] for x in cells}
-    node.op.make_thunk(node, cells, done, [], impl="py")()
-    return [cells[x][0] for x in node.outputs]
 
 
 def _entrywise(node: Any, inputs: list[Any]) -> Any:
@@ -111,6 +110,10 @@ def _in_jax(node: Any, inputs: list[Any]) -> Any:
     from pytensor.link.jax.dispatch import jax_funcify
 
     inputs = [x.astype(float) if getattr(x, "dtype", "") == np.float32 else x for x in inputs]
+    if any(map(sparse.is_sparse, node.inputs + node.outputs)):
+        if kind(node) not in sparse.PRODUCTS:
+            raise NotImplementedError
+        return sparse.product(*inputs)
     if type(node.op).__name__ == "Elemwise":
         return _entrywise(node, inputs)
     if kind(node) in _WHOLE:
@@ -120,34 +123,27 @@ def _in_jax(node: Any, inputs: list[Any]) -> Any:
     return jax_funcify(node.op, node=node)(*inputs)
 
 
-def _called_back(node: Any, inputs: list[Any]) -> list[jax.Array]:
-    places = [place for place, x in enumerate(inputs) if isinstance(x, jax.Array)]
-    fixed = [None if place in places else x for place, x in enumerate(inputs)]
-
-    def call(*values: Any) -> list[np.ndarray]:
-        given = dict(zip(places, map(np.asarray, values), strict=True))
-        results = in_numpy(node, [given.get(place, x) for place, x in enumerate(fixed)])
-        return [np.asarray(x, _wide(y.dtype)) for x, y in zip(results, node.outputs, strict=True)]
-
-    likes: Any = [jax.ShapeDtypeStruct((), _wide(x.dtype)) for x in node.outputs]
-    if any(x.ndim for x in node.outputs):  # only a call can show their shapes
-        likes = call(*(np.ones(inputs[place].shape, inputs[place].dtype) for place in places))
-    return jax.pure_callback(call, likes, *(inputs[i] for i in places), vmap_method="sequential")
+def _require_indices_in_range(node: Any, inputs: list[Any]) -> None:
+    """NumPy raises where JAX would clamp."""
+    arrays = 2 if "IncSubtensor" in kind(node) else 1
+    if not any(isinstance(x, jax.Array) for x in inputs[arrays:]):
+        blanks = [np.zeros(x.shape, x.dtype) for x in inputs[:arrays]]
+        in_numpy(node, blanks + inputs[arrays:])
 
 
-def _wide(dtype: str) -> np.dtype:
-    return np.dtype(float if dtype.startswith("float") else dtype)
-
-
-def run(node: Any, inputs: list[Any]) -> Sequence[Any]:
+def run(node: Any, inputs: list[Any], same_signs: bool) -> Sequence[Any]:
     if not any(isinstance(x, jax.Array) for x in inputs) and kind(node) != "AllocEmpty":
         return in_numpy(node, inputs)
+    if same_signs and type(getattr(node.op, "core_op", node.op)).__name__ in ("Eig", "Eigh", "SVD"):
+        return called_back(node, inputs)
+    if "Subtensor" in kind(node):
+        _require_indices_in_range(node, inputs)
     try:
         results = _in_jax(node, inputs)
-    except NotImplementedError:
-        return _called_back(node, inputs)
+    except Exception:  # JAX forms refuse what they lack in many ways
+        return called_back(node, inputs)
     results = results if isinstance(results, list | tuple) else [results]
     return [
-        x if x.dtype == _wide(like.dtype) else x.astype(_wide(like.dtype))
+        x if x.dtype == wide(like.dtype) else x.astype(wide(like.dtype))
         for x, like in zip(results, node.outputs, strict=True)
     ]

@@ -1,6 +1,8 @@
 """`from_pymc`."""
 
+import contextlib
 import importlib.util
+import warnings
 from collections.abc import Container, Iterable
 from typing import Any
 
@@ -11,13 +13,14 @@ from jax.extend import core
 
 from jaxrs.errors import ModelError
 from jaxrs.model import data as data_tools
-from jaxrs.model.density import Shelf
+from jaxrs.model.density import Density, Shelf
 from jaxrs.model.entries import Path
 from jaxrs.model.formula import Traced, fingerprint
 from jaxrs.model.model import Description, Model, Simulation
 from jaxrs.model.supports import Support, ordered, simplex
 from jaxrs.pymc_models.evaluation import Evaluation, outermost_checks
 from jaxrs.pymc_models.graphs import Graphs, blaming_site
+from jaxrs.pymc_models.operations import kind
 from jaxrs.pymc_models.own_functions import OwnFunctions
 from jaxrs.pymc_models.settings import in_python
 from jaxrs.recorded.model import RecordedModel
@@ -40,11 +43,30 @@ def from_pymc(model: Any = None) -> Model:
     if not isinstance(model, pymc.model.core.Model.__mro__[:-1]):
         raise ModelError(
             "from_pymc takes a pm.Model, or is called inside its `with` block; got "
-            f"{type(model).__name__}. For Bambi, call model.build() and pass model.backend.model."
+            f"{type(model).__name__}. For a Bambi model, use from_bambi."
+        )
+    if _has_centred_design(model):
+        warnings.warn(
+            "Bambi seems to have built this model with centred predictors, so its Intercept is not "
+            "the one that Bambi's fit reports and its predict expects. Use jaxrs.from_bambi on the "
+            "Bambi model itself.",
+            stacklevel=2,
         )
     with in_python():
         graphs = Graphs(model)
     return PyMCModel(graphs, graphs.settings)
+
+
+def _has_centred_design(model: Any) -> bool:
+    """A model keeps no link to the Bambi model that built it, but it has Bambi's row dimension."""
+    from pytensor.graph.traversal import applys_between, graph_inputs
+
+    if "__obs__" not in model.coords:
+        return False
+    products = (x for x in applys_between([], model.observed_RVs) if kind(x) == "Dot")
+    constants = (x for node in products for x in graph_inputs(node.inputs[:1]))
+    designs = (x for x in (getattr(c, "data", np.empty(0)) for c in constants) if x.ndim == 2)
+    return any((abs(x.mean(axis=0)) <= 1e-5 * x.std(axis=0)).all() for x in designs)
 
 
 class PyMCModel(RecordedModel):
@@ -57,7 +79,9 @@ class PyMCModel(RecordedModel):
         self._shelf = like._shelf if like else Shelf()
         self._own: OwnFunctions = like._own if like else OwnFunctions(graphs)
         self._arguments = {name: settings[x] for name, x in graphs.data.items()}
-        self._data = data_tools.clean(self._arguments)
+        self._data = {
+            k: data_tools.with_infinities(x, f"data[{k!r}]") for k, x in self._arguments.items()
+        }
         with in_python(), jax.enable_x64():
             self._sites = [self._shaped(site) for site in graphs.sites]
             self._read(self._recorded_on([], []))
@@ -81,8 +105,10 @@ class PyMCModel(RecordedModel):
 
         def outputs(params: Any, *arrays: Any) -> dict[Output, Any]:
             values = {x: params[name] for name, x in self._graphs.values.items()}
-            evaluate, found = Evaluation(self._with_entries(paths, arrays) | values, checks), {}
+            known, found = self._with_entries(paths, arrays) | values, {}
+            for_density, for_results = Evaluation(known, checks), Evaluation(known, same_signs=True)
             for site in self._sites:
+                evaluate = for_results if site.kind == "deterministic" else for_density
                 with blaming_site(site):
                     for what in ("low", "high", "log_prob", "value"):
                         if (name := (what, site.name)) in graphs:
@@ -128,12 +154,23 @@ class PyMCModel(RecordedModel):
     def _imputed(self) -> list[str]:
         return self._graphs.imputed
 
+    def _density(self) -> Density:
+        for refusal in self._graphs.refusals.values():
+            raise refusal
+        return super()._density()
+
+    def _reduced(self) -> Model:
+        model = super()._reduced()
+        for name in self._graphs.refusals.keys() & set(model._layout.names):
+            raise self._graphs.refusals[name]
+        return model
+
     def _filled(self, params: dict[str, Any], leading: tuple[int, ...] = ()) -> dict[str, Any]:
         """With stand-ins for the imputed values, on which nothing that is wanted depends."""
         likes = self._literal.stand_ins
         return {k: np.ones(leading + x.shape, x.dtype) for k, x in likes.items()} | params
 
-    def _referee(self, params: dict[str, Any], left_out: Container[str] = ()) -> float:  # type: ignore[override]
+    def _referee(self, params: dict[str, Any], left_out: Container[str] = ()) -> Any:  # type: ignore[override]
         return self._own.log_density(self._settings, self._filled(params), left_out)
 
     def _simulator(self, names: list[str]) -> Simulation:
@@ -148,29 +185,53 @@ class PyMCModel(RecordedModel):
         ]
         return Simulation(names, likes, simulate)
 
+    def _deterministics(self, params: dict[str, Any], varying: Any) -> dict[str, np.ndarray]:
+        names, settings = self._names("deterministic"), self._with_entries(self._examples, varying)
+        with contextlib.suppress(ModelError):  # an operation may have a JAX form and no other
+            return dict(zip(names, self._own.deterministics(names, settings, params), strict=True))
+        return {}
+
+    def _constants(self, data: dict[str, Any], observed: dict[str, Any]) -> dict[str, np.ndarray]:
+        """PyMC draws afresh from the prior whatever rests on a constant that it finds changed."""
+        return {name: data[name] for name in self._graphs.constants}
+
     def _description(self) -> Description:
-        return (
-            super()
-            ._description()
-            ._replace(
-                dims=self._graphs.dims | {site.name: site.plates for site in self._sites},
-                coords=self._graphs.coords,
-            )
+        import pymc
+
+        graphs, general = self._graphs, super()._description()
+        return general._replace(
+            constant=self._constants(self._arguments, {}),
+            dims=graphs.dims | {site.name: site.plates for site in self._sites},
+            coords=graphs.coords,
+            derived_referee=self._deterministics,
+            hidden=graphs.hidden,
+            attrs=graphs.attrs,
+            keeps_scalars=["constant_data"] + ["observed_data"] * (pymc.__version__[:2] != "5."),
         )
+
+    def _checked_entry(self, path: Path, values: np.ndarray) -> np.ndarray:
+        name, dtype = f"data[{path[0]!r}]", np.dtype(self._graphs.data[path[0]].dtype)
+        given = data_tools.plain(data_tools.with_infinities(values, name))
+        with np.errstate(all="ignore"):
+            held = given.astype(dtype)
+        if dtype.kind != "f" and (held != given).any():
+            raise ModelError(
+                f"{name} must hold {dtype}, as it does in the model; it has the value "
+                f"{given[held != given].flat[0]}. Or build the model on data of that type."
+            )
+        return data_tools.plain(data_tools.with_infinities(held, name))
 
     def with_data(self, data: Any) -> Model:
         """The same model, with some of its `pm.Data` replaced by name."""
         self._require_keys(data, "the model's pm.Data")
         graphs, settings = self._graphs, dict(self._settings)
         for name, given in data.items():
-            array, variable = np.asarray(given), graphs.data[name]
-            data_tools.clean(array, f"data[{name!r}]")
-            settings[variable] = array.astype(variable.dtype)
-            is_cut = array.dtype.kind == "f" != settings[variable].dtype.kind
-            if array.ndim != variable.ndim or (is_cut and (settings[variable] != array).any()):
+            variable = graphs.data[name]
+            array = settings[variable] = self._checked_entry((name,), given).astype(variable.dtype)
+            if array.ndim != variable.ndim:
                 raise ModelError(
-                    f"data[{name!r}] must have {variable.ndim} axes and hold {variable.dtype}, as "
-                    f"it does in the model; it has {array.ndim} and holds {array.dtype}."
+                    f"data[{name!r}] must have {variable.ndim} axes, as it does in the model; it "
+                    f"has {array.ndim}."
                 )
             for dim, length in zip(graphs.dims.get(name, ()), array.shape, strict=False):
                 if dim in graphs.lengths:

@@ -16,6 +16,7 @@ from jaxrs.model.formula import Traced
 from jaxrs.model.model import DataOfMany, Description, Model, Simulation, checked_layout
 from jaxrs.model.supports import Support
 from jaxrs.model.tracing import TRACING
+from jaxrs.recorded.impossible import impossible_observation
 from jaxrs.recorded.limits import ENDS, FixedValues
 from jaxrs.recorded.reduced import reduced
 from jaxrs.recorded.sites import Recording, Site
@@ -29,7 +30,7 @@ class RecordedModel(Model):
     _arguments: dict[str, Any]
     _reduction: Model | None
     _sites: list[Site]
-    _referee: Callable[..., float] | None = None  # as in `Density`, with sites to leave out
+    _referee: Callable[..., Any] | None = None  # as in `Density`, with sites to leave out
 
     def _support(self, site: Site) -> Support:
         raise NotImplementedError
@@ -95,6 +96,10 @@ class RecordedModel(Model):
         model._traces = [self._terms_of(recording)._replace(varying=len(examples))]
         return model
 
+    def _all_that_it_computes(self) -> Traced:
+        outputs = self._literal.function(list(self._literal.outputs))
+        return self._literal.traced(outputs)._replace(varying=len(self._examples))
+
     def _own_entries(self, data: Any) -> list[jax.Array]:
         return [jnp.asarray(entry_at(data, path)) for path in self._examples]
 
@@ -108,17 +113,19 @@ class RecordedModel(Model):
         pairs = zip(entries.values(), opened._examples.values(), strict=True)
         arrays = [np.asarray(x, example.dtype) for x, example in pairs]
         seen = dict(zip(names, Program(jax.vmap(values), Use.BRIEF)(*arrays), strict=True))
-        constant = {
-            name: array
-            for name, array in (own.constant | varying).items()
-            if not any(np.array_equal(array, x, equal_nan=True) for x in seen.values())
-        }
+        constant = self._constants(
+            data_tools.named_arrays(self.data) | varying, own.observed | seen
+        )
         return [(own.observed | seen, set(seen)), (constant, set(varying))]
 
     def _density(self) -> Density:
         literal, reusable = self._traces[0], self._traces[-1]
         parts = self._layout, reusable, lambda: literal, self._shelf, self._density
-        return Density.of(*parts, self._referee)
+        return Density.of(*parts, self._referee, self._culprit)
+
+    def _culprit(self) -> str:
+        observations = self._fixed.observations
+        return impossible_observation(self._literal, self._sites, self._layout, observations)
 
     @property
     def log_prior(self) -> Callable[..., Any]:
@@ -148,16 +155,19 @@ class RecordedModel(Model):
 
         return by_site if names else None
 
+    def _constants(self, data: dict[str, Any], observed: dict[str, Any]) -> dict[str, np.ndarray]:
+        """Those of the data that are not the observations."""
+        return {
+            name: array
+            for name, array in data.items()
+            if not any(np.array_equal(array, x, equal_nan=True) for x in observed.values())
+        }
+
     def _description(self) -> Description:
         observed, values = self._names("observed"), self._fixed.observations
-        constant = {
-            name: array
-            for name, array in data_tools.named_arrays(self.data).items()
-            if not any(np.array_equal(array, seen) for seen in values.values())
-        }
         return Description(
             observed=values,
-            constant=constant,
+            constant=self._constants(data_tools.named_arrays(self.data), values),
             pointwise=self._by_site("log_prob", observed or self._names("factor")),
             derived=self._by_site("value", self._names("deterministic")),
             simulator=self._simulator(observed) if observed else None,

@@ -129,9 +129,9 @@ class Reduced(Model):
 
     def _density(self) -> Density:
         parts = self._layout, self._traced, lambda: self._traced, self._shelf, self._density
-        return Density.of(*parts, self._referee)
+        return Density.of(*parts, self._referee, self._whole._culprit)
 
-    def _referee(self, params: dict[str, Any]) -> float:
+    def _referee(self, params: dict[str, Any]) -> Any:
         """By p(rest) = p(rest, z) / p(z | rest), which holds for any z."""
         whole, summing = self._whole, self._summing
         if summing is None:
@@ -149,7 +149,7 @@ class Reduced(Model):
             self._conditional = lambda values: program(values, operands)
         value, *drawn = self._conditional(list(params.values()))
         params = params | summing.layout.named(drawn)
-        return value + (whole._referee(params, self._childless) if whole._referee else 0.0)
+        return float(value) + (whole._referee(params, self._childless) if whole._referee else 0.0)
 
 
 def _reduction_of(whole: Model) -> Model:

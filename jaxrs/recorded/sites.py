@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrs.errors import ModelError
 from jaxrs.model.formula import Traced
+from jaxrs.model.stable_forms import in_stable_forms
 from jaxrs.runtime.jaxprs import inputs_used, pruned
 
 Output = tuple[str, str]  # "value", "counted", "log_prob", "low" or "high"; and a site
@@ -46,7 +47,8 @@ class Recording:
             return {name: jnp.asarray(value) for name, value in found.items()}
 
         values = list(self.stand_ins.values())
-        self._jaxpr, self.shapes = jax.make_jaxpr(flat, return_shape=True)(values, arrays)
+        closed, self.shapes = jax.make_jaxpr(flat, return_shape=True)(values, arrays)
+        self._jaxpr = in_stable_forms(closed)
         self.outputs = {name: place for place, name in enumerate(sorted(self.shapes))}
 
     def parents(self, name: Output) -> set[str]:

@@ -61,8 +61,10 @@ class Stacked(Support):
     def contains(self, value: jax.Array) -> jax.Array:
         return jax.vmap(self.each.contains)(value.reshape(self._count, -1)).all()
 
-    def crowds_edge(self, values: np.ndarray) -> np.ndarray:
-        return self.each.crowds_edge(values.reshape(-1, self.each.size)).reshape(values.shape)
+    def crowds_edge(self, values: np.ndarray, reach: float) -> np.ndarray:
+        return self.each.crowds_edge(values.reshape(-1, self.each.size), reach).reshape(
+            values.shape
+        )
 
     def logarithmic(self) -> np.ndarray:
         return np.tile(self.each.logarithmic(), self._count)
@@ -119,7 +121,7 @@ class Mapped(Support):
         ordinary = jnp.sin(jnp.arange(1.0, self.dimension + 1))
         return stuck(free) & ~stuck(ordinary) & ~(jnp.abs(free).max() < 10)
 
-    def crowds_edge(self, values: np.ndarray) -> np.ndarray:
+    def crowds_edge(self, values: np.ndarray, reach: float) -> np.ndarray:
         return vars(self)["_stuck"](values)
 
     def logarithmic(self) -> np.ndarray:

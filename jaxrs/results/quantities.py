@@ -1,5 +1,6 @@
 """Functions of each draw: derived quantities, pointwise log-likelihoods and simulated data."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.errors import ModelError
-from jaxrs.evaluation.batched import in_batches
+from jaxrs.evaluation.batched import padded
 from jaxrs.evaluation.cost import measure
 from jaxrs.model.formula import Formula
 from jaxrs.model.layout import Layout
@@ -16,11 +17,13 @@ from jaxrs.model.model import Model, Simulation
 from jaxrs.model.tracing import ARRAY_LIKE, abstract_key
 from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program
+from jaxrs.runtime.deadline import OutOfTimeError, check_deadline
 from jaxrs.runtime.sizes import power_of_two
 from jaxrs.runtime.streams import Stream, block_key
 from jaxrs.runtime.taming import tamed
 
 _MOST_STEPS = 2**30  # at a draw, loops are known to end
+_ROWS_ON_THE_HOST = 32  # between two looks at the clock
 
 
 def _program(formula: Formula, layout: Layout, random: bool) -> Program:
@@ -66,19 +69,17 @@ class Quantity:
         )
 
     def at(self, rows: np.ndarray, stream: Stream, varying: Sequence[Any] = ()) -> list[np.ndarray]:
-        """Its arrays, with the leading axes of `rows`. `varying` are one data set's own entries."""
+        """Its arrays, for as many rows as time allows. `varying` are a data set's own entries."""
         operands = (*varying, *self._operands[len(varying) :])
-        leading, flat = rows.shape[:-1], rows.reshape(-1, rows.shape[-1])
-        if not len(flat):
-            return [np.empty(leading + like.shape, like.dtype) for like in self.shapes]
         key_data, size = stream.key_data(), power_of_two(2**21 / self._cost.widest, 1, 1024)
-        with exclusive_if(self._cost.runs_alone):
-            arrays = in_batches(
-                lambda batch: self._program(batch, key_data, operands),
-                np.column_stack([np.arange(len(flat)), flat]),
-                size,
-            )
-        return [array.reshape(leading + array.shape[1:]) for array in arrays]
+
+        def call(batch: np.ndarray) -> list[np.ndarray]:
+            with exclusive_if(self._cost.runs_alone):
+                return self._program(padded(batch, size), key_data, operands)
+
+        return _while_in_time(
+            call, np.column_stack([np.arange(len(rows)), rows]), size, self.shapes
+        )
 
 
 class HostQuantity:
@@ -88,8 +89,53 @@ class HostQuantity:
         (self.names, self.shapes, self._run), self._layout = simulation, layout
 
     def at(self, rows: np.ndarray, stream: Stream, varying: Sequence[Any] = ()) -> list[np.ndarray]:
-        leading, flat = rows.shape[:-1], rows.reshape(-1, rows.shape[-1])
-        if not len(flat):
-            return [np.empty(leading + like.shape, like.dtype) for like in self.shapes]
-        arrays = self._run(stream.generator(), self._layout.from_rows(flat), varying)
-        return [array.reshape(leading + array.shape[1:]) for array in arrays]
+        rng = stream.generator()
+
+        def call(batch: np.ndarray) -> list[np.ndarray]:
+            return self._run(rng, self._layout.from_rows(batch), varying)
+
+        return _while_in_time(call, rows, _ROWS_ON_THE_HOST, self.shapes)
+
+
+def _while_in_time(
+    call: Callable[[np.ndarray], list[np.ndarray]], rows: np.ndarray, size: int, likes: list[Any]
+) -> list[np.ndarray]:
+    """The first batch is always made, so that the time to compile it is not wasted."""
+    arrays, done = [np.empty((len(rows), *like.shape), like.dtype) for like in likes], 0
+    with contextlib.suppress(OutOfTimeError):
+        while done < len(rows):
+            batch = rows[done : done + size]
+            for array, part in zip(arrays, call(batch), strict=True):
+                array[done : done + len(batch)] = part[: len(batch)]
+            done += len(batch)
+            check_deadline()
+    return [array[:done] for array in arrays]
+
+
+def with_gaps(array: np.ndarray, count: int) -> np.ndarray:
+    """With rows of NaN added, up to `count`."""
+    if len(array) == count:
+        return array
+    whole = np.full((count, *array.shape[1:]), np.nan, np.result_type(array, np.float32))
+    whole[: len(array)] = array
+    return whole
+
+
+def require_same(name: str, ours: np.ndarray, index: int, theirs: np.ndarray, where: str) -> None:
+    """At one draw, up to rounding and to a share of the spread that no number of draws could show.
+
+    Where the model's own value has overflowed, a stabler form may rightly differ.
+    """
+    value, is_usable = 1.0 * ours[index], np.isfinite(theirs)
+    if value.shape == theirs.shape:
+        scale = np.abs(1.0 * theirs[is_usable]).max(initial=0) + 1e-3
+        rounding = scale * (1e-4 if theirs.dtype == np.float32 else 1e-7)
+        spread = np.nan_to_num(np.std(ours[:256], axis=0), posinf=0)
+        if ((np.abs(value - theirs) <= rounding + 1e-3 * spread) | ~is_usable).all():
+            return
+    shown = [np.array2string(x, threshold=6, precision=8) for x in (ours[index], theirs)]
+    raise ModelError(
+        f"jaxrs would report another value of {name!r} than yours: at {where} its translation of "
+        f"the model gives {shown[0]}, and the model itself {shown[1]}. Look for an operation of "
+        "your own whose JAX form is wrong. If there is none, please report the model."
+    )

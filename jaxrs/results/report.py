@@ -11,9 +11,10 @@ from jaxrs.errors import ModelError
 from jaxrs.model.layout import Layout
 from jaxrs.model.model import SAVABLE_NAME, DataOfMany, Model, Simulation
 from jaxrs.results.labels import DATASET, DRAW_DIMS, Labels
-from jaxrs.results.quantities import HostQuantity, Quantity
+from jaxrs.results.quantities import HostQuantity, Quantity, require_same, with_gaps
 from jaxrs.runtime.streams import Stream
 
+_DETERMINISTIC = "A deterministic site"
 _DERIVED = "derived(params, data)"
 _POINTWISE = "log_likelihood(params, data)"
 _SIMULATOR = "posterior_predictive(key, params, data)"
@@ -34,23 +35,23 @@ class Report:
     ) -> None:
         self._drawn, self._completions = model, _completions(model)
         model = self._model = model._unreduced()
-        own = model._description()
+        own = self._own = model._description()
+        self._unchecked: Any = own.derived_referee
+        self.unfinished: list[str] = []  # variables that the time limit left with gaps
         self._stream = Stream.from_key(key).child("predictive")
-        self._data = {
-            "observed_data": _savable(own.observed),
-            "constant_data": _savable(own.constant),
-        }
+        given = {"observed_data": own.observed, "constant_data": own.constant}
+        self._data = {group: self._savable(group, arrays) for group, arrays in given.items()}
         self._shapes = {"posterior": {name: s.shape for name, s in model.params.items()}}
-        self._quantities: list[tuple[str, list[str], Quantity | HostQuantity]] = []
+        self._quantities: list[tuple[str, str, list[str], Quantity | HostQuantity]] = []
         self.derived_shapes: dict[tuple[str, str], Any] = {
             ("posterior", name): like
             for step, _ in self._completions
             for name, like in zip(step.names, step.shapes, strict=True)
         }
         if own.derived is not None:
-            self._add("posterior", "A deterministic site", own.derived)
+            self._add("posterior", _DETERMINISTIC, own.derived)
         if derived is not None:
-            self._add("posterior", _DERIVED, derived)
+            self._add("posterior", _DERIVED, self._as_reported(derived))
         if not isinstance(log_likelihood, bool | np.bool_):
             raise ModelError(f"log_likelihood must be True or False here; got {log_likelihood!r}.")
         if log_likelihood:
@@ -63,12 +64,29 @@ class Report:
                 "Pass a function (key, params, data) that returns simulated data."
             )
         if posterior_predictive is not None and posterior_predictive is not False:
-            simulator = own.simulator if posterior_predictive is True else posterior_predictive
+            simulator = (
+                own.simulator
+                if posterior_predictive is True
+                else self._as_reported(posterior_predictive)
+            )
             self._add("posterior_predictive", _SIMULATOR, simulator)
         data = {
             group: {k: x.shape for k, x in arrays.items()} for group, arrays in self._data.items()
         }
         self.labels = Labels(self._shapes | data, dims, coords, own)
+
+    def _as_reported(self, function: Any) -> Any:
+        """Where results restate parameters, the user's function gets those values too."""
+        deterministics = self._own.derived
+        if not (self._own.hidden and deterministics and callable(function)):
+            return function
+
+        def given_both(*arguments: Any) -> Any:
+            *key, params, data = arguments
+            both = params | deterministics(params, data)
+            return self._model._given_data(function)(*key, both, data)
+
+        return given_both
 
     def _add(self, group: str, label: str, function: Any) -> None:
         quantity = _quantity(label, function, self._model, self._model._layout)
@@ -92,7 +110,7 @@ class Report:
                 )
             shapes[name], self.derived_shapes[group, name] = like.shape, like
             names.append(name)
-        self._quantities.append((group, names, quantity))
+        self._quantities.append((group, label, names, quantity))
 
     def _observed_like(self, shape: tuple[int, ...]) -> str:
         """The observed array that an unnamed one of this shape is about, if that is clear."""
@@ -108,30 +126,56 @@ class Report:
     def derived(
         self, rows: np.ndarray, dataset: int | None = None, varying: Sequence[Any] = ()
     ) -> dict[tuple[str, str], np.ndarray]:
-        """What is not in `rows`, by group and name, with their leading axes."""
+        """What is not in `rows`, by group and name, with their leading axes.
+
+        Draws that the time limit leaves no time for are NaN there.
+        """
         stream = self._stream if dataset is None else self._stream.child(dataset)
+        leading, rows = rows.shape[:-1], rows.reshape(-1, rows.shape[-1])
         found: dict[tuple[str, str], np.ndarray] = {}
         named = self._drawn._layout.from_rows(rows)
         for place, (step, layout) in enumerate(self._completions):
-            drawn = dict(
-                zip(step.names, step.at(rows, stream.child(f"step {place}"), varying), strict=True)
-            )
-            found |= {("posterior", name): array for name, array in drawn.items()}
-            named |= drawn
+            arrays = step.at(rows, stream.child(f"step {place}"), varying)
+            found |= zip((("posterior", name) for name in step.names), arrays, strict=True)
+            named |= zip(step.names, arrays, strict=True)
             if self._quantities or place + 1 < len(self._completions):
-                sizes = zip(layout.names, layout.supports, strict=True)
-                columns = [named[name].reshape(*rows.shape[:-1], s.size) for name, s in sizes]
+                sizes, count = zip(layout.names, layout.supports, strict=True), len(arrays[0])
+                columns = [named[name][:count].reshape(count, s.size) for name, s in sizes]
                 rows = np.concatenate(columns, axis=-1, dtype=float)
-        for group, names, quantity in self._quantities:
-            places = ((group, name) for name in names)
-            found |= zip(places, quantity.at(rows, stream, varying), strict=True)
-        return found
+        for group, label, names, quantity in self._quantities:
+            arrays = quantity.at(rows, stream, varying)
+            if label == _DETERMINISTIC and self._unchecked and len(arrays[0]):
+                self._check_deterministics(rows, dict(zip(names, arrays, strict=True)), varying)
+            found |= zip(((group, name) for name in names), arrays, strict=True)
+        count = math.prod(leading)
+        self.unfinished = [name for (_, name), x in found.items() if len(x) < count]
+        return {k: with_gaps(x, count).reshape(leading + x.shape[1:]) for k, x in found.items()}
+
+    def _check_deterministics(
+        self, rows: np.ndarray, ours: dict[str, np.ndarray], varying: Sequence[Any]
+    ) -> None:
+        layout, count = self._model._layout, len(next(iter(ours.values())))
+        for index in {0, count // 2, count - 1}:
+            theirs = self._unchecked(layout.from_rows(rows[index]), varying)
+            for name, value in theirs.items():
+                require_same(name, ours[name], index, value, layout.describe(rows[index]))
+        self._unchecked = None
 
     def arrays(self, rows: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
         """Those and the parameters, by group and then by name."""
         drawn = self._drawn._layout.from_rows(rows)
         found = {("posterior", name): array for name, array in drawn.items()} | self.derived(rows)
-        return {group: {k: found[group, k] for k in names} for group, names in self._shapes.items()}
+        return self.by_group(found)
+
+    def by_group(
+        self, found: dict[tuple[str, str], np.ndarray]
+    ) -> dict[str, dict[str, np.ndarray]]:
+        """In the model's order, less what it hides."""
+        hidden = {("posterior", name) for name in self._own.hidden}
+        return {
+            group: {name: found[group, name] for name in names if (group, name) not in hidden}
+            for group, names in self._shapes.items()
+        }
 
     def to_arviz(
         self, rows: np.ndarray, stats: dict[str, np.ndarray], attrs: dict[str, Any]
@@ -151,14 +195,28 @@ class Report:
         import xarray
 
         for group, (given, varying) in zip(self._data, data, strict=True):
-            if arrays := {name: x.copy() for name, x in _savable(given).items()}:
+            if arrays := {name: x.copy() for name, x in self._savable(group, given).items()}:
                 leading = {
                     k: (DATASET,) for k, old in zip(arrays, given, strict=True) if old in varying
                 }
                 groups = groups | {group: self.labels.dataset(group, arrays, leading)}
+        for dataset in groups.values():
+            dataset.attrs |= self._own.attrs
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**groups)
         return xarray.DataTree.from_dict(groups)
+
+    def _savable(self, group: str, named: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The arrays, with what netCDF forbids in a name, as in "mg/l", replaced."""
+        arrays: dict[str, np.ndarray] = {}
+        fewest_axes = 0 if group in self._own.keeps_scalars else 1
+        for name, array in named.items():
+            if not SAVABLE_NAME.fullmatch(name):
+                name = re.sub(r"\W", "_", name)[:200]
+            while name in arrays:
+                name += "_"
+            arrays[name] = np.array(array, ndmin=fewest_axes, copy=None)
+        return arrays
 
 
 def _quantity(label: str, function: Any, model: Model, layout: Layout) -> Quantity | HostQuantity:
@@ -175,15 +233,3 @@ def _completions(model: Model) -> list[tuple[Quantity | HostQuantity, Layout]]:
         layout = model._unreduced()._layout.among([*layout.names, *step.names])
         steps.append((step, layout))
     return steps
-
-
-def _savable(named: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The arrays, with what netCDF forbids in a name, as in "mg/l", replaced."""
-    arrays: dict[str, np.ndarray] = {}
-    for name, array in named.items():
-        if not SAVABLE_NAME.fullmatch(name):
-            name = re.sub(r"\W", "_", name)[:200]
-        while name in arrays:
-            name += "_"
-        arrays[name] = np.atleast_1d(array)
-    return arrays

@@ -17,7 +17,6 @@ from jaxrs.errors import JaxrsError, ModelError
 from jaxrs.runtime.deadline import OutOfTimeError, check_deadline
 
 CALLBACKS = frozenset({"pure_callback", "io_callback"})
-_NUMERICAL_COMPLAINTS = ("math domain error", "infs or NaNs", "positive definite", "expected a pos")
 _is_strict = ContextVar("jaxrs_strict", default=False)
 
 
@@ -61,13 +60,10 @@ def strictly() -> Iterator[None]:
 
 
 def require_excusable(error: Exception, culprit: str) -> None:
-    """Overflow and the like are how Python says NaN. Any other exception ends the call."""
-    is_numerical = isinstance(error, ArithmeticError | np.linalg.LinAlgError) or (
-        isinstance(error, ValueError) and any(text in str(error) for text in _NUMERICAL_COMPLAINTS)
-    )
+    """An exception marks its point as undefined, as NaN does, unless the machine is its cause."""
     if isinstance(error, JaxrsError | OutOfTimeError):
         raise error
-    if _is_strict.get() or not is_numerical:
+    if _is_strict.get() or isinstance(error, OSError | MemoryError):
         raise ModelError(
             f"{culprit}, raised {type(error).__name__}: {error}. jaxrs tries values all over the "
             "support. Narrow the support, or return -inf where the density is zero."

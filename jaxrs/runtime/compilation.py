@@ -1,7 +1,6 @@
 """`jax.jit` with the compiler options that suit each kind of program."""
 
 import enum
-import functools
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -27,12 +26,13 @@ _SERIAL = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # JAX 0.10.2 gets some of YNNPACK's fused sums wrong (jax-ml/jax#39103).
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 _OLD_EMITTERS = _SERIAL | {"xla_cpu_use_fusion_emitters": False}  # they compile in half the time
 _VECTORS = _SERIAL | {
     "xla_cpu_prefer_vector_width": 512,
     # Left whole, a sum over observations fuses with its terms into one vector loop.
-    "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
 _CPU_OPTIONS: dict[Use, dict[str, Any]] = {
@@ -46,38 +46,44 @@ _GPU_OPTIONS = {"xla_gpu_deterministic_ops": True}  # or one key could give two 
 _unknown_options: set[str] = set()
 
 
-class Program:
-    """A jitted function that runs in float64 on any thread and returns NumPy arrays."""
+def default_platform() -> str:
+    """Of the device on which this thread's programs run, unless they are given others."""
+    device = jax.default_device.value
+    return getattr(device, "platform", device) or jax.default_backend()
 
-    def __init__(self, function: Callable[..., Any], use: Use = Use.FITTING) -> None:
-        self._function, self._use = with_small_batches(function), use
-        self._jitted: dict[frozenset[str], Any] = {}
+
+class Program:
+    """A jitted function that runs in float64 on any thread and returns NumPy arrays.
+
+    A function that chooses its own devices needs their `platform`.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], use: Use = Use.FITTING, platform: str | None = None
+    ) -> None:
+        self._function, self._use, self._platform = function, use, platform
+        self._jitted: dict[tuple[str, frozenset[str]], Any] = {}
 
     def launch(self, *arguments: Any) -> Any:
         """Start the program, and return JAX arrays without waiting for them."""
+        platform = self._platform or default_platform()
+        wanted = {"cpu": _CPU_OPTIONS[self._use], "gpu": _GPU_OPTIONS}.get(platform, {})
         while True:
-            unknown = frozenset(_unknown_options)
-            if unknown not in self._jitted:
-                options = {k: v for k, v in self._options.items() if k not in unknown}
-                jitted = jax.jit(self._function, compiler_options=options)
-                self._jitted.setdefault(unknown, jitted)
+            if (key := (platform, unknown := frozenset(_unknown_options))) not in self._jitted:
+                options = {k: v for k, v in wanted.items() if k not in unknown}
+                function = with_small_batches(self._function, platform)
+                self._jitted.setdefault(key, jax.jit(function, compiler_options=options))
             try:
                 with jax.enable_x64():
-                    return self._jitted[unknown](*arguments)
+                    return self._jitted[key](*arguments)
             except jax.errors.JaxRuntimeError as error:
-                refused = {name for name in self._options if name in str(error)} - unknown
+                refused = {name for name in wanted if name in str(error)} - unknown
                 if not refused:
                     raise
                 _unknown_options.update(refused)
 
     def __call__(self, *arguments: Any) -> Any:
         return jax.tree.map(np.asarray, self.launch(*arguments))
-
-    @functools.cached_property
-    def _options(self) -> dict[str, Any]:
-        """Not chosen sooner, since asking for the backend starts it."""
-        by_backend = {"cpu": _CPU_OPTIONS[self._use], "gpu": _GPU_OPTIONS}
-        return by_backend.get(jax.default_backend(), {})
 
 
 Rehearse = Callable[..., None]

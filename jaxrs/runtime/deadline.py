@@ -37,6 +37,11 @@ def cancelled_on_exit() -> Iterator[None]:
         _cancelled.reset(token)
 
 
+def is_out_of_time() -> bool:
+    event = _cancelled.get()
+    return time.monotonic() > _deadline.get() or (event is not None and event.is_set())
+
+
 def check_deadline() -> None:
-    if time.monotonic() > _deadline.get() or ((event := _cancelled.get()) and event.is_set()):
+    if is_out_of_time():
         raise OutOfTimeError

@@ -95,7 +95,7 @@ class Stage:
             return function
         divided, shared = PartitionSpec(_AXIS), PartitionSpec()
         return jax.shard_map(
-            with_small_batches(function),
+            with_small_batches(function, devices.members[0].platform),
             mesh=devices.mesh,
             in_specs=(divided, shared),
             out_specs=divided,
@@ -104,5 +104,6 @@ class Stage:
 
     def launch(self, devices: Devices, divided: Any, shared: Any) -> Any:
         if devices not in self._programs:
-            self._programs.setdefault(devices, Program(self.spread(devices), self._use))
+            platform = None if devices.mesh is None else devices.members[0].platform
+            self._programs.setdefault(devices, Program(self.spread(devices), self._use, platform))
         return self._programs[devices].launch(divided, shared)

@@ -3,6 +3,7 @@
 import contextvars
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -19,6 +20,40 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _set_blas_threads(counts: dict[Any, int]) -> None:
+    for library, count in counts.items():
+        # threadpoolctl 3.8 lets only one Python thread set OpenBLAS, and any call may end last.
+        getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
+class _OneBlasThread:
+    """For calls that overlap. Some libraries keep one setting, and others one for each thread."""
+
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), list[int]()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                libraries = _thread_pools().select(user_api="blas").lib_controllers
+                self._found = {library: library.num_threads for library in libraries}
+            self._callers.append(threading.get_ident())
+            _set_blas_threads(dict.fromkeys(self._found, 1))
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._callers.remove(caller := threading.get_ident())
+            if caller in self._callers:
+                return
+            _set_blas_threads(self._found)
+            if self._callers:  # from a new thread, only a setting that they share is changed
+                with ThreadPoolExecutor(1) as pool:
+                    pool.submit(_set_blas_threads, dict.fromkeys(self._found, 1))
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
 @contextmanager
 def host_numerics() -> Iterator[None]:
     """No warnings at the infinities that probing is bound to meet, and BLAS on one thread.
@@ -26,7 +61,7 @@ def host_numerics() -> Iterator[None]:
     Idle BLAS threads spin on the cores that XLA needs, and their number would change the rounding,
     and so the draws. Both settings are put back afterwards.
     """
-    with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
+    with np.errstate(all="ignore"), _ONE_BLAS_THREAD:
         yield
 
 

@@ -1,7 +1,8 @@
 """Walking a jaxpr with a rule of one's own for each equation."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
@@ -84,6 +85,59 @@ def apply_within(equation: Any, inputs: Sequence[Any], rule: Rule) -> list[Any]:
     if equation.primitive.name in ("scan", "while", "cond"):
         equation = equation.replace(params={k: retraced(v) for k, v in equation.params.items()})
     return apply(equation, inputs)
+
+
+class Replacement(NamedTuple):
+    """What gives an equation's outputs, from any variables that are known before it."""
+
+    function: Callable[..., Any]
+    inputs: Sequence[Any]
+
+
+def with_replacements(item: Any, rule: Callable[..., Replacement | None]) -> Any:
+    """A jaxpr, or any parameter of an equation, with equations replaced at any depth.
+
+    `rule(equation, source)` may ask `source` for the equation that makes a variable. Only
+    replacements are traced, and if there is none the result is `item` itself.
+    """
+    if isinstance(item, core.Jaxpr):
+        makers: dict[Any, Any] = {}
+
+        def source(atom: Any) -> Any:
+            return makers.get(atom) if isinstance(atom, core.Var) else None
+
+        steps = []
+        for equation in item.eqns:
+            if (replacement := rule(equation, source)) is not None:
+                new = _traced_into(replacement, equation.outvars)
+            else:
+                params = {k: with_replacements(x, rule) for k, x in equation.params.items()}
+                is_same = all(params[k] is x for k, x in equation.params.items())
+                new = [equation if is_same else equation.replace(params=params)]
+            makers |= {var: step for step in new for var in step.outvars}
+            steps += new
+        is_same = len(steps) == len(item.eqns) and all(map(operator.is_, steps, item.eqns))
+        return item if is_same else item.replace(eqns=steps)
+    if isinstance(item, core.ClosedJaxpr):
+        jaxpr = with_replacements(item.jaxpr, rule)
+        return item if jaxpr is item.jaxpr else core.ClosedJaxpr(jaxpr, item.consts)
+    if isinstance(item, tuple) and any(isinstance(part, core.ClosedJaxpr) for part in item):
+        parts = [with_replacements(part, rule) for part in item]
+        return item if all(map(operator.is_, parts, item)) else getattr(item, "_make", tuple)(parts)
+    return item
+
+
+def _traced_into(replacement: Replacement, outvars: Sequence[Any]) -> list[Any]:
+    stand_ins = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in replacement.inputs)
+    traced = jax.make_jaxpr(lambda *inputs: replacement.function(*inputs))(*stand_ins).jaxpr
+    assert not traced.constvars
+    names = dict(zip(traced.invars, replacement.inputs, strict=True))
+    names |= zip(traced.outvars, outvars, strict=True)
+
+    def renamed(atoms: Sequence[Any]) -> list[Any]:
+        return [names.get(x, x) if isinstance(x, core.Var) else x for x in atoms]
+
+    return [x.replace(invars=renamed(x.invars), outvars=renamed(x.outvars)) for x in traced.eqns]
 
 
 def scan_inputs(equation: Any, inputs: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:

@@ -11,9 +11,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend import core
 
-from jaxrs.runtime.jaxprs import apply, equations
+from jaxrs.runtime.jaxprs import Replacement, apply, equations, with_replacements
 from jaxrs.runtime.sizes import power_of_two
 
 _LAPACK = re.compile(
@@ -35,7 +34,11 @@ def _batching(equation: Any) -> tuple[tuple[int, ...], int] | None:
     return (batch, safe) if math.prod(batch) > safe else None
 
 
-def _in_pieces(equation: Any, batch: tuple[int, ...], safe: int) -> Any:
+def _in_pieces(equation: Any, _: Any) -> Replacement | None:
+    if (batching := _batching(equation)) is None:
+        return None
+    batch, safe = batching
+
     @jax.jit
     def looped(*arrays: jax.Array) -> list[jax.Array]:
         flat = [x.reshape(math.prod(batch), *x.shape[len(batch) :]) for x in arrays]
@@ -44,40 +47,20 @@ def _in_pieces(equation: Any, batch: tuple[int, ...], safe: int) -> Any:
         )
         return [x.reshape(batch + x.shape[1:]) for x in results]
 
-    stand_ins = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars)
-    (call,) = jax.make_jaxpr(looped)(*stand_ins).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return Replacement(looped, equation.invars)
 
 
-def _rewritten(item: Any) -> Any:
-    """A jaxpr, or any parameter of an equation, with the same inputs and outputs."""
-    if isinstance(item, core.Jaxpr):
-        return item.replace(
-            eqns=[
-                _in_pieces(equation, *batching)
-                if (batching := _batching(equation))
-                else equation.replace(params={k: _rewritten(v) for k, v in equation.params.items()})
-                for equation in item.eqns
-            ]
-        )
-    if isinstance(item, core.ClosedJaxpr):
-        return core.ClosedJaxpr(_rewritten(item.jaxpr), item.consts)
-    if isinstance(item, tuple) and any(isinstance(part, core.ClosedJaxpr) for part in item):
-        return getattr(item, "_make", tuple)(map(_rewritten, item))
-    return item
-
-
-def with_small_batches(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, for use under `jit`."""
+def with_small_batches(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
+    """`function`, for use under `jit` on a device of that platform."""
     jitted = jax.jit(function)
 
     def safe(*arguments: Any) -> Any:
         traced = jitted.trace(*arguments)
-        if jax.default_backend() != "cpu" or not any(
+        if platform != "cpu" or not any(
             _batching(equation) for equation, _ in equations(traced.jaxpr.jaxpr)
         ):
             return jitted(*arguments)
-        closed = _rewritten(traced.jaxpr)
+        closed = with_replacements(traced.jaxpr, _in_pieces)
         results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 

@@ -1,19 +1,18 @@
 """`sample` and `draw`: exact, independent draws within a budget."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxrs.envelope.envelope import Envelope
 from jaxrs.model.model import Model
+from jaxrs.results.packaging import Result
 from jaxrs.results.report import Report
 from jaxrs.runtime.arguments import whole_number
 from jaxrs.sampling.job import Job, model_of, require_room
 from jaxrs.sampling.run import Outcome
-
-Result = TypeVar("Result")
 
 
 def sample(
@@ -68,7 +67,7 @@ def sample(
         return report.to_arviz(rows, {"lp": kept.lp.reshape(chains, length)}, outcome.attrs)
 
     job = Job(key, source, draws * chains, max_proposals, max_seconds, devices)
-    return finish(job, draws * chains, package, progress)
+    return finish(job, draws * chains, package, progress, report)
 
 
 def draw(
@@ -89,7 +88,7 @@ def draw(
         return report.arrays(outcome.draws.rows)["posterior"]
 
     job = Job(key, source, n, max_proposals, max_seconds, devices)
-    return finish(job, n, package, progress, rows_only=True)
+    return finish(job, n, package, progress, report, rows_only=True)
 
 
 def finish(
@@ -97,11 +96,12 @@ def finish(
     count: int,
     package: Callable[[Outcome], Result],
     progress: bool | None,
+    report: Report | None = None,
     rows_only: bool = False,
 ) -> Result:
-    def result() -> Result:
-        return package(job.outcome())
-
-    with job.within_budget(result, lambda: f"{len(job.outcome().draws.rows):,} of {count:,} draws"):
-        job.complete(progress, rows_only)
-    return result()
+    return job.within_budget(
+        lambda: job.complete(progress, rows_only),
+        lambda: package(job.outcome()),
+        lambda: f"{len(job.outcome().draws.rows):,} of {count:,} draws",
+        report,
+    )

@@ -1,7 +1,6 @@
 """One call's work under its budget: fit if need be, run, and turn any stop into a BudgetError."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,8 @@ from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.envelope import Envelope, bound_of, fitted, fitted_model
 from jaxrs.errors import BudgetError, Interrupted, ModelError, OutOfReach
 from jaxrs.model.model import Model
+from jaxrs.results.packaging import Packaging, Result
+from jaxrs.results.report import Report
 from jaxrs.runtime.arguments import seconds_allowed, whole_number
 from jaxrs.runtime.deadline import OutOfTimeError, time_limit
 from jaxrs.runtime.devices import Devices, chosen_devices
@@ -79,37 +80,44 @@ class Job:
         """The draws so far."""
         return self._run.outcome() if self._run else Outcome(Ledger(0, self._row_size).first(0), {})
 
-    @contextmanager
-    def within_budget(self, partial: Callable[[], Any], done: Callable[[], str]) -> Iterator[None]:
-        """On a stop, `partial` packages the draws so far and `done` says how many they are."""
+    def within_budget(
+        self,
+        work: Callable[[], Any],
+        result: Callable[[], Result],
+        done: Callable[[], str],
+        report: Report | None = None,
+    ) -> Result:
+        """`result` packages the draws so far by the `report`, and `done` says how many they are."""
+        packaging = Packaging(result, report, self._max_seconds)
         try:
             with time_limit(self._max_seconds), host_numerics():
-                yield
+                work()
+                return packaging.whole()
         except OutOfReach as verdict:
-            verdict.partial = partial()
+            verdict.partial = packaging.partial()
             raise
         except OverBudgetError:
             assert self._run is not None
-            raise BudgetError(_forecast(self._run), partial()) from None
+            raise packaging.error(BudgetError, _forecast(self._run)) from None
         except OutOfTimeError:
             stage = f"after {done()}" if self._run else "while still fitting the envelope"
-            raise BudgetError(
+            raise packaging.error(
+                BudgetError,
                 f"max_seconds = {self._max_seconds or np.inf:g} ran out {stage}. The error's "
                 ".partial holds the draws so far. Allow more time, ask for fewer draws, or "
                 + _MCMC_REMEDY,
-                partial(),
             ) from None
         except PeerLostError as error:
-            raise BudgetError(
+            raise packaging.error(
+                BudgetError,
                 f"{error}, after {done()}. The error's .partial holds them. See that process's own "
                 "output for the cause.",
-                partial(),
             ) from error.__cause__
         except KeyboardInterrupt:
-            raise Interrupted(
+            raise packaging.error(
+                Interrupted,
                 f"Interrupted after {done()}. The error's .partial holds them "
                 "(sys.last_value.partial at a prompt).",
-                partial(),
             ) from None
 
 

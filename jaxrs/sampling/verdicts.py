@@ -47,7 +47,8 @@ def compacting(block_size: int, room: int) -> Stage:
         ratios, undefined = block.log_ratios, jnp.isnan(block.log_ratios)
         kept = ratios - block.log_uniforms >= log_bound
         kept |= undefined & (jnp.cumsum(undefined) <= _KEPT_FOR_STUDY)
-        (places,) = jnp.nonzero(kept, size=room)
+        # Not jnp.nonzero, which counts with a scatter-add.
+        places = jnp.searchsorted(jnp.cumsum(kept), jnp.arange(1, room + 1)) % block_size
         counted = jnp.where(undefined | (jnp.arange(block_size) >= allowed), -jnp.inf, ratios)
         sums = jax.nn.logsumexp(jnp.stack([counted, 2 * counted]), axis=1)
         return block.take(places), places, kept.sum(), sums
@@ -70,10 +71,11 @@ class Judge:
         self.cover = cover  # replaced if the bound is raised
         if cover.certificate is not None:  # the host has a hand in each of its blocks
             devices = Devices(Devices.default().members, accelerated=False)
-        elif ratio.runs_alone and not devices.accelerated:
-            devices = Devices(devices.members[:1], accelerated=False)
-        self.devices, self._size = devices, ratio.block_size
+        self._size = ratio.block_size
         self.blocks_per_launch = devices.blocks_per_launch(self._size * ratio.target.layout.size)
+        if ratio.runs_alone or ratio.on_host:  # spare places in a launch would be the host's work
+            devices, self.blocks_per_launch = Devices(devices.members[:1], devices.accelerated), 1
+        self.devices = devices
         self._kernel: Callable[[np.ndarray], Launched] = functools.partial(
             ratio.kernel(devices), key_data
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrs.evaluation.batched import piecewise
 from jaxrs.evaluation.rowwise import RowFunction, Rowwise, looped, together
+from jaxrs.runtime.compilation import default_platform
 from jaxrs.runtime.sizes import power_of_two
 
 _PAIRS = 10  # of steps and changes in the gradient
@@ -45,8 +46,8 @@ def _in_one_kernel(function: RowFunction, rows: jax.Array, count: jax.Array, _: 
 
 
 @functools.cache
-def _updates(width: int) -> Rowwise:
-    if jax.default_backend() == "cpu" and jax.__version_info__[:2] <= _LAST_JAX_TRIED:
+def _updates(width: int, platform: str) -> Rowwise:
+    if platform == "cpu" and jax.__version_info__[:2] <= _LAST_JAX_TRIED:
         return Rowwise(_update, _in_one_kernel, power_of_two(2**13 / width, 16, 128))
     return Rowwise(_update, together, 64)
 
@@ -56,7 +57,7 @@ def next_directions(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Directions uphill, and the memory that has taken these points in."""
     rows = np.concatenate([-gradients, positions, memory], axis=1)
-    update = _updates(rows.shape[1])
+    update = _updates(rows.shape[1], default_platform())
     rows = piecewise(update, rows, update.capacity)
     return -rows[:, : gradients.shape[1]], rows[:, gradients.shape[1] :]
 

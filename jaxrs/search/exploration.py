@@ -45,6 +45,8 @@ def scan(
         points, values = points[kept], values[kept]
     undefined = np.isnan(values)
     if not np.isfinite(values).any():
+        if culprit := target.density.culprit():
+            raise ModelError(f"Found no point of finite density. {culprit}")
         if undefined.any():
             suspects = points[undefined]
             raise undefined_error(

@@ -20,6 +20,7 @@ from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.jaxprs import equations
+from jaxrs.surface.indices import IndexCheck
 from jaxrs.surface.underflow import without_underflow
 
 Result = TypeVar("Result")
@@ -61,6 +62,7 @@ class _Programs:
             return without_underflow(log_density, layout.from_rows(row))
 
         self.testimony, self.rescued = Program(testimony, Use.BRIEF), Program(rescued, Use.BRIEF)
+        self.indices = IndexCheck(definition)
         self.cost = measure(jaxpr, len(layout.names))
         dtypes = {getattr(v.aval, "dtype", None) for e, _ in equations(jaxpr) for v in e.outvars}
         narrow = any(dtype in dtypes for dtype in map(np.dtype, ("float32", "float16")))
@@ -118,8 +120,10 @@ class Witness:
         plain, error, jump = testimony
         ours, theirs = (np.where(x < np.inf, x, -np.inf) for x in (lp, plain))
         higher = np.maximum(ours, theirs)
-        allowed = _HARMLESS + 1e3 * np.nan_to_num(np.fmax(error, jump))
-        allowed += 1e4 * self._programs.epsilon * (np.abs(higher) + 10)
+        size, rounding = np.abs(higher) + 10, np.nan_to_num(np.fmax(error, jump))
+        allowed = _HARMLESS + 1e3 * rounding + 1e4 * self._programs.epsilon * size
+        if lp.dtype == np.float32:  # its errors are 2²⁹ times ours, so the margins are closer
+            allowed += 2**29 * (30 * rounding + 100 * np.finfo(float).eps * size)
         differs = np.abs(ours - theirs) > allowed
         differs &= ~is_too_uncertain(plain, error, jump) & (higher > higher.max() - _OUT_OF_RANGE)
         differs &= ~(np.isnan(lp) & self._density.definition.checks_rounding)
@@ -146,6 +150,7 @@ class Witness:
         )
 
     def require_agreement(self, rows: np.ndarray, lp: np.ndarray) -> None:
+        self._programs.indices.require_in_range(self._run, rows)
         if (where := self.disagreement(rows, lp)) is None:
             return
         if not self._density.definition.literal:

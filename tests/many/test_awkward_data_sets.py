@@ -8,7 +8,8 @@ from jax.scipy.stats import cauchy, nbinom, norm
 from scipy import special, stats
 
 import jaxrs
-from models import many
+from jaxrs.many.routes import Routes
+from models import classic, many
 from tests.checks import KEY, Z, assert_follows, assert_matches_quadrature
 
 pytestmark = pytest.mark.lengthy
@@ -82,6 +83,38 @@ def test_an_index_past_the_end_fails_that_data_set_alone():
     with pytest.warns(UserWarning, match="At position 2, ModelError.*past the end"):
         idata = jaxrs.sample_many(KEY, model, {"places": places})
     assert idata.sample_stats["fitted_alone"].values.tolist() == [False, False, True, False]
+
+
+@pytest.mark.parametrize("table", [lambda p, d: d["table"] + p["x"][0], lambda p, d: p["x"]])
+def test_each_column_of_an_index_has_its_own_end(table):
+    places = np.array([[[0, 0], [1, 4]], [[0, 1], [2, 2]], [[1, 3], [0, 4]]])
+
+    def log_likelihood(p, d):
+        rows, columns = d["places"].T
+        return norm.logpdf(0, table(p, d)[rows] + d["wide"][columns])
+
+    data = {"table": np.arange(2.0), "wide": np.arange(5.0), "places": places[0]}
+    model = jaxrs.Model(
+        {"x": jaxrs.real(2)}, lambda p: norm.logpdf(p["x"]).sum(), log_likelihood, data
+    )
+    with pytest.warns(UserWarning, match="At position 1, ModelError.*past the end"):
+        idata = jaxrs.sample_many(KEY, model, {"places": places})
+    assert idata.sample_stats["fitted_alone"].values.tolist() == [False, True, False]
+
+
+def test_an_error_of_linear_algebra_sends_one_data_set_to_the_single_fit(monkeypatch, caplog):
+    finished_among, y = Routes.finished_among, np.arange(8.0)[:, None]
+
+    def failing(routes, indices, devices):
+        if 5 in indices:
+            raise np.linalg.LinAlgError("Singular matrix")
+        return finished_among(routes, indices, devices)
+
+    monkeypatch.setattr(Routes, "finished_among", failing)
+    stats = jaxrs.sample_many(KEY, classic.normal_mean(y[0]), {"y": y}).sample_stats
+    assert stats["succeeded"].all()
+    assert np.flatnonzero(stats["fitted_alone"]).tolist() == [5]
+    assert "positions [5] one by one, which is slower. LinAlgError: Singular" in caplog.text
 
 
 @pytest.mark.slow

@@ -250,3 +250,16 @@ def test_each_fit_sees_the_functions_as_they_are_then():
     settings["centre"] = 3.0
     assert_moments(jaxrs.draw(KEY, model, 5000)["x"], 3, 1)
     assert_moments(jaxrs.draw(KEY, before, 5000)["x"], 0, 1)
+
+
+def test_codes_that_count_from_one_are_refused_unless_a_mask_hides_them():
+    def log_likelihood(p, d):
+        return jnp.where(d["counted"], -((p["effect"][d["group"]] - 1) ** 2), 0.0)
+
+    data = {"group": np.array([1, 2]), "counted": np.array([True, True])}
+    params = {"effect": jaxrs.real(2)}
+    model = jaxrs.Model(params, lambda p: -(p["effect"] ** 2).sum(), log_likelihood, data)
+    with pytest.raises(jaxrs.ModelError, match="past the end of an array of 2 entries"):
+        jaxrs.draw(KEY, model, 10)
+    padded = model.with_data(data | {"counted": np.array([True, False])})
+    assert jaxrs.draw(KEY, padded, 10)["effect"].shape == (10, 2)

@@ -9,7 +9,9 @@ import pytensor.tensor as pt
 import pytest
 
 import jaxrs
+from jaxrs.results.report import Report
 from jaxrs.runtime.compilation import Program, Use
+from tests.checks import KEY
 
 BATCH, SCALES = np.array([1.0, 1.5]), (1.0, 1.1, 0.9)
 TOTALS, LINKS = np.array([3, 7]), 1 - np.eye(3)
@@ -171,3 +173,26 @@ def test_the_density_is_pymcs_own_or_the_variable_is_refused(name):
         else:
             points = [{"s": np.array(s), site.name: x} for s, x in zip(SCALES, values, strict=True)]
             assert_same_density(latent, points)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in sorted(ARGUMENTS) if hasattr(pm, name)])
+def test_missing_values_are_drawn_afterwards(name, pymc_in_python):
+    site = (latent := built(name)).free_RVs[-1]
+    if name in VALUES or site.type.shape != (2,) or getattr(site.owner.op, "ndim_supp", 0):
+        pytest.skip("its entries are not independent, or PyMC cannot draw them")
+    values = pm.compile([latent["s"]], site, 0, on_unused_input="ignore")(1.0)
+    model = jaxrs.from_pymc(built(name, observed=np.ma.array(values, mask=[False, True])))
+    reduced, point = model._reduced(), {"s": np.array(0.999)}
+    assert list(reduced.params) == ["s"]
+    whole = built(name, observed=values)
+    terms = whole.compile_logp(sum=False, jacobian=False)({"s_log__": np.log(0.999)})
+    density = reduced._density()
+    np.testing.assert_allclose(
+        Program(density.log_density, Use.BRIEF)(point), terms[0] + terms[1][0]
+    )
+    np.testing.assert_allclose(density.referee(point), terms[0] + terms[1][0])
+    filled = Report(reduced, KEY).arrays(np.ones((3, 1)))["posterior"]["site"]
+    assert (filled[:, 0] == values[0]).all()
+    logp = pm.logp(site, filled).eval({latent["s"]: 1.0}, on_unused_input="ignore")
+    assert np.isfinite(logp).all()

@@ -5,13 +5,17 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 
 import jaxrs
 from jaxrs.many import routes, tiles
+from jaxrs.proposals.product import Product
 from jaxrs.runtime import devices as devices_module
+from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.devices import Devices, Stage
 from jaxrs.sampling import verdicts
-from models import classic, many, textbook
+from jaxrs.surface.surface import posterior_surface
+from models import classic, hard, many, textbook
 from tests.checks import KEY, with_bound
 
 
@@ -163,3 +167,77 @@ def test_many_data_sets_get_the_same_draws_anywhere_and_lower_for_cuda(monkeypat
     monkeypatch.setattr(tiles, "_WIDER_ON_ACCELERATORS", 1)
     np.testing.assert_allclose(run_many(jax.devices()[:2]), draws, rtol=1e-6, atol=1e-6)
     assert [e.platforms for e in exported.values()] == [("cuda",)] * 6
+
+
+def all_as_accelerators(monkeypatch):
+    """The default device too, and with launches of their full size."""
+    among = Devices.among
+    monkeypatch.setattr(Devices, "among", lambda chosen: replace(among(chosen), accelerated=True))
+
+
+def test_tiles_of_a_dear_density_have_a_width():
+    """As those of 300,000 rows do, a block holds fewer points than one tile."""
+    doubled = tiles.Tiled(lambda _, tile, __: 2 * tile[0], together=1, per_launch=0)
+    devices, values = Devices(Devices.default().members, True), np.arange(3.0)
+    assert doubled(devices, values, (), np.arange(3), ()).tolist() == [0, 2, 4]
+
+
+def test_the_host_does_no_more_for_an_accelerator(monkeypatch):
+    calls, proposed, draw = [], [], Product.draw
+    counted = jaxrs.numpy_function(lambda p: calls.append(1) or -(p["x"] ** 2))
+    called_back = jaxrs.fit_envelope(KEY, jaxrs.Model({"x": jaxrs.real()}, counted), draws=1)
+    warped = jaxrs.fit_envelope(KEY, hard.banana(), draws=4000)
+    assert warped._bound.latest.ratio.on_host
+    monkeypatch.setattr(Product, "draw", lambda *given: proposed.append(given[2]) or draw(*given))
+
+    def work():
+        calls.clear(), proposed.clear()
+        for envelope in (called_back, warped):
+            jaxrs.draw(KEY, envelope, 4000, devices=jax.devices()[:1])
+        return len(calls), sum(proposed)
+
+    on_a_cpu = work()
+    all_as_accelerators(monkeypatch)
+    assert work() == on_a_cpu
+
+
+def test_gradients_on_many_rows_go_to_an_accelerator_in_few_trips(monkeypatch):
+    all_as_accelerators(monkeypatch)
+    target = posterior_surface(classic.normal_mean(np.zeros(20_000))._density())
+    trips, launch = [], Program.launch
+    monkeypatch.setattr(Program, "launch", lambda *given: trips.append(1) or launch(*given))
+    target.gradients(np.zeros((128, 1)))
+    assert len(trips) == 1
+
+
+def test_options_and_the_lapack_guard_follow_the_device(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    options, jit = [], jax.jit
+
+    def watched(function, **given):
+        options.extend(given.get("compiler_options", ()))
+        return jit(function, **given)
+
+    monkeypatch.setattr(jax, "jit", watched)
+    stage = Stage(lambda _, matrices, __: jax.numpy.linalg.cholesky(matrices))
+    devices, matrices = Devices.among(tuple(jax.devices()[1:2])), np.ones((4096, 1, 1)) * np.eye(8)
+    stage.launch(devices, matrices, ())
+    assert "xla_cpu_multi_thread_eigen" in options and "xla_gpu_deterministic_ops" not in options
+    assert "scan" in str(jax.make_jaxpr(stage.spread(devices))(matrices, ()))
+
+
+def test_the_kernel_for_uneven_groups_has_no_scatter(monkeypatch):
+    group = np.array([0, 2, 1, 1, 3, 0, 2, 2, 3, 4, 4, 1, 5])
+    y = np.random.default_rng(0).normal(group / 2)
+
+    def log_prior(p):
+        return norm.logpdf(p["tau"]) + norm.logpdf(p["x"], 0, p["tau"]).sum()
+
+    params = {"tau": jaxrs.positive(), "x": jaxrs.real(6)}
+    model = jaxrs.Model(params, log_prior, lambda p, y: norm.logpdf(y, p["x"][group]), y)
+    envelope = jaxrs.fit_envelope(KEY, model, draws=1, draw_first="tau")
+    draws = jaxrs.draw(KEY, envelope, 1000, devices=jax.devices()[:1])
+    exported = exports(monkeypatch)
+    np.testing.assert_allclose(jaxrs.draw(KEY, envelope, 1000)["x"], draws["x"], atol=1e-9)
+    assert len(exported) == 3
+    assert not any("stablehlo.scatter" in stage.mlir_module() for stage in exported.values())

@@ -1,10 +1,14 @@
 """The second stage: the charts that suit a posterior, the likeliest first."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
+
+import jax
+import numpy as np
 
 from jaxrs.charts.warps import MOST_WARPED
 from jaxrs.envelope.automatic.effort import (
@@ -77,15 +81,32 @@ def _can_be_warped(site: Site) -> bool:
     return len(site.axes) <= MOST_WARPED and count_heavy(site.modes) <= 4
 
 
-def _if_differentiable(way: Callable[..., Site], *arguments: Any) -> Site:
-    """Groups need forward or second derivatives, which a user's own rule may not give."""
+def _site_by(way: Callable[..., Site], plain: Surface, *arguments: Any) -> Site:
+    """A failure of one way to draw the groups leaves the other ways their turn."""
     try:
-        return way(*arguments)
+        return way(plain, *arguments)
     except (TypeError, ValueError, NotImplementedError) as error:
+        cause = f"since that raised {type(error).__name__}"
+        if not _has_higher_derivatives(plain):
+            cause = "for want of a derivative"
         raise EnvelopeError(
-            f"The groups cannot be drawn, for want of a derivative: {error!s:.300} Write the "
-            "model non-centred, or use NUTS."
+            f"The groups cannot be drawn, {cause}: {error!s:.300} Write the model non-centred, or "
+            "use NUTS."
         ) from error
+
+
+def _has_higher_derivatives(plain: Surface) -> bool:
+    """Groups need forward and second derivatives, which a user's own rule may not give."""
+
+    def height(point: jax.Array) -> jax.Array:
+        return plain.density.definition.unchecked(plain.layout.constrain(point)[0], plain.operands)
+
+    def derivatives(point: jax.Array) -> Any:
+        return [jax.jvp(function, (point,), (point,)) for function in (height, jax.grad(height))]
+
+    with jax.enable_x64(), contextlib.suppress(TypeError, ValueError, NotImplementedError):
+        return bool(jax.eval_shape(derivatives, np.zeros(plain.layout.dimension)))
+    return False
 
 
 def _in_groups(
@@ -108,7 +129,7 @@ def _in_groups(
     for name, way in ways.items():
         journal.stage(f"surveying {name}")
         arguments = plain, hierarchy, rigour, stream.generator(), rehearse
-        site = outcome(_if_differentiable, way, *arguments, grouped=True)
+        site = outcome(_site_by, way, *arguments, grouped=True)
         listed = [Candidate(name, site, grouped=True)]
         if isinstance(site, Site) and not site.inner and _can_be_warped(site):
             warped = Candidate(f"{name} and learned warps", site, warped=True, grouped=True)

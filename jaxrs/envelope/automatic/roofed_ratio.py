@@ -46,6 +46,10 @@ class RoofedRatio:
     def runs_alone(self) -> bool:
         return self.whole.runs_alone
 
+    @property
+    def on_host(self) -> bool:
+        return self.whole.on_host
+
     def kernel(self, devices: Devices) -> Kernel:
         kernel, axes = self.whole.kernel(devices), np.array(self.target.axes)
 

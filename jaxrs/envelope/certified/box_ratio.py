@@ -100,6 +100,7 @@ class BoxRatio:
     log_tail_bound: float
     normalized = True
     runs_alone = False  # the evaluations within a block see to that
+    on_host = False
 
     def __post_init__(self) -> None:
         boxes = self.boxes

@@ -1,0 +1,64 @@
+"""log(1 + x) as log1p(x), and its kin: the same functions, with no loss where x is tiny.
+
+A negative binomial near its Poisson limit multiplies such a logarithm by a shape of 1e12.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend import core
+from jax.scipy import special
+
+from jaxrs.runtime.jaxprs import Replacement, apply, called_jaxpr, with_replacements
+
+_RESHAPING = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
+
+
+def in_stable_forms(closed: Any) -> Any:
+    with jax.enable_x64():
+        return with_replacements(closed, _stabler)
+
+
+def _is_one(atom: Any) -> bool:
+    return isinstance(atom, core.Literal) and np.array_equal(atom.val, 1)
+
+
+def _name(equation: Any) -> str:
+    if equation is None or equation.outvars[0].aval.dtype != np.float64:
+        return ""
+    if equation.primitive.name == "custom_jvp_call":
+        info = called_jaxpr(equation).jaxpr.debug_info
+        return "xlogy" * (info.func_name == "xlogy" and "jax" in (info.func_filename or ""))
+    return equation.primitive.name
+
+
+def _excess(atom: Any, source: Callable[[Any], Any]) -> Replacement | None:
+    """x, if `atom` is 1 + x."""
+    equation = source(atom)
+    if (name := _name(equation)) in _RESHAPING and (inner := _excess(equation.invars[0], source)):
+        return Replacement(lambda x: apply(equation, [inner.function(x)])[0], inner.inputs)
+    if name in ("add", "sub") and _is_one(equation.invars[0]):
+        return Replacement(lax.neg if name == "sub" else lambda x: x, equation.invars[1:])
+    if name == "add" and _is_one(equation.invars[1]):
+        return Replacement(lambda x: x, equation.invars[:1])
+    return None
+
+
+def _stabler(equation: Any, source: Callable[[Any], Any]) -> Replacement | None:
+    if equation.primitive.name not in ("log", "sub", "custom_jvp_call"):
+        return None
+    name, inputs = _name(equation), equation.invars
+    if name == "log" and (excess := _excess(inputs[0], source)):
+        return Replacement(lambda x: lax.log1p(excess.function(x)), excess.inputs)
+    if name == "xlogy" and (second := _excess(inputs[1], source)):
+        return Replacement(
+            lambda weight, x: special.xlog1py(weight, second.function(x)),
+            [inputs[0], *second.inputs],
+        )
+    for one, other, sign in ((1, 0, lambda x: x), (0, 1, lax.neg)) if name == "sub" else ():
+        if _is_one(inputs[one]) and _name(power := source(inputs[other])) == "exp":
+            return Replacement(lambda x, sign=sign: sign(lax.expm1(x)), power.invars)
+    return None
