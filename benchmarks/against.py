@@ -17,15 +17,16 @@ import arviz  # noqa: F401  Imported here so that the cold clock leaves imports 
 import jax
 
 import jaxrs
-from models import posteriordb
+from models import classic, posteriordb
 
 ROOT = Path(__file__).parents[1]
 TURNS = 2
+CASES = {"quickstart": classic.bioassay} | posteriordb.TEN
 
 
 def measure(name: str) -> dict[str, float]:
     start = time.perf_counter()
-    model = posteriordb.TEN[name]()
+    model = CASES[name]()
     jaxrs.sample(jax.random.key(0), model)
     cold = time.perf_counter() - start
     envelope = jaxrs.fit_envelope(jax.random.key(1), model)

@@ -6,7 +6,7 @@
     python -m benchmarks.speed --multilevel     hierarchies, warm and cold
     python -m benchmarks.speed --solvers        a differential equation, by odeint and diffrax
     python -m benchmarks.speed kidiq radon      any of them by name
-    python -m benchmarks.speed --against HEAD~9 the ten, beside that commit of jaxrs
+    python -m benchmarks.speed --against HEAD~9 the quickstart and the ten, beside that commit
 
 Each sampler and posterior runs in a fresh process, one after another.
 """
@@ -263,6 +263,6 @@ if __name__ == "__main__":
         main(rest or list(scientific.SOLVED), compare_solved)
     elif first == "--against":
         with against.beside(rest[0]) as measure:
-            main(rest[1:] or list(posteriordb.TEN), measure)
+            main(rest[1:] or list(against.CASES), measure)
     else:
         main(list({"--hard": HARD, "--numpyro": SINGLE_LEVEL}.get(first, [first, *rest])))
