@@ -27,7 +27,7 @@ def _is_one(atom: Any) -> bool:
 
 
 def _name(equation: Any) -> str:
-    if equation is None or equation.outvars[0].aval.dtype != np.float64:
+    if equation is None or [x.aval.dtype for x in equation.outvars] != [np.float64]:
         return ""
     if equation.primitive.name == "custom_jvp_call":
         info = called_jaxpr(equation).jaxpr.debug_info

@@ -18,8 +18,12 @@ _NEEDLESS_REWRITES = (
     "fusion inplace BlasOpt cxx_only jax_shape_parameter_as_tuple "
     "jax_blockwise_unbatched_scalar_inputs".split()
 )
-# They put a mask along the last axes, where it belongs on the first.
-_WRONG_REWRITES = ("jax_boolean_indexing_set_or_inc", "jax_boolean_indexing_sum")
+_WRONG_REWRITES = (
+    # These two put a mask along the last axes, where it belongs on the first.
+    "jax_boolean_indexing_set_or_inc",
+    "jax_boolean_indexing_sum",
+    "local_replace_AdvancedSubtensor",  # it fails on an index that is a scalar
+)
 
 
 @contextmanager
@@ -213,10 +217,7 @@ class Graphs:
 
         names = [name for name in self.outputs if name[0] not in ("own", "transformed", "new")]
         graph = copied([self.outputs[name] for name in names])
-        try:
-            JAX.excluding(*_NEEDLESS_REWRITES, *_WRONG_REWRITES).optimizer.rewrite(graph)
-        except AssertionError:  # one of PyTensor's rewrites has met a case that it did not foresee
-            return {name: self.outputs[name] for name in names}
+        JAX.excluding(*_NEEDLESS_REWRITES, *_WRONG_REWRITES).optimizer.rewrite(graph)
         return dict(zip(names, graph.outputs, strict=True))
 
 
