@@ -5,10 +5,13 @@ ratio is under the bound and near it, which shows that it would have caught a bo
 test_audits.py shows that they can fail.
 """
 
+import functools
+
 import jax
 import numpy as np
 from scipy import optimize, special
 
+from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.streams import Stream
 
 
@@ -39,7 +42,7 @@ def proposals(envelope, count):
 def highest_ratio_by_scipy(envelope, starts):
     """From the best proposals, and from starts up to 30 posterior sds away."""
     layout, rng = envelope._model._layout, np.random.default_rng(0)
-    params, weights = proposals(envelope, 8192)
+    params, weights = proposals(envelope, 2**15)
     with jax.enable_x64(), np.errstate(all="ignore"):
         points = np.asarray(jax.jit(jax.vmap(layout.unconstrain))(params))
         weights = weights * np.isfinite(points).all(axis=1)
@@ -47,16 +50,16 @@ def highest_ratio_by_scipy(envelope, starts):
         mean = np.average(points, axis=0, weights=weights)
         factor = np.linalg.cholesky(np.atleast_2d(np.cov(points.T, aweights=weights)))
 
-        @jax.jit
+        @functools.partial(Program, use=Use.BRIEF)
         @jax.value_and_grad
         def loss(whitened):
             return -envelope.log_ratio(layout.constrain(mean + factor @ whitened)[0])
 
         def finite_loss(whitened):
-            value, gradient = map(np.asarray, loss(whitened))
+            value, gradient = loss(whitened)
             return (value, np.nan_to_num(gradient)) if np.isfinite(value) else (1e300, 0 * whitened)
 
-        best = np.linalg.solve(factor, (points[np.argsort(-weights)[:3]] - mean).T).T
+        best = np.linalg.solve(factor, (points[np.argsort(-weights)[:12]] - mean).T).T
         scales = np.resize([1, 2, 3, 5, 10, 30], starts)[:, None]
         options = {"jac": True, "method": "L-BFGS-B", "options": {"maxiter": 300}}
         return max(
@@ -73,7 +76,7 @@ def assert_bound_holds_group_by_group(envelope, name, within=1.0):
     effects = params[name] + rng.normal(size=params[name].shape) * np.geomspace(0.01, 3, 8)[:, None]
     steps, last, highest = np.full(effects.shape, 0.1), 0 * effects, -np.inf
     with jax.enable_x64():
-        both = jax.jit(jax.vmap(jax.value_and_grad(envelope.log_ratio)))
+        both = Program(jax.vmap(jax.value_and_grad(envelope.log_ratio)), Use.BRIEF)
         for _ in range(40):
             values, slopes = both(params | {name: effects})
             signs, highest = np.sign(slopes[name]), max(highest, float(values.max()))

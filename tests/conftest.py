@@ -20,11 +20,23 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 threadpool_limits(1, "blas")  # idle threads spin, which makes SciPy's audits several times slower
 
 
-@pytest.hookimpl(tryfirst=True)
+# The files that take longest. They are dealt first, so that the workers finish together.
+LONGEST = """test_multilevel test_posteriordb test_rugged test_certified test_numpyro_posteriors
+    test_examples test_distributions test_calibration test_scientific_code test_devices
+    test_user_cover test_operations test_programs test_hierarchy test_hostile_models test_team
+    test_interpreter test_modes test_bambi test_against_nuts test_translation""".split()
+
+
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
-    for item in items:
-        if "pymc" in item.nodeid or "bambi" in item.nodeid:
-            item.add_marker("pymc")
+    yield
+    items.sort(key=lambda item: [*LONGEST, item.path.stem].index(item.path.stem))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def without_earlier_programs():
+    """They add up to gigabytes, and make each later test slower."""
+    jax.clear_caches()
 
 
 def needs(folder):

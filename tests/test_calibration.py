@@ -16,12 +16,6 @@ from jaxrs.sampling.verdicts import Judge
 from models import classic, simulated
 
 pytestmark = pytest.mark.slow
-ALONE = (
-    simulated.logistic_regression,
-    simulated.student_t_regression,
-    simulated.growth_curve,
-    simulated.binomial_hierarchy,
-)
 DRAWS = 4000
 
 
@@ -52,9 +46,9 @@ def scored(rows, lp, truth, cover, stream):
     return score(np.column_stack([rows, lp]), truth, cut, weighing.lp, weighing.log_ratios)
 
 
-@pytest.mark.parametrize("index", range(len(ALONE)), ids=lambda index: ALONE[index].__name__)
-def test_single_fits_are_calibrated(index):
-    (base, simulate), scores, controls = ALONE[index](), [], []
+@pytest.mark.parametrize(("index", "build"), [(2, simulated.growth_curve)])
+def test_single_fits_are_calibrated(index, build):
+    (base, simulate), scores, controls = build(), [], []
     for seed in range(100):
         truth, data = simulate(np.random.default_rng([index, seed]))
         model, key = base.with_data(data), jax.random.key(seed)

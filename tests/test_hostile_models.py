@@ -221,8 +221,7 @@ def test_many_observations(count):
 
 
 @pytest.mark.lengthy
-@pytest.mark.parametrize("count", [8, pytest.param(200, marks=pytest.mark.slow)])
-def test_many_data_sets_compile_once(count, caplog):
+def test_many_data_sets_compile_once(caplog, count=8):
     model, rng, scores = classic.normal_mean(np.zeros(10)), np.random.default_rng(0), []
     jaxrs.draw(KEY, model, 1000)
     keys = list(jax.random.split(KEY, count))

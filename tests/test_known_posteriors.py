@@ -10,6 +10,8 @@ from models import classic
 from models.textbook import target
 from tests.checks import KEY, assert_evidence, assert_follows, assert_moments
 
+pytestmark = pytest.mark.versions
+
 
 def test_bioassay(bioassay_envelope):
     idata = jaxrs.sample(KEY, bioassay_envelope, draws=50_000)

@@ -7,6 +7,8 @@ import jaxrs
 from models import textbook
 from tests.checks import KEY
 
+pytestmark = pytest.mark.versions
+
 
 @pytest.fixture(autouse=True)
 def close_figures():

@@ -15,6 +15,8 @@ from jaxrs.runtime.host import host_numerics
 from models import classic, hard, latent_classes
 from tests.checks import KEY
 
+pytestmark = pytest.mark.versions
+
 
 @pytest.fixture
 def wide_results_take_a_minute(monkeypatch):

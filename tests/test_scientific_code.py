@@ -87,6 +87,7 @@ MARKS = {"long loop": slow, "bisection": slow, "endless far out": lengthy, "root
 
 @pytest.mark.lengthy
 @pytest.mark.parametrize("name", [pytest.param(x, marks=MARKS.get(x, ())) for x in NORMALS])
+@pytest.mark.versions
 def test_any_function_that_jax_can_run(name):
     for idata in on_three_keys(target(NORMALS[name])):
         assert_follows(idata.posterior["x"], stats.norm.cdf)
@@ -100,6 +101,7 @@ def test_a_loop_that_never_ends_beside_the_mass_is_an_error():
         jaxrs.sample(KEY, model)
 
 
+@pytest.mark.versions
 def test_an_exception_in_a_callback_keeps_its_cause():
     with pytest.raises(jaxrs.ModelError, match="A callback, given .*KeyError") as caught:
         jaxrs.sample(KEY, target(lambda x: on_the_host(lambda x: {}["lost"], x)))

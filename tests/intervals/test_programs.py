@@ -19,8 +19,6 @@ from jaxrs.intervals.decompositions import DECOMPOSITIONS
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.jaxprs import equations
 
-pytestmark = pytest.mark.xdist_group("programs")
-
 BOXES, POINTS = 16, 24
 TYPES = {"f": np.float64, "i": np.int64, "u": np.uint8, "b": np.bool_}
 ODD = np.array([np.nan, np.inf, -np.inf])
@@ -206,7 +204,7 @@ def first_escape(seed, names, length=40):
 
 
 @pytest.mark.slow
-@settings(max_examples=1500)
+@settings(max_examples=300)
 @given(seed=st.integers(0, 2**32))
 def test_every_enclosure_of_a_random_program_holds(seed):
     assert first_escape(seed, list(STEPS)) is None
@@ -226,6 +224,7 @@ def test_a_boolean_of_any_range_would_be_noticed(monkeypatch):
     assert any(first_escape(seed, LOGIC) for seed in range(40))
 
 
+@pytest.mark.versions
 def test_the_steps_use_every_operation_that_has_a_rule():
     used = {step.primitive.name for name in STEPS for step, _ in equations(traced(name).jaxpr)}
     tables = ("_POINTWISE", "_BOOLEAN", "_STEPS", "_MOVES", "_INDEXED")

@@ -44,6 +44,7 @@ def assert_conjugate(idata, y, lengths=ROWS):
     assert (np.abs(found["log_evidence"] - known) < (Z + 0.5) * found["log_evidence_se"]).all()
 
 
+@pytest.mark.versions
 def test_each_data_set_has_its_own_posterior_and_evidence(model, tmp_path):
     names = [f"star {i}" for i in range(len(Y))]
     idata = jaxrs.sample_many(

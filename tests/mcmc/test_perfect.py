@@ -40,6 +40,7 @@ def assert_stationary(idata):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.versions
 def test_every_step_has_the_posteriors_law(skewed, kernel):
     idata = jaxrs.sample_mcmc(KEY, skewed, draws=11, chains=2000, kernel=kernel)
     assert_stationary(idata)

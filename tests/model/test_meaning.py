@@ -17,6 +17,7 @@ import jaxrs
 from jaxrs import Model, from_numpyro, real
 from tests.checks import KEY, assert_moments
 
+pytestmark = pytest.mark.versions
 ARMS = {"placebo": np.zeros(4), "drug": np.full(4, 5.0)}
 Y = np.array([1.0, 3, 2, 5, 4, 7, 6, 9])
 

@@ -139,6 +139,7 @@ REFUSED = set(
 )
 
 
+@pytest.mark.versions
 def test_no_distribution_is_new_to_this_file():
     exported = {name for name in dir(dist) if name[0].isupper() and callable(getattr(dist, name))}
     assert exported - {"Distribution"} <= set(BUILDERS)

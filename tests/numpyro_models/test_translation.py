@@ -15,6 +15,7 @@ import jaxrs
 from models.in_numpyro import DOSES, SCHOOLS, bioassay, schools
 from tests.checks import KEY, assert_evidence, assert_follows, assert_mean, assert_moments
 
+pytestmark = pytest.mark.versions
 sample = numpyro.sample
 
 

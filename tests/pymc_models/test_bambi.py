@@ -108,6 +108,7 @@ def test_the_same_draws_are_reported_as_fit_reports_them(name, monkeypatch):
 
 @pytest.mark.lengthy
 @pytest.mark.parametrize("sample", [jaxrs.sample, jaxrs.sample_mcmc])
+@pytest.mark.versions
 def test_bambi_and_arviz_read_the_result(sample):
     """Under flat priors and a known sigma, the coefficients are normal about least squares."""
     flat = {"Intercept": bmb.Prior("Flat"), "x": bmb.Prior("Flat"), "sigma": 0.5}
@@ -155,6 +156,7 @@ def test_the_pigs_weigh_what_they_weigh(needs_mixed):
     np.testing.assert_allclose(predicted, pig["Weight"], atol=6)
 
 
+@pytest.mark.versions
 def test_from_pymc_warns_of_centred_predictors_and_of_no_others():
     centred, plain = MODELS["gaussian"](), MODELS["not centred"]()
     centred.build()

@@ -121,6 +121,7 @@ ELSEWHERE = set(
 )
 
 
+@pytest.mark.versions
 def test_no_distribution_is_new_to_this_file():
     assert set(pm.distributions.__all__) <= set(ARGUMENTS) | ELSEWHERE
 

@@ -14,7 +14,7 @@ from models import in_pymc
 from tests.checks import KEY, assert_follows
 from tests.pymc_models.results import assert_same_groups, groups
 
-pytestmark = pytest.mark.usefixtures("pymc_in_python")
+pytestmark = [pytest.mark.versions, pytest.mark.usefixtures("pymc_in_python")]
 Y = np.linspace(4, 6, 50)
 
 

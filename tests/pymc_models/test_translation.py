@@ -101,6 +101,8 @@ def test_the_users_settings_stay_as_they_were():
 import os, sys, jax, jaxrs
 assert not {"pymc", "numpyro"} & set(sys.modules)
 import pymc as pm, pytensor
+
+pytestmark = pytest.mark.versions
 def settings():
     return jax.config.jax_enable_x64, dict(os.environ), pytensor.config.cxx, pytensor.config.mode
 before = settings()

@@ -30,6 +30,7 @@ def test_occupancy():
 
 
 @pytest.mark.lengthy
+@pytest.mark.versions
 def test_a_mixture_and_that_wrong_chances_would_show():
     labels, chances = known_classes.assert_mixture_is_right(latent_classes.mixture_in_numpyro())
     with pytest.raises(AssertionError):

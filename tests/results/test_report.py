@@ -9,6 +9,8 @@ from scipy import stats
 import jaxrs
 from tests.checks import KEY
 
+pytestmark = pytest.mark.versions
+
 
 @pytest.fixture(scope="module")
 def idata():

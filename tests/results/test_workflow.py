@@ -10,6 +10,7 @@ from scipy import stats
 import jaxrs
 from tests.checks import KEY, assert_follows
 
+pytestmark = pytest.mark.versions
 Y = np.random.default_rng(0).normal(1, 1, 30)
 CITIES = [f"city {i}" for i in range(30)]
 

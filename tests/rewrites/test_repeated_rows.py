@@ -11,6 +11,7 @@ from jaxrs.rewrites import repeated_rows
 from jaxrs.rewrites.repeated_rows import with_rows_merged
 from tests.checks import KEY, assert_evidence, assert_follows
 
+pytestmark = pytest.mark.versions
 RNG = np.random.default_rng(0)
 DATA = {"X": RNG.integers(2, size=(200, 3)) * 1.0, "y": RNG.integers(3, size=200)}
 WEIGHTS = RNG.random(200)

@@ -12,8 +12,6 @@ import pytest
 from tests.checks import KEY
 from tests.sampling.team_member import many_outcome, shared_outcomes
 
-pytestmark = pytest.mark.xdist_group("team")
-
 
 def run_two(module, *middle):
     """The exit code and the output of each."""

@@ -6,6 +6,7 @@ from jaxrs.search.ascent import climb
 from jaxrs.search.polish import polish
 from jaxrs.search.types import Frame
 
+pytestmark = pytest.mark.versions
 UNIT = Frame(np.zeros(2), np.eye(2))
 STARTS = np.random.default_rng(0).normal(size=(100, 2)) * np.geomspace(1, 100, 100)[:, None]
 

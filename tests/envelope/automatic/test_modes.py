@@ -67,7 +67,7 @@ def test_both_labellings_of_a_mixture_come_equally_often():
 
 
 @pytest.mark.slow
-def test_the_bound_holds_where_a_component_collapses_on_an_observation():
+def test_the_bound_holds_where_a_component_collapses_on_an_observation(keys=4):
     """Each observation has a needle of no mass, which is neither improper nor easy to find."""
     model = hard.unordered_mixture()
     needles = [
@@ -77,7 +77,7 @@ def test_the_bound_holds_where_a_component_collapses_on_an_observation():
         for order in (1, -1)
     ]
     params = dict(zip(model.params, map(np.array, zip(*needles, strict=True)), strict=True))
-    for seed in range(12):
+    for seed in range(keys):
         envelope = jaxrs.fit_envelope(jax.random.key(seed), model, draws=4000)
         assert envelope.acceptance >= 0.3
         with jax.enable_x64():

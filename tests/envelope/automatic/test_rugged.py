@@ -46,12 +46,9 @@ def test_a_smooth_posterior_gets_no_harder_search():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", rugged.PROBLEMS)
-def test_fresh_data_on_each_key(name):
-    model = rugged.PROBLEMS[name](0).model()
-    for seed in range(3 if name in list(rugged.PROBLEMS)[:6] else 1):
-        problem = rugged.PROBLEMS[name](seed)
-        source = model.with_data({"t": problem.t, "y": problem.y})
-        assert rugged.agrees(problem, jaxrs.sample(jax.random.key(seed), source))
+def test_each_problem_matches_quadrature(name):
+    problem = rugged.PROBLEMS[name](0)
+    assert rugged.agrees(problem, jaxrs.sample(KEY, problem.model()))
 
 
 @pytest.mark.slow

@@ -1,0 +1,41 @@
+"""Longer runs of some tests: more models, keys and programs. They take about a quarter of an hour.
+
+pytest benchmarks/sweeps.py
+"""
+
+import pytest
+
+from models import simulated
+from tests import test_calibration, test_hostile_models
+from tests.envelope.automatic import test_modes, test_multilevel
+from tests.intervals import test_programs
+
+
+@pytest.mark.parametrize(("name", "acceptance"), [("chimps_noncentred", 0.1), ("islands", 0.01)])
+def test_textbook_models(name, acceptance):
+    test_multilevel.test_textbook_models_match_their_references(name, acceptance)
+
+
+@pytest.mark.parametrize(
+    ("index", "build"),
+    [
+        (0, simulated.logistic_regression),
+        (1, simulated.student_t_regression),
+        (3, simulated.binomial_hierarchy),
+    ],
+)
+def test_calibration_of_single_fits(index, build):
+    test_calibration.test_single_fits_are_calibrated(index, build)
+
+
+def test_collapsed_components():
+    test_modes.test_the_bound_holds_where_a_component_collapses_on_an_observation(keys=12)
+
+
+def test_many_data_sets(caplog):
+    test_hostile_models.test_many_data_sets_compile_once(caplog, count=200)
+
+
+def test_random_programs():
+    steps = list(test_programs.STEPS)
+    assert not any(test_programs.first_escape(seed, steps) for seed in range(1500))
