@@ -1,10 +1,13 @@
 """Warm and cold speed beside an earlier commit, for `python -m benchmarks.speed --against`.
 
-Run as a script, this file measures whichever jaxrs is first on the path.
+A machine's speed drifts, so the two commits take many turns, and each figure is the median ratio
+of neighbouring turns. Run as a script, this file measures whichever jaxrs is first on the path.
 """
 
-import json
+import functools
+import multiprocessing
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -20,44 +23,74 @@ import jaxrs
 from models import classic, posteriordb
 
 ROOT = Path(__file__).parents[1]
-TURNS = 2
+COLD_TURNS, WARM_TURNS, WARM_SECONDS = 5, 15, 0.2
 CASES = {"quickstart": classic.bioassay} | posteriordb.TEN
 
 
-def measure(name: str) -> dict[str, float]:
+def seconds_of(call: Callable[[], object]) -> float:
     start = time.perf_counter()
-    model = CASES[name]()
-    jaxrs.sample(jax.random.key(0), model)
-    cold = time.perf_counter() - start
-    envelope = jaxrs.fit_envelope(jax.random.key(1), model)
+    call()
+    return time.perf_counter() - start
+
+
+def first_call(name: str, seed: int) -> float:
+    return seconds_of(lambda: jaxrs.sample(jax.random.key(seed), CASES[name]()))
+
+
+def serve(name: str) -> None:
+    """Answer each line of the input: "cold", which comes first, "acceptance", or a count to draw."""
+
+    @functools.cache
+    def envelope() -> jaxrs.Envelope:
+        return jaxrs.fit_envelope(jax.random.key(1), CASES[name]())
 
     def rate(count: int) -> float:
-        start = time.perf_counter()
-        jaxrs.draw(jax.random.key(2), envelope, count)
-        return count / (time.perf_counter() - start)
+        return count / seconds_of(
+            functools.partial(jaxrs.draw, jax.random.key(2), envelope(), count)
+        )
 
-    count = int(rate(int(rate(2000) / 5)) * 0.4)
-    warm = max(rate(count) for _ in range(3))
-    return {"cold": cold, "warm": warm, "acceptance": envelope.acceptance}
+    for turn, request in enumerate(sys.stdin):
+        if request == "cold\n":
+            # JAX has not started yet, so a fork is as cold as a new process.
+            with multiprocessing.get_context("fork").Pool(1) as pool:
+                print(pool.apply(first_call, (name, turn)), flush=True)
+        else:
+            print(
+                envelope().acceptance if request == "acceptance\n" else rate(int(request)),
+                flush=True,
+            )
 
 
-def in_fresh_process(name: str, root: Path | str) -> dict[str, float]:
+def start_server(name: str, root: Path | str) -> subprocess.Popen:
     paths = {"PYTHONPATH": str(root), "JAXRS_POSTERIORDB": str(posteriordb.FOLDER)}
-    command = [sys.executable, "-P", __file__, name]
-    return json.loads(subprocess.check_output(command, env=os.environ | paths, timeout=900))
+    command, pipe = [sys.executable, "-P", __file__, name], subprocess.PIPE
+    return subprocess.Popen(command, env=os.environ | paths, stdin=pipe, stdout=pipe, text=True)
+
+
+def ask(server: subprocess.Popen, request: str) -> float:
+    print(request, file=server.stdin, flush=True)
+    return float(server.stdout.readline())
 
 
 @contextmanager
 def beside(commit: str) -> Iterator[Callable[[str], dict[str, float]]]:
     def compare(name: str) -> dict[str, float]:
-        runs = [in_fresh_process(name, root) for root in (folder, ROOT) * TURNS]
-        then, now = ({key: [run[key] for run in runs[i::2]] for key in runs[0]} for i in (0, 1))
-        return {
-            "acceptance then": then["acceptance"][0],
-            "acceptance now": now["acceptance"][0],
-            "warm, now ÷ then": max(now["warm"]) / max(then["warm"]),
-            "cold, now ÷ then": min(now["cold"]) / min(then["cold"]),
-        }
+        with start_server(name, folder) as then, start_server(name, ROOT) as now:
+
+            def ratio(request: str, turns: int) -> float:
+                orders = ([then, now][:: (-1) ** turn] for turn in range(turns))
+                answers = [{server: ask(server, request) for server in order} for order in orders]
+                return statistics.median(pair[now] / pair[then] for pair in answers)
+
+            cold, count = ratio("cold", COLD_TURNS), 2000
+            for _ in range(3):
+                count = int(max(ask(server, str(count)) for server in (then, now)) * WARM_SECONDS)
+            return {
+                "cold, now ÷ then": cold,
+                "warm, now ÷ then": ratio(str(count), WARM_TURNS),
+                "acceptance then": ask(then, "acceptance"),
+                "acceptance now": ask(now, "acceptance"),
+            }
 
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
@@ -66,4 +99,4 @@ def beside(commit: str) -> Iterator[Callable[[str], dict[str, float]]]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(sys.argv[1])))
+    serve(sys.argv[1])

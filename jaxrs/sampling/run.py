@@ -45,7 +45,6 @@ class Run:
         self.tally = Tally()
         self._discarded = 0  # proposals made under covers that have been refitted
         self._finished: Outcome | None = None
-        self._mass_beyond_edges = 0.0
         self._start(bound.latest)
 
     def _start(self, cover: Cover) -> None:
@@ -85,8 +84,7 @@ class Run:
             while self.cover.ratio is judge.cover.ratio:
                 judge.cover = self.cover
                 if self._consumed >= self._plan(budget):
-                    self._judge_edges()
-                    self._finished = self._outcome(self.wanted)
+                    self._finished = self._with_edges_judged(self._outcome(self.wanted))
                     return
                 self._consume(pipeline.peek(self._planned))
                 pipeline.advance()
@@ -149,11 +147,12 @@ class Run:
         if len(undefined) and (frame.radii(undefined) < self._met.radius).any():
             self._met = self._met.merge(self.cover.undefined.examine(undefined, frame))
 
-    def _judge_edges(self) -> None:
-        layout, rows = self.cover.ratio.target.layout, self.ledger.first(self.ledger.count).rows
-        self._mass_beyond_edges = mass_beyond_edges(layout, rows)
-        if self._mass_beyond_edges:
-            warn_of_edges(layout, rows, self._mass_beyond_edges)
+    def _with_edges_judged(self, outcome: Outcome) -> Outcome:
+        layout, rows = self.cover.ratio.target.layout, outcome.draws.rows
+        if share := mass_beyond_edges(layout, rows):
+            warn_of_edges(layout, rows, share)
+            outcome.attrs["mass_beyond_edges"] = share
+        return outcome
 
     def _adopt(self, cover: Cover) -> None:
         if cover is self.cover:
@@ -190,8 +189,6 @@ class Run:
             attrs |= {"log_evidence": tally.log_mean, "log_evidence_se": tally.log_mean_se}
         if self._met.depth < np.inf:
             attrs["undefined_depth"] = self._met.depth
-        if self._mass_beyond_edges:
-            attrs["mass_beyond_edges"] = self._mass_beyond_edges
         if self.cover.thoroughness is not None:
             attrs |= self.cover.thoroughness._asdict()
         if certificate := self.cover.certificate:
