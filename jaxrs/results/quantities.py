@@ -71,7 +71,8 @@ class Quantity:
     def at(self, rows: np.ndarray, stream: Stream, varying: Sequence[Any] = ()) -> list[np.ndarray]:
         """Its arrays, for as many rows as time allows. `varying` are a data set's own entries."""
         operands = (*varying, *self._operands[len(varying) :])
-        key_data, size = stream.key_data(), power_of_two(2**21 / self._cost.widest, 1, 1024)
+        widest = max(self._cost.widest, rows.shape[1])
+        key_data, size = stream.key_data(), power_of_two(2**18 / widest, 1, 1024)
 
         def call(batch: np.ndarray) -> list[np.ndarray]:
             with exclusive_if(self._cost.runs_alone):
