@@ -10,7 +10,7 @@ from jaxrs.runtime.deadline import OutOfTimeError, time_limit
 from jaxrs.runtime.host import host_numerics
 
 Result = TypeVar("Result")
-_GRACE = 0.5  # seconds for the draws in hand, once the call has been stopped
+_GRACE = 0.25  # seconds for the draws in hand, once the call has been stopped
 
 
 class Packaging(Generic[Result]):

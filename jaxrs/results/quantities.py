@@ -117,7 +117,9 @@ def with_gaps(array: np.ndarray, count: int) -> np.ndarray:
     """With rows of NaN added, up to `count`."""
     if len(array) == count:
         return array
-    whole = np.full((count, *array.shape[1:]), np.nan, np.result_type(array, np.float32))
+    is_small = array.dtype.kind in "iu" and np.abs(array).max(initial=0) < 2**24  # such as labels
+    dtype = np.float32 if is_small else np.result_type(array, np.float32)
+    whole = np.full((count, *array.shape[1:]), np.nan, dtype)
     whole[: len(array)] = array
     return whole
 
