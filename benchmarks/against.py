@@ -38,7 +38,7 @@ def first_call(name: str, seed: int) -> float:
 
 
 def serve(name: str) -> None:
-    """Answer each line of the input: "cold", which comes first, "acceptance", or a count to draw."""
+    """Answer each line: "cold", which must come first, "acceptance", or a count to draw."""
 
     @functools.cache
     def envelope() -> jaxrs.Envelope:

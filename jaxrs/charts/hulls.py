@@ -26,7 +26,7 @@ from jaxrs.model.density import Density
 TOP = -1.0
 _LINEAR_PART, _REACH = 2.0, 5.0  # of the sinh scale for groups that are not log-concave
 _DEAD = 30.0  # below the mode
-_PROBES, _EDGE = 96, 25.0
+_PROBES, _BISECTIONS, _EDGE = 192, 32, 25.0
 
 
 class Guess(NamedTuple):
@@ -152,18 +152,44 @@ class Hulls:
         log_jacobians = log_density - jnp.log(built.widths * self._stretched(places)[1])
         return slots.scatter(point, uniforms[:, None]), log_jacobians.sum()
 
-    def excess(self, point: jax.Array, shift: jax.Array, logarithmic: jax.Array) -> jax.Array:
-        """How far the groups rise above their hulls, added up: a search of each, near and far."""
+    def excess(
+        self, point: jax.Array, shift: jax.Array, logarithmic: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """How far each group rises above its hull, and at what value of its coordinate.
+
+        Each is probed near and far. A further mode may be too narrow for any probe to land on, but
+        the slopes around it point to it. So the highest turn on each side is found by bisection.
+        """
         built = self._built(point)
         even = 2 * (np.arange(_PROBES) + shift) / _PROBES - 1
-        places = jnp.concatenate([3 * even, 30 * even**3])
+        places = 30 * even * jnp.abs(even)
         places = _LINEAR_PART * jnp.sinh(places) if self.concave else places
 
-        def higher(highest: jax.Array, place: jax.Array) -> tuple[jax.Array, None]:
-            values = self._on_the_scale(built, place)[0]
-            above = values - built.pieces.heights(place + 0 * highest) - 1e-9 * jnp.abs(values)
+        def probed(place: jax.Array) -> tuple[jax.Array, jax.Array]:
+            values, slopes = self._on_the_scale(built, place)
+            above = values - built.pieces.heights(place + 0 * built.modes) - 1e-9 * jnp.abs(values)
             # Far along a log or a logit, the value has rounded onto the edge of its support.
             is_outside = logarithmic & (built.widths * jnp.abs(self._stretched(place)[0]) > _EDGE)
-            return jnp.fmax(highest, jnp.where((above < np.inf) & ~is_outside, above, 0.0)), None
+            return jnp.where((above < np.inf) & ~is_outside, above, -np.inf), slopes
 
-        return jax.lax.scan(higher, jnp.zeros(len(built.modes)), places)[0].sum()
+        def bisected(ends: Any, _: None) -> tuple[Any, tuple[jax.Array, jax.Array]]:
+            middle = (ends[0] + ends[1]) / 2
+            above, slopes = jax.lax.map(probed, middle)
+            halves = jnp.where(slopes > 0, middle, ends[0]), jnp.where(slopes > 0, ends[1], middle)
+            return halves, (above, middle)
+
+        above, slopes = jax.lax.map(probed, places)
+        is_turn = (slopes[:-1] > 0) & (slopes[1:] < 0)
+        sides = jnp.stack([places[1:] < -1, places[:-1] > 1])[:, :, None]
+        turns = jnp.where(is_turn & sides, jnp.maximum(above[:-1], above[1:]), -np.inf).argmax(1)
+        _, further = jax.lax.scan(bisected, (places[turns], places[turns + 1]), length=_BISECTIONS)
+        above, places = (
+            jnp.concatenate([first, *later.swapaxes(0, 1)])
+            for first, later in zip(
+                (above, places[:, None] + 0 * built.modes), further, strict=True
+            )
+        )
+        worst = jnp.take_along_axis(places, above.argmax(axis=0)[None], axis=0)[0]
+        return jnp.maximum(above.max(axis=0), 0), built.modes + built.widths * self._stretched(
+            worst
+        )[0]

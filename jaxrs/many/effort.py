@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+from jaxrs.many.tiles import LANES, POINTS
+from jaxrs.search.multistart import Budget
+
 MAX_DIMENSION = 16
 MARGIN = 0.1  # wider than the single fit's, since the search is shorter and proposals cost little
 FARTHEST_TOP = 100.0  # in posterior scales
-MODE_STEPS, RATIO_STEPS, SECTION_STEPS = (24, 80), 20, 8
-MOST_REFINEMENTS, MOST_WAVES = 5, 5
+RATIO_STEPS, SECTION_STEPS, MOST_WAVES = 20, 8, 5
 TRAINING_STEPS, TRAINED_ON, LEARNING_RATE = 20, 256, 0.1
 _COST_OF_A_ROUND, _HOPE = 6000, 0.6  # in proposals; and the acceptance that rounds may bring
 
@@ -24,6 +26,11 @@ class Effort(NamedTuple):
         repaid = _HOPE / (1 + _HOPE * _COST_OF_A_ROUND * self.size * 2**round_ / draws)
         # Training also draws the top of the ratio in from the tails, where it is hardest to find.
         return max(repaid, 0.25 * 0.6**round_, self.least_acceptance)
+
+
+def mode_budget(work: Effort) -> Budget:
+    points = work.size * POINTS
+    return Budget(work.size * LANES, steps=(24, 40), on_a_line=points, images=points, modes=6)
 
 
 EFFORTS = Effort(1, 1, 4, 0.08), Effort(4, 4, 8, 0.02)

@@ -6,13 +6,14 @@ import numpy as np
 
 from jaxrs.envelope.automatic.tightening import generous
 from jaxrs.many import effort
+from jaxrs.many.effort import Effort
 from jaxrs.many.mixtures import Mixtures, mixture_programs
 from jaxrs.many.surfaces import Surfaces
-from jaxrs.many.survey import Survey, picked
+from jaxrs.many.survey import Survey
 from jaxrs.many.tiles import LANES, POINTS, in_tiles, put, take
 from jaxrs.search import probes
 from jaxrs.search.ridges import sections
-from jaxrs.search.types import Frame, comparable
+from jaxrs.search.types import Frame, comparable, picked
 from jaxrs.surface.walls import NEGLIGIBLE, frontiers
 
 _SAMPLE, _INFLATED, _FAR, _KEPT = 256, 256, 128, 128  # points in a round
@@ -37,19 +38,20 @@ class Fits:
     summits: np.ndarray  # where those are
     log_means: np.ndarray
     size: int
+    has_several_modes: bool  # whether any may have
     undefined: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # with owners
 
     @classmethod
     def begun(
-        cls, surfaces: Surfaces, keys: np.ndarray, survey: Survey, mixtures: Mixtures, size: int
+        cls, surfaces: Surfaces, keys: np.ndarray, survey: Survey, mixtures: Mixtures, work: Effort
     ) -> "Fits":
-        count, dimension = len(keys), surfaces.layout.dimension
+        count, dimension, size = len(keys), surfaces.layout.dimension, work.size
         points = np.zeros((count, size * (_KEPT + _SAMPLE + _INFLATED + _FAR), dimension))
         heights, ratios = np.full((2, *points.shape[:2]), -np.inf)
-        floors, tops, log_means = survey.heights - dimension - 2, *np.zeros((2, count))
+        floors, tops, log_means = survey.modes.heights[:, 0] - dimension - 2, *np.zeros((2, count))
         fits = cls(
             *(surfaces, keys, survey.frames, mixtures, floors, points, heights, ratios, tops),
-            *(survey.frames.centre.copy(), log_means, size),
+            *(survey.frames.centre.copy(), log_means, size, work.most_modes > 1),
         )
         lanes, everyone = survey.peaks.shape[1], np.arange(count)
         points[:, :lanes], heights[:, :lanes] = survey.peaks, surfaces.values(survey.peaks)
@@ -102,7 +104,10 @@ class Fits:
         drawn = self.propose(np.repeat(which, tiles), np.tile(np.arange(tiles), count), purpose)[0]
         drawn = drawn.reshape(count, tiles * POINTS, -1)
         factors = rng.uniform(1.1, 2.5, (self.size * _INFLATED, 1))
-        inflated = frames.centre + (drawn[:, sample:] - frames.centre) * factors
+        centres = frames.centre
+        if self.has_several_modes:
+            centres = take(self.mixtures, which).nearest(drawn[:, sample:])[0]
+        inflated = centres + (drawn[:, sample:] - centres) * factors
         far = probes.far_probes(rng, frames, self.size * _FAR)
         fresh = np.concatenate([drawn[:, :sample], inflated, far], axis=1)
         points = np.concatenate([self.points[which, :kept], fresh], axis=1)

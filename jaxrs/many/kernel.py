@@ -6,9 +6,8 @@ import numpy as np
 
 from jaxrs.many.effort import MARGIN
 from jaxrs.many.fits import Fits, log_sums
-from jaxrs.many.survey import picked
 from jaxrs.many.tiles import POINTS
-from jaxrs.search.types import comparable
+from jaxrs.search.types import comparable, picked
 
 _MOST_TILES = 2**11  # at once
 _MOST_EACH = 2**9

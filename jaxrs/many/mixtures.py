@@ -17,7 +17,7 @@ from jaxrs.runtime.compilation import Use
 from jaxrs.runtime.sizes import power_of_two
 from jaxrs.runtime.streams import block_uniforms
 from jaxrs.search.probes import unit_vectors
-from jaxrs.search.types import Frame
+from jaxrs.search.types import Frame, picked
 
 COMPONENTS = 4
 _WIDE_SHARE, _LEAST_SHARE = 0.01, 0.02
@@ -44,6 +44,7 @@ class Mixtures(NamedTuple):
     def on_modes(cls, frames: Frame, shares: np.ndarray, rng: np.random.Generator) -> "Mixtures":
         """A frame and a share for each component of each data set. Frames may repeat."""
         dimension = frames.centre.shape[-1]
+        between = np.ptp(frames.centre[:, :, 0], axis=1)  # the wide component reaches every mode
         # Identical components would get identical gradients and never part.
         nudges = unit_vectors(rng, COMPONENTS, dimension) * np.array([[0], [0.3], [0.3], [0]])
         frames = Frame(frames.place(nudges[:, None]), frames.basis * 1.1)
@@ -52,12 +53,18 @@ class Mixtures(NamedTuple):
         return cls(
             *(shares / shares.sum(axis=1, keepdims=True), frames.centre[:, :, 0], frames.basis),
             *(frames.whitener(), np.linalg.slogdet(frames.basis)[1]),
-            *(frames.centre[:, 0, 0].copy(), frames.spreads()[:, 0, 0]),
+            *(frames.centre[:, 0, 0].copy(), np.maximum(frames.spreads()[:, 0, 0], between)),
         )
 
     @classmethod
     def of(cls, mixture: Mixture) -> "Mixtures":
         return cls(*(getattr(mixture, name) for name in cls._fields))
+
+    def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each data set's points, the nearest component's centre, and the whitened distance."""
+        whitened = (points[:, None] - self.locations[:, :, None]) @ self.inverses.mT
+        squares = np.einsum("nkmd,nkmd->nkm", whitened, whitened)
+        return picked(self.locations, squares.argmin(axis=1)), np.sqrt(squares.min(axis=1))
 
     def one(self) -> Mixture:
         """Once the leading axis is gone."""

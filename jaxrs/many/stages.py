@@ -1,6 +1,7 @@
 """A chunk of data sets through the stages. What it cannot finish is left for the single fit."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,10 +14,12 @@ from jaxrs.many.fits import Fits
 from jaxrs.many.kernel import Draws, drawn
 from jaxrs.many.mixtures import Mixtures, any_mixture, mixture_programs
 from jaxrs.many.surfaces import Surfaces
-from jaxrs.many.survey import count_heavy, first_mixtures, picked, surveyed
+from jaxrs.many.survey import first_mixtures, surveyed
 from jaxrs.many.tiles import LANES, POINTS, take
 from jaxrs.runtime.streams import Stream
 from jaxrs.search import probes
+from jaxrs.search.laplace import Status
+from jaxrs.search.types import picked
 
 _LOGGER = logging.getLogger("jaxrs")
 
@@ -53,6 +56,7 @@ def rehearsals(surfaces: Surfaces) -> list[Callable[[], Any]]:
         lambda: surfaces.gradients(points[:, 0]),
         lambda: programs.propose(devices, words[:, 0], (mixtures, words), own, np.int32(0)),
         lambda: surfaces.is_lost(points[:, 0]),
+        lambda: surfaces.log_priors(np.ones((1, surfaces.layout.size))),
         lambda: programs.score(devices, points[:, :POINTS], mixtures, own, None),
         lambda: programs.train(devices, (points, points[:, :, 0]), mixtures, own, schedule),
     ]
@@ -69,17 +73,16 @@ def _attempted(
     """With the first of `efforts`. Then again, on a safer density or with the next."""
     work, density, stream = efforts[0], surfaces.density, order.stream.child(attempt)
     survey = surveyed(surfaces, hints, work, stream.child("survey").generator())
-    is_lost, is_false = survey.is_lost.copy(), survey.has_false_gradients & ~survey.is_lost
-    is_open = survey.is_settled & ~(is_lost | is_false | survey.is_rugged)
-    hints = survey.peaks[:, :LANES].copy()
-    _LOGGER.debug(
-        "%d surveyed: %d unsettled, %d lost to rounding, %d with false gradients, %d rugged",
-        *map(np.sum, (is_open | True, ~survey.is_settled, is_lost, is_false, survey.is_rugged)),
+    is_open, is_lost, is_false = (
+        survey.status == status
+        for status in (Status.SETTLED, Status.LOST_TO_ROUNDING, Status.FALSE_GRADIENT)
     )
-    if len(plain := np.flatnonzero(is_open & (count_heavy(survey) <= work.most_modes))):
+    hints = survey.peaks[:, :LANES].copy()
+    _LOGGER.debug("surveyed: %s", Counter(Status(status).name for status in survey.status))
+    if len(plain := np.flatnonzero(is_open & (survey.heavy_count <= work.most_modes))):
         some, survey = surfaces.among(plain), take(survey, plain)
-        mixtures = first_mixtures(some, survey, stream.child("mixtures").generator())
-        fits = Fits.begun(some, order.keys[some.owners], survey, mixtures, work.size)
+        mixtures = first_mixtures(survey, stream.child("mixtures").generator())
+        fits = Fits.begun(some, order.keys[some.owners], survey, mixtures, work)
         is_open[plain], is_lost[plain] = yield from _rounds(fits, order, work, raises, attempt)
         worst = np.argsort(-fits.ratios, axis=1)[:, : 8 * LANES : 8]
         hints[plain] = picked(fits.points, worst)
@@ -145,5 +148,7 @@ def _searched(
         others = np.concatenate([fits.climb_ridges(which, rng), far], axis=1)
         is_settled = fits.wave(which, others, rng)
         settled, which = np.append(settled, which[is_settled]), which[~is_settled]
-    is_near = take(fits.frames, settled).radii(fits.summits[settled])[:, 0] < effort.FARTHEST_TOP
+    is_near = (
+        take(fits.mixtures, settled).nearest(fits.summits[settled])[1][:, 0] < effort.FARTHEST_TOP
+    )
     return np.sort(settled[hopeful(settled) & is_near])

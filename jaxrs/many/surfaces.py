@@ -18,7 +18,7 @@ from jaxrs.model.layout import Layout
 from jaxrs.model.rounding import is_lost
 from jaxrs.runtime.compilation import Use
 from jaxrs.runtime.devices import Devices
-from jaxrs.search.types import Frame
+from jaxrs.search.types import Frame, Peaks, unit_frames
 from jaxrs.surface.surface import posterior_surface
 
 
@@ -31,11 +31,16 @@ class _Programs:
         together = min(max(chunk // LANES, 1), 16)
         self.evaluate = Tiled(self._evaluated, max(chunk // POINTS, 1), block // POINTS)
         self.climb = Tiled(self._climbed, together, min(block // LANES, 128))
+        self.log_priors = Tiled(self._log_priors, 1, 128, Use.BRIEF)
         self.find_lost = Tiled(self._is_lost, 1, 64, Use.BRIEF)
 
     def _evaluated(self, accelerated: bool, tile: Any, shared: Any) -> Evaluation:
         function = self.batched.values_on((*tile[1], *shared), accelerated)
         return Evaluation(*map_in_chunks(function, tile[0], self.batched.sizes.chunk))
+
+    def _log_priors(self, _: bool, tile: Any, shared: Any) -> jax.Array:
+        definition, operands = self._definition, (*tile[1], *shared)
+        return jax.vmap(lambda row: definition.log_prior(row, operands))(tile[0])
 
     def _is_lost(self, _: bool, tile: Any, shared: Any) -> jax.Array:
         function = functools.partial(self._definition.log_density, operands=(*tile[1], *shared))
@@ -98,6 +103,24 @@ class Surfaces:
     def among(self, owners: np.ndarray) -> Self:
         return replace(self, owners=self.owners[owners])
 
+    @property
+    def by_differences(self) -> bool:
+        return self.programs.batched.by_differences
+
+    def measured_by(self, frames: Frame) -> Self:
+        """Each ascent's own basis sets its differences."""
+        return self
+
+    def data_arrays(self) -> list[np.ndarray]:
+        shared = self.density.numeric_arrays()[len(self.data) :]
+        return [x[self.owners] for x in self.data] + [x[None] for x in shared]
+
+    def log_priors(self, rows: np.ndarray) -> np.ndarray:
+        def call(tiles: np.ndarray, owners: np.ndarray) -> np.ndarray:
+            return self.programs.log_priors(self.devices, tiles, self.data, owners, self._shared)
+
+        return in_tiles(call, self.owners, rows, POINTS)
+
     def evaluate(self, points: np.ndarray) -> Evaluation:
         def call(tiles: np.ndarray, owners: np.ndarray) -> Evaluation:
             return self.programs.evaluate(self.devices, tiles, self.data, owners, self._shared)
@@ -109,12 +132,14 @@ class Surfaces:
 
     def is_lost(self, points: np.ndarray) -> np.ndarray:
         """Whether the value at one point of each is lost to rounding."""
+        if self.density.definition.checks_rounding:
+            return np.zeros(len(points), bool)
         return self.programs.find_lost(self.devices, points, self.data, self.owners, self._shared)
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         def call(tiles: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             frames = unit_frames(len(tiles), self.layout.dimension)
-            ends = replace(self, owners=owners).climb(tiles, frames, 0)
+            ends = replace(self, owners=owners)._climb(tiles, frames, 0, None, None)
             return ends.values, ends.gradients
 
         return in_tiles(call, self.owners, points, LANES)
@@ -126,8 +151,22 @@ class Surfaces:
         max_steps: int,
         mixtures: Mixtures | None = None,
         normals: np.ndarray | None = None,
+    ) -> Peaks:
+        """On the density, or on its ratio to `mixtures`."""
+        count = points.shape[1]
+        points = points[:, np.arange(count + -count % LANES) % count]
+        ends = self._climb(points, frames, max_steps, mixtures, normals)
+        return Peaks(ends.points, ends.values, ends.converged).take(np.s_[:, :count])
+
+    def _climb(
+        self,
+        points: np.ndarray,
+        frames: Frame,
+        max_steps: int,
+        mixtures: Mixtures | None,
+        normals: np.ndarray | None,
     ) -> Ends:
-        """On the density, or on its ratio to `mixtures`. Each owner has whole tiles of starts."""
+        """Each owner has whole tiles of starts."""
         count, _, dimension = points.shape
         places = np.repeat(np.arange(count), points.shape[1] // LANES)
         columns = points, frames.whiten(points), 0 * points if normals is None else normals
@@ -140,7 +179,3 @@ class Surfaces:
             self.devices, (starts, proposals), self.data, self.owners[places], shared
         )
         return Ends(*(x.reshape(count, -1, *x.shape[2:]) for x in ends))
-
-
-def unit_frames(count: int, dimension: int) -> Frame:
-    return Frame(np.zeros((count, 1, dimension)), np.tile(np.eye(dimension), (count, 1, 1)))

@@ -84,6 +84,9 @@ class Definition:
         """The user's sum with no checks around it, which is cheaper to differentiate twice."""
         return jnp.add(*self.terms(params, operands))
 
+    def log_prior(self, row: jax.Array, operands: Operands) -> jax.Array:
+        return self.terms(self.layout.from_rows(row), operands)[0]
+
     def terms(self, params: Params, operands: Operands) -> tuple[jax.Array, jax.Array]:
         """The log-prior and the log-likelihood."""
         inputs, jaxpr = self.inputs(params, operands), self.formula.jaxpr
@@ -143,6 +146,11 @@ class Density:
 
     def log_density(self, params: Params) -> jax.Array:
         return self.definition.log_density(params, self.operands)
+
+    def numeric_arrays(self) -> list[np.ndarray]:
+        """The data, and the arrays that the functions close over."""
+        arrays = self.definition.arrays(self.operands)
+        return [np.asarray(x) for x in arrays if getattr(x.dtype, "kind", "") in tuple("fiub")]
 
     def rewritten(self, rewrite: Callable[..., tuple[Formula, Operands]]) -> "Density":
         parted = rewrite(self.definition.formula, self.definition.arrays(self.operands))

@@ -143,10 +143,13 @@ class Layout:
         """A name such as `beta[1]` for each entry of a row."""
         return [entry for name, s, _ in self._by_row() for entry in _entry_names(name, s.shape)]
 
+    def moved_entries(self) -> np.ndarray:
+        """The entry of a row that each coordinate of a point chiefly moves."""
+        return np.concatenate([part.start + s.moved_entries() for _, s, part in self._by_row()])
+
     def coordinate_names(self) -> list[str]:
-        """The entry that each coordinate of a point chiefly moves."""
-        named = ((_entry_names(name, s.shape), s) for name, s, _ in self.by_point())
-        return [names[entry] for names, support in named for entry in support.moved_entries()]
+        names = self.entry_names()
+        return [names[entry] for entry in self.moved_entries()]
 
     def describe(self, row: np.ndarray) -> str:
         """A row as text for a message. Of a long one, just the first few values."""
@@ -184,6 +187,5 @@ class Section(Layout):
         whole[:, self.axes] = uniforms
         return super().spread(whole, scales)[:, self.axes]
 
-    def coordinate_names(self) -> list[str]:
-        names = super().coordinate_names()
-        return [names[axis] for axis in self.axes]
+    def moved_entries(self) -> np.ndarray:
+        return super().moved_entries()[list(self.axes)]

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxrs.errors import EnvelopeError
 from jaxrs.search.modes import Mode
+from jaxrs.search.multistart import UNSEEN
 from jaxrs.search.peaks import Terrain, Tops
 from jaxrs.search.ripples import rippled_axes, ruler_through
 from jaxrs.search.scans import scanned
@@ -11,7 +12,6 @@ from jaxrs.search.types import Rigour, Thoroughness
 from jaxrs.surface.surface import Surface
 
 _WAVES = 5  # each twice the size of the last
-_UNSEEN = 0.02  # of the mass: below this, the search may end
 _VALLEY = 1.0  # the least depth of one, in the log-density
 _UNRESOLVED, _UNRESOLVED_AT_LAST = 1e-4, 1e-3  # of the prior's mass, likewise
 
@@ -55,7 +55,7 @@ def take_census(
         unseen = _share_seen_once(target, tops, shares)
         target.require_precise(best.frame.centre[None])
         allowed = _UNRESOLVED if wave < _WAVES - 1 else _UNRESOLVED_AT_LAST
-        is_settled = unseen < _UNSEEN and _unresolved(terrain) < allowed
+        is_settled = unseen < UNSEEN and _unresolved(terrain) < allowed
         if is_settled and wave >= min(len(rugged), 2):
             break
     assert terrain is not None
@@ -68,7 +68,7 @@ def _share_seen_once(target: Surface, tops: Tops, shares: np.ndarray) -> float:
     """An ascent also ends on each tread of a staircase, but no valley parts that from its top."""
     lone = np.bitwise_count(tops.waves) <= 1
     fractions = np.linspace(0, 1, 18)[1:-1, None]
-    for index in np.flatnonzero(lone & (shares > _UNSEEN / 20))[::-1][:64]:
+    for index in np.flatnonzero(lone & (shares > UNSEEN / 20))[::-1][:64]:
         if len(known := tops.points[~lone & (tops.heights >= tops.heights[index] - _VALLEY)]):
             point = tops.points[index]
             nearest = known[tops.mode(index).frame.radii(known).argmin()]
@@ -89,7 +89,7 @@ def _unfinished(terrain: Terrain, unseen: float, ascents: int, effort: float) ->
     names = terrain.target.layout.coordinate_names()
     rulers = sorted(terrain.rulers, key=lambda ruler: -ruler.length)[:3]
     rugged = ", ".join(names[r.axis] for r in rulers if r.length > rulers[0].length / 10)
-    if unseen >= _UNSEEN:
+    if unseen >= UNSEEN:
         cause = f"new peaks still turn up, with {unseen:.0%} of the mass on those seen once"
     else:
         cause = f"its ripples are too fine to scan over {_unresolved(terrain):.1%} of the prior"

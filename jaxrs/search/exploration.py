@@ -1,22 +1,14 @@
-"""A wide scan of a density, and telling new modes from known ones."""
-
-from collections.abc import Sequence
+"""A wide scan of a density, which owes nothing to any fit."""
 
 import numpy as np
 
-from jaxrs.errors import EnvelopeError, ModelError
+from jaxrs.errors import ModelError
 from jaxrs.search import probes
-from jaxrs.search.ascent import climb
 from jaxrs.search.boxes import in_likely_boxes
-from jaxrs.search.modes import Mode, refine
-from jaxrs.search.types import Peaks, comparable
+from jaxrs.search.types import comparable
 from jaxrs.surface.surface import Surface
 from jaxrs.surface.undefined import undefined_error
 from jaxrs.surface.walls import LOG_SCALE_HINT
-
-_MOST_ADDED = 64
-# A peak this far below the highest has no mass to speak of. The bound search still sees it.
-_RELEVANT_DEPTH = 40.0
 
 
 def scan(
@@ -26,7 +18,7 @@ def scan(
     layout = target.layout
     # Only in few dimensions can a sweep be dense enough to be worth much.
     work, most = (2**28, 2**14) if layout.dimension <= 3 else (2**25, 2**12)
-    points = probes.sweep(rng, layout, target.affordable(work, 128, most))
+    points = probes.sweep(rng, layout, target.affordable(work, 512, most))
     points[0] = 0.0
     points = points if also is None else np.vstack([points, also])
     values, lp, rows = target.evaluate(points)
@@ -61,46 +53,3 @@ def scan(
             f'there: params={{"{name}": jaxrs.interval(low, high)}}. {LOG_SCALE_HINT}'
         )
     return points, values
-
-
-def add_modes(target: Surface, known: Sequence[Mode], starts: np.ndarray) -> list[Mode]:
-    """`known` and any others that ascents from `starts` lead to, the heaviest first."""
-    starts = starts[known[0].frame.radii(starts) > 0.5]
-    if not len(starts) or not known[0].settled:
-        return list(known)
-    return modes_among(target, known, climb(target, starts, known[0].frame, 150))
-
-
-def modes_among(target: Surface, known: Sequence[Mode], peaks: Peaks) -> list[Mode]:
-    modes = list(known)
-    highest = max([*peaks.values[:1], *(mode.height for mode in modes)])
-    for point, height, converged in zip(*peaks, strict=True):
-        if height < highest - _RELEVANT_DEPTH or len(modes) == len(known) + _MOST_ADDED:
-            break
-        if (converged or height == highest) and _is_new(target, modes, point, height):
-            target.require_precise(point[None])
-            try:
-                mode = refine(target, point, modes[0].frame.basis)
-            except EnvelopeError:
-                # It has no shape to fit, as where a mixture's component collapses onto one
-                # observation. Whether it matters is for the bound search to say.
-                continue
-            if _is_new(target, modes, mode.frame.centre, mode.height):
-                modes.append(mode)
-    return sorted(
-        modes, key=lambda mode: (mode.height < highest and not mode.settled, -mode.log_mass)
-    )
-
-
-def _is_new(target: Surface, modes: list[Mode], point: np.ndarray, height: float) -> bool:
-    """Whether a point stands above the nearest known mode, or across a valley from it."""
-    centres, bases = map(np.array, zip(*(mode.frame for mode in modes), strict=True))
-    radii = np.linalg.norm(np.linalg.solve(bases, (point - centres)[:, :, None]), axis=(1, 2))
-    nearest = modes[int(np.argmin(radii))]
-    if height > nearest.height + 0.1:
-        return True
-    if min(radii) < 0.05:
-        return False
-    fractions = np.array([1e-3, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9])[:, None]
-    between = target.values(point + fractions * (nearest.frame.centre - point))
-    return not np.all(between > height - 0.05)

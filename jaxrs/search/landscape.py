@@ -1,4 +1,4 @@
-"""The modes of a density, by the search that its own ascents call for."""
+"""The modes of one density: by the multistart search, and then by a harder one if it is rugged."""
 
 from typing import NamedTuple
 
@@ -7,20 +7,19 @@ import scipy
 
 from jaxrs.errors import EnvelopeError
 from jaxrs.search import probes
-from jaxrs.search.ascent import climb
 from jaxrs.search.census import take_census
-from jaxrs.search.exploration import modes_among, scan
-from jaxrs.search.modes import Mode, refine
+from jaxrs.search.executors import OnHost
+from jaxrs.search.exploration import scan
+from jaxrs.search.laplace import Status
+from jaxrs.search.modes import Mode, listed_modes, refine, require_usable
+from jaxrs.search.multistart import Budget, Multistart, search_modes
 from jaxrs.search.peaks import Terrain
 from jaxrs.search.ripples import rippled_axes
-from jaxrs.search.types import Frame, Heights, Peaks, Rigour, Thoroughness
+from jaxrs.search.types import Frame, Peaks, Rigour, Thoroughness
 from jaxrs.surface.surface import Surface
 from jaxrs.surface.undefined import Met, UndefinedCheck
-from jaxrs.surface.witness import StartAgainError
 
 MOST_MODES = 1024
-FEWEST_LONE = 5  # peaks that just one ascent reached, in a density that counts as rugged
-_MOST_DIFFERENCED = 32  # coordinates
 _SLIGHTEST = 1e-12  # a share of the mass
 
 
@@ -45,35 +44,33 @@ def find_modes(
     points, values = scan(target, rng)
     dimension = points.shape[1]
     unit = Frame(np.zeros(dimension), np.eye(dimension))
-    count = int(rigour.effort * target.affordable(2**19, 4, 32))
-    starts = np.vstack(
-        [probes.standouts(unit, points, values, count), rng.uniform(-2, 2, (count // 2, dimension))]
+    budget = _budget(target, rigour.effort)
+    standouts = probes.standouts(unit, points, values, budget.ascents)
+    starts = np.vstack([standouts, rng.uniform(-2, 2, (budget.ascents // 4, dimension))])
+    axes = np.arange(dimension) if axes is None else axes
+    found = search_modes(OnHost(target), starts[None], budget, rng, axes)
+    modes, status = listed_modes(found.modes), found.status[0]
+    if status != Status.LOST_TO_ROUNDING:
+        met = UndefinedCheck(target, modes[0].frame.centre).examine(points[~np.isfinite(values)])
+    require_usable(target, modes[0], status)
+    if status == Status.RUGGED:
+        target = target.measured_by(modes[0].frame)
+        return _search_rugged(target, found, modes, axes, rng, rigour)._replace(met=met)
+    thoroughness = Thoroughness(len(modes), int(found.ascents[0]), float(found.unseen_share[0]))
+    return Landscape(modes, thoroughness, met=met)
+
+
+def _budget(target: Surface, effort: float) -> Budget:
+    """A cheap density gets finer lines than it needs. A dear one gets no fewer ascents."""
+    dimension = target.layout.dimension
+    on_a_line = np.clip(target.affordable(2**25, 2**9, 2**12) / dimension, 32, 512)
+    return Budget(
+        ascents=4 * round(8 * effort),
+        steps=(60, 150),
+        on_a_line=int(effort * on_a_line),
+        images=int(effort * 512),
+        modes=32,
     )
-    peaks = climb(target, starts, unit, 60)
-    target.require_precise(peaks.points[:1])
-    met = UndefinedCheck(target, peaks.points[0]).examine(points[~np.isfinite(values)])
-    first = refine(target, peaks.points[0])
-    is_checked = first.settled and dimension <= _MOST_DIFFERENCED
-    if (
-        is_checked
-        and not target.batched.by_differences
-        and has_false_gradients(target, first.frame)
-    ):
-        raise StartAgainError(target.density.with_differences())
-    landscape = _around(target.measured_by(first.frame), first, peaks, rng, rigour, axes)
-    return landscape._replace(met=met)
-
-
-def has_false_gradients(target: Heights, frame: Frame) -> np.ndarray:
-    """Autodiff of a bisection gives zero, and a rule written by hand may be wrong."""
-    units = probes.unit_vectors(np.random.default_rng(0), 8, frame.centre.shape[-1])
-    directions, step = units @ frame.basis.mT, 0.02
-    points = frame.centre + directions[..., ::-1, :] / 2
-    slopes = (target.gradients(points)[1] * directions).sum(axis=-1)
-    beside = np.concatenate([points + step * directions, points - step * directions], axis=-2)
-    measured = np.subtract(*np.split(target.values(beside), 2, axis=-1)) / (2 * step)
-    is_false = np.isfinite(measured) & (np.abs(slopes - measured) > 0.02 + 0.1 * np.abs(measured))
-    return is_false.mean(axis=-1) > 0.5
 
 
 def crowd_if_rugged(
@@ -100,40 +97,23 @@ def _rippled(
     return rippled_axes(target, mode.frame, axes, int(count), rng)
 
 
-def _around(
+def _search_rugged(
     target: Surface,
-    first: Mode,
-    peaks: Peaks,
+    found: Multistart,
+    modes: list[Mode],
+    axes: np.ndarray,
     rng: np.random.Generator,
     rigour: Rigour,
-    axes: np.ndarray | None = None,
 ) -> Landscape:
-    """`first` is the highest of `peaks`, refined."""
-    frame, ascents = first.frame, len(peaks.values)
-    others = peaks.points[(frame.radii(peaks.points) > 0.5) & np.isfinite(peaks.values)]
-    if not first.settled:
-        return Landscape([first], Thoroughness(1, ascents, 0.0))
-    axes = np.arange(len(frame.centre)) if axes is None else axes
-    if not len(rugged := _rippled(target, first, axes, rng, rigour)):
-        peaks = climb(target, others, frame, 150) if len(others) else peaks.take(slice(0))
-        lone, modes = _lone(first, peaks), modes_among(target, [first], peaks)
-        # Ascents that stall along a ridge are lone too, but no valley parts them.
-        if min(len(lone), len(modes) - 1) < FEWEST_LONE:
-            unseen = min(len(lone), len(modes) - 1) / ascents
-            return Landscape(modes, Thoroughness(len(modes), ascents, unseen))
-        scatter = np.median(np.abs(lone - frame.centre), axis=0) / frame.spreads()
+    frame, centres = modes[0].frame, np.array([mode.frame.centre for mode in modes])
+    if not len(rugged := np.flatnonzero(found.is_rippled[0])):
+        scatter = np.abs(centres - frame.centre).mean(axis=0) / frame.spreads()
         rugged = axes[scatter[axes] >= min(scatter[axes].max(), 4)][:16]
-    tops, thoroughness, terrain = take_census(target, first, others, rugged, rigour, rng)
+    ends = found.ends.points[0, np.isfinite(found.ends.values[0])]
+    known = np.vstack([centres[1:], ends[frame.radii(ends) > 0.5]])
+    tops, thoroughness, terrain = take_census(target, modes[0], known, rugged, rigour, rng)
     shares = scipy.special.softmax(tops.log_masses())
     heaviest = np.argsort(-shares)[: min(MOST_MODES, np.count_nonzero(shares > _SLIGHTEST))]
     modes = [tops.mode(index) for index in heaviest]
     modes[0] = refine(target, *modes[0].frame)
     return Landscape(modes, thoroughness, Crowd(tops.points, terrain))
-
-
-def _lone(first: Mode, peaks: Peaks) -> np.ndarray:
-    """The peaks that just one ascent reached. Their share estimates the share of unseen basins."""
-    points = peaks.points[peaks.converged & (peaks.values > first.height - 40)]
-    whitened = first.frame.whiten(np.vstack([first.frame.centre, points]))
-    neighbours = (np.linalg.norm(whitened[:, None] - whitened, axis=2) < 1).sum(axis=1)
-    return points[neighbours[1:] == 1]

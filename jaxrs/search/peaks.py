@@ -6,7 +6,8 @@ import numpy as np
 import scipy
 
 from jaxrs.search.ascent import climb
-from jaxrs.search.modes import Mode, shapes_at
+from jaxrs.search.laplace import shapes_at
+from jaxrs.search.modes import Mode
 from jaxrs.search.ripples import Ruler
 from jaxrs.search.types import Frame
 from jaxrs.surface.surface import Surface

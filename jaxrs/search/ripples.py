@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrs.search.types import Frame, Heights
+from jaxrs.model.layout import Layout
+from jaxrs.search.types import Frame
 from jaxrs.surface.surface import Surface
 
 _FEWEST_CRESTS = 5  # on a line that counts as rippled
@@ -56,29 +57,38 @@ def _moved(point: np.ndarray, axis: int, places: np.ndarray) -> np.ndarray:
     return np.where(np.arange(len(point)) == axis, places.reshape(-1, 1), point)
 
 
-def is_rippled(
-    target: Heights, frame: Frame, axes: np.ndarray, count: int, rng: np.random.Generator
+def log_spaced_offsets(
+    layout: Layout, frame: Frame, axes: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """For each axis, whether `count` points on a line through the centre show several crests."""
-    shape, widths = (len(axes), count), frame.widths()[..., axes, None]
-    logarithmic = target.layout.logarithmic()[axes, None]
+    """For each axis, `count` offsets in rising order: on both sides, at all scales from a width."""
+    shape, widths = (len(axes), count), frame.widths().reshape(*frame.basis.shape[:-1], 1)
+    widths, logarithmic = widths[..., axes, :], layout.logarithmic()[axes, None]
     fractions = (np.arange(count) + rng.random(shape)) / count
     reach = np.where(logarithmic, np.maximum(_LOG_REACH / widths, 2), _REACH)
     offsets = widths * reach**fractions
     offsets = np.where(logarithmic & (np.arange(count) % 4 < 2), _LOG_REACH * fractions, offsets)
-    offsets = np.sort(offsets * (-1) ** np.arange(count), axis=-1)
-    leading, moved = frame.basis.shape[:-2], np.repeat(axes, count)
-    points = frame.centre + np.zeros((*leading, 1 + len(moved), 1))
-    points[..., 1 + np.arange(len(moved)), moved] += offsets.reshape(*leading, len(moved))
-    values = target.values(points)
-    crests = _crests(values[..., 1:].reshape(*leading, *shape), values[..., :1, None])
-    return np.count_nonzero(crests, axis=-1) >= _FEWEST_CRESTS
+    return np.sort(offsets * (-1) ** np.arange(count), axis=-1)
+
+
+def points_on_lines(centre: np.ndarray, axes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The centre moved by each offset along its axis, one line after another."""
+    leading, moved = offsets.shape[:-2], np.repeat(axes, offsets.shape[-1])
+    points = centre + np.zeros((*leading, len(moved), 1))
+    points[..., np.arange(len(moved)), moved] += offsets.reshape(*leading, len(moved))
+    return points
+
+
+def is_rippled(values: np.ndarray, top: Any) -> np.ndarray:
+    """Whether the values along each line show several crests."""
+    return np.count_nonzero(_crests(values, top), axis=-1) >= _FEWEST_CRESTS
 
 
 def rippled_axes(
     target: Surface, frame: Frame, axes: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    return axes[is_rippled(target, frame, axes, count, rng)]
+    offsets = log_spaced_offsets(target.layout, frame, axes, count, rng)
+    values = target.values(np.vstack([frame.centre, points_on_lines(frame.centre, axes, offsets)]))
+    return axes[is_rippled(values[1:].reshape(offsets.shape), values[0])]
 
 
 def _turns(places: np.ndarray, values: np.ndarray, top: float) -> np.ndarray:

@@ -134,3 +134,12 @@ def quartile_frame(points: np.ndarray, fallback: np.ndarray) -> Frame:
     scales = np.sqrt(np.diag(moments))
     basis = spreads[:, None] * np.linalg.cholesky(moments / np.outer(scales, scales))
     return Frame(centre, basis)
+
+
+def picked(array: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Some of each data set's entries."""
+    return array[np.arange(len(array))[:, None], places]
+
+
+def unit_frames(count: int, dimension: int) -> Frame:
+    return Frame(np.zeros((count, 1, dimension)), np.tile(np.eye(dimension), (count, 1, 1)))

@@ -12,9 +12,10 @@ from jaxrs.charts.chart import Chart
 from jaxrs.evaluation.batched import Batched, Evaluation, in_batches
 from jaxrs.model.density import Density
 from jaxrs.model.layout import Layout, Params
+from jaxrs.model.rounding import is_too_uncertain
 from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program, Use
-from jaxrs.surface.witness import Witness
+from jaxrs.surface.witness import StartAgainError, Witness
 
 _MOST_DIFFERENCED = 2**25  # numbers
 
@@ -60,9 +61,15 @@ class Surface:
         """With steps that suit the frame, if it takes differences."""
         return replace(self, scales=frame.widths()) if self.batched.by_differences else self
 
+    def is_lost(self, points: np.ndarray) -> np.ndarray:
+        """Whether each value is lost to rounding, unless the density checks that for itself."""
+        if self.density.definition.checks_rounding:
+            return np.zeros(len(points), bool)
+        return is_too_uncertain(*self.witness.testify(self.evaluate(points).row))
+
     def require_precise(self, points: np.ndarray) -> None:
-        if not self.density.definition.checks_rounding:
-            self.witness.require_precise(self.evaluate(points).row)
+        if self.is_lost(points).any():
+            raise StartAgainError(self.density.with_rounding_check())
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
         return self.batched.evaluate(points, self.operands, self.may_go_unsampled)
@@ -107,11 +114,7 @@ class Surface:
 
     def log_priors(self, rows: np.ndarray) -> np.ndarray:
         definition, operands = self.density.definition, self.density.operands
-
-        def log_prior(row: jax.Array, operands: Any) -> jax.Array:
-            return definition.terms(definition.layout.from_rows(row), operands)[0]
-
-        program = Program(jax.vmap(log_prior, (0, None)), Use.BRIEF)
+        program = Program(jax.vmap(definition.log_prior, (0, None)), Use.BRIEF)
         program = definition.programs.setdefault("prior", program)
         with exclusive_if(self.batched.cost.runs_alone):
             return in_batches(

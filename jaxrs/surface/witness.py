@@ -108,13 +108,6 @@ class Witness:
         if needed > allowed:
             raise StartAgainError(self._density.with_budget(needed * max(headroom, 4)))
 
-    def require_precise(self, rows: np.ndarray) -> None:
-        if (
-            not self._density.definition.checks_rounding
-            and is_too_uncertain(*self.testify(rows)).any()
-        ):
-            raise StartAgainError(self._density.with_rounding_check())
-
     def _worst(self, testimony: np.ndarray, lp: np.ndarray) -> int | None:
         """Of the places where `lp` is off by more than rounding."""
         plain, error, jump = testimony

@@ -25,7 +25,7 @@ from jaxrs.envelope.tally import Tally
 from jaxrs.envelope.unbounded import REMEDY, require_bounded
 from jaxrs.runtime.streams import Stream
 from jaxrs.search import probes
-from jaxrs.search.exploration import add_modes
+from jaxrs.search.modes import add_modes
 from jaxrs.surface.roof import Roof
 from jaxrs.surface.undefined import Met, UndefinedCheck
 

@@ -10,7 +10,8 @@ from jaxrs.charts.warps import untrained_warps
 from jaxrs.envelope.automatic.effort import FEW_MODES
 from jaxrs.proposals.mixture import Mixture
 from jaxrs.search.landscape import Crowd
-from jaxrs.search.modes import HEAVY_SHARE, Mode, count_heavy
+from jaxrs.search.mode_table import HEAVY_SHARE
+from jaxrs.search.modes import Mode, count_heavy
 from jaxrs.search.probes import unit_vectors
 from jaxrs.search.types import Frame
 from jaxrs.surface.surface import Surface

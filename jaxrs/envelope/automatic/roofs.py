@@ -15,7 +15,7 @@ from jaxrs.runtime.deadline import check_deadline
 from jaxrs.search.directions import rehearse_directions
 from jaxrs.search.landscape import find_modes
 from jaxrs.search.structure import Hierarchy
-from jaxrs.search.types import Frame, Rigour, comparable
+from jaxrs.search.types import Frame, Rigour, comparable, picked
 from jaxrs.surface.roof import ROUNDING, Roof
 from jaxrs.surface.surface import Surface
 
@@ -99,7 +99,7 @@ def _has_slack(roof: Roof) -> bool:
     return isinstance(chart, Hulls) and not chart.concave
 
 
-def _excess(roof: Roof, point: np.ndarray, shift: float) -> float:
+def _excess(roof: Roof, point: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray]:
     program = roof.density.definition.programs.setdefault(
         "excess", Program(Hulls.excess, Use.BRIEF)
     )
@@ -107,36 +107,57 @@ def _excess(roof: Roof, point: np.ndarray, shift: float) -> float:
     return program(roof.operands[1], roof.with_groups(point[None], TOP)[0], shift, logarithmic)
 
 
-def _highest(roof: Roof, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The most that a search of the groups finds at these shared coordinates."""
-    chart, heights = roof.operands[1], comparable(roof.values(points))
-    count = roof.affordable(2**22, 2, 24)
+def _highest(
+    roof: Roof, points: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The most that a search of the groups finds at these shared coordinates, and the rows there."""
+    chart, (heights, _, rows) = roof.operands[1], roof.evaluate(points)
+    heights, count = comparable(heights), roof.affordable(2**22, 2, 24)
     repeated = np.repeat(points, count, axis=0)
     shape = len(repeated), roof.whole.layout.dimension - len(roof.axes)
     if isinstance(chart, Hulls):
+        plain, inner = roof.plain.locate(rows), np.sort(roof.split.inner)
         for index in np.flatnonzero(np.isfinite(heights)):
             check_deadline()
-            heights[index] += _excess(roof, points[index], rng.random())
-        values = roof.whole.values(roof.with_groups(repeated, rng.random(shape)))
+            excess, places = _excess(roof, points[index], rng.random())
+            heights[index] += excess.sum()
+            plain[index, inner[excess.argmax()]] = places[excess.argmax()]
+        rows = roof.plain.evaluate(plain).row if np.isfinite(heights).any() else rows
+        values, _, others = roof.whole.evaluate(roof.with_groups(repeated, rng.random(shape)))
     else:  # some groups at a time, out to a thousand widths
         normals = rng.standard_normal(shape) * 10 ** rng.uniform(-0.5, 3, (shape[0], 1))
         normals *= rng.random(shape) < rng.uniform(0, 1.5, (shape[0], 1)) ** 3 + 1 / shape[1]
-        values = roof.whole.values(roof.with_groups(repeated, normals))
+        values, _, others = roof.whole.evaluate(roof.with_groups(repeated, normals))
         values += roof.log_volume + (1 - ROUNDING) * np.square(normals).sum(axis=1) / 2
-    return np.maximum(heights, comparable(values).reshape(len(points), -1).max(axis=1))
+    values = np.column_stack([heights, comparable(values).reshape(len(points), -1)])
+    rows = np.hstack([rows[:, None], others.reshape(len(points), count, -1)])
+    return values.max(axis=1), picked(rows, values.argmax(axis=1)[:, None])[:, 0]
 
 
-def _broken_through(roof: Roof, point: np.ndarray) -> EnvelopeError:
-    return EnvelopeError(
-        f"Some groups rise above the curves that should cover them, near {roof.describe(point)}: "
-        "they have several narrow modes, a step or a wall. Smooth those, or use NUTS."
+class FailedAuditError(EnvelopeError):
+    """Some group is above its hull at `row`. Whatever is tried next must cover that too."""
+
+    def __init__(self, message: str, row: np.ndarray | None = None) -> None:
+        super().__init__(message)
+        self.row = row
+
+
+def _failed_audit(roof: Roof, point: np.ndarray, row: np.ndarray) -> FailedAuditError:
+    usual = roof.evaluate(point[None]).row[0]
+    entry = int(np.nan_to_num(np.abs(row - usual)).argmax())
+    return FailedAuditError(
+        f"Some groups rise above the curves that should cover them, such as "
+        f"{roof.layout.entry_names()[entry]} at {row[entry]:.6g}, away from its mode at "
+        f"{usual[entry]:.6g}: they have several narrow modes, a step or a wall. Smooth those, or "
+        "use NUTS, which may itself keep to one mode.",
+        row,
     )
 
 
 def audited_top(ratio: Any, points: np.ndarray, top: float, rng: np.random.Generator) -> float:
     """`top` was searched on the roof. This searches each group too, at each of `points`."""
-    roof = ratio.target
-    ratios = comparable(_highest(roof, points, rng) - ratio.proposal.log_prob(points))
+    roof, (heights, rows) = ratio.target, _highest(ratio.target, points, rng)
+    ratios = comparable(heights - ratio.proposal.log_prob(points))
     if (lift := ratios.max() - top) > (0.5 if _has_slack(roof) else 0.01):
-        raise _broken_through(roof, points[ratios.argmax()])
+        raise _failed_audit(roof, points[ratios.argmax()], rows[ratios.argmax()])
     return top + 2 * max(lift, 0)  # these points were not climbed from

@@ -21,8 +21,7 @@ from jaxrs.proposals.training import train
 from jaxrs.runtime.streams import Stream
 from jaxrs.search import probes
 from jaxrs.search.ascent import climb
-from jaxrs.search.exploration import add_modes
-from jaxrs.search.modes import count_heavy
+from jaxrs.search.modes import add_modes, count_heavy
 from jaxrs.search.ridges import Ridges, climb_ridges, find_ridges
 from jaxrs.search.types import Frame, Peaks, comparable
 

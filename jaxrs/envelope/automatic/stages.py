@@ -9,7 +9,9 @@ from jaxrs.envelope.automatic.bounding import finished
 from jaxrs.envelope.automatic.candidates import Candidate, candidates
 from jaxrs.envelope.automatic.integers import cover_with_integers
 from jaxrs.envelope.automatic.journal import Journal
+from jaxrs.envelope.automatic.roofs import FailedAuditError
 from jaxrs.envelope.automatic.rounds import Fit
+from jaxrs.envelope.automatic.site import Site
 from jaxrs.envelope.automatic.survey import outcome, surveyed
 from jaxrs.envelope.automatic.training import ends_the_trials, promise, tried
 from jaxrs.envelope.automatic.verdict import Demand
@@ -20,7 +22,7 @@ from jaxrs.model.layout import Layout
 from jaxrs.runtime.compilation import Rehearse, compiling_ahead
 from jaxrs.runtime.streams import Stream
 from jaxrs.search.directions import rehearse_directions
-from jaxrs.surface.surface import posterior_surface
+from jaxrs.surface.surface import Surface, posterior_surface
 
 
 def automatic_cover(
@@ -42,6 +44,7 @@ def automatic_cover(
         rehearse(lambda: target.witness.testify(np.ones((1, layout.size))))
         if layout.dimension <= effort.MAX_DIMENSION:
             rehearse(lambda: rehearse_directions(layout.dimension))
+            rehearse(lambda: target.log_priors(np.ones((1, layout.size))))
         if layout.discrete().any():
             return cover_with_integers(target, stream, demand, journal)
         survey = surveyed(target, draw_first, demand.rigour, stream, rehearse)
@@ -70,12 +73,15 @@ def _best_of(
     """Only if the best on trial then fails, or ends poorly, do the untried get their turn."""
     results: list[Cover | JaxrsError] = []
     tried_out: list[Fit] = []
+    refuted: list[tuple[Surface, np.ndarray]] = []  # by an audit, with the row that it found
     is_exhausted = False
     while not is_exhausted and not any(_is_fair(result) for result in results):
         trials: list[Fit] = []
         while not any(map(ends_the_trials, trials)):
             if is_exhausted := (candidate := next(untried, None)) is None:
                 break
+            if isinstance(candidate.site, Site) and _is_among(candidate.site, refuted):
+                continue
             trial = outcome(
                 tried, candidate, stream, demand, journal, rehearse, grouped=candidate.grouped
             )
@@ -87,13 +93,18 @@ def _best_of(
             journal.reached(candidate.name, acceptance, "tried")
         tried_out += trials
         for trial in sorted(trials, key=promise, reverse=True):
+            if _is_among(trial.site, refuted):
+                continue
             # The peaks that any trial met on this surface are starts for the search.
             peers = [peer.summits for peer in tried_out if peer.site.target is trial.site.target]
+            peers += [trial.site.target.locate(row[None]) for _, row in refuted]
             informed = trial._replace(summits=np.vstack(peers))
             result = outcome(finished, informed, demand, journal, grouped=trial.site.is_grouped)
             results.append(result)
             if isinstance(result, Cover):
                 break
+            if isinstance(result, FailedAuditError) and result.row is not None:
+                refuted.append((trial.site.target, result.row))
             if not isinstance(result, OutOfReach):
                 journal.reached(trial.name, None, "bounding")
     if covers := [result for result in results if isinstance(result, Cover)]:
@@ -103,10 +114,15 @@ def _best_of(
     raise min(results, key=_vagueness)  # type: ignore[misc]
 
 
+def _is_among(site: Site, refuted: list[tuple[Surface, np.ndarray]]) -> bool:
+    return any(site.target is target for target, _ in refuted)
+
+
 def _is_fair(result: Cover | JaxrsError) -> bool:
     return isinstance(result, Cover) and result.acceptance > effort.POOR_RESULT
 
 
 def _vagueness(failure: Cover | JaxrsError) -> int:
-    """A fault of the model says the most; then a verdict on all that was tried."""
-    return 0 if isinstance(failure, ModelError) else 1 if isinstance(failure, OutOfReach) else 2
+    """A fault of the model says the most; then a group's; then a verdict on all that was tried."""
+    kinds = ModelError, FailedAuditError, OutOfReach, object
+    return next(rank for rank, kind in enumerate(kinds) if isinstance(failure, kind))
