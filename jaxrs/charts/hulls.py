@@ -162,7 +162,7 @@ class Hulls:
         """
         built = self._built(point)
         even = 2 * (np.arange(_PROBES) + shift) / _PROBES - 1
-        places = 30 * even * jnp.abs(even)
+        places: Any = 30 * even * jnp.abs(even)
         places = _LINEAR_PART * jnp.sinh(places) if self.concave else places
 
         def probed(place: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -51,7 +51,8 @@ def summits(probe: Probe, guess: jax.Array, width: jax.Array) -> tuple[jax.Array
         # Near an inflection Newton would leap to where the density overflows.
         length = jnp.where(now.count == 0, length, jnp.minimum(length, 16 * last))
         room = jnp.where(is_below, high - place, place - low)
-        is_halved = ~usable | ((room < np.inf) & (length > width) & (is_slow | (length > room)))
+        is_leap = (length > width) & (is_slow | (length > room))
+        is_halved = ~usable | ((room < np.inf) & (is_leap | ~is_concave))
         step = jnp.where(is_below, 1, -1) * jnp.where(is_halved, room / 2, length)
         following = _Search(
             now.count,

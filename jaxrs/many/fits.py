@@ -10,10 +10,10 @@ from jaxrs.many.effort import Effort
 from jaxrs.many.mixtures import Mixtures, mixture_programs
 from jaxrs.many.surfaces import Surfaces
 from jaxrs.many.survey import Survey
-from jaxrs.many.tiles import LANES, POINTS, in_tiles, put, take
+from jaxrs.many.tiles import LANES, POINTS, in_tiles, put
 from jaxrs.search import probes
 from jaxrs.search.ridges import sections
-from jaxrs.search.types import Frame, comparable, picked
+from jaxrs.search.types import Frame, comparable, picked, take
 from jaxrs.surface.walls import NEGLIGIBLE, frontiers
 
 _SAMPLE, _INFLATED, _FAR, _KEPT = 256, 256, 128, 128  # points in a round

@@ -12,7 +12,6 @@ from jaxrs.many.family import Family
 from jaxrs.many.harvest import Harvest
 from jaxrs.many.stages import Finished, Order, finished, rehearsals
 from jaxrs.many.surfaces import Surfaces
-from jaxrs.many.tiles import take
 from jaxrs.model.model import Model
 from jaxrs.runtime.compilation import Rehearse
 from jaxrs.runtime.deadline import check_deadline
@@ -21,6 +20,7 @@ from jaxrs.runtime.sizes import power_of_two
 from jaxrs.runtime.streams import Stream
 from jaxrs.sampling.exact import finish
 from jaxrs.sampling.job import Job
+from jaxrs.search.types import take
 from jaxrs.surface.surface import posterior_surface
 from jaxrs.surface.witness import Witness
 

@@ -15,11 +15,11 @@ from jaxrs.many.kernel import Draws, drawn
 from jaxrs.many.mixtures import Mixtures, any_mixture, mixture_programs
 from jaxrs.many.surfaces import Surfaces
 from jaxrs.many.survey import first_mixtures, surveyed
-from jaxrs.many.tiles import LANES, POINTS, take
+from jaxrs.many.tiles import LANES, POINTS
 from jaxrs.runtime.streams import Stream
 from jaxrs.search import probes
 from jaxrs.search.laplace import Status
-from jaxrs.search.types import picked
+from jaxrs.search.types import picked, take
 
 _LOGGER = logging.getLogger("jaxrs")
 

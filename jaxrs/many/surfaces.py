@@ -12,13 +12,13 @@ from jax import lax
 from jaxrs.evaluation.batched import Batched, Evaluation, map_in_chunks
 from jaxrs.many.climbing import Ends, Starts, climbed
 from jaxrs.many.mixtures import Mixtures, any_mixture
-from jaxrs.many.tiles import LANES, POINTS, Tiled, in_tiles, take
+from jaxrs.many.tiles import LANES, POINTS, Tiled, in_tiles
 from jaxrs.model.density import Definition, Density
 from jaxrs.model.layout import Layout
 from jaxrs.model.rounding import is_lost
 from jaxrs.runtime.compilation import Use
 from jaxrs.runtime.devices import Devices
-from jaxrs.search.types import Frame, Peaks, unit_frames
+from jaxrs.search.types import Frame, Peaks, take, unit_frames
 from jaxrs.surface.surface import posterior_surface
 
 

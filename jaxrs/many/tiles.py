@@ -12,13 +12,10 @@ import numpy as np
 from jaxrs.evaluation.batched import map_in_chunks, piecewise
 from jaxrs.runtime.compilation import Use
 from jaxrs.runtime.devices import Devices, Stage
+from jaxrs.search.types import take
 
 POINTS, LANES = 64, 16  # in a tile of evaluations, and in one of ascents
 _WIDER_ON_ACCELERATORS = 8
-
-
-def take(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda column: column[index], tree)
 
 
 def put(tree: Any, index: Any, values: Any) -> None:

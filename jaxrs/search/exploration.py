@@ -18,7 +18,7 @@ def scan(
     layout = target.layout
     # Only in few dimensions can a sweep be dense enough to be worth much.
     work, most = (2**28, 2**14) if layout.dimension <= 3 else (2**25, 2**12)
-    points = probes.sweep(rng, layout, target.affordable(work, 512, most))
+    points = probes.sweep(rng, layout, target.affordable(work, 256, most))
     points[0] = 0.0
     points = points if also is None else np.vstack([points, also])
     values, lp, rows = target.evaluate(points)

@@ -44,9 +44,12 @@ def find_modes(
     points, values = scan(target, rng)
     dimension = points.shape[1]
     unit = Frame(np.zeros(dimension), np.eye(dimension))
-    budget = _budget(target, rigour.effort)
-    standouts = probes.standouts(unit, points, values, budget.ascents)
-    starts = np.vstack([standouts, rng.uniform(-2, 2, (budget.ascents // 4, dimension))])
+    budget, count = (
+        _budget(target, rigour.effort),
+        int(rigour.effort * target.affordable(2**19, 8, 32)),
+    )
+    standouts = probes.standouts(unit, points, values, count)
+    starts = np.vstack([standouts, rng.uniform(-2, 2, (count // 4, dimension))])
     axes = np.arange(dimension) if axes is None else axes
     found = search_modes(OnHost(target), starts[None], budget, rng, axes)
     modes, status = listed_modes(found.modes), found.status[0]
@@ -63,9 +66,11 @@ def find_modes(
 def _budget(target: Surface, effort: float) -> Budget:
     """A cheap density gets finer lines than it needs. A dear one gets no fewer ascents."""
     dimension = target.layout.dimension
-    on_a_line = np.clip(target.affordable(2**25, 2**9, 2**12) / dimension, 32, 512)
+    on_a_line = np.clip(
+        target.affordable(2**25, 0, 2**12) / dimension, 64 - 32 * (dimension > 16), 512
+    )
     return Budget(
-        ascents=4 * round(8 * effort),
+        ascents=int(effort * (16 if dimension <= 2 else 32)),
         steps=(60, 150),
         on_a_line=int(effort * on_a_line),
         images=int(effort * 512),

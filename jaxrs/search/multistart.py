@@ -16,7 +16,7 @@ from jaxrs.search.laplace import Laplace, Status, refine_modes
 from jaxrs.search.mode_table import HEAVY_SHARE, ModeTable
 from jaxrs.search.starts import Candidates, Lines, draw_starts, find_crests, scan_lines
 from jaxrs.search.symmetries import images_of
-from jaxrs.search.types import Frame, Heights, Peaks, comparable, picked, unit_frames
+from jaxrs.search.types import Frame, Heights, Peaks, comparable, picked, take, unit_frames
 
 UNSEEN = 0.02  # an estimate below which the search may end
 _SLIGHT_SHARE = 1e-6  # of the mass; lighter modes say nothing of unseen ones that matter
@@ -91,9 +91,8 @@ def _run_waves(
         found.status[left] = table.status(left)
         is_unexplored = ~table.is_explored[left] & (table.shares(left) > HEAVY_SHARE)
         is_done = ~is_unexplored.any(axis=1) & (found.unseen_share[left] < UNSEEN)
-        if wave == 1:  # an ascent that stopped elsewhere, however low, shows that there are basins
-            is_elsewhere = table.radii(left, ends.points).min(axis=1) > _APART
-            is_done &= ~(is_elsewhere & ends.converged & np.isfinite(ends.values)).any(axis=1)
+        if wave == 1:
+            is_done &= ~_has_other_basins(target, table, left, ends)
         goes_on = ~is_done & (found.status[left] == Status.SETTLED)
         if not len(left := left[goes_on]):
             return
@@ -107,7 +106,7 @@ def _run_waves(
         found.status[left[~is_smooth]] = Status.RUGGED
         if not len(left := left[is_smooth]):
             return
-        parent, lines = (type(x)(*(column[is_smooth] for column in x)) for x in (parent, lines))
+        parent, lines = take((parent, lines), is_smooth)
         earlier = ends.take(goes_on).take(is_smooth)
         starts = _choose_starts(target, table, left, parent, lines, earlier, budget, rng)
         ends = target.among(left).climb(starts, parent.frames(), budget.steps[1])
@@ -116,6 +115,21 @@ def _run_waves(
         found.ascents[left] += budget.ascents
         found.unseen_share[left] = _estimate_unseen(table, left, before, found.ascents[left])
     found.status[left] = Status.RUGGED
+
+
+def _has_other_basins(
+    target: Executor, table: ModeTable, which: np.ndarray, ends: Peaks
+) -> np.ndarray:
+    """Whether some ascent came to rest away from every known mode, however low. One that was only
+    given up, for its slow pace, still has a slope towards the mode."""
+    is_elsewhere = ends.converged & (table.radii(which, ends.points).min(axis=1) > _APART)
+    if (is_asked := is_elsewhere.any(axis=1)).any():
+        mode, points = table.heaviest(which[is_asked]), ends.points[is_asked]
+        values, gradients = target.among(which[is_asked]).gradients(points)
+        rises = (gradients * (mode.centres[:, None] - points)).sum(axis=2)
+        depths = mode.heights[:, None] - values
+        is_elsewhere[is_asked] &= np.isfinite(depths) & (np.abs(rises) < 1e-3 * depths)
+    return is_elsewhere.any(axis=1)
 
 
 def _choose_starts(

@@ -55,10 +55,12 @@ def scan_lines(target: Executor, mode: Laplace, count: int, rng: np.random.Gener
     data_masses = np.abs(np.diff(_data_ranks(target.data_arrays(), entries)))
     data_masses = np.where(data_masses.any(axis=2, keepdims=True), data_masses, prior_masses)
 
-    drawn = [_stratified(offsets, masses, rng) for masses in (prior_masses, data_masses)]
-    further = target.values(points_on_lines(frames.centre, axes, np.concatenate(drawn, axis=2)))
+    by_prior, by_data = (_stratified(offsets, x, rng) for x in (prior_masses, data_masses))
+    drawn = np.concatenate([by_prior, by_data], axis=2)
+    further = target.values(points_on_lines(frames.centre, axes, drawn))
     everywhere = np.concatenate([values, comparable(further).reshape(*values.shape[:2], -1)], 2)
-    return Lines(offsets, *drawn, everywhere, is_rippled(values, mode.heights[:, None, None]))
+    ripples = is_rippled(values, mode.heights[:, None, None])
+    return Lines(offsets, by_prior, by_data, everywhere, ripples)
 
 
 def _data_ranks(arrays: list[np.ndarray], entries: np.ndarray) -> np.ndarray:
@@ -102,11 +104,14 @@ def find_crests(lines: Lines, mode: Laplace, count: int) -> Candidates:
 def draw_starts(
     target: Executor, lines: Lines, mode: Laplace, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Half follow the prior, a quarter the data or the prior, and a quarter lie at every scale."""
+    """Half follow the prior, a quarter the data or the prior, and a quarter have one scale each."""
     _, dimension, length = lines.by_prior.shape
     offsets = np.concatenate([lines.by_prior, lines.by_data, lines.log_spaced], axis=2)
-    ranges = np.resize(length * np.array([[0, 1], [0, 2], [0, 1], [2, 3]]), (count, 2))
-    places = rng.integers(*np.repeat(ranges, _TRIES, axis=0).T, (dimension, count * _TRIES))
+    shape, kinds = (dimension, count * _TRIES), np.repeat(np.arange(count) % 4, _TRIES)
+    places = rng.integers(np.where(kinds == 1, 2 * length, length), size=shape)
+    ranks = np.repeat(rng.integers(length // 16, length // 3, count), _TRIES)  # from the middle
+    at_one_scale = 2 * length + length // 2 + rng.choice([-1, 1], shape) * ranks
+    places = np.where(kinds == 3, at_one_scale, places)
     points = mode.centres[:, None] + offsets[:, np.arange(dimension)[:, None], places].mT
     values = comparable(target.values(points)).reshape(len(points), count, _TRIES)
     return picked(points, _TRIES * np.arange(count) + values.argmax(axis=2))

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol, Self
 
+import jax
 import numpy as np
 
 from jaxrs.model.layout import Layout
@@ -143,3 +144,8 @@ def picked(array: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def unit_frames(count: int, dimension: int) -> Frame:
     return Frame(np.zeros((count, 1, dimension)), np.tile(np.eye(dimension), (count, 1, 1)))
+
+
+def take(tree: Any, index: Any) -> Any:
+    """The same entries of every array in a tree."""
+    return jax.tree.map(lambda column: column[index], tree)

@@ -20,6 +20,7 @@ from jaxrs.surface.roof import ROUNDING, Roof
 from jaxrs.surface.surface import Surface
 
 _ONE_WIDTH = np.array([0.16, 0.84])  # the uniforms that lie about that far from a mode
+_BEYOND_REPAIR = 3.0  # an excess of the groups over their hulls, in the log-density
 
 
 def normal_site(
@@ -91,6 +92,10 @@ def _site(
     found = find_modes(roof, rng, rigour)
     frame = found.modes[0].frame
     roof = improved(roof, frame)
+    if isinstance(roof.operands[1], Hulls):  # so that no training is spent on hulls that must fail
+        (height,), (row,) = _highest(roof, frame.centre[None], np.random.default_rng(0))
+        if height > roof.values(frame.centre[None])[0] + _BEYOND_REPAIR:
+            raise _failed_audit(roof, frame.centre, row)
     return site._replace(target=roof).on(found, rng)
 
 
@@ -110,13 +115,13 @@ def _excess(roof: Roof, point: np.ndarray, shift: float) -> tuple[np.ndarray, np
 def _highest(
     roof: Roof, points: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The most that a search of the groups finds at these shared coordinates, and the rows there."""
+    """The most that a search of the groups finds at these shared coordinates, and at what rows."""
     chart, (heights, _, rows) = roof.operands[1], roof.evaluate(points)
     heights, count = comparable(heights), roof.affordable(2**22, 2, 24)
     repeated = np.repeat(points, count, axis=0)
     shape = len(repeated), roof.whole.layout.dimension - len(roof.axes)
     if isinstance(chart, Hulls):
-        plain, inner = roof.plain.locate(rows), np.sort(roof.split.inner)
+        plain, inner = roof.plain.locate(rows), roof.split.inner
         for index in np.flatnonzero(np.isfinite(heights)):
             check_deadline()
             excess, places = _excess(roof, points[index], rng.random())
@@ -137,21 +142,24 @@ def _highest(
 class FailedAuditError(EnvelopeError):
     """Some group is above its hull at `row`. Whatever is tried next must cover that too."""
 
-    def __init__(self, message: str, row: np.ndarray | None = None) -> None:
-        super().__init__(message)
-        self.row = row
+    roof: Roof
+    row: np.ndarray
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return EnvelopeError, self.args
 
 
 def _failed_audit(roof: Roof, point: np.ndarray, row: np.ndarray) -> FailedAuditError:
     usual = roof.evaluate(point[None]).row[0]
     entry = int(np.nan_to_num(np.abs(row - usual)).argmax())
-    return FailedAuditError(
+    error = FailedAuditError(
         f"Some groups rise above the curves that should cover them, such as "
         f"{roof.layout.entry_names()[entry]} at {row[entry]:.6g}, away from its mode at "
         f"{usual[entry]:.6g}: they have several narrow modes, a step or a wall. Smooth those, or "
-        "use NUTS, which may itself keep to one mode.",
-        row,
+        "use NUTS, which may itself keep to one mode."
     )
+    error.roof, error.row = roof, row
+    return error
 
 
 def audited_top(ratio: Any, points: np.ndarray, top: float, rng: np.random.Generator) -> float:

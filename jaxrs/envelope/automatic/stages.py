@@ -73,14 +73,13 @@ def _best_of(
     """Only if the best on trial then fails, or ends poorly, do the untried get their turn."""
     results: list[Cover | JaxrsError] = []
     tried_out: list[Fit] = []
-    refuted: list[tuple[Surface, np.ndarray]] = []  # by an audit, with the row that it found
     is_exhausted = False
     while not is_exhausted and not any(_is_fair(result) for result in results):
         trials: list[Fit] = []
         while not any(map(ends_the_trials, trials)):
             if is_exhausted := (candidate := next(untried, None)) is None:
                 break
-            if isinstance(candidate.site, Site) and _is_among(candidate.site, refuted):
+            if _is_refuted(candidate.site, results):
                 continue
             trial = outcome(
                 tried, candidate, stream, demand, journal, rehearse, grouped=candidate.grouped
@@ -93,18 +92,13 @@ def _best_of(
             journal.reached(candidate.name, acceptance, "tried")
         tried_out += trials
         for trial in sorted(trials, key=promise, reverse=True):
-            if _is_among(trial.site, refuted):
+            if _is_refuted(trial.site, results):
                 continue
-            # The peaks that any trial met on this surface are starts for the search.
-            peers = [peer.summits for peer in tried_out if peer.site.target is trial.site.target]
-            peers += [trial.site.target.locate(row[None]) for _, row in refuted]
-            informed = trial._replace(summits=np.vstack(peers))
+            informed = trial._replace(summits=_known_peaks(trial.site.target, tried_out, results))
             result = outcome(finished, informed, demand, journal, grouped=trial.site.is_grouped)
             results.append(result)
             if isinstance(result, Cover):
                 break
-            if isinstance(result, FailedAuditError) and result.row is not None:
-                refuted.append((trial.site.target, result.row))
             if not isinstance(result, OutOfReach):
                 journal.reached(trial.name, None, "bounding")
     if covers := [result for result in results if isinstance(result, Cover)]:
@@ -114,8 +108,17 @@ def _best_of(
     raise min(results, key=_vagueness)  # type: ignore[misc]
 
 
-def _is_among(site: Site, refuted: list[tuple[Surface, np.ndarray]]) -> bool:
-    return any(site.target is target for target, _ in refuted)
+def _is_refuted(site: Site | JaxrsError, results: list[Cover | JaxrsError]) -> bool:
+    """Whether its hulls have failed an audit. No other proposal under them could mend that."""
+    failed = (x.roof for x in results if isinstance(x, FailedAuditError))
+    return isinstance(site, Site) and any(site.target is roof for roof in failed)
+
+
+def _known_peaks(target: Surface, fits: list[Fit], results: list[Cover | JaxrsError]) -> np.ndarray:
+    """Starts for the bound's search: what any trial met on this target, and what audits found."""
+    peaks = [fit.summits for fit in fits if fit.site.target is target]
+    found = (target.locate(x.row[None]) for x in results if isinstance(x, FailedAuditError))
+    return np.vstack([*peaks, *(point for point in found if np.isfinite(point).all())])
 
 
 def _is_fair(result: Cover | JaxrsError) -> bool:

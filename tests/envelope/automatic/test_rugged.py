@@ -10,7 +10,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxrs
-from jaxrs.search import landscape
+from jaxrs.search import multistart
 from jaxrs.search.modes import refine
 from jaxrs.search.ripples import ruler_through
 from jaxrs.surface.surface import posterior_surface
@@ -31,8 +31,7 @@ def test_the_period_is_found_and_the_result_says_how():
 
 @pytest.mark.lengthy
 def test_without_the_harder_search_the_check_fails(monkeypatch):
-    monkeypatch.setattr(landscape, "_rippled", lambda *_: np.empty(0))
-    monkeypatch.setattr(landscape, "FEWEST_LONE", np.inf)
+    monkeypatch.setattr(multistart, "_run_waves", lambda *_: None)
     problem = rugged.nightly_sinusoid(span=10_000)
     model = problem.model()
     assert not all(rugged.agrees(problem, jaxrs.sample(jax.random.key(k), model)) for k in range(4))
