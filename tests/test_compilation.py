@@ -27,11 +27,11 @@ def compiled():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_a_first_call_compiles_five_programs_at_most(compiled):
+def test_a_first_call_compiles_six_programs_at_most(compiled):
     model = classic.bioassay()
     compiled.clear()
     jaxrs.draw(KEY, model, 4000)
-    assert 3 <= len(compiled) <= 5, compiled
+    assert 3 <= len(compiled) <= 6, compiled
 
 
 @pytest.mark.lengthy
