@@ -23,7 +23,7 @@ from scipy import optimize, special, stats
 import jaxrs
 from jaxrs.many import kernel
 from jaxrs.many.routes import Routes
-from jaxrs.search.types import take
+from jaxrs.optimize.types import take
 from models import classic, many, simulated
 
 MODELS = many.MODELS | {

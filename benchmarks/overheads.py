@@ -15,7 +15,7 @@ import jaxrs
 from jaxrs.runtime.devices import Devices
 from jaxrs.runtime.host import worker_count
 from jaxrs.runtime.lapack import with_small_batches
-from jaxrs.surface.surface import posterior_surface
+from jaxrs.target.target import posterior_target
 
 BARE_BATCHES = (32, 256, 2048)
 
@@ -59,7 +59,7 @@ def beside_the_density(envelope: jaxrs.Envelope, draws: int) -> dict[str, float]
     Bare is `jit(vmap(log_density))` on all cores, at the best of several batch sizes.
     """
     model, key = envelope.model, jax.random.key(3)
-    target = posterior_surface(model._density())
+    target = posterior_target(model._density())
     definition = target.density.definition
     size = target.batched.sizes.block
     threads = worker_count()

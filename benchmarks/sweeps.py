@@ -7,7 +7,7 @@ import pytest
 
 from models import simulated
 from tests import test_calibration, test_hostile_models
-from tests.envelope.automatic import test_modes, test_multilevel
+from tests.fit import test_modes, test_multilevel
 from tests.intervals import test_programs
 
 

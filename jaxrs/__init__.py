@@ -1,18 +1,18 @@
 """Exact, independent draws from Bayesian posteriors by rejection sampling."""
 
 from jaxrs import kernels, plots
-from jaxrs.envelope.envelope import Envelope, fit_envelope
-from jaxrs.envelope.tuning import tune_proposal
 from jaxrs.errors import BudgetError, EnvelopeError, JaxrsError, ModelError
+from jaxrs.fit.envelope import Envelope, fit_envelope
+from jaxrs.fit.tuning import tune_proposal
+from jaxrs.frontends.numpyro_models.translation import from_numpyro
+from jaxrs.frontends.pymc_models.bambi_models import from_bambi
+from jaxrs.frontends.pymc_models.translation import from_pymc
 from jaxrs.many.sample import sample_many
 from jaxrs.mcmc.perfect import sample_mcmc
 from jaxrs.model.model import Model
 from jaxrs.model.numpy_functions import numpy_function
 from jaxrs.model.supports import integer, interval, ordered, positive, real, simplex
-from jaxrs.numpyro_models.translation import from_numpyro
 from jaxrs.proposals.user import Proposal
-from jaxrs.pymc_models.bambi_models import from_bambi
-from jaxrs.pymc_models.translation import from_pymc
 from jaxrs.sampling.exact import draw, sample
 
 __version__ = "0.1.0"

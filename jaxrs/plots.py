@@ -5,16 +5,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrs.envelope.envelope import Envelope, bound_of, fit_envelope
 from jaxrs.envelope.ratio import Block
 from jaxrs.errors import ModelError
+from jaxrs.fit.envelope import Envelope, bound_of, fit_envelope
 from jaxrs.model.density import Density
 from jaxrs.model.model import Model
 from jaxrs.runtime.arguments import whole_number
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.streams import Stream
 from jaxrs.sampling.job import model_of
-from jaxrs.surface.surface import posterior_surface
+from jaxrs.target.target import posterior_target
 
 __all__ = ["envelope", "histogram", "log_ratios"]
 
@@ -31,7 +31,7 @@ def envelope(key: jax.Array, source: Model | Envelope, n: int = 1000, *, ax: Any
     grid = _grid(model_of(fitted), np.quantile(x, [0.02, 0.98]), x[accepted])
     ratio = bound_of(fitted).latest.ratio
     log_q = Program(jax.vmap(lambda value: ratio.trace_proposal({name: value})))
-    log_f, log_roof = _log_density(ratio.target.density, grid), fitted.log_bound + log_q(grid)
+    log_f, log_ceiling = _log_density(ratio.target.density, grid), fitted.log_bound + log_q(grid)
     # Densities of real data are far outside what exp() can represent.
     top = np.nanmax(log_f)
     shift = top if abs(top) > 10 else 0.0
@@ -39,7 +39,7 @@ def envelope(key: jax.Array, source: Model | Envelope, n: int = 1000, *, ax: Any
 
     ax = _axes(ax)
     style = _line_style(fitted.model)
-    ax.plot(grid, np.exp(log_roof - shift), color=_BOUND, label="envelope", **style)
+    ax.plot(grid, np.exp(log_ceiling - shift), color=_BOUND, label="envelope", **style)
     ax.plot(grid, np.exp(log_f - shift), color=_TARGET, label="target", **style)
     for kept, colour, label in (
         (accepted, _ACCEPTED, "accepted"),
@@ -53,7 +53,7 @@ def envelope(key: jax.Array, source: Model | Envelope, n: int = 1000, *, ax: Any
         xlabel=name,
         ylabel="density" if shift == 0 else "density, scaled",
     )
-    _finish(ax, np.nanmax(np.exp(log_roof - shift)))
+    _finish(ax, np.nanmax(np.exp(log_ceiling - shift)))
     return ax
 
 
@@ -142,10 +142,10 @@ def _proposals(
     n, stream = whole_number("n", n), Stream.from_key(key).child("plot")
     fitted = source if isinstance(source, Envelope) else fit_envelope(key, source)
     with np.errstate(all="ignore"):
-        cover = bound_of(fitted).sound()
-        block = cover.ratio.pilot(stream, n)
-        bound_of(fitted).report(cover, block)
-        return fitted, block, block.log_ratios - block.log_uniforms >= cover.log_bound
+        state = bound_of(fitted).sound()
+        block = state.ratio.pilot(stream, n)
+        bound_of(fitted).report(state, block)
+        return fitted, block, block.log_ratios - block.log_uniforms >= state.log_bound
 
 
 def _grid(model: Model, bulk: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -168,7 +168,7 @@ def _log_density(density: Density, values: np.ndarray) -> np.ndarray:
 
 def _log_mass(density: Density, draws: np.ndarray) -> float:
     """The log of the target's integral. The draws only suggest where to put the nodes."""
-    target = posterior_surface(density)
+    target = posterior_target(density)
     points = target.locate(
         np.quantile(draws, np.linspace(0, 1, 200), method="lower")[:, None] * 1.0
     )

@@ -27,8 +27,8 @@ def assert_bound_holds(envelope, starts, within=0.1):
 
 
 def assert_never_repaired(envelope):
-    cover = envelope._bound.latest
-    assert (cover.raised_by, cover.refits) == (0, 0), "draws have repaired the bound"
+    state = envelope._bound.latest
+    assert (state.raised_by, state.refits) == (0, 0), "draws have repaired the bound"
 
 
 def proposals(envelope, count):

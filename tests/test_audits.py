@@ -20,7 +20,7 @@ def under_hulls():
 KINDS = {
     "on 1 mode": (classic.bioassay, {}),
     "on 2 modes": (hard.clutter, {}),
-    "under learned warps": (hard.banana, {}),
+    "under a learned flow": (hard.banana, {}),
     "table of": (classic.change_point, {}),
     "for v, then 1 group": (lambda: hard.funnel(2), {"draw_first": ["v"]}),
     "30 groups": (under_hulls, {}),

@@ -38,9 +38,9 @@ def test_many_data_sets_are_calibrated_and_their_bounds_hold(name):
     assert excesses.max() < 0 < np.median(excesses) + 0.2  # so it would see a bound 0.2 lower
 
 
-def scored(rows, lp, truth, cover, stream):
+def scored(rows, lp, truth, state, stream):
     # One batch of proposals places the cut, and another weighs what is below it.
-    placing, weighing = (cover.ratio.pilot(stream.child(i), 8192) for i in range(2))
+    placing, weighing = (state.ratio.pilot(stream.child(i), 8192) for i in range(2))
     weights = special.softmax(np.fmax(placing.log_ratios, -np.inf))
     cut = np.quantile(np.fmax(placing.lp, -1e300), 0.05, weights=weights, method="inverted_cdf")
     return score(np.column_stack([rows, lp]), truth, cut, weighing.lp, weighing.log_ratios)
@@ -56,11 +56,11 @@ def test_single_fits_are_calibrated(index, build):
         idata = jaxrs.sample(key, envelope, draws=DRAWS, chains=1)
         with jax.enable_x64():
             lp = model.log_prior(truth) + model.log_likelihood(truth, model.data).sum()
-        cover, stream = envelope._bound.latest, Stream((index, seed))
-        known = np.hstack([*truth.values(), np.asarray(lp)]), cover, stream
+        state, stream = envelope._bound.latest, Stream((index, seed))
+        known = np.hstack([*truth.values(), np.asarray(lp)]), state, stream
         rows = np.column_stack([idata.posterior[name][0] for name in truth])
         scores.append(scored(rows, idata.sample_stats["lp"].values[0], *known))
-        low = replace(cover, log_bound=cover.log_bound - 1)
+        low = replace(state, log_bound=state.log_bound - 1)
         judge = Judge(low, Devices.default(), stream.child("control").key_data(), 10**9, False)
         unchecked = judge(range(1))[0].accepted.take(slice(DRAWS))
         controls.append(scored(unchecked.rows, unchecked.lp, *known))

@@ -23,9 +23,9 @@ def fitted(name):
 
 def test_points_fall_on_the_right_side_of_the_target():
     ax = jaxrs.plots.envelope(KEY, fitted("normal under a Cauchy"), 500)
-    roof, target = ax.lines
+    marginal, target = ax.lines
     np.testing.assert_allclose(target.get_ydata(), stats.norm.pdf(target.get_xdata()))
-    assert np.all(roof.get_ydata() >= target.get_ydata())
+    assert np.all(marginal.get_ydata() >= target.get_ydata())
     accepted, rejected = (points.get_offsets().T for points in ax.collections)
     assert np.all(accepted[1] <= stats.norm.pdf(accepted[0]))
     assert np.all(rejected[1] > stats.norm.pdf(rejected[0]))

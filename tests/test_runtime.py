@@ -8,7 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxrs
-from jaxrs.envelope.automatic import candidates
+from jaxrs.fit import candidates
 from jaxrs.runtime import deadline
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.host import host_numerics

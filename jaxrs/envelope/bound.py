@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxrs.envelope.cover import Cover
 from jaxrs.envelope.ratio import Block
+from jaxrs.envelope.state import EnvelopeState
 from jaxrs.model.density import Density
-from jaxrs.surface.witness import StartAgainError, on_a_trusted_route
+from jaxrs.target.reference import StartAgainError, on_a_trusted_route
 
 
 class Bound:
-    """The latest cover, and any evidence against it, which stays on record until it is mended."""
+    """The latest state, and any evidence against it, which stays on record until it is mended."""
 
-    def __init__(self, cover: Cover, build: Callable[[Density], Cover] | None) -> None:
-        self._cover, self._build = cover, build
+    def __init__(
+        self, state: EnvelopeState, build: Callable[[Density], EnvelopeState] | None
+    ) -> None:
+        self._state, self._build = state, build
         self._offenders: Block | None = None
         self._disputed: tuple[np.ndarray, np.ndarray] | None = None
         self._lock = threading.Lock()
@@ -30,43 +32,43 @@ class Bound:
         vars(self).update(state, _lock=threading.Lock())
 
     @property
-    def latest(self) -> Cover:
-        return self._cover
+    def latest(self) -> EnvelopeState:
+        return self._state
 
-    def report(self, cover: Cover, block: Block | None) -> None:
-        """Record the proposals of `block`, made under `cover`, that are above the bound."""
+    def report(self, state: EnvelopeState, block: Block | None) -> None:
+        """Record the proposals of `block`, made under `state`, that are above the bound."""
         if block is None:
             return
         with self._lock:
-            above = self._cover.exceeded_by(block.log_ratios, block.lp)
-            if cover.ratio is self._cover.ratio and above.any():
+            above = self._state.exceeded_by(block.log_ratios, block.lp)
+            if state.ratio is self._state.ratio and above.any():
                 # The worst are kept, so processes that hear of them in any order mend alike.
                 known = [] if self._offenders is None else [self._offenders]
                 self._offenders = max([*known, block.take(above)], key=lambda b: b.log_ratios.max())
 
-    def compare(self, cover: Cover, rows: np.ndarray, lp: np.ndarray) -> None:
+    def compare(self, state: EnvelopeState, rows: np.ndarray, lp: np.ndarray) -> None:
         """Record it if the user's functions dispute `lp`, the kernel's values at some draws."""
-        if cover.ratio.target.witness.disagreement(rows, lp, at_draws=True):
+        if state.ratio.target.reference.disagreement(rows, lp, at_draws=True):
             with self._lock:
-                if cover.ratio is self._cover.ratio:
+                if state.ratio is self._state.ratio:
                     self._disputed = rows, lp
 
-    def standing(self) -> tuple[Cover, Block | None, bool]:
-        """The cover, the proposals known to exceed it, and whether nothing speaks against it."""
+    def standing(self) -> tuple[EnvelopeState, Block | None, bool]:
+        """The state, the proposals known to exceed it, and whether nothing speaks against it."""
         with self._lock:
-            return self._cover, self._offenders, self._offenders is self._disputed is None
+            return self._state, self._offenders, self._offenders is self._disputed is None
 
-    def sound(self) -> Cover:
-        """A cover that nothing speaks against, mended first if need be."""
+    def sound(self) -> EnvelopeState:
+        """A state that nothing speaks against, mended first if need be."""
         with self._lock:
             try:
                 if self._disputed is not None:
-                    self._cover.ratio.target.witness.require_agreement(*self._disputed)
+                    self._state.ratio.target.reference.require_agreement(*self._disputed)
                 if self._offenders is not None:
-                    self._cover = self._cover.mended(self._offenders)
+                    self._state = self._state.mended(self._offenders)
             except StartAgainError as doubt:
                 assert self._build is not None
                 fresh = on_a_trusted_route(self._build, doubt.safer)
-                self._cover = replace(fresh, refits=self._cover.refits + 1)
+                self._state = replace(fresh, refits=self._state.refits + 1)
             self._offenders = self._disputed = None
-            return self._cover
+            return self._state

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxrs.evaluation.batched import Evaluation
 from jaxrs.model.layout import Params
+from jaxrs.optimize.types import Objective
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.devices import Devices
 from jaxrs.runtime.streams import Stream
-from jaxrs.search.types import Objective
-from jaxrs.surface.surface import Surface
+from jaxrs.target.target import Target
 
 
 class Block(NamedTuple):
@@ -57,7 +57,7 @@ class Ratio(Objective, Protocol):
     """log f̃ − log q̃. As an Objective it is a function of points."""
 
     @property
-    def target(self) -> Surface:
+    def target(self) -> Target:
         """log f̃, on the same points."""
 
     @property

@@ -5,8 +5,8 @@ import scipy
 
 from jaxrs.envelope.ratio import Block, Ratio
 from jaxrs.errors import EnvelopeError
-from jaxrs.search.types import Frame, Peaks, comparable
-from jaxrs.surface.surface import Surface
+from jaxrs.optimize.types import LocalMaxima, Whitening, comparable
+from jaxrs.target.target import Target
 
 MOST_MASS_AT_AN_EDGE = 2e-3
 REMEDY = (
@@ -15,8 +15,8 @@ REMEDY = (
 )
 
 
-def no_highest_point(target: Surface, point: np.ndarray) -> EnvelopeError:
-    layout, origin = target.layout, Frame(np.zeros(len(point)), np.eye(len(point)))
+def no_highest_point(target: Target, point: np.ndarray) -> EnvelopeError:
+    layout, origin = target.layout, Whitening(np.zeros(len(point)), np.eye(len(point)))
     if improper := if_improper(target, origin, point):
         return EnvelopeError(f"{improper}It keeps rising through {target.describe(point)}.")
     name = layout.coordinate_names()[int(np.argmax(np.abs(point) * (0.01 + layout.logarithmic())))]
@@ -28,65 +28,74 @@ def no_highest_point(target: Surface, point: np.ndarray) -> EnvelopeError:
     )
 
 
-def if_improper(target: Surface, frame: Frame, far: np.ndarray) -> str:
+def if_improper(target: Target, whitening: Whitening, far: np.ndarray) -> str:
     """A sentence that says so, if on the way out to `far` each decade is seen to hold as much mass
     as the one before. Down the neck of a funnel, the density is high but the way is narrow."""
     fractions = np.array([0.01, 0.1, 1.0])
-    path = frame.centre + fractions[:, None] * (far - frame.centre)
-    heights = comparable(target.values(path))
-    beside = comparable(target.values(path[1] + np.vstack([frame.basis.T, -frame.basis.T]) / 10))
-    if not target.layout.logarithmic()[np.argmax(np.abs(far - frame.centre) / frame.spreads())]:
-        heights = heights + np.log(fractions)
-    if not (np.diff(heights) > -1e-3).all() or beside.min() < heights[1] - 20:
+    path = whitening.centre + fractions[:, None] * (far - whitening.centre)
+    log_densities = comparable(target.values(path))
+    beside = comparable(
+        target.values(path[1] + np.vstack([whitening.basis.T, -whitening.basis.T]) / 10)
+    )
+    if not target.layout.logarithmic()[
+        np.argmax(np.abs(far - whitening.centre) / whitening.spreads())
+    ]:
+        log_densities = log_densities + np.log(fractions)
+    if not (np.diff(log_densities) > -1e-3).all() or beside.min() < log_densities[1] - 20:
         return ""
     return (
         f"The posterior looks improper, since its mass does not die away "
-        f"{direction(target, frame, far)}: give that a proper prior. "
+        f"{direction(target, whitening, far)}: give that a proper prior. "
     )
 
 
-def require_bounded(ratio: Ratio, frame: Frame, peaks: Peaks, remedy: str) -> None:
-    """Raise EnvelopeError unless the top peak is a true maximum or a limit that levels off."""
-    top, value = peaks.points[0], peaks.values[0]
+def require_bounded(ratio: Ratio, whitening: Whitening, maxima: LocalMaxima, remedy: str) -> None:
+    """Raise EnvelopeError unless the highest point is a true maximum or a limit that levels off."""
+    top, value = maxima.points[0], maxima.values[0]
     ratio.target.require_precise(top[None])
     if value == np.inf:
-        top, value = _last_finite(ratio, frame, peaks.points[peaks.values == np.inf])
-    path = ratio.evaluate(frame.centre + np.array([[0.9], [1.0], [1.5]]) * (top - frame.centre))
+        top, value = _last_finite(ratio, whitening, maxima.points[maxima.values == np.inf])
+    path = ratio.evaluate(
+        whitening.centre + np.array([[0.9], [1.0], [1.5]]) * (top - whitening.centre)
+    )
     nearer, _, beyond = comparable(path.value)
     row, layout = path.row[1], ratio.target.layout
     # An ascent that only float64 stopped: by overflow, or by drowning the ratio in rounding.
     extreme = layout.crowds_edge(row[None])[0] | (np.abs(row) > 1e30)
     extreme |= (np.abs(row) < 1e-30) & (row != 0)
-    far_count = layout.discrete() & (np.abs(top - frame.centre) > 1e4 * frame.spreads())
+    far_count = layout.discrete() & (np.abs(top - whitening.centre) > 1e4 * whitening.spreads())
     drowned = np.isfinite(value) and path.lp[1] - value < -1e9
     ran_out = drowned or ((extreme.any() or far_count.any()) and not np.isfinite(beyond))
     runaway = ran_out and value > nearer + 1e-3
-    if peaks.values[0] == np.inf and not runaway:
-        uncovered = peaks.points[peaks.values == np.inf]
+    if maxima.values[0] == np.inf and not runaway:
+        uncovered = maxima.points[maxima.values == np.inf]
         point = uncovered[np.argmax(comparable(ratio.target.values(uncovered)))]
         raise EnvelopeError(
             f"The proposal does not cover the target: at {ratio.target.describe(point)} its "
             "density is zero or NaN and the target's is not, so the ratio is unbounded "
-            f"{direction(ratio.target, frame, point)}. Widen the proposal, or narrow the support."
+            f"{direction(ratio.target, whitening, point)}. Widen the proposal, or narrow the "
+            "support."
         )
-    if runaway or not peaks.converged[0]:
+    if runaway or not maxima.converged[0]:
         raise EnvelopeError(
             f"The ratio of target to proposal is unbounded: it keeps rising "
-            f"{direction(ratio.target, frame, top)}. Its log reached {value:.6g} at "
-            f"{ratio.target.describe(top)}. {if_improper(ratio.target, frame, top) or remedy}"
+            f"{direction(ratio.target, whitening, top)}. Its log reached {value:.6g} at "
+            f"{ratio.target.describe(top)}. {if_improper(ratio.target, whitening, top) or remedy}"
         )
 
 
-def _last_finite(ratio: Ratio, frame: Frame, infinite: np.ndarray) -> tuple[np.ndarray, float]:
+def _last_finite(
+    ratio: Ratio, whitening: Whitening, infinite: np.ndarray
+) -> tuple[np.ndarray, float]:
     """The last finite ratio on the way out to the nearest of these points."""
-    outward = infinite[np.argmin(frame.radii(infinite))] - frame.centre
-    path = frame.centre + np.geomspace(1e-6, 1, 128)[:, None] * outward
+    outward = infinite[np.argmin(whitening.radii(infinite))] - whitening.centre
+    path = whitening.centre + np.geomspace(1e-6, 1, 128)[:, None] * outward
     values = ratio.values(path)
     last = np.flatnonzero(np.isfinite(values)).max(initial=0)
     return path[last], values[last]
 
 
-def require_representable(target: Surface, block: Block, frame: Frame) -> None:
+def require_representable(target: Target, block: Block, whitening: Whitening) -> None:
     """Refuse a posterior that has mass nearer to the edge of its support than float64 can go."""
     weights = np.nan_to_num(scipy.special.softmax(comparable(block.log_ratios)))
     crowding = target.layout.crowds_edge(block.rows) & (weights > 0)[:, None]
@@ -95,10 +104,10 @@ def require_representable(target: Surface, block: Block, frame: Frame) -> None:
         name = target.layout.entry_names()[int(shares.argmax())]
         crowded = block.points[crowding[:, shares.argmax()]]
         # The mode itself may have run to the edge, so the way there starts from ordinary values.
-        nearest = crowded[frame.radii(crowded).argmin()]
+        nearest = crowded[whitening.radii(crowded).argmin()]
         axis = int(np.argmax(np.abs(nearest) * target.layout.logarithmic()))
         centre = np.where(np.arange(len(nearest)) == axis, 0.0, nearest)
-        improper = if_improper(target, Frame(centre, frame.basis), nearest)
+        improper = if_improper(target, Whitening(centre, whitening.basis), nearest)
         raise EnvelopeError(
             f"About {shares.max():.1%} of the posterior of {name} lies where float64 can hardly "
             "tell it from the edge of its support, so more may lie beyond reach. "
@@ -106,12 +115,12 @@ def require_representable(target: Surface, block: Block, frame: Frame) -> None:
         )
 
 
-def direction(target: Surface, frame: Frame, point: np.ndarray) -> str:
+def direction(target: Target, whitening: Whitening, point: np.ndarray) -> str:
     """For example, "as x decreases towards 0"."""
     layout = target.layout
-    axis = int(np.argmax(np.abs(point - frame.centre) / frame.spreads()))
+    axis = int(np.argmax(np.abs(point - whitening.centre) / whitening.spreads()))
     name = layout.coordinate_names()[axis]
-    rising = point[axis] > frame.centre[axis]
+    rising = point[axis] > whitening.centre[axis]
     support = layout.supports[layout.owners()[axis]]
     end = getattr(support, "high" if rising else "low", None)
     towards = f" towards {end:{'+g' if np.isinf(end) else 'g'}}" if isinstance(end, float) else ""

@@ -21,7 +21,7 @@ from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.devices import Devices, Stage
 from jaxrs.runtime.streams import Stream, block_key
-from jaxrs.surface.surface import Surface
+from jaxrs.target.target import Target
 
 # Far out, log f̃ and log q̃ are huge and their difference is mostly rounding. The search takes this
 # share of |log q̃| off, or it would climb the noise.
@@ -125,7 +125,7 @@ def _check(family: Callable[[Any], Proposal], knobs: Any, layout: Layout) -> Non
 
 @dataclass(frozen=True, eq=False)
 class UserRatio:
-    target: Surface
+    target: Target
     programs: PairedPrograms
     knobs: Any
     normalized: bool
@@ -136,7 +136,7 @@ class UserRatio:
     on_host = False
 
     @classmethod
-    def of(cls, target: Surface, proposal: Proposal, *settings: Any) -> "UserRatio":
+    def of(cls, target: Target, proposal: Proposal, *settings: Any) -> "UserRatio":
         definition = target.density.definition
         key, programs = definition.programs.get("user", (None, None))
         if key is not proposal:  # only the latest is kept, so memory stays flat
@@ -153,7 +153,7 @@ class UserRatio:
         return self.programs.search.sizes.block
 
     @property
-    def _surface(self) -> Surface:
+    def _target(self) -> Target:
         inputs = (self.target.operands, self.knobs, np.float64(self.negligible))
         return replace(self.target, batched=self.programs.search, operands=inputs, inverse=None)
 
@@ -181,14 +181,14 @@ class UserRatio:
         return pilot_of_blocks(self.kernel(Devices.default()), self.block_size, stream, count)
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
-        evaluation = self._surface.evaluate(points)
+        evaluation = self._target.evaluate(points)
         return evaluation._replace(value=self._within_horizon(points, evaluation.value))
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return self.evaluate(points).value
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = self._surface.gradients(points)
+        values, gradients = self._target.gradients(points)
         return self._within_horizon(points, values), gradients
 
     def log_proposal(self, points: np.ndarray) -> np.ndarray:

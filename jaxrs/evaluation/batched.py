@@ -130,9 +130,10 @@ class Batched:
         cost = measure(self._jaxpr.jaxpr)
         self.cost = cost._replace(work=cost.work * definition.heaviness)
         self.sizes = Sizes.for_cost(self.cost, in_few=by_differences)
-        if is_uneven := definition.is_wild and not cost.runs_alone:  # a chunk waits for its slowest
+        # A chunk waits for its slowest.
+        if is_uneven := definition.has_loops_or_callbacks and not cost.runs_alone:
             self.sizes = self.sizes._replace(chunk=min(self.sizes.chunk, 16))
-        self._is_wild = definition.is_wild
+        self._has_loops_or_callbacks = definition.has_loops_or_callbacks
         self._exact = definition.literal or bool(layout.discrete().any())
         self.stage = Stage(self._trace_blocks, Use.BOTH if by_differences else Use.SAMPLING)
         small = self.cost.work < _WORTH_VECTORS and not self.cost.is_sequential
@@ -213,7 +214,9 @@ class Batched:
         lanes = len(points) if self._loops else max(len(points), self.sizes.gradient)
         mostly_padding = 4 * lanes <= chunk
         is_brief = may_go_unsampled and len(points) * self.cost.work < _WORTH_A_PROGRAM
-        if (mostly_padding or is_brief) and not (self._is_wild or self.by_differences):
+        if (mostly_padding or is_brief) and not (
+            self._has_loops_or_callbacks or self.by_differences
+        ):
             return self.evaluate_with_gradients(points, operands)[1]
 
         def call(piece: np.ndarray) -> Evaluation:

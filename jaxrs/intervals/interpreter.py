@@ -88,10 +88,10 @@ def _of_type(a: Form, dtype: Any) -> Form:
         return logic.truth((a.low > 0) & (a.nan == 0), (a.high > 0) | (a.nan != 0), a)
     limit = min(float(np.iinfo(dtype).max), 2.0**53)
     least = max(float(np.iinfo(dtype).min), -limit)
-    wild = (a.nan != 0) | (a.low < least) | (a.high > limit)
+    needs_limits = (a.nan != 0) | (a.low < least) | (a.high > limit)
     low, high = (
-        jnp.where(wild, -np.inf, jnp.ceil(a.low)),
-        jnp.where(wild, np.inf, jnp.floor(a.high)),
+        jnp.where(needs_limits, -np.inf, jnp.ceil(a.low)),
+        jnp.where(needs_limits, np.inf, jnp.floor(a.high)),
     )
     return forms.flat(low, high, 0.0, len(a.slopes))
 

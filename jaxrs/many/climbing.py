@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxrs.evaluation.batched import BATCH
-from jaxrs.search.line_search import REVIEW_STEPS, Ascents, Steering
+from jaxrs.optimize.line_search import REVIEW_STEPS, Ascents, Steering
 
 _PAIRS = 4  # of steps and changes in the gradient
 

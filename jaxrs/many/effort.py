@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxrs.many.tiles import LANES, POINTS
-from jaxrs.search.multistart import Budget
+from jaxrs.optimize.multistart import Budget
 
 MAX_DIMENSION = 16
 MARGIN = 0.1  # wider than the single fit's, since the search is shorter and proposals cost little

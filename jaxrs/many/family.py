@@ -13,7 +13,7 @@ from jaxrs.many.indices import out_of_range
 from jaxrs.model.density import Density
 from jaxrs.model.entries import Entries, Path, keys_of, with_entries
 from jaxrs.model.model import Model
-from jaxrs.surface.surface import posterior_surface
+from jaxrs.target.target import posterior_target
 
 _MOST_EXAMPLES = 8  # tried, to find one that makes a model
 _WIDE_TYPES = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64}
@@ -112,7 +112,7 @@ class Family:
         layout = density.layout
         if layout.discrete().any() or layout.dimension > MAX_DIMENSION:
             raise ModelError(f"The model has integer parameters, or over {MAX_DIMENSION} others.")
-        if posterior_surface(density).batched.cost.runs_alone:
+        if posterior_target(density).batched.cost.runs_alone:
             raise ModelError("The model calls back to Python.")
         return density
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxrs.many.effort import MARGIN
 from jaxrs.many.fits import Fits, log_sums
 from jaxrs.many.tiles import POINTS
-from jaxrs.search.types import comparable, picked
+from jaxrs.optimize.types import comparable, picked
 
 _MOST_TILES = 2**11  # at once
 _MOST_EACH = 2**9
@@ -21,20 +21,20 @@ class Draws(NamedTuple):
     lp: np.ndarray
     made: np.ndarray  # how many of those are filled in
     proposals: np.ndarray  # up to the last draw
-    tallied: np.ndarray
+    weighed: np.ndarray
     log_sums: np.ndarray  # of the ratios, and of their squares
     is_exceeded: np.ndarray
 
 
 def drawn(fits: Fits, which: np.ndarray, count: int, max_proposals: int, purpose: int) -> Draws:
     """Those that exceed their bound, or run out of proposals, are left unfinished."""
-    length, bounds = len(which), fits.tops[which] + MARGIN
+    length, bounds = len(which), fits.highest_ratios[which] + MARGIN
     draws = Draws(
-        rows=np.empty((length, count, fits.surfaces.layout.size)),
+        rows=np.empty((length, count, fits.targets.layout.size)),
         lp=np.empty((length, count)),
         made=np.zeros(length, int),
         proposals=np.zeros(length, int),
-        tallied=np.zeros(length, int),
+        weighed=np.zeros(length, int),
         log_sums=np.full((length, 2), -np.inf),
         is_exceeded=np.zeros(length, bool),
     )
@@ -42,14 +42,14 @@ def drawn(fits: Fits, which: np.ndarray, count: int, max_proposals: int, purpose
     while True:
         missing = count - draws.made
         tiles = np.ceil((missing + np.sqrt(missing)) / rates / POINTS).astype(int)
-        tiles = np.clip(tiles, _FEWEST * (draws.tallied == 0), _MOST_EACH)
-        tiles = np.minimum(tiles, (max_proposals - draws.tallied) // POINTS) * ~draws.is_exceeded
+        tiles = np.clip(tiles, _FEWEST * (draws.weighed == 0), _MOST_EACH)
+        tiles = np.minimum(tiles, (max_proposals - draws.weighed) // POINTS) * ~draws.is_exceeded
         if not len(left := np.flatnonzero(tiles)):
             return draws
         launches = np.cumsum(tiles[left]) // _MOST_TILES
         for some in np.split(left, np.flatnonzero(np.diff(launches)) + 1):
             _judge(fits, which, draws, some, tiles[some], bounds, purpose)
-        rates[left] = np.exp(draws.log_sums[left, 0] - bounds[left]) / draws.tallied[left] + 1e-9
+        rates[left] = np.exp(draws.log_sums[left, 0] - bounds[left]) / draws.weighed[left] + 1e-9
 
 
 def _judge(
@@ -63,12 +63,12 @@ def _judge(
 ) -> None:
     """The next `tiles` of `some`, added to `draws`."""
     owners, firsts = np.repeat(some, tiles), np.cumsum(tiles) - tiles
-    indices = np.arange(len(owners)) + np.repeat(draws.tallied[some] // POINTS - firsts, tiles)
+    indices = np.arange(len(owners)) + np.repeat(draws.weighed[some] // POINTS - firsts, tiles)
     points, log_q, log_uniforms = fits.propose(which[owners], indices, purpose)
-    heights, lp, rows = fits.surfaces.among(which[owners]).evaluate(points)
-    fits.meet(which[owners], points, heights)
-    ratios = comparable(heights - log_q)
-    draws.tallied[some] += tiles * POINTS
+    log_densities, lp, rows = fits.targets.among(which[owners]).evaluate(points)
+    fits.meet(which[owners], points, log_densities)
+    ratios = comparable(log_densities - log_q)
+    draws.weighed[some] += tiles * POINTS
     sums = np.logaddexp.reduceat(np.column_stack([log_sums(ratios), log_sums(2 * ratios)]), firsts)
     draws.log_sums[some] = np.logaddexp(draws.log_sums[some], sums)
     offenders = _offenders(fits, which[owners], points, ratios, bounds[owners])

@@ -9,6 +9,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxrs.many.tiles import POINTS, Tiled
+from jaxrs.optimize.probes import unit_vectors
+from jaxrs.optimize.types import Whitening, picked
 from jaxrs.proposals.mixture import Mixture
 from jaxrs.proposals.packed import PackedMixture
 from jaxrs.proposals.training import Change, changed, steepest_change
@@ -16,11 +18,9 @@ from jaxrs.rewrites.elementary import log
 from jaxrs.runtime.compilation import Use
 from jaxrs.runtime.sizes import power_of_two
 from jaxrs.runtime.streams import block_uniforms
-from jaxrs.search.probes import unit_vectors
-from jaxrs.search.types import Frame, picked
 
 COMPONENTS = 4
-_WIDE_SHARE, _LEAST_SHARE = 0.01, 0.02
+_DEFENSIVE_SHARE, _LEAST_SHARE = 0.01, 0.02
 _SHARPNESS = 3.0, 20.0  # of the soft maximum, first and last
 
 
@@ -37,23 +37,33 @@ class Mixtures(NamedTuple):
     scales: Any
     inverses: Any
     log_volumes: Any
-    wide_location: Any
-    wide_scale: Any
+    defensive_location: Any
+    defensive_scale: Any
 
     @classmethod
-    def on_modes(cls, frames: Frame, shares: np.ndarray, rng: np.random.Generator) -> "Mixtures":
-        """A frame and a share for each component of each data set. Frames may repeat."""
-        dimension = frames.centre.shape[-1]
-        between = np.ptp(frames.centre[:, :, 0], axis=1)  # the wide component reaches every mode
+    def on_modes(
+        cls, whitenings: Whitening, shares: np.ndarray, rng: np.random.Generator
+    ) -> "Mixtures":
+        """A whitening and a share for each component of each data set. Whitenings may repeat."""
+        dimension = whitenings.centre.shape[-1]
+        # The defensive component reaches every mode.
+        between = np.ptp(whitenings.centre[:, :, 0], axis=1)
         # Identical components would get identical gradients and never part.
         nudges = unit_vectors(rng, COMPONENTS, dimension) * np.array([[0], [0.3], [0.3], [0]])
-        frames = Frame(frames.place(nudges[:, None]), frames.basis * 1.1)
+        whitenings = Whitening(whitenings.place(nudges[:, None]), whitenings.basis * 1.1)
         shares = np.maximum(shares / shares.sum(axis=1, keepdims=True), _LEAST_SHARE)
-        shares = np.column_stack([shares, np.full(len(shares), _WIDE_SHARE)])
+        shares = np.column_stack([shares, np.full(len(shares), _DEFENSIVE_SHARE)])
         return cls(
-            *(shares / shares.sum(axis=1, keepdims=True), frames.centre[:, :, 0], frames.basis),
-            *(frames.whitener(), np.linalg.slogdet(frames.basis)[1]),
-            *(frames.centre[:, 0, 0].copy(), np.maximum(frames.spreads()[:, 0, 0], between)),
+            *(
+                shares / shares.sum(axis=1, keepdims=True),
+                whitenings.centre[:, :, 0],
+                whitenings.basis,
+            ),
+            *(whitenings.whitener(), np.linalg.slogdet(whitenings.basis)[1]),
+            *(
+                whitenings.centre[:, 0, 0].copy(),
+                np.maximum(whitenings.spreads()[:, 0, 0], between),
+            ),
         )
 
     @classmethod
@@ -68,15 +78,15 @@ class Mixtures(NamedTuple):
 
     def one(self) -> Mixture:
         """Once the leading axis is gone."""
-        return Mixture(*self[:5], _degrees(len(self.wide_scale)), *self[5:])
+        return Mixture(*self[:5], _degrees(len(self.defensive_scale)), *self[5:])
 
 
 @functools.cache
 def any_mixture(dimension: int) -> Mixtures:
     """For one data set, where only the shapes matter."""
     bases = np.tile(np.eye(dimension), (1, COMPONENTS, 1, 1))
-    frames = Frame(0 * bases[:, :, :1], bases)
-    return Mixtures.on_modes(frames, np.ones((1, COMPONENTS)), np.random.default_rng(0))
+    whitenings = Whitening(0 * bases[:, :, :1], bases)
+    return Mixtures.on_modes(whitenings, np.ones((1, COMPONENTS)), np.random.default_rng(0))
 
 
 def _proposed(_: bool, tile: Any, purpose: jax.Array) -> tuple[jax.Array, ...]:

@@ -6,23 +6,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxrs.envelope.tally import Tally
+from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.errors import BudgetError, EnvelopeError, ModelError
 from jaxrs.many.family import Family
-from jaxrs.many.harvest import Harvest
-from jaxrs.many.stages import Finished, Order, finished, rehearsals
-from jaxrs.many.surfaces import Surfaces
+from jaxrs.many.outcomes import Outcomes
+from jaxrs.many.stages import Finished, Order, finished, precompilations
+from jaxrs.many.targets import TiledTargets
 from jaxrs.model.model import Model
-from jaxrs.runtime.compilation import Rehearse
+from jaxrs.optimize.types import take
+from jaxrs.runtime.compilation import Precompile
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.devices import Devices
 from jaxrs.runtime.sizes import power_of_two
 from jaxrs.runtime.streams import Stream
 from jaxrs.sampling.exact import finish
 from jaxrs.sampling.job import Job
-from jaxrs.search.types import take
-from jaxrs.surface.surface import posterior_surface
-from jaxrs.surface.witness import Witness
+from jaxrs.target.reference import ReferenceDensity
+from jaxrs.target.target import posterior_target
 
 _MOST_IN_A_CHUNK = 256
 _EXAMINED_FOR_EDGES = 1024  # draws of each data set
@@ -31,7 +31,7 @@ _EXAMINED_FOR_EDGES = 1024  # draws of each data set
 @dataclass(frozen=True)
 class Routes:
     family: Family
-    harvest: Harvest
+    outcomes: Outcomes
     stream: Stream
     draws: int
     max_proposals: int
@@ -42,7 +42,7 @@ class Routes:
         if family.density is None:
             return []
         numbers = family.numbers_each + self.draws * (family.density.layout.size + 1)
-        work = posterior_surface(family.density).batched.cost.work
+        work = posterior_target(family.density).batched.cost.work
         size = power_of_two(min(2**23 / numbers, 2**21 / work), 1, _MOST_IN_A_CHUNK)
         starts = range(0, family.count, size)
         chunks = (start + np.flatnonzero(family.is_plain[start : start + size]) for start in starts)
@@ -51,39 +51,41 @@ class Routes:
     def _key(self, index: int) -> np.ndarray:
         return self.stream.child("data sets").child(index).key_data()
 
-    def _surfaces(self, indices: np.ndarray, devices: Devices) -> Surfaces:
+    def _targets(self, indices: np.ndarray, devices: Devices) -> TiledTargets:
         assert self.family.density is not None
         data = self.family.arrays(indices)
-        return Surfaces(self.family.density, data, np.arange(len(indices)), devices)
+        return TiledTargets(self.family.density, data, np.arange(len(indices)), devices)
 
-    def compile_ahead(self, rehearse: Rehearse, devices: Devices) -> None:
+    def compile_ahead(self, precompile: Precompile, devices: Devices) -> None:
         first = np.flatnonzero(self.family.is_plain)[:1]
-        surfaces = self._surfaces(first, Devices(devices.members[:1], devices.accelerated))
-        rows = np.ones((1, surfaces.layout.size))
-        rehearse(*rehearsals(surfaces), lambda: self._witness(first[0]).testify(rows))
+        targets = self._targets(first, Devices(devices.members[:1], devices.accelerated))
+        rows = np.ones((1, targets.layout.size))
+        precompile(
+            *precompilations(targets), lambda: self._reference(first[0]).evaluate_with_errors(rows)
+        )
 
-    def _witness(self, index: int) -> Witness:
-        return Witness(self.family.member(index)._density())
+    def _reference(self, index: int) -> ReferenceDensity:
+        return ReferenceDensity(self.family.member(index)._density())
 
     def finished_among(self, indices: np.ndarray, devices: Devices) -> Iterator[Finished]:
         keys = np.array([self._key(index) for index in indices.tolist()])
         order = Order(self.stream.child("search"), keys, self.draws, self.max_proposals)
-        return finished(self._surfaces(indices, devices), order)
+        return finished(self._targets(indices, devices), order)
 
     def together(self, indices: np.ndarray, devices: Devices) -> None:
         """It leaves unfinished the data sets that it has any doubt of."""
         try:
-            self._harvest_chunk(indices, devices)
+            self._collect_chunk(indices, devices)
         except np.linalg.LinAlgError as error:
-            left = np.intersect1d(indices, self.harvest.unfinished())
+            left = np.intersect1d(indices, self.outcomes.unfinished())
             if len(left) == 1:
                 _log_fitted_alone(left, error)
             for half in np.array_split(left, 2) if len(left) > 1 else ():
                 self.together(half, devices)
         except ModelError as error:
-            _log_fitted_alone(np.intersect1d(indices, self.harvest.unfinished()), error)
+            _log_fitted_alone(np.intersect1d(indices, self.outcomes.unfinished()), error)
 
-    def _harvest_chunk(self, indices: np.ndarray, devices: Devices) -> None:
+    def _collect_chunk(self, indices: np.ndarray, devices: Devices) -> None:
         for count, done in enumerate(self.finished_among(indices, devices)):
             if count == 0:
                 first = indices[done.owners[0]]
@@ -91,17 +93,17 @@ class Routes:
             if (are_near := self._are_near_an_edge(done.draws.rows)).any():
                 done = take(done, ~are_near)
             draws, own = done.draws, indices[done.owners]
-            pairs = zip(draws.tallied.tolist(), draws.log_sums.tolist(), strict=True)
-            tallies = [Tally(tallied, *sums) for tallied, sums in pairs]
+            pairs = zip(draws.weighed.tolist(), draws.log_sums.tolist(), strict=True)
+            all_sums = [WeightSums(weighed, *sums) for weighed, sums in pairs]
             stats = {
-                "acceptance": list(map(Tally.acceptance, tallies, done.log_bounds)),
+                "acceptance": list(map(WeightSums.acceptance, all_sums, done.log_bounds)),
                 "log_bound": done.log_bounds,
-                "log_evidence": [tally.log_mean for tally in tallies],
-                "log_evidence_se": [tally.log_mean_se for tally in tallies],
+                "log_evidence": [weight_sums.log_mean for weight_sums in all_sums],
+                "log_evidence_se": [weight_sums.log_mean_se for weight_sums in all_sums],
                 "proposals": draws.proposals,
                 "bound_raises": done.bound_raises,
             }
-            self.harvest.add(own, draws.rows, draws.lp, stats)
+            self.outcomes.add(own, draws.rows, draws.lp, stats)
 
     def _are_near_an_edge(self, rows: np.ndarray) -> np.ndarray:
         """The single fit judges whether mass lies beyond what float64 can reach."""
@@ -111,14 +113,14 @@ class Routes:
 
     def _require_agreement(self, index: int, rows: np.ndarray, lp: np.ndarray) -> None:
         """With the user's functions, run plainly on that data set."""
-        witness = self._witness(index)
-        chosen = witness.most_varied(rows, lp)
-        if where := witness.disagreement(rows[chosen], lp[chosen], at_draws=True):
+        reference = self._reference(index)
+        chosen = reference.most_varied(rows, lp)
+        if where := reference.disagreement(rows[chosen], lp[chosen], at_draws=True):
             raise ModelError(where)
 
     def alone(self, indices: np.ndarray, devices: Devices) -> None:
         (index,) = indices.tolist()
-        self.harvest.stats["fitted_alone"][index] = True
+        self.outcomes.stats["fitted_alone"][index] = True
         try:
             member, example = self.family.member(index), self.family.example
             if _shapes(member) != _shapes(example):
@@ -128,9 +130,9 @@ class Routes:
             draws, attrs = finish(job, self.draws, lambda outcome: outcome, False)
         except Exception as error:  # whatever it is, it must not lose the other data sets
             check_deadline()
-            self.harvest.failures[index] = f"{_kind(error)}: {error}"
+            self.outcomes.failures[index] = f"{_kind(error)}: {error}"
         else:
-            self.harvest.add(index, draws.rows, draws.lp, attrs)
+            self.outcomes.add(index, draws.rows, draws.lp, attrs)
 
 
 def _log_fitted_alone(indices: np.ndarray, error: Exception) -> None:

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrs.envelope.envelope import require_model
 from jaxrs.errors import BudgetError, Interrupted
+from jaxrs.fit.envelope import require_model
 from jaxrs.many.family import Family
-from jaxrs.many.harvest import Harvest, ManyReport
+from jaxrs.many.outcomes import ManyReport, Outcomes
 from jaxrs.many.routes import Routes
 from jaxrs.many.sharing import share_out
 from jaxrs.model.model import Model
@@ -74,18 +74,19 @@ def sample_many(
         report.report.numbers_per_draw + 1,
         "Ask for fewer draws, or pass the data sets in batches, with a new key for each.",
     )
-    harvest = Harvest(family.count, draws * chains, family.example._layout.size)
+    outcomes = Outcomes(family.count, draws * chains, family.example._layout.size)
 
-    packaging = Packaging(lambda: report.to_arviz(harvest, chains), report, seconds)
+    packaging = Packaging(lambda: report.to_arviz(outcomes, chains), report, seconds)
 
     def stopped(kind: type[BudgetError], cause: str) -> BudgetError:
         return packaging.error(
             kind,
-            f"{cause} with {len(harvest.unfinished()):,} of {family.count:,} data sets unfinished. "
-            "The error's .partial holds the others, and its sample_stats.succeeded says which.",
+            f"{cause} with {len(outcomes.unfinished()):,} of {family.count:,} data sets "
+            "unfinished. The error's .partial holds the others, and its sample_stats.succeeded "
+            "says which.",
         )
 
-    routes = Routes(family, harvest, stream, draws * chains, max_proposals)
+    routes = Routes(family, outcomes, stream, draws * chains, max_proposals)
     try:
         with time_limit(seconds), host_numerics():
             _complete(routes, chosen, progress)
@@ -96,18 +97,18 @@ def sample_many(
         raise stopped(BudgetError, f"{error},") from error.__cause__
     except KeyboardInterrupt:
         raise stopped(Interrupted, "Interrupted") from None
-    if len(failed := np.flatnonzero(harvest.failures != "")):
+    if len(failed := np.flatnonzero(outcomes.failures != "")):
         warnings.warn(
             f"{len(failed):,} of {family.count:,} data sets failed, and their draws are NaN. "
             f"sample_stats.failure says why for each. At position {failed[0]}, "
-            f"{harvest.failures[failed[0]]}",
+            f"{outcomes.failures[failed[0]]}",
             stacklevel=2,
         )
     return result
 
 
 def _complete(routes: Routes, chosen: tuple[Any, ...], progress: bool | None) -> None:
-    family, harvest = routes.family, routes.harvest
+    family, outcomes = routes.family, routes.outcomes
     devices, team = Devices.among(chosen), Team(chosen)
     if family.obstacle:
         logging.getLogger("jaxrs").warning(
@@ -116,15 +117,15 @@ def _complete(routes: Routes, chosen: tuple[Any, ...], progress: bool | None) ->
     with team.together(), progress_bar(family.count, progress, " data sets") as show:
 
         def on_progress() -> None:
-            show(family.count - len(harvest.unfinished()))
+            show(family.count - len(outcomes.unfinished()))
 
         if len(team.processes) > 1:
             facts = *routes.stream.words, routes.draws, routes.max_proposals, family.checksum()
             team.exchange(b"", zlib.crc32(repr((facts, family.example)).encode()))
         if chunks := routes.chunks():
-            with compiling_ahead() as rehearse:
-                routes.compile_ahead(rehearse, devices)
-                share_out(routes.together, chunks, devices, team, harvest, on_progress)
+            with compiling_ahead() as precompile:
+                routes.compile_ahead(precompile, devices)
+                share_out(routes.together, chunks, devices, team, outcomes, on_progress)
         # The hard ones come last, so that they keep none of the others waiting.
-        left = list(harvest.unfinished()[:, None])
-        share_out(routes.alone, left, Devices.default(), team, harvest, on_progress)
+        left = list(outcomes.unfinished()[:, None])
+        share_out(routes.alone, left, Devices.default(), team, outcomes, on_progress)

@@ -6,7 +6,7 @@ from contextvars import copy_context
 
 import numpy as np
 
-from jaxrs.many.harvest import Harvest
+from jaxrs.many.outcomes import Outcomes
 from jaxrs.runtime.deadline import cancelled_on_exit, check_deadline
 from jaxrs.runtime.devices import Devices
 from jaxrs.runtime.host import worker_count
@@ -20,7 +20,7 @@ def share_out(
     tasks: Sequence[np.ndarray],
     devices: Devices,
     team: Team,
-    harvest: Harvest,
+    outcomes: Outcomes,
     on_progress: Callable[[], None],
 ) -> None:
     """Each task is the indices of some data sets. Afterwards every process holds every result."""
@@ -41,9 +41,9 @@ def share_out(
             for future in done:
                 future.result()
     if len(team.processes) > 1 and len(tasks):
-        size = sum(map(len, tasks)) * (harvest.rows[0].nbytes + harvest.lp[0].nbytes)
+        size = sum(map(len, tasks)) * (outcomes.rows[0].nbytes + outcomes.lp[0].nbytes)
         indices = np.concatenate([tasks[0][:0], *own])
         for piece in np.array_split(indices, size // len(team.processes) // _BYTES_AT_ONCE + 1):
-            for message in team.exchange(harvest.encoded(piece), len(tasks)):
-                harvest.decode(message)
+            for message in team.exchange(outcomes.encoded(piece), len(tasks)):
+                outcomes.decode(message)
         on_progress()

@@ -13,13 +13,13 @@ from jaxrs.many.effort import Effort
 from jaxrs.many.fits import Fits
 from jaxrs.many.kernel import Draws, drawn
 from jaxrs.many.mixtures import Mixtures, any_mixture, mixture_programs
-from jaxrs.many.surfaces import Surfaces
 from jaxrs.many.survey import first_mixtures, surveyed
+from jaxrs.many.targets import TiledTargets
 from jaxrs.many.tiles import LANES, POINTS
+from jaxrs.optimize import probes
+from jaxrs.optimize.laplace import Status
+from jaxrs.optimize.types import picked, take
 from jaxrs.runtime.streams import Stream
-from jaxrs.search import probes
-from jaxrs.search.laplace import Status
-from jaxrs.search.types import picked, take
 
 _LOGGER = logging.getLogger("jaxrs")
 
@@ -41,29 +41,29 @@ class Finished(NamedTuple):
     mixtures: Mixtures
 
 
-def finished(surfaces: Surfaces, order: Order) -> Iterator[Finished]:
+def finished(targets: TiledTargets, order: Order) -> Iterator[Finished]:
     raises = np.zeros(len(order.keys), int)
-    return _attempted(surfaces, order, effort.EFFORTS, None, raises, 0)
+    return _attempted(targets, order, effort.EFFORTS, None, raises, 0)
 
 
-def rehearsals(surfaces: Surfaces) -> list[Callable[[], Any]]:
+def precompilations(targets: TiledTargets) -> list[Callable[[], Any]]:
     """Calls that compile the programs of the stages, the slowest first."""
-    dimension, devices, own = surfaces.layout.dimension, surfaces.devices, surfaces.owners
+    dimension, devices, own = targets.layout.dimension, targets.devices, targets.owners
     programs, mixtures = mixture_programs(dimension), any_mixture(dimension)
     points, words = np.zeros((1, effort.TRAINED_ON, dimension)), np.zeros((1, 2), np.uint32)
     schedule = np.int32(0), np.float64(0)
     return [
-        lambda: surfaces.gradients(points[:, 0]),
+        lambda: targets.gradients(points[:, 0]),
         lambda: programs.propose(devices, words[:, 0], (mixtures, words), own, np.int32(0)),
-        lambda: surfaces.is_lost(points[:, 0]),
-        lambda: surfaces.log_priors(np.ones((1, surfaces.layout.size))),
+        lambda: targets.is_lost(points[:, 0]),
+        lambda: targets.log_priors(np.ones((1, targets.layout.size))),
         lambda: programs.score(devices, points[:, :POINTS], mixtures, own, None),
         lambda: programs.train(devices, (points, points[:, :, 0]), mixtures, own, schedule),
     ]
 
 
 def _attempted(
-    surfaces: Surfaces,
+    targets: TiledTargets,
     order: Order,
     efforts: tuple[Effort, ...],
     hints: np.ndarray | None,
@@ -71,16 +71,16 @@ def _attempted(
     attempt: int,
 ) -> Iterator[Finished]:
     """With the first of `efforts`. Then again, on a safer density or with the next."""
-    work, density, stream = efforts[0], surfaces.density, order.stream.child(attempt)
-    survey = surveyed(surfaces, hints, work, stream.child("survey").generator())
+    work, density, stream = efforts[0], targets.density, order.stream.child(attempt)
+    survey = surveyed(targets, hints, work, stream.child("survey").generator())
     is_open, is_lost, is_false = (
         survey.status == status
         for status in (Status.SETTLED, Status.LOST_TO_ROUNDING, Status.FALSE_GRADIENT)
     )
-    hints = survey.peaks[:, :LANES].copy()
+    hints = survey.maxima[:, :LANES].copy()
     _LOGGER.debug("surveyed: %s", Counter(Status(status).name for status in survey.status))
     if len(plain := np.flatnonzero(is_open & (survey.heavy_count <= work.most_modes))):
-        some, survey = surfaces.among(plain), take(survey, plain)
+        some, survey = targets.among(plain), take(survey, plain)
         mixtures = first_mixtures(survey, stream.child("mixtures").generator())
         fits = Fits.begun(some, order.keys[some.owners], survey, mixtures, work)
         is_open[plain], is_lost[plain] = yield from _rounds(fits, order, work, raises, attempt)
@@ -94,7 +94,7 @@ def _attempted(
         routes.append((is_false, density.with_differences(), efforts))
     for chosen, safer, further in routes:
         if chosen.any() and further:
-            again = replace(surfaces.among(chosen), density=safer)
+            again = replace(targets.among(chosen), density=safer)
             given = hints[chosen] if safer is density else None
             yield from _attempted(again, order, further, given, raises, attempt + 1)
 
@@ -102,8 +102,8 @@ def _attempted(
 def _rounds(
     fits: Fits, order: Order, work: Effort, raises: np.ndarray, attempt: int
 ) -> Generator[Finished, None, tuple[np.ndarray, np.ndarray]]:
-    """Gives which are still open to more work, and which of them have tops lost to rounding."""
-    owners = fits.surfaces.owners
+    """Gives which are still open to more work, and which of them have maxima lost to rounding."""
+    owners = fits.targets.owners
     is_open, is_lost = np.ones(len(owners), bool), np.zeros(len(owners), bool)
     for round_ in range(work.rounds):
         if not len(which := np.flatnonzero(is_open)):
@@ -112,10 +112,10 @@ def _rounds(
         purpose = 64 * attempt + 2 * round_  # so that no proposal is ever made twice
         fits.assess(which, purpose, stream.child("sample").generator())
         ready = _searched(fits, which, enough, round_ > 0, stream)
-        is_lost[which] = fits.surfaces.among(which).is_lost(fits.summits[which, 0])
+        is_lost[which] = fits.targets.among(which).is_lost(fits.highest_points[which, 0])
         is_open &= ~is_lost
         if len(ready := ready[is_open[ready]]):
-            bounds = fits.tops[ready] + effort.MARGIN
+            bounds = fits.highest_ratios[ready] + effort.MARGIN
             draws = drawn(fits, ready, order.draws, order.max_proposals, purpose + 1)
             raises[owners[ready]] += draws.is_exceeded
             is_open[ready] = draws.is_exceeded
@@ -143,12 +143,13 @@ def _searched(
     for wave in range(effort.MOST_WAVES):
         if not len(which := which[hopeful(which)]):
             break
-        rng, frames = stream.child(wave).generator(), take(fits.frames, which)
-        far = probes.far_probes(rng, frames, 3 * LANES * fits.size)
+        rng, whitenings = stream.child(wave).generator(), take(fits.whitenings, which)
+        far = probes.far_probes(rng, whitenings, 3 * LANES * fits.size)
         others = np.concatenate([fits.climb_ridges(which, rng), far], axis=1)
         is_settled = fits.wave(which, others, rng)
         settled, which = np.append(settled, which[is_settled]), which[~is_settled]
     is_near = (
-        take(fits.mixtures, settled).nearest(fits.summits[settled])[1][:, 0] < effort.FARTHEST_TOP
+        take(fits.mixtures, settled).nearest(fits.highest_points[settled])[1][:, 0]
+        < effort.FARTHEST_TOP
     )
     return np.sort(settled[hopeful(settled) & is_near])

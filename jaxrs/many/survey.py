@@ -8,12 +8,12 @@ import scipy
 from jaxrs.many import effort
 from jaxrs.many.effort import Effort
 from jaxrs.many.mixtures import COMPONENTS, Mixtures
-from jaxrs.many.surfaces import Surfaces
+from jaxrs.many.targets import TiledTargets
 from jaxrs.many.tiles import LANES
-from jaxrs.search import probes
-from jaxrs.search.laplace import Laplace, Status
-from jaxrs.search.multistart import search_modes
-from jaxrs.search.types import Frame, comparable, picked
+from jaxrs.optimize import probes
+from jaxrs.optimize.laplace import Laplace, Status
+from jaxrs.optimize.multistart import search_modes
+from jaxrs.optimize.types import Whitening, comparable, picked
 
 _HEAVY_DEPTH = 15.0  # in the log of the mass, below the heaviest mode
 _WORST_CONDITION = 1e6  # of a mode that a mixture can be trained on, in tiles
@@ -25,21 +25,21 @@ class Survey(NamedTuple):
     modes: Laplace  # the heaviest first
     status: np.ndarray
     heavy_count: np.ndarray
-    peaks: np.ndarray  # the modes, and where the first ascents ended
+    maxima: np.ndarray  # the modes, and where the first ascents ended
     undefined: np.ndarray  # points of the sweep with no finite density; NaN where there are none
 
     @property
-    def frames(self) -> Frame:
-        return Frame(self.modes.centres[:, :1], self.modes.bases[:, 0])
+    def whitenings(self) -> Whitening:
+        return Whitening(self.modes.centres[:, :1], self.modes.bases[:, 0])
 
 
-def _starts(surfaces: Surfaces, size: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+def _starts(targets: TiledTargets, size: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
     """The local highs of a sweep, and some anywhere; and the points of no density."""
-    count, dimension, lanes = len(surfaces.owners), surfaces.layout.dimension, size * LANES
-    points = probes.sweep(rng, surfaces.layout, size * 512)
+    count, dimension, lanes = len(targets.owners), targets.layout.dimension, size * LANES
+    points = probes.sweep(rng, targets.layout, size * 512)
     points[0] = 0.0
-    values = comparable(surfaces.values(np.broadcast_to(points, (count, *points.shape))))
-    positions = probes.compressed(Frame(points[0], np.eye(dimension)), points)
+    values = comparable(targets.values(np.broadcast_to(points, (count, *points.shape))))
+    positions = probes.compressed(Whitening(points[0], np.eye(dimension)), points)
     around, ranks = np.full(values.shape, -np.inf), range(2, 4 + min(2 * dimension, 8))
     for neighbours in scipy.spatial.KDTree(positions).query(positions, k=ranks)[1].T:
         np.maximum(around, values[:, neighbours], out=around)
@@ -54,21 +54,21 @@ def _starts(surfaces: Surfaces, size: int, rng: np.random.Generator) -> tuple[np
 
 
 def surveyed(
-    surfaces: Surfaces, hints: np.ndarray | None, work: Effort, rng: np.random.Generator
+    targets: TiledTargets, hints: np.ndarray | None, work: Effort, rng: np.random.Generator
 ) -> Survey:
     """`hints` are a tile of further starts for each."""
-    starts, undefined = _starts(surfaces, work.size, rng)
+    starts, undefined = _starts(targets, work.size, rng)
     starts = starts if hints is None else np.concatenate([starts, hints], axis=1)
-    axes = np.arange(surfaces.layout.dimension)
-    modes, status, ends, *_ = search_modes(surfaces, starts, effort.mode_budget(work), rng, axes)
+    axes = np.arange(targets.layout.dimension)
+    modes, status, ends, *_ = search_modes(targets, starts, effort.mode_budget(work), rng, axes)
     log_masses = modes.log_masses()
     is_heavy = log_masses > log_masses[:, :1] - _HEAVY_DEPTH
-    is_sound = np.linalg.cond(np.nan_to_num(modes.frames().normals())) < _WORST_CONDITION
+    is_sound = np.linalg.cond(np.nan_to_num(modes.whitenings().normals())) < _WORST_CONDITION
     is_unfit = (is_heavy & ~(is_sound & (modes.status == Status.SETTLED))).any(axis=1)
     status = np.where(is_unfit & (status == Status.SETTLED), Status.STILL_RISING, status)
-    peaks, is_used = ends.points.copy(), modes.heights[:, :, None] > -np.inf
-    np.copyto(peaks[:, : is_used.shape[1]], modes.centres, where=is_used)
-    return Survey(modes, status, is_heavy.sum(axis=1), peaks, undefined)
+    maxima, is_used = ends.points.copy(), modes.log_densities[:, :, None] > -np.inf
+    np.copyto(maxima[:, : is_used.shape[1]], modes.centres, where=is_used)
+    return Survey(modes, status, is_heavy.sum(axis=1), maxima, undefined)
 
 
 def first_mixtures(survey: Survey, rng: np.random.Generator) -> Mixtures:
@@ -76,4 +76,4 @@ def first_mixtures(survey: Survey, rng: np.random.Generator) -> Mixtures:
     turns = np.arange(COMPONENTS) % survey.heavy_count[:, None]
     modes = Laplace(*(picked(column, turns) for column in survey.modes))
     shares = scipy.special.softmax(modes.log_masses(), axis=1) * np.array([1, 1, 1, 0.4])
-    return Mixtures.on_modes(modes.frames(), shares, rng)
+    return Mixtures.on_modes(modes.whitenings(), shares, rng)

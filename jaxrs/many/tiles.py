@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jaxrs.evaluation.batched import map_in_chunks, piecewise
+from jaxrs.optimize.types import take
 from jaxrs.runtime.compilation import Use
 from jaxrs.runtime.devices import Devices, Stage
-from jaxrs.search.types import take
 
 POINTS, LANES = 64, 16  # in a tile of evaluations, and in one of ascents
 _WIDER_ON_ACCELERATORS = 8

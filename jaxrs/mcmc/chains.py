@@ -14,7 +14,7 @@ from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.host import on_all_cores
 from jaxrs.runtime.streams import Stream, block_key
-from jaxrs.surface.surface import Surface
+from jaxrs.target.target import Target
 
 LONGEST_LEG = 32
 
@@ -22,9 +22,7 @@ LONGEST_LEG = 32
 class Chains:
     """`build(operands, tuning)` gives the transition. All chains share one program."""
 
-    def __init__(
-        self, build: Callable[[Any, Any], Transition], target: Surface, count: int
-    ) -> None:
+    def __init__(self, build: Callable[[Any, Any], Transition], target: Target, count: int) -> None:
         self._build, self._target = build, target
         # Chains in one group are vectorised, and groups run on separate cores.
         self.group = max(1, min(-(-count // 2), target.batched.sizes.gradient))

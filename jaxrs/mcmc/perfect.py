@@ -7,23 +7,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrs.envelope.cover import Cover
-from jaxrs.envelope.envelope import Envelope
+from jaxrs.envelope.state import EnvelopeState
 from jaxrs.errors import ModelError
+from jaxrs.fit.envelope import Envelope
 from jaxrs.mcmc import transitions
 from jaxrs.mcmc.chains import LONGEST_LEG, Chains
 from jaxrs.mcmc.tuning import tune
 from jaxrs.model.model import Model
 from jaxrs.model.tracing import abstract_key, abstract_params, trace
+from jaxrs.optimize.types import Whitening
 from jaxrs.results.report import Report
 from jaxrs.runtime.arguments import whole_number
 from jaxrs.runtime.progress import progress_bar
 from jaxrs.runtime.streams import Stream
 from jaxrs.sampling.job import Job, model_of, require_room
 from jaxrs.sampling.ledger import Accepted
-from jaxrs.search.types import Frame
-from jaxrs.surface.roof import Roof
-from jaxrs.surface.surface import Surface, posterior_surface
+from jaxrs.target.marginal import MarginalTarget
+from jaxrs.target.target import Target, posterior_target
 
 _MOST_TUNED = 2000  # parameters, since the metric is dense
 
@@ -69,11 +69,11 @@ def sample_mcmc(
         return report.to_arviz(rows, stats, job.outcome().attrs)
 
     def work() -> None:
-        cover = job.complete(progress)
+        state = job.complete(progress)
         starts, stream = job.outcome().draws, Stream.from_key(key).child("chains")
         record.add(starts.rows[:, None], {"lp": starts.lp[:, None]})
         walker = _UsersWalker if callable(kernel) else _TunedWalker
-        walk = walker(kernel, cover, starts, stream.child("tuning"))
+        walk = walker(kernel, state, starts, stream.child("tuning"))
         record.describe_first(walk.first_stats)
         with progress_bar(draws * chains, progress) as on_progress:
             while record.length < draws:
@@ -140,25 +140,25 @@ class _Record:
         return self._rows[:, : self.length], stats
 
 
-def _ground(cover: Cover) -> tuple[Surface, Frame, np.ndarray]:
-    """The surface that chains walk on, a frame that whitens it, and a point of high density."""
-    roof, frame, anchor = cover.ratio.target, cover.frame, cover.undefined.anchor
-    if not isinstance(roof, Roof):
-        return roof, frame, anchor
-    centre, start = roof.with_groups(np.array([frame.centre, anchor]), 0.0)
+def _ground(state: EnvelopeState) -> tuple[Target, Whitening, np.ndarray]:
+    """The target that chains walk on, its whitening, and a point of high density."""
+    marginal, whitening, anchor = state.ratio.target, state.whitening, state.undefined.anchor
+    if not isinstance(marginal, MarginalTarget):
+        return marginal, whitening, anchor
+    centre, start = marginal.with_groups(np.array([whitening.centre, anchor]), 0.0)
     basis = np.eye(len(centre))
-    basis[np.ix_(roof.axes, roof.axes)] = frame.basis
-    return roof.straightened(anchor), Frame(centre, basis), start
+    basis[np.ix_(marginal.axes, marginal.axes)] = whitening.basis
+    return marginal.straightened(anchor), Whitening(centre, basis), start
 
 
 class _TunedWalker:
-    def __init__(self, name: Any, cover: Cover, starts: Accepted, stream: Stream) -> None:
-        target, frame, anchor = _ground(cover)
+    def __init__(self, name: Any, state: EnvelopeState, starts: Accepted, stream: Stream) -> None:
+        target, whitening, anchor = _ground(state)
         self._target = target
         build = functools.partial(transitions.built_in, name, target)
         self._chains = Chains(build, target, max(len(starts.lp), 4))
         recipe = transitions.RECIPES[name]
-        self._tuning = tune(self._chains, recipe, frame, anchor, stream)
+        self._tuning = tune(self._chains, recipe, whitening, anchor, stream)
         self.leg_length = int(
             np.clip(2**22 * recipe.stride / target.batched.cost.work, 1, LONGEST_LEG)
         )
@@ -166,7 +166,7 @@ class _TunedWalker:
         rng, points = stream.child("starts").generator(), target.locate(starts.rows)
         # An integer is a unit cell of even density, so a uniform place in it is still exact.
         points = points + target.layout.discrete() * rng.uniform(-0.5, 0.5, points.shape)
-        self._positions = self._tuning.frame.whiten(points)
+        self._positions = self._tuning.whitening.whiten(points)
         # No step led to the exact draw. Its energy is that of a fresh momentum.
         self.first_stats: dict[str, Any] = {
             "acceptance_rate": 1.0,
@@ -181,17 +181,17 @@ class _TunedWalker:
     def advance(self, stream: Stream, length: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         path, stats = self._chains.advance(self._positions, stream, length, self._tuning)
         self._positions = path[:, -1]
-        _, lp, rows = self._target.evaluate(self._tuning.frame.place(np.concatenate(path)))
+        _, lp, rows = self._target.evaluate(self._tuning.whitening.place(np.concatenate(path)))
         return rows.reshape(*path.shape[:2], -1), stats | {"lp": lp.reshape(path.shape[:2])}
 
 
 class _UsersWalker:
-    def __init__(self, kernel: Any, cover: Cover, starts: Accepted, stream: Stream) -> None:
-        density = cover.ratio.target.density
+    def __init__(self, kernel: Any, state: EnvelopeState, starts: Accepted, stream: Stream) -> None:
+        density = state.ratio.target.density
         self._layout, self._rows = density.layout, starts.rows
         self._chains = Chains(
             lambda operands, _: transitions.users_own(kernel, density.definition, operands),
-            posterior_surface(density),
+            posterior_target(density),
             len(starts.lp),
         )
         self.leg_length = LONGEST_LEG

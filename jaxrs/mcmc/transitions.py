@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxrs.model.density import Definition
+from jaxrs.optimize.types import Whitening
 from jaxrs.runtime.derivatives import differentiate
-from jaxrs.search.types import Frame
-from jaxrs.surface.surface import Surface
+from jaxrs.target.target import Target
 
 Stats = dict[str, jax.Array]
 _MOST_LEAPFROGS = 256
@@ -17,7 +17,7 @@ _STEP = 1e-4  # of a difference, in posterior scales
 
 
 class Tuning(NamedTuple):
-    frame: Frame
+    whitening: Whitening
     step_size: float
 
 
@@ -39,32 +39,36 @@ RECIPES = {
 }
 
 
-def _whitened_log_density(target: Surface, operands: Any, frame: Frame) -> Callable[..., Any]:
+def _whitened_log_density(
+    target: Target, operands: Any, whitening: Whitening
+) -> Callable[..., Any]:
     def value(position: jax.Array) -> jax.Array:
-        height = target.batched.function(frame.centre + frame.basis @ position, operands).value
-        return jnp.where(jnp.isnan(height), -jnp.inf, height)
+        log_density = target.batched.function(
+            whitening.centre + whitening.basis @ position, operands
+        ).value
+        return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
 
     def forward(position: jax.Array) -> tuple[jax.Array, jax.Array]:
         if target.batched.by_differences:
-            heights = jax.vmap(value)(
+            log_densities = jax.vmap(value)(
                 position + _STEP * jnp.eye(len(position) + 1, len(position), -1)
             )
-            gradient, height = (heights[1:] - heights[0]) / _STEP, heights[0]
+            gradient, log_density = (log_densities[1:] - log_densities[0]) / _STEP, log_densities[0]
         else:
-            gradient, height = differentiate(lambda at: (value(at),) * 2, position)
+            gradient, log_density = differentiate(lambda at: (value(at),) * 2, position)
         # The Metropolis step makes any force valid, so a NaN gradient need not stop a chain.
-        return height, jnp.where(jnp.isfinite(gradient), gradient, 0.0)
+        return log_density, jnp.where(jnp.isfinite(gradient), gradient, 0.0)
 
     log_density = jax.custom_vjp(value)
     log_density.defvjp(forward, lambda gradient, cotangent: (cotangent * gradient,))
     return log_density
 
 
-def built_in(name: str, target: Surface, operands: Any, tuning: Tuning) -> Transition:
+def built_in(name: str, target: Target, operands: Any, tuning: Tuning) -> Transition:
     import blackjax
 
-    log_density = _whitened_log_density(target, operands, tuning.frame)
-    size, unit_mass = tuning.step_size, jnp.ones(len(tuning.frame.centre))
+    log_density = _whitened_log_density(target, operands, tuning.whitening)
+    size, unit_mass = tuning.step_size, jnp.ones(len(tuning.whitening.centre))
 
     def algorithm(key: jax.Array | None) -> Any:
         if name == "nuts":

@@ -202,9 +202,8 @@ class _Column:
         if by_number and _has_other_labels(own):
             return _look_up(self, key)
         if by_number and known and self._state.array.ndim == 1 and np.size(own_key):
-            np.empty(len(own))[
-                np.asarray(own_key, int)
-            ]  # it raises past the end, where JAX would not
+            # It raises past the end, where JAX would not.
+            np.empty(len(own))[np.asarray(own_key, int)]
         if known and not self._state.known and isinstance(key, str) and hasattr(own, "columns"):
             values = self._state.array[:, list(own.columns).index(key)]
             return _attached(_State(values, own[key], False))

@@ -1,4 +1,4 @@
-"""A model's log-density as it was when a fit began: a formula, its operands, and a witness."""
+"""A model's log-density as it was when a fit began: a formula, its operands and a reference."""
 
 import functools
 import threading
@@ -15,18 +15,18 @@ from jaxrs.model.formula import Formula, Operands, Traced
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.rounding import is_lost
 from jaxrs.runtime.jaxprs import equations, needed_for, open_jaxpr
-from jaxrs.runtime.taming import is_wild, tamed_total
+from jaxrs.runtime.step_limits import has_loops_or_callbacks, step_limited_total
 
 Item = TypeVar("Item")
 # The log-density by a route of its own, in the type of float whose precision that route has.
-Referee = Callable[[dict[str, np.ndarray]], Any]
-_MOST_SHELVED = 64
+LibraryDensity = Callable[[dict[str, np.ndarray]], Any]
+_MOST_CACHED = 64
 _FIRST_BUDGET = 512  # steps of each loop
 _ORDINARY_BUDGET = 2**14
 _MODES = "checks_rounding", "literal", "by_differences", "heaviness"
 
 
-class Shelf:
+class ProgramCache:
     """What has been compiled for a model and its `with_data` relatives, the latest kept."""
 
     def __init__(self) -> None:
@@ -36,7 +36,7 @@ class Shelf:
     def get(self, key: Hashable, make: Callable[[], Item]) -> Item:
         with self._lock:
             item = self._items[key] = self._items.pop(key, None) or make()
-            if len(self._items) > _MOST_SHELVED:
+            if len(self._items) > _MOST_CACHED:
                 self._items.popitem(last=False)
             return item
 
@@ -54,12 +54,12 @@ class Definition:
     programs: dict[Any, Any] = field(default_factory=dict, compare=False)
 
     @functools.cached_property
-    def is_wild(self) -> bool:
+    def has_loops_or_callbacks(self) -> bool:
         """Whether it has open-ended loops or callbacks. Its last operand is then their budget."""
-        return is_wild(equations(self.formula.jaxpr))
+        return has_loops_or_callbacks(equations(self.formula.jaxpr))
 
     def arrays(self, operands: Operands) -> Operands:
-        return operands[: len(operands) - self.is_wild]
+        return operands[: len(operands) - self.has_loops_or_callbacks]
 
     def inputs(self, params: Params, operands: Operands) -> list[Any]:
         """Those of the formula."""
@@ -90,14 +90,16 @@ class Definition:
     def terms(self, params: Params, operands: Operands) -> tuple[jax.Array, jax.Array]:
         """The log-prior and the log-likelihood."""
         inputs, jaxpr = self.inputs(params, operands), self.formula.jaxpr
-        if not self.is_wild:
+        if not self.has_loops_or_callbacks:
             terms, log_prior = self.formula(inputs, ())
             return jnp.asarray(log_prior, jnp.float64), jnp.asarray(terms, jnp.float64).sum()
 
         def total(output: Any, is_needless: jax.Array) -> jax.Array:
             part = open_jaxpr(jaxpr.invars, [output], needed_for(jaxpr, [output]))
-            if is_wild(equations(part)):
-                return tamed_total(part, len(self.layout.names), inputs, operands[-1], is_needless)
+            if has_loops_or_callbacks(equations(part)):
+                return step_limited_total(
+                    part, len(self.layout.names), inputs, operands[-1], is_needless
+                )
             return jnp.asarray(jax.core.eval_jaxpr(part, [], *inputs)[0], jnp.float64).sum()
 
         is_outside = ~self.layout.contains(params)
@@ -110,11 +112,11 @@ class Density:
     definition: Definition
     operands: Operands
     # The user's functions, traced on the user's own objects, for the kernel to be compared with.
-    witness: tuple[Definition, Operands]
+    reference: tuple[Definition, Operands]
     plainly: Callable[[], Traced]
-    shelf: Shelf
+    program_cache: ProgramCache
     origin: Callable[[], "Density"]  # makes it afresh, before any of `changes`
-    referee: Referee | None = None
+    library_density: LibraryDensity | None = None
     culprit: Callable[[], str] = str  # names an observation that is impossible, if it finds one
     changes: tuple[tuple[Any, ...], ...] = ()  # each a method's name and its arguments
 
@@ -124,21 +126,25 @@ class Density:
         layout: Layout,
         reusable: Traced,
         plainly: Callable[[], Traced],
-        shelf: Shelf,
+        program_cache: ProgramCache,
         origin: Callable[[], "Density"],
-        referee: Referee | None = None,
+        library_density: LibraryDensity | None = None,
         culprit: Callable[[], str] = str,
     ) -> "Density":
-        witness = _defined(shelf, layout, plainly().parted(scalars_too=True))
-        own = _defined(shelf, layout, reusable.parted())
-        return cls(*own, witness, plainly, shelf, origin, referee, culprit)
+        reference = _defined(program_cache, layout, plainly().parted(scalars_too=True))
+        own = _defined(program_cache, layout, reusable.parted())
+        return cls(*own, reference, plainly, program_cache, origin, library_density, culprit)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _replayed, (self.origin, self.changes)
 
     @property
     def budget(self) -> int:
-        return int(np.asarray(self.operands[-1])) if self.definition.is_wild else _FIRST_BUDGET
+        return (
+            int(np.asarray(self.operands[-1]))
+            if self.definition.has_loops_or_callbacks
+            else _FIRST_BUDGET
+        )
 
     @property
     def layout(self) -> Layout:
@@ -174,7 +180,7 @@ class Density:
         now = self.definition
         modes = {name: getattr(now, name) for name in _MODES} | {"budget": self.budget} | modes
         parted = parted or (now.formula, now.arrays(self.operands))
-        definition, operands = _defined(self.shelf, self.layout, parted, **modes)
+        definition, operands = _defined(self.program_cache, self.layout, parted, **modes)
         changes = (*self.changes, change)
         return replace(self, definition=definition, operands=operands, changes=changes)
 
@@ -187,12 +193,12 @@ def _replayed(origin: Callable[[], Density], changes: tuple[tuple[Any, ...], ...
 
 
 def _defined(
-    shelf: Shelf,
+    program_cache: ProgramCache,
     layout: Layout,
     parted: tuple[Formula, Operands],
     budget: int = _FIRST_BUDGET,
     **modes: Any,
 ) -> tuple[Definition, Operands]:
     fresh = Definition(layout, parted[0], **modes)
-    definition = shelf.get(fresh, lambda: fresh)
-    return definition, parted[1] + (np.int32(budget),) * definition.is_wild
+    definition = program_cache.get(fresh, lambda: fresh)
+    return definition, parted[1] + (np.int32(budget),) * definition.has_loops_or_callbacks

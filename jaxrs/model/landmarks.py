@@ -14,7 +14,7 @@ from jax.extend import core
 from jaxrs.model.density import Density
 from jaxrs.model.numpy_functions import Call
 from jaxrs.runtime.jaxprs import apply, called_jaxpr, equations, interpret, unfold
-from jaxrs.runtime.taming import is_wild
+from jaxrs.runtime.step_limits import has_loops_or_callbacks
 
 _MOST_FROM_AN_ARRAY, _MOST_ITEMS, _DEEPEST = 24, 64, 6
 
@@ -59,7 +59,7 @@ def outcome_of_comparisons(density: Density, point: jax.Array) -> jax.Array:
     def rule(equation: Any, inputs: list[Any]) -> Any:
         if (inner := called_jaxpr(equation)) is not None:
             return interpret(inner, inputs, rule)
-        if is_wild(unfold(equation)):
+        if has_loops_or_callbacks(unfold(equation)):
             return [jnp.zeros(var.aval.shape, var.aval.dtype) for var in equation.outvars]
         outputs = apply(equation, inputs)
         if equation.primitive.name in ("lt", "le", "gt", "ge"):

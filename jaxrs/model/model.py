@@ -12,7 +12,7 @@ from jaxrs.errors import ModelError
 from jaxrs.model import data as data_tools
 from jaxrs.model import readings
 from jaxrs.model.broadcasting import check_broadcasting
-from jaxrs.model.density import Density, Shelf
+from jaxrs.model.density import Density, ProgramCache
 from jaxrs.model.entries import Entries, Path, flat_name, with_entries
 from jaxrs.model.formula import Traced
 from jaxrs.model.layout import Layout
@@ -49,7 +49,7 @@ class Description(NamedTuple):
     dims: Mapping[str, list[str | None]] = {}
     coords: Mapping[str, np.ndarray] = {}
     # The same as `derived`, by a route of its own: of params and a data set's own entries.
-    derived_referee: Callable[..., dict[str, np.ndarray]] | None = None
+    library_derived: Callable[..., dict[str, np.ndarray]] | None = None
     hidden: Collection[str] = ()  # parameters and derived quantities that results leave out
     attrs: Mapping[str, str] = {}  # of every group
     keeps_scalars: Collection[str] = ()  # groups in which a lone number is given no axis
@@ -68,7 +68,15 @@ class Model:
             `constant_data`. By default all of the data counts as observed.
     """
 
-    __slots__ = ("__weakref__", "_data", "_functions", "_layout", "_observed", "_shelf", "_varying")
+    __slots__ = (
+        "__weakref__",
+        "_data",
+        "_functions",
+        "_layout",
+        "_observed",
+        "_program_cache",
+        "_varying",
+    )
     _varying: Entries  # set only by `_opened`
 
     def __init__(
@@ -80,7 +88,7 @@ class Model:
         *,
         observed: str | Iterable[str] | None = None,
     ) -> None:
-        self._layout, self._shelf = checked_layout(params), Shelf()
+        self._layout, self._program_cache = checked_layout(params), ProgramCache()
         if not callable(log_prior):
             raise ModelError("log_prior must be a function. For a flat prior, pass lambda p: 0.0.")
         if log_likelihood is not None and not callable(log_likelihood):
@@ -109,7 +117,7 @@ class Model:
     def with_data(self, data: Any) -> "Model":
         """The same model on other data. Arrays of the same shapes reuse the compiled programs."""
         model = object.__new__(Model)
-        model._layout, model._shelf = self._layout, self._shelf
+        model._layout, model._program_cache = self._layout, self._program_cache
         model._functions, model._observed = self._functions, self._observed
         model._bind(data)
         return model
@@ -212,7 +220,7 @@ class Model:
         """Traced afresh, since a global or a closure may have changed since the last fit."""
         plainly = functools.partial(self._trace, _LIKELIHOOD, self._terms, read=readings.plainly)
         reusable = self._trace(_LIKELIHOOD, self._terms)
-        return Density.of(self._layout, reusable, plainly, self._shelf, self._density)
+        return Density.of(self._layout, reusable, plainly, self._program_cache, self._density)
 
     def _description(self) -> Description:
         observed, constant = self.data, {}
@@ -258,7 +266,7 @@ class Model:
 
 def _restored(layout: Layout, functions: Any, observed: Any, data: Any) -> Model:
     model = object.__new__(Model)
-    model._layout, model._shelf = layout, Shelf()
+    model._layout, model._program_cache = layout, ProgramCache()
     model._functions, model._observed, model._data = functions, observed, data
     return model
 

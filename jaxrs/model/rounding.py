@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret, unfold
-from jaxrs.runtime.taming import is_wild
+from jaxrs.runtime.step_limits import has_loops_or_callbacks
 
 _ROUNDED = frozenset(
     "add sub mul div exp log log1p expm1 pow integer_pow square sqrt lgamma digamma logistic tanh "
@@ -55,7 +55,7 @@ class _Nudging:
     def __call__(self, equation: Any, inputs: list[Any]) -> list[Any]:
         primitive = equation.primitive
         names = {part.primitive.name for part, _ in unfold(equation)}
-        is_opaque = bool(names & _OPAQUE) or is_wild(unfold(equation))
+        is_opaque = bool(names & _OPAQUE) or has_loops_or_callbacks(unfold(equation))
         if primitive.name in ("jit", "pjit") or (is_opaque and called_jaxpr(equation)):
             return interpret(called_jaxpr(equation), inputs, self)
         if is_opaque:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxrs.search.types import Frame, comparable
+from jaxrs.optimize.types import Whitening, comparable
 
 _STEPS = 24
 _ALARM = 7.0  # standard errors
@@ -25,19 +25,19 @@ def drift(log_density: LogDensity, points: np.ndarray, rng: np.random.Generator)
     """
     guides, start = np.split(points, [len(points) // 4])
     count, dimension = start.shape
-    end, heights = start.copy(), comparable(log_density(start))
-    first_heights = heights.copy()
+    end, log_densities = start.copy(), comparable(log_density(start))
+    first_log_densities = log_densities.copy()
     for _ in range(_STEPS):
         # Differences of other draws are symmetric jumps of the right size, between modes too.
         jumps = np.subtract(*guides[rng.integers(len(guides), size=(2, count))])
         jumps *= rng.choice([1.0, 1.5 / np.sqrt(dimension), 0.4 / np.sqrt(dimension)], (count, 1))
         offered = comparable(log_density(end + jumps))
-        moved = np.log(rng.random(count)) < offered - heights
-        end[moved], heights[moved] = (end + jumps)[moved], offered[moved]
+        moved = np.log(rng.random(count)) < offered - log_densities
+        end[moved], log_densities[moved] = (end + jumps)[moved], offered[moved]
 
     guide_columns = np.column_stack([guides, log_density(guides)]).T
-    before = np.column_stack([start, first_heights]).T
-    after = np.column_stack([end, heights]).T
+    before = np.column_stack([start, first_log_densities]).T
+    after = np.column_stack([end, log_densities]).T
     alarms = np.array(
         [_alarm(*columns) for columns in zip(guide_columns, before, after, strict=True)]
     )
@@ -60,7 +60,7 @@ def wrong_mass(
     log_density: LogDensity,
     points: np.ndarray,
     proposed: int,
-    frame: Frame,
+    whitening: Whitening,
     rng: np.random.Generator,
 ) -> float | None:
     """The integral of `log_density`, if it is clearly not one.
@@ -71,13 +71,13 @@ def wrong_mass(
     """
 
     def log_weights(at: np.ndarray) -> np.ndarray:
-        log_normal = -(frame.radii(at) ** 2 + at.shape[1] * np.log(2 * np.pi)) / 2
-        return comparable(log_density(at)) - log_normal + np.linalg.slogdet(frame.basis)[1]
+        log_normal = -(whitening.radii(at) ** 2 + at.shape[1] * np.log(2 * np.pi)) / 2
+        return comparable(log_density(at)) - log_normal + np.linalg.slogdet(whitening.basis)[1]
 
     at_draws = log_weights(points)
     ceiling = np.quantile(at_draws, 0.5, method="lower") + 0.1
     counted = (at_draws < ceiling).sum() / proposed
-    at_normals = log_weights(frame.place(rng.standard_normal(points.shape)))
+    at_normals = log_weights(whitening.place(rng.standard_normal(points.shape)))
     scaled = np.where(at_normals < ceiling, np.exp(at_normals - ceiling), 0.0)
     if scaled.sum() < 200:
         return None

@@ -1,4 +1,4 @@
-"""Setting a mixture's shares so that the ratio peaks at one height under every component.
+"""Setting a mixture's shares so that the ratio's maximum is the same under every component.
 
 A gradient step mends only the worst few of hundreds of modes. This mends them all at once.
 """
@@ -16,12 +16,12 @@ _LEAST_SHARE = 0.01  # in all, for the components that no point calls for
 
 
 def _chances(mixture: Mixture, points: np.ndarray) -> np.ndarray:
-    """That each component, the wide one last, gave each point."""
+    """That each component, the defensive one last, gave each point."""
     pieces = []
     for start in range(0, len(points), _AT_ONCE):
         check_deadline()
         parts = mixture.dissect(points[start : start + _AT_ONCE].T.copy())
-        pieces.append(np.vstack([parts.chances, parts.wide_chance]).astype(np.float32))
+        pieces.append(np.vstack([parts.chances, parts.defensive_chance]).astype(np.float32))
     return np.nan_to_num(np.hstack(pieces))
 
 

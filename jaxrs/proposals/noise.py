@@ -1,4 +1,4 @@
-"""Independent uniforms or normals, for groups whose chart does all the rest."""
+"""Independent uniforms or normals, for groups whose bijector does all the rest."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrs.charts.chart import Chain
+from jaxrs.bijectors.bijector import Chain
 from jaxrs.evaluation.rowwise import row_at
 from jaxrs.proposals.mixture import Mixture
 from jaxrs.proposals.noise import Noise, normals_from
@@ -29,7 +29,7 @@ class _Component(NamedTuple):
     scale: Any
     inverse: Any
     degrees: Any
-    log_peak: Any
+    log_normaliser: Any
 
 
 def _times(matrix: jax.Array, columns: jax.Array) -> jax.Array:
@@ -55,22 +55,27 @@ def _column_sums(columns: jax.Array) -> jax.Array:
 class PackedMixture(NamedTuple):
     used: Any
     components: _Component
-    wide: _Component
-    chart: Chain
+    defensive: _Component
+    bijector: Chain
 
     @classmethod
     def of(cls, mixture: Mixture) -> "PackedMixture":
         """With no padding. Its arrays may be JAX's."""
-        xp, scale = mixture.shares.__array_namespace__(), mixture.wide_scale
+        xp, scale = mixture.shares.__array_namespace__(), mixture.defensive_scale
         thresholds = xp.append(0, xp.cumsum(mixture.shares[:-1]))
         components = _Component(
             *(thresholds[:-1], mixture.locations, mixture.scales, mixture.inverses),
-            *(mixture.degrees, mixture.log_peaks[:-1]),
+            *(mixture.degrees, mixture.log_normalisers[:-1]),
         )
-        wide = _Component(
-            thresholds[-1], mixture.wide_location, scale, 1 / scale, None, mixture.log_peaks[-1]
+        defensive = _Component(
+            thresholds[-1],
+            mixture.defensive_location,
+            scale,
+            1 / scale,
+            None,
+            mixture.log_normalisers[-1],
         )
-        return cls(len(mixture.degrees), components, wide, mixture.chart)
+        return cls(len(mixture.degrees), components, defensive, mixture.bijector)
 
     def padded(self) -> "PackedMixture":
         count, dimension = self.components.location.shape
@@ -81,13 +86,13 @@ class PackedMixture(NamedTuple):
 
     @property
     def uniforms_needed(self) -> int:
-        return len(self.wide.scale) + 4
+        return len(self.defensive.scale) + 4
 
     def _component(self, index: jax.Array) -> _Component:
         return _Component(*(row_at(column, index) for column in self.components))
 
     def sample(self, uniforms: jax.Array) -> jax.Array:
-        dimension, pick, trial = len(self.wide.scale), uniforms[0], uniforms[1]
+        dimension, pick, trial = len(self.defensive.scale), uniforms[0], uniforms[1]
         normals = normals_from(uniforms[2 : 4 + dimension // 2 * 2])  # the first is for the trial
 
         def choose(index: jax.Array, chosen: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -101,32 +106,36 @@ class PackedMixture(NamedTuple):
         offset = shape - 1 / 3
         cube = (1 + normals[0] / jnp.sqrt(9 * offset)) ** 3
         passed = trial < jnp.exp(normals[0] ** 2 / 2 + offset * (1 - cube + log(cube)))
-        passed &= (cube > 0) & (pick < self.wide.threshold)
+        passed &= (cube > 0) & (pick < self.defensive.threshold)
         radius = jnp.sqrt(jnp.where(passed, shape, np.nan) / (offset * cube))
 
         # A failed trial says something of the uniforms behind the first normal, so they go unused.
         signed = 2 * uniforms[4:] - 1 + 2.0**-52  # symmetric, and never ±1
-        wide = self.wide.location[:, None] + _times(self.wide.scale, signed / (1 - jnp.abs(signed)))
-        points, _ = self.chart.forward(location + radius * direction)
-        return jnp.where(jnp.isnan(radius), wide, points)
+        defensive = self.defensive.location[:, None] + _times(
+            self.defensive.scale, signed / (1 - jnp.abs(signed))
+        )
+        points, _ = self.bijector.forward(location + radius * direction)
+        return jnp.where(jnp.isnan(radius), defensive, points)
 
     def log_prob(self, columns: jax.Array) -> jax.Array:
-        charted, log_jacobian = self.chart.inverse(columns)
+        transformed, log_jacobian = self.bijector.inverse(columns)
 
         def include(index: jax.Array, sum_so_far: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             (top, total), t = sum_so_far, self._component(index)
-            distances = _column_sums(_times(t.inverse, charted - t.location[:, None]) ** 2)
-            term = t.log_peak - (t.degrees + len(columns)) / 2 * log(1 + distances / t.degrees)
-            if self.chart.links:
+            distances = _column_sums(_times(t.inverse, transformed - t.location[:, None]) ** 2)
+            term = t.log_normaliser - (t.degrees + len(columns)) / 2 * log(
+                1 + distances / t.degrees
+            )
+            if self.bijector.links:
                 term = jnp.fmax(term + log_jacobian, -np.inf)
             smaller = jnp.exp(-jnp.abs(term - top))
             return jnp.maximum(top, term), jnp.where(
                 term > top, total * smaller + 1, total + smaller
             )
 
-        standard = _times(self.wide.inverse, columns - self.wide.location[:, None])
-        wide = self.wide.log_peak - 2 * _column_sums(log(1 + jnp.abs(standard)))
-        top, total = lax.fori_loop(0, self.used, include, (wide, jnp.ones_like(wide)))
+        standard = _times(self.defensive.inverse, columns - self.defensive.location[:, None])
+        defensive = self.defensive.log_normaliser - 2 * _column_sums(log(1 + jnp.abs(standard)))
+        top, total = lax.fori_loop(0, self.used, include, (defensive, jnp.ones_like(defensive)))
         return top + log(total)
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrs.charts.grid import Grid, places_among
+from jaxrs.bijectors.grid import Grid, places_among
 
 
 class Table(NamedTuple):

@@ -1,4 +1,4 @@
-"""Adjusting a mixture, and the charts under it, to raise a weighted sum of its log-density.
+"""Adjusting a mixture, and the bijectors under it, to raise a weighted sum of its log-density.
 
 The gradient is written out, and tested against differences: compiling it and an optimiser took
 longer than all the rest of a small fit.
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy
 
-from jaxrs.charts.chart import Chain
+from jaxrs.bijectors.bijector import Chain
 from jaxrs.proposals.mixture import Dissection, Mixture, times
 from jaxrs.proposals.product import Product
 from jaxrs.runtime.deadline import check_deadline
@@ -39,8 +39,8 @@ class Change(NamedTuple):
     stretches: np.ndarray
     growths: np.ndarray
     log_degrees: np.ndarray
-    wide_shift: np.ndarray
-    wide_stretch: np.ndarray
+    defensive_shift: np.ndarray
+    defensive_stretch: np.ndarray
 
 
 def share_floor(mixture: Mixture) -> float:
@@ -60,7 +60,7 @@ def _inverse(lower: Any) -> Any:
 
 def changed(mixture: Mixture, change: Change) -> Mixture:
     """In NumPy, or in JAX if the degrees stay in NumPy."""
-    dimension, floor = len(mixture.wide_scale), share_floor(mixture)
+    dimension, floor = len(mixture.defensive_scale), share_floor(mixture)
     xp = mixture.shares.__array_namespace__()
     # The more entries there are for the points to pin down, the more gently they move.
     gentle = min(1, 8 / dimension)
@@ -80,18 +80,18 @@ def changed(mixture: Mixture, change: Change) -> Mixture:
         inverses,
         mixture.log_volumes + stretches.sum(axis=1),
         (mixture.degrees * np.exp(2 * change.log_degrees)).clip(*_DEGREES),
-        mixture.wide_location + mixture.wide_scale * change.wide_shift,
-        mixture.wide_scale * xp.exp(change.wide_stretch),
+        mixture.defensive_location + mixture.defensive_scale * change.defensive_shift,
+        mixture.defensive_scale * xp.exp(change.defensive_stretch),
         mixture.fixed,
-        mixture.chart,
+        mixture.bijector,
     )
 
 
 def steepest_change(mixture: Mixture, parts: Dissection, weights: np.ndarray) -> Change:
     """The gradient of Σ weights · log q, but for a positive factor in each field."""
-    dimension, degrees = len(mixture.wide_scale), mixture.degrees
-    xp, (pulls, wide_pulls) = weights.__array_namespace__(), mixture.pulls(parts)
-    masses, wide_mass = parts.chances @ weights, parts.wide_chance @ weights
+    dimension, degrees = len(mixture.defensive_scale), mixture.degrees
+    xp, (pulls, defensive_pulls) = weights.__array_namespace__(), mixture.pulls(parts)
+    masses, defensive_mass = parts.chances @ weights, parts.defensive_chance @ weights
     pulled = (pulls * weights)[:, None] * parts.standard
     if mixture.diagonal:
         spreads, shears = np.einsum("kdn,kdn->kd", pulled, parts.standard), np.zeros(1)
@@ -100,9 +100,9 @@ def steepest_change(mixture: Mixture, parts: Dissection, weights: np.ndarray) ->
         spreads, shears = moments.diagonal(0, 1, 2), -moments * np.tri(dimension, k=-1)
     stretches = spreads - masses[:, None]
 
-    # A failed gamma trial hands a t's share to the wide component.
-    by_wide = wide_mass / mixture.weights[-1]
-    by_success = masses - by_wide * mixture.weights[:-1]
+    # A failed gamma trial hands a t's share to the defensive component.
+    by_defensive = defensive_mass / mixture.weights[-1]
+    by_success = masses - by_defensive * mixture.weights[:-1]
     by_share = xp.append(by_success / mixture.shares[:-1], 0.0)
     free = mixture.shares - share_floor(mixture)
     shape, offset = degrees / 2, degrees / 2 - 1 / 3
@@ -120,8 +120,8 @@ def steepest_change(mixture: Mixture, parts: Dissection, weights: np.ndarray) ->
         stretches=stretches,
         growths=stretches.sum(axis=1),
         log_degrees=degrees * by_degrees,
-        wide_shift=wide_pulls @ weights,
-        wide_stretch=(wide_pulls * parts.wide_standard) @ weights - wide_mass,
+        defensive_shift=defensive_pulls @ weights,
+        defensive_stretch=(defensive_pulls * parts.defensive_standard) @ weights - defensive_mass,
     )
 
 
@@ -143,7 +143,7 @@ class _Learner:
         """False if the numbers have overflowed."""
         mixture = self.mixture
         own = steepest_change(mixture, parts, weights)
-        for field in own[:-2]:  # all but the wide component's
+        for field in own[:-2]:  # all but the defensive component's
             field[: mixture.fixed] = 0
         steps = mixture.slopes(parts, weights, learning=True)[1] if parts.pullbacks else []
         gradient = [*own, *itertools.chain(*steps)]
@@ -156,10 +156,10 @@ class _Learner:
         self._momenta = [0.8 * momentum + field / norm for momentum, field, norm in triples]
         moves = iter(self._momenta)
         self.mixture = changed(mixture, Change(*(rate * next(moves) for _ in own)))
-        pairs = zip(mixture.chart.links, steps, strict=True)
+        pairs = zip(mixture.bijector.links, steps, strict=True)
         links = tuple(link.moved([rate * next(moves) for _ in step]) for link, step in pairs)
-        self.mixture = replace(self.mixture, chart=Chain(links)) if links else self.mixture
-        return bool(np.isfinite(self.mixture.log_peaks).all())
+        self.mixture = replace(self.mixture, bijector=Chain(links)) if links else self.mixture
+        return bool(np.isfinite(self.mixture.log_normalisers).all())
 
 
 def train(proposal: Product, objective: Objective, rate: float, steps: int) -> Product:
@@ -189,4 +189,4 @@ def train(proposal: Product, objective: Objective, rate: float, steps: int) -> P
             ):
                 return proposal
     # Built afresh, so that inverses and volumes carry no rounding from the steps.
-    return current(lambda mixture: mixture.rebuilt(mixture.frames()))
+    return current(lambda mixture: mixture.rebuilt(mixture.whitenings()))

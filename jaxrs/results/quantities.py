@@ -19,8 +19,8 @@ from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.deadline import OutOfTimeError, check_deadline
 from jaxrs.runtime.sizes import power_of_two
+from jaxrs.runtime.step_limits import step_limited
 from jaxrs.runtime.streams import Stream, block_key
-from jaxrs.runtime.taming import tamed
 
 _MOST_STEPS = 2**30  # at a draw, loops are known to end
 _ROWS_ON_THE_HOST = 32  # between two looks at the clock
@@ -30,7 +30,7 @@ def _program(formula: Formula, layout: Layout, random: bool) -> Program:
     def of_row(row: jax.Array, key_data: jax.Array, operands: Any) -> Any:
         key = [block_key(key_data, row[0].astype(np.uint32))] * random
         inputs = [*key, *layout.from_rows(row[1:]).values(), *operands]
-        outputs, failed = tamed(formula.jaxpr, inputs, _MOST_STEPS, False)
+        outputs, failed = step_limited(formula.jaxpr, inputs, _MOST_STEPS, False)
         return [
             jnp.where(failed, jnp.nan, x) if x.dtype.kind == "f" else x
             for x in map(jnp.asarray, outputs)
@@ -64,7 +64,7 @@ class Quantity:
         formula, self._operands = traced.parted(scalars_too=True)
         self.shapes = traced.closed.out_avals
         self._cost = measure(formula.jaxpr, varying_inputs=len(layout.names) + random)
-        self._program = model._shelf.get(
+        self._program = model._program_cache.get(
             (formula, layout), lambda: _program(formula, layout, random)
         )
 

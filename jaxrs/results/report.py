@@ -36,7 +36,7 @@ class Report:
         self._drawn, self._completions = model, _completions(model)
         model = self._model = model._unreduced()
         own = self._own = model._description()
-        self._unchecked: Any = own.derived_referee
+        self._unchecked: Any = own.library_derived
         self.unfinished: list[str] = []  # variables that the time limit left with gaps
         self._stream = Stream.from_key(key).child("predictive")
         given = {"observed_data": own.observed, "constant_data": own.constant}

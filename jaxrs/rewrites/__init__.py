@@ -1,1 +1,1 @@
-"""The same density in fewer or quicker operations. The witness checks them all."""
+"""The same density in fewer or quicker operations. The reference density checks them all."""

@@ -86,22 +86,22 @@ class Program:
         return jax.tree.map(np.asarray, self.launch(*arguments))
 
 
-Rehearse = Callable[..., None]
+Precompile = Callable[..., None]
 
 
 @contextmanager
-def compiling_ahead() -> Iterator[Rehearse]:
+def compiling_ahead() -> Iterator[Precompile]:
     """Gives a function that makes calls in the background, so that programs compile side by side.
 
     Any error is left for the real call to raise.
     """
     pool = ThreadPoolExecutor(2, thread_name_prefix="jaxrs-compile")
 
-    def rehearse(*rehearsals: Callable[[], Any]) -> None:
-        for rehearsal in rehearsals:
-            pool.submit(np.errstate(all="ignore")(rehearsal))
+    def precompile(*precompilations: Callable[[], Any]) -> None:
+        for precompilation in precompilations:
+            pool.submit(np.errstate(all="ignore")(precompilation))
 
     try:
-        yield rehearse
+        yield precompile
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

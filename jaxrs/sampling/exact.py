@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrs.envelope.envelope import Envelope
+from jaxrs.fit.envelope import Envelope
 from jaxrs.model.model import Model
 from jaxrs.results.packaging import Result
 from jaxrs.results.report import Report

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxrs.envelope.automatic.verdict import Demand
-from jaxrs.envelope.cover import Cover
-from jaxrs.envelope.envelope import Envelope, bound_of, fitted, fitted_model
+from jaxrs.envelope.state import EnvelopeState
 from jaxrs.errors import BudgetError, Interrupted, ModelError, OutOfReach
+from jaxrs.fit.envelope import Envelope, bound_of, fitted, fitted_model
+from jaxrs.fit.verdict import Demand
 from jaxrs.model.model import Model
 from jaxrs.results.packaging import Packaging, Result
 from jaxrs.results.report import Report
@@ -63,8 +63,8 @@ class Job:
         self._row_size = model_of(source)._layout.size
         self._run: Run | None = None
 
-    def complete(self, progress: bool | None, rows_only: bool = False) -> Cover:
-        """Make the exact draws, and return the cover that they were made under."""
+    def complete(self, progress: bool | None, rows_only: bool = False) -> EnvelopeState:
+        """Make the exact draws, and return the envelope's state that they were made under."""
         source, team = self._source, Team(self._devices)
         with team.together():
             if isinstance(source, Model):
@@ -74,7 +74,7 @@ class Job:
             self._run = Run(bound, self._stream, self._count, self._max_proposals, rows_only)
             with progress_bar(self._count, progress) as on_progress:
                 self._run.complete(Devices.among(self._devices), team, on_progress)
-        return self._run.cover
+        return self._run.state
 
     def outcome(self) -> Outcome:
         """The draws so far."""
@@ -122,10 +122,14 @@ class Job:
 
 
 def _forecast(run: Run) -> str:
-    tally = run.tally.plus(run.cover.pilot)
+    weight_sums = run.weight_sums.plus(run.state.pilot)
     acceptance, more, less = run.acceptance, "about", "about"
-    if run.cover.refit is None and tally.log_mean_se > 0.5:
-        acceptance, more, less = tally.acceptance_ceiling(run.cover.log_bound), "over", "under"
+    if run.state.refit is None and weight_sums.log_mean_se > 0.5:
+        acceptance, more, less = (
+            weight_sums.acceptance_ceiling(run.state.log_bound),
+            "over",
+            "under",
+        )
     needed = run.wanted / acceptance if acceptance else np.inf
     return (
         f"At an acceptance of {less} {acceptance:.2g}, {run.wanted:,} draws are forecast to need "

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrs.envelope.bound import Bound
-from jaxrs.envelope.cover import Cover
-from jaxrs.envelope.tally import Tally
+from jaxrs.envelope.importance_weights import WeightSums
+from jaxrs.envelope.state import EnvelopeState
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.devices import Devices
 from jaxrs.runtime.streams import Stream
@@ -42,30 +42,30 @@ class Run:
         self.wanted, self.max_proposals = wanted, max_proposals
         self._rows_only = rows_only
         self.bound_raises = 0
-        self.tally = Tally()
-        self._discarded = 0  # proposals made under covers that have been refitted
+        self.weight_sums = WeightSums()
+        self._discarded = 0  # proposals made under envelopes that have been refitted
         self._finished: Outcome | None = None
         self._start(bound.latest)
 
-    def _start(self, cover: Cover) -> None:
-        self.cover = cover
-        self._discarded += self.tally.proposals
-        self.tally, self._planned, self._consumed = Tally(), 0, 0
+    def _start(self, state: EnvelopeState) -> None:
+        self.state = state
+        self._discarded += self.weight_sums.proposals
+        self.weight_sums, self._planned, self._consumed = WeightSums(), 0, 0
         self._compared = False
-        self._met = cover.met
-        self._squeezed = self._rows_only and cover.squeeze is not None
-        capacity = self.wanted + (_MOST_SPECULATED + 1) * cover.ratio.block_size
+        self._met = state.met
+        self._squeezed = self._rows_only and state.squeeze is not None
+        capacity = self.wanted + (_MOST_SPECULATED + 1) * state.ratio.block_size
         self.ledger = Ledger(
-            capacity, cover.ratio.target.layout.size, self._rows_only, self._squeezed
+            capacity, state.ratio.target.layout.size, self._rows_only, self._squeezed
         )
 
     @property
     def proposals(self) -> int:
-        return self._discarded + self.tally.proposals
+        return self._discarded + self.weight_sums.proposals
 
     @property
     def acceptance(self) -> float:
-        return self.tally.plus(self.cover.pilot).acceptance(self.cover.log_bound)
+        return self.weight_sums.plus(self.state.pilot).acceptance(self.state.log_bound)
 
     def complete(self, devices: Devices, team: Team, on_progress: Callable[[int], None]) -> None:
         self._adopt(self._bound.sound())
@@ -76,13 +76,13 @@ class Run:
         self, devices: Devices, team: Team, on_progress: Callable[[int], None]
     ) -> None:
         """Consume blocks until there are draws enough, or a refit starts the run again."""
-        key_data = self.stream.child(self.cover.refits).key_data()
+        key_data = self.stream.child(self.state.refits).key_data()
         budget = self.max_proposals - self._discarded
-        judge = Judge(self.cover, devices, key_data, budget, self._squeezed)
+        judge = Judge(self.state, devices, key_data, budget, self._squeezed)
         pipeline = team.pipeline(judge, (*key_data, self.wanted, budget, self._squeezed))
         try:
-            while self.cover.ratio is judge.cover.ratio:
-                judge.cover = self.cover
+            while self.state.ratio is judge.state.ratio:
+                judge.state = self.state
                 if self._consumed >= self._plan(budget):
                     self._finished = self._with_edges_judged(self._outcome(self.wanted))
                     return
@@ -95,14 +95,17 @@ class Run:
                 self._adopt(self._bound.sound())  # another thread may have raised it meanwhile
         finally:
             for verdict in pipeline.close():
-                self._bound.report(judge.cover, verdict.highest)
+                self._bound.report(judge.state, verdict.highest)
 
     def _plan(self, budget: int) -> int:
         """Extend the plan to the blocks that the missing draws will take, and give its length."""
-        size, missing = self.cover.ratio.block_size, self.wanted - self.ledger.count
+        size, missing = self.state.ratio.block_size, self.wanted - self.ledger.count
         if missing > 0:
-            tally, log_bound = self.tally.plus(self.cover.pilot), self.cover.log_bound
-            acceptance, ceiling = tally.acceptance(log_bound), tally.acceptance_ceiling(log_bound)
+            weight_sums, log_bound = self.weight_sums.plus(self.state.pilot), self.state.log_bound
+            acceptance, ceiling = (
+                weight_sums.acceptance(log_bound),
+                weight_sums.acceptance_ceiling(log_bound),
+            )
             if self._sure_to_run_out(missing, acceptance, ceiling):
                 raise OverBudgetError
             likely = min(missing / size / max(acceptance, 1e-300), _MOST_SPECULATED)
@@ -112,7 +115,7 @@ class Run:
 
     def _sure_to_run_out(self, missing: int, acceptance: float, ceiling: float) -> bool:
         left = self.max_proposals - self.proposals
-        if self.cover.refit is not None:
+        if self.state.refit is not None:
             # A fitted proposal has sought out the mass, so its own estimate is not far off.
             ceiling = min(ceiling, 10 * acceptance)
         # Once under way, a near miss runs to the end of the budget and hands over what it can.
@@ -122,76 +125,79 @@ class Run:
         )
 
     def _consume(self, verdict: Verdict) -> None:
-        self._bound.report(self.cover, verdict.highest)
+        self._bound.report(self.state, verdict.highest)
         self._examine(verdict.undefined)
         if not self._compared and len(verdict.accepted.rows):
             self._compare(verdict.accepted.take(slice(self.wanted)))
-        self.ledger.add(verdict.accepted, self.cover.log_bound)
-        self.tally = self.tally.plus(verdict.tally)
+        self.ledger.add(verdict.accepted, self.state.log_bound)
+        self.weight_sums = self.weight_sums.plus(verdict.weight_sums)
         self._consumed += 1
 
     def _compare(self, draws: Accepted) -> None:
         """Put the most varied of the first draws before the user's own functions."""
-        target, (rows, lp, *_) = self.cover.ratio.target, draws
-        chosen = target.witness.most_varied(rows, lp)
+        target, (rows, lp, *_) = self.state.ratio.target, draws
+        chosen = target.reference.most_varied(rows, lp)
         if lp is None:  # the squeeze decided them
             _, lp, rows = target.evaluate(target.locate(rows[chosen]))
         else:
             lp, rows = lp[chosen], rows[chosen]
-        self._bound.compare(self.cover, rows, lp)
+        self._bound.compare(self.state, rows, lp)
         self._compared = True
 
     def _examine(self, undefined: np.ndarray) -> None:
         """Overflow far out recurs harmlessly, so only a NaN nearer in than before is studied."""
-        frame = self.cover.frame
-        if len(undefined) and (frame.radii(undefined) < self._met.radius).any():
-            self._met = self._met.merge(self.cover.undefined.examine(undefined, frame))
+        whitening = self.state.whitening
+        if len(undefined) and (whitening.radii(undefined) < self._met.radius).any():
+            self._met = self._met.merge(self.state.undefined.examine(undefined, whitening))
 
     def _with_edges_judged(self, outcome: Outcome) -> Outcome:
-        layout, rows = self.cover.ratio.target.layout, outcome.draws.rows
+        layout, rows = self.state.ratio.target.layout, outcome.draws.rows
         if share := mass_beyond_edges(layout, rows):
             warn_of_edges(layout, rows, share)
             outcome.attrs["mass_beyond_edges"] = share
         return outcome
 
-    def _adopt(self, cover: Cover) -> None:
-        if cover is self.cover:
+    def _adopt(self, state: EnvelopeState) -> None:
+        if state is self.state:
             return
         self.bound_raises += 1
-        if cover.ratio is self.cover.ratio:
-            self.ledger.judge_again(cover.log_bound)
-            self.cover = cover
+        if state.ratio is self.state.ratio:
+            self.ledger.judge_again(state.log_bound)
+            self.state = state
         else:
-            self._start(cover)
+            self._start(state)
 
     def outcome(self) -> Outcome:
         """The draws so far; none if the run stopped with its bound known to be exceeded."""
         if self._finished is not None:
             return self._finished
-        cover, _, is_sound = self._bound.standing()
-        self._adopt(cover)
+        state, _, is_sound = self._bound.standing()
+        self._adopt(state)
         return self._outcome(self.wanted if is_sound else 0)
 
     def _outcome(self, count: int) -> Outcome:
         draws = self.ledger.first(count)
         finished = draws.position is not None and len(draws.rows) == self.wanted
-        tally = self.tally if self.tally.proposals else self.cover.pilot
+        weight_sums = self.weight_sums if self.weight_sums.proposals else self.state.pilot
         attrs = {
-            "log_bound": self.cover.log_bound,
-            "guarantee": self.cover.guarantee,
-            "acceptance": tally.acceptance(self.cover.log_bound),
+            "log_bound": self.state.log_bound,
+            "guarantee": self.state.guarantee,
+            "acceptance": weight_sums.acceptance(self.state.log_bound),
             "proposals": self._discarded + int(draws.position[-1]) + 1
             if finished
             else self.proposals,
             "bound_raises": self.bound_raises,
         }
-        if self.cover.ratio.normalized:
-            attrs |= {"log_evidence": tally.log_mean, "log_evidence_se": tally.log_mean_se}
+        if self.state.ratio.normalized:
+            attrs |= {
+                "log_evidence": weight_sums.log_mean,
+                "log_evidence_se": weight_sums.log_mean_se,
+            }
         if self._met.depth < np.inf:
             attrs["undefined_depth"] = self._met.depth
-        if self.cover.thoroughness is not None:
-            attrs |= self.cover.thoroughness._asdict()
-        if certificate := self.cover.certificate:
+        if self.state.search_summary is not None:
+            attrs |= self.state.search_summary._asdict()
+        if certificate := self.state.certificate:
             attrs["log_evidence_lower"], inside = certificate.log_evidence
-            attrs["log_evidence_upper"] = float(np.logaddexp(inside, self.cover.log_mass_outside))
+            attrs["log_evidence_upper"] = float(np.logaddexp(inside, self.state.log_mass_outside))
         return Outcome(draws, attrs)

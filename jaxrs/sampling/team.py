@@ -19,8 +19,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrs.envelope.bound import Bound
+from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.envelope.ratio import Block
-from jaxrs.envelope.tally import Tally
 from jaxrs.errors import EnvelopeError
 from jaxrs.runtime.deadline import OutOfTimeError
 from jaxrs.sampling.ledger import Accepted
@@ -57,7 +57,7 @@ class Team:
         self.bound: Bound | None = None  # once there is one
 
     def pipeline(self, judge: Judge, facts: Any) -> "Pipeline | _SharedPipeline":
-        """`facts` are what, besides the cover, must be equal in every process."""
+        """`facts` are what, besides the envelope's state, must be equal in every process."""
         return Pipeline(judge) if len(self.processes) == 1 else _SharedPipeline(self, judge, facts)
 
     @contextlib.contextmanager
@@ -83,14 +83,14 @@ class Team:
         """A block that exceeds the bound may not have been sent yet, but it spoils all draws."""
         message, mark = b"", 0
         if self.bound is not None:
-            cover, offenders, _ = self.bound.standing()
-            mark = zlib.crc32(np.array([cover.refits, *cover.pilot], float).tobytes())
-            message = _encode([Verdict(Accepted(np.empty(0)), Tally(), offenders)])
+            state, offenders, _ = self.bound.standing()
+            mark = zlib.crc32(np.array([state.refits, *state.pilot], float).tobytes())
+            message = _encode([Verdict(Accepted(np.empty(0)), WeightSums(), offenders)])
         lengths, marks = self._gather(np.array([len(message), mark], np.uint32)).T
         for theirs, other in zip(self._messages(message, lengths), marks, strict=True):
             if self.bound is not None and other == mark:
                 for verdict in _decode(theirs):
-                    self.bound.report(cover, verdict.highest)
+                    self.bound.report(state, verdict.highest)
 
     def exchange(self, message: bytes, fingerprint: int) -> list[bytes]:
         """Every process's message."""
@@ -136,10 +136,10 @@ class Team:
 
 def _encode(verdicts: list[Verdict]) -> bytes:
     buffer = io.BytesIO()
-    for accepted, tally, highest, undefined in verdicts:
+    for accepted, weight_sums, highest, undefined in verdicts:
         columns = [column for column in accepted if column is not None]
         counts = [len(columns), len(highest or ())]
-        for array in (counts, *columns, *(highest or ()), tally, undefined):
+        for array in (counts, *columns, *(highest or ()), weight_sums, undefined):
             np.save(buffer, array)
     return buffer.getvalue()
 
@@ -150,7 +150,9 @@ def _decode(message: bytes) -> Iterator[Verdict]:
         accepted, highest = ([np.load(buffer) for _ in range(count)] for count in np.load(buffer))
         proposals, *sums = np.load(buffer).tolist()
         block = Block(*highest) if highest else None
-        yield Verdict(Accepted(*accepted), Tally(int(proposals), *sums), block, np.load(buffer))
+        yield Verdict(
+            Accepted(*accepted), WeightSums(int(proposals), *sums), block, np.load(buffer)
+        )
 
 
 class _SharedPipeline:
@@ -165,13 +167,13 @@ class _SharedPipeline:
 
     def peek(self, planned: int) -> Verdict:
         if not self._ready:
-            size, cover = len(self._team.processes), self._judge.cover
+            size, state = len(self._team.processes), self._judge.state
             indices = range(self._exchanged, planned)[: size * _BLOCKS_PER_EXCHANGE]
             for _ in indices[(self._team.rank - indices.start) % size :: size]:
                 self._unsent.append(self._own.peek(planned))
                 self._own.advance()
             # The pilot's sums change with any change in the model, the data or the proposal.
-            agreed = np.array([cover.log_bound, *cover.pilot, *self._facts, indices.stop], float)
+            agreed = np.array([state.log_bound, *state.pilot, *self._facts, indices.stop], float)
             messages = self._team.exchange(_encode(self._unsent), zlib.crc32(agreed.tobytes()))
             shares = list(map(_decode, messages))
             self._ready.extend(next(shares[index % size]) for index in indices)

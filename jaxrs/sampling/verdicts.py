@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.envelope.cover import Cover
+from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.envelope.ratio import Block, Launched
-from jaxrs.envelope.tally import Tally
+from jaxrs.envelope.state import EnvelopeState
 from jaxrs.runtime.devices import Devices, Stage
 from jaxrs.runtime.sizes import power_of_two
 from jaxrs.sampling.ledger import Accepted
@@ -22,7 +22,7 @@ class Verdict(NamedTuple):
     """What is kept of a block."""
 
     accepted: Accepted
-    tally: Tally
+    weight_sums: WeightSums
     highest: Block | None = None  # a few that are above the bound, if any are
     undefined: np.ndarray = np.empty(0)
 
@@ -38,7 +38,7 @@ def _suspects(block: Block, log_bound: float) -> tuple[Any, ...]:
 
 @functools.cache
 def compacting(block_size: int, room: int) -> Stage:
-    """The stage that keeps of each block what the host needs, in `room` rows, and its tally.
+    """The stage that keeps of each block what the host needs, in `room` rows, and its weights.
 
     A ratio above the bound is always accepted, so the running check loses nothing.
     """
@@ -65,11 +65,16 @@ class Judge:
     """Runs a launch of blocks and gives a verdict on each. This is all that a worker does."""
 
     def __init__(
-        self, cover: Cover, devices: Devices, key_data: np.ndarray, budget: int, squeezed: bool
+        self,
+        state: EnvelopeState,
+        devices: Devices,
+        key_data: np.ndarray,
+        budget: int,
+        squeezed: bool,
     ) -> None:
-        ratio = cover.ratio
-        self.cover = cover  # replaced if the bound is raised
-        if cover.certificate is not None:  # the host has a hand in each of its blocks
+        ratio = state.ratio
+        self.state = state  # replaced if the bound is raised
+        if state.certificate is not None:  # the host has a hand in each of its blocks
             devices = Devices(Devices.default().members, accelerated=False)
         self._size = ratio.block_size
         self.blocks_per_launch = devices.blocks_per_launch(self._size * ratio.target.layout.size)
@@ -87,35 +92,44 @@ class Judge:
             return [self._by_squeeze(index) for index in indices]
         # Spare places repeat a block, so what is evaluated never depends on the devices.
         padded = np.resize(np.array(indices, np.uint32), self.blocks_per_launch)
-        launched, log_bound = self._kernel(padded), self.cover.log_bound
+        launched, log_bound = self._kernel(padded), self.state.log_bound
         if self.devices.accelerated and (verdicts := self._compacted(launched, padded, log_bound)):
             return verdicts[: len(indices)]
         blocks, verdicts = jax.tree.map(np.asarray, launched).block(), []
         for place, index in enumerate(indices):
             block = blocks.take(slice(place * self._size, (place + 1) * self._size))
-            tally = Tally.of(block.log_ratios[: self._allowed(index)])
-            verdicts.append(self._verdict(index, block, None, tally, log_bound))
+            weight_sums = WeightSums.of(block.log_ratios[: self._allowed(index)])
+            verdicts.append(self._verdict(index, block, None, weight_sums, log_bound))
         return verdicts
 
     def _allowed(self, index: int) -> int:
         return min(self._size, self._budget - index * self._size)
 
     def _verdict(
-        self, index: int, block: Block, places: np.ndarray | None, tally: Tally, log_bound: float
+        self,
+        index: int,
+        block: Block,
+        places: np.ndarray | None,
+        weight_sums: WeightSums,
+        log_bound: float,
     ) -> Verdict:
         """`block` holds the proposals at `places`, or all of them."""
-        end = tally.proposals if places is None else np.searchsorted(places, tally.proposals)
+        end = (
+            weight_sums.proposals
+            if places is None
+            else np.searchsorted(places, weight_sums.proposals)
+        )
         clearance = block.log_ratios[:end] - block.log_uniforms[:end]
         kept = np.flatnonzero(clearance >= log_bound)
         positions = index * self._size + (kept if places is None else places[kept])
         accepted = Accepted(block.rows.take(kept, 0), block.lp[kept], clearance[kept], positions)
-        return Verdict(accepted, tally, *_suspects(block, log_bound))
+        return Verdict(accepted, weight_sums, *_suspects(block, log_bound))
 
     def _compacted(
         self, launched: Launched, indices: np.ndarray, log_bound: float
     ) -> list[Verdict]:
         """The verdicts from compacted blocks; none if one did not fit in the room allowed."""
-        room = power_of_two(3 * self.cover.acceptance * self._size + 128, 1, self._size)
+        room = power_of_two(3 * self.state.acceptance * self._size + 128, 1, self._size)
         allowed = np.array([self._allowed(index) for index in indices.tolist()])
         stage = compacting(self._size, room)
         blocks, places, counts, sums = jax.device_get(
@@ -126,7 +140,7 @@ class Judge:
                 index,
                 blocks.take(i).take(slice(counts[i])),
                 places[i, : counts[i]],
-                Tally(int(allowed[i]), *sums[i].tolist()),
+                WeightSums(int(allowed[i]), *sums[i].tolist()),
                 log_bound,
             )
             for i, index in enumerate(indices.tolist() if counts.max() <= room else [])
@@ -134,13 +148,15 @@ class Judge:
 
     def _by_squeeze(self, index: int) -> Verdict:
         """The same decisions, evaluating the model only where its proved limits leave doubt."""
-        assert self.cover.squeeze is not None
-        log_bound = self.cover.log_bound
-        rows, kept, undecided, block = self.cover.squeeze(self._key_data, index)
+        assert self.state.squeeze is not None
+        log_bound = self.state.log_bound
+        rows, kept, undecided, block = self.state.squeeze(self._key_data, index)
         if block is not None:
             kept[undecided] = block.log_ratios - block.log_uniforms >= log_bound
         kept = kept[: self._allowed(index)]
         accepted = Accepted(rows[: len(kept)].compress(kept, axis=0))
         log_count = np.log(len(accepted.rows))
-        tally = Tally(len(kept), log_count + log_bound, log_count + 2 * log_bound)
-        return Verdict(accepted, tally, *(() if block is None else _suspects(block, log_bound)))
+        weight_sums = WeightSums(len(kept), log_count + log_bound, log_count + 2 * log_bound)
+        return Verdict(
+            accepted, weight_sums, *(() if block is None else _suspects(block, log_bound))
+        )

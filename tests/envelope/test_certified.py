@@ -9,8 +9,8 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxrs
-from jaxrs.envelope.certified import branching, region
-from jaxrs.envelope.certified.box_ratio import BoxRatio
+from jaxrs.certify import branching, region
+from jaxrs.certify.box_ratio import BoxRatio
 from models import classic, hard, posteriordb, textbook
 from models.textbook import target
 from tests import audits
@@ -128,9 +128,9 @@ def test_mass_beyond_the_region_is_still_drawn(monkeypatch):
     np.testing.assert_allclose(jaxrs.sample(KEY, envelope, chains=1).posterior["x"][0], x[:1000])
 
 
-def test_a_false_roof_is_an_error_and_never_raised_quietly(bioassay):
+def test_a_false_ceiling_is_an_error_and_never_raised_quietly(bioassay):
     old = bioassay._bound.latest.ratio
-    boxes = old.boxes._replace(roof=old.boxes.roof - 0.5)
+    boxes = old.boxes._replace(ceiling=old.boxes.ceiling - 0.5)
     ratio = BoxRatio(old.region, boxes, old.tail, old.log_tail_bound)
     broken = jaxrs.Envelope(
         bioassay.model, replace(bioassay._bound.latest, ratio=ratio, log_bound=ratio.log_bound)

@@ -9,7 +9,7 @@ from jax.scipy.stats import multivariate_normal
 
 import jaxrs
 from jaxrs.rewrites.vectorising import vectorised
-from jaxrs.surface.surface import posterior_surface
+from jaxrs.target.target import posterior_target
 
 RNG = np.random.default_rng(0)
 DATA = {
@@ -39,7 +39,7 @@ def test_values_and_gradients(name, x64):
     def log_likelihood(p, d):
         return LIKELIHOODS[name](p["x"], d)
 
-    target = posterior_surface(
+    target = posterior_target(
         jaxrs.Model({"x": jaxrs.real(3)}, lambda p: 0.0, log_likelihood, DATA)._density()
     )
     points = np.random.default_rng(1).normal(size=(700, 3))
@@ -67,5 +67,5 @@ def test_with_integers_the_last_bit_is_kept(x64):
     model = jaxrs.Model({"k": jaxrs.integer(1, 5000)}, lambda p: jnp.log(p["k"] * 1.0))
     points = np.arange(1.0, 5001)[:, None]
     np.testing.assert_array_equal(
-        posterior_surface(model._density()).values(points), jnp.log(points[:, 0])
+        posterior_target(model._density()).values(points), jnp.log(points[:, 0])
     )

@@ -60,7 +60,7 @@ def test_modes_that_come_and_go_with_the_data():
         assert_matches_quadrature(own, grid, heights)
 
 
-def test_a_wall_that_each_data_set_puts_beside_its_mass():
+def test_a_boundary_that_each_data_set_puts_beside_its_mass():
     y = np.random.default_rng(0).uniform(0, [[2], [5], [40]], (3, 5))
     model = jaxrs.Model(
         {"most": jaxrs.positive()},

@@ -155,7 +155,7 @@ def test_draws_made_under_an_exceeded_bound_are_dropped(model):
 
     def too_low_at_first(self, which, *arguments):
         is_settled = plain(self, which, *arguments)
-        self.tops[which] -= 0.5 * (not calls) * is_settled
+        self.highest_ratios[which] -= 0.5 * (not calls) * is_settled
         calls.append(None)
         return is_settled
 

@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
+from jaxrs.optimize.types import Whitening
 from jaxrs.proposals import training
 from jaxrs.proposals.mixture import Mixture
 from jaxrs.proposals.packed import Packed
 from jaxrs.proposals.product import Product
 from jaxrs.runtime.compilation import Program, Use
-from jaxrs.search.types import Frame
-from tests.charts.test_charts import random_warps
+from tests.bijectors.test_bijectors import random_flow
 from tests.checks import P_VALUE, assert_follows, assert_mean
 
 propose = Program(Packed.propose, Use.SAMPLING)
@@ -27,24 +27,27 @@ SHAPES = pytest.mark.parametrize(("dimension", "diagonal"), [(2, False), (9, Fal
 
 def random_mixture(rng, degrees, dimension, diagonal=False, width=1):
     shape = (dimension, dimension)
-    frames = [
-        Frame(rng.normal(size=dimension), np.eye(dimension) + 0.2 * rng.uniform(-1, 1, shape))
+    whitenings = [
+        Whitening(rng.normal(size=dimension), np.eye(dimension) + 0.2 * rng.uniform(-1, 1, shape))
         for _ in range(3)
     ]
-    wide = Frame(frames[2].centre, width * frames[2].basis)
-    return Mixture.build(rng.dirichlet([3, 3, 1]), frames[:2], degrees, wide, diagonal)
+    defensive = Whitening(whitenings[2].centre, width * whitenings[2].basis)
+    return Mixture.build(rng.dirichlet([3, 3, 1]), whitenings[:2], degrees, defensive, diagonal)
 
 
-def warped_mixture(rng, dimension):
+def mixture_under_a_flow(rng, dimension):
     mixture = random_mixture(rng, np.array([1.5, 30.0]), dimension)
-    return replace(mixture, chart=random_warps(rng, dimension))
+    return replace(mixture, bijector=random_flow(rng, dimension))
 
 
 def by_kernel(mixture, rng):
-    packed = Packed.of(Product((mixture,), (tuple(range(len(mixture.wide_scale))),)))
+    packed = Packed.of(Product((mixture,), (tuple(range(len(mixture.defensive_scale))),)))
     points, log_q = propose(packed, rng.random((packed.uniforms_needed, COUNT)))
     np.testing.assert_allclose(
-        log_q, mixture.log_prob(points), rtol=1e-12 if not mixture.chart.links else 1e-9, atol=1e-12
+        log_q,
+        mixture.log_prob(points),
+        rtol=1e-12 if not mixture.bijector.links else 1e-9,
+        atol=1e-12,
     )
     return points
 
@@ -135,9 +138,9 @@ def test_the_gradient_in_training_is_that_of_differences(dimension, diagonal):
 
 @pytest.mark.lengthy
 @pytest.mark.parametrize("dimension", [1, 3, 9])
-def test_under_warps_the_draws_follow_log_prob_and_the_gradient_is_jaxs(dimension, x64):
+def test_under_a_flow_the_draws_follow_log_prob_and_the_gradient_is_jaxs(dimension, x64):
     rng = np.random.default_rng(0)
-    mixture = warped_mixture(rng, dimension)
+    mixture = mixture_under_a_flow(rng, dimension)
     for points in (by_kernel(mixture, rng), mixture.draw(rng, COUNT)):
         # A known density, that of the same mixture with other weights, must integrate to one.
         known = replace(mixture, shares=np.array([0.1, 0.1, 0.8]))
@@ -148,8 +151,8 @@ def test_under_warps_the_draws_follow_log_prob_and_the_gradient_is_jaxs(dimensio
     np.testing.assert_allclose(mixture.gradients(points[:100])[1], expected, rtol=1e-7, atol=1e-10)
 
 
-def test_warps_leave_the_density_finite_however_far_out():
+def test_flows_leave_the_density_finite_however_far_out():
     rng = np.random.default_rng(0)
     points = rng.normal(size=(300, 3)) * 10.0 ** np.arange(300)[:, None]
     with np.errstate(all="ignore"):
-        assert np.isfinite(warped_mixture(rng, 3).log_prob(points)).all()
+        assert np.isfinite(mixture_under_a_flow(rng, 3).log_prob(points)).all()

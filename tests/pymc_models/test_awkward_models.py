@@ -110,7 +110,9 @@ def test_sparse_products(product, is_uneven):
         pm.Normal(
             "y", product(ps.as_sparse(scipy.sparse.csr_matrix(design)), effects)[:, 0], observed=Y
         )
-    assert not jaxrs.from_pymc(model)._density().definition.is_wild, "it needs no callback"
+    assert not jaxrs.from_pymc(model)._density().definition.has_loops_or_callbacks, (
+        "it needs no callback"
+    )
     slopes = design @ np.linspace(0, 1, 30)
     assert_x_has_the_likelihood(model, lambda x: stats.norm.logpdf(Y, x * slopes))
 

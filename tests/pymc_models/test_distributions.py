@@ -149,7 +149,7 @@ def assert_same_density(model, points):
         expected = theirs({bare.rvs_to_values[bare[name]].name: x for name, x in point.items()})
         assert np.isfinite(expected)
         np.testing.assert_allclose(ours(point), expected, rtol=1e-7)
-        np.testing.assert_allclose(density.referee(point), expected, rtol=1e-7)
+        np.testing.assert_allclose(density.library_density(point), expected, rtol=1e-7)
 
 
 @pytest.mark.slow
@@ -192,7 +192,7 @@ def test_missing_values_are_drawn_afterwards(name, pymc_in_python):
     np.testing.assert_allclose(
         Program(density.log_density, Use.BRIEF)(point), terms[0] + terms[1][0]
     )
-    np.testing.assert_allclose(density.referee(point), terms[0] + terms[1][0])
+    np.testing.assert_allclose(density.library_density(point), terms[0] + terms[1][0])
     filled = Report(reduced, KEY).arrays(np.ones((3, 1)))["posterior"]["site"]
     assert (filled[:, 0] == values[0]).all()
     logp = pm.logp(site, filled).eval({latent["s"]: 1.0}, on_unused_input="ignore")

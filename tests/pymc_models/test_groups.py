@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxrs
-from jaxrs.pymc_models import operations
+from jaxrs.frontends.pymc_models import operations
 from jaxrs.results.report import Report
 from models import in_pymc
 from tests.checks import KEY, assert_follows

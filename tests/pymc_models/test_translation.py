@@ -15,7 +15,7 @@ from pytensor.graph import Apply, Op
 from scipy import integrate, special, stats
 
 import jaxrs
-from jaxrs.pymc_models import operations
+from jaxrs.frontends.pymc_models import operations
 from tests.checks import KEY, assert_evidence, assert_follows, assert_mean, assert_moments
 
 X, Y = np.linspace(-1, 1, 5), np.array([-1.5, -0.2, 0.3, 0.6, 2.0])

@@ -13,7 +13,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 import jaxrs
-from jaxrs.recorded import reduced, summing
+from jaxrs.frontends.recorded import reduced, summing
 from jaxrs.runtime.compilation import Program, Use
 from models import latent_classes
 from tests.checks import KEY, assert_follows, assert_mean
@@ -118,7 +118,7 @@ def test_the_sum_and_its_slope_are_those_over_all_combinations(rest, monkeypatch
     )
     assert value == pytest.approx(expected, rel=1e-12)
     assert slope == pytest.approx((high - low) / 2e-4, rel=1e-5)
-    assert summed.referee({"x": np.array(0.7)}) == pytest.approx(expected, rel=1e-12)
+    assert summed.library_density({"x": np.array(0.7)}) == pytest.approx(expected, rel=1e-12)
 
 
 def chained(x):

@@ -91,7 +91,7 @@ def test_other_data_with_other_numbers_of_distinct_rows_share_their_programs():
 
 
 @pytest.mark.lengthy
-def test_wrong_counts_are_caught_by_the_witness(monkeypatch):
+def test_wrong_counts_are_caught_by_the_reference_density(monkeypatch):
     distinct = repeated_rows._distinct
     monkeypatch.setattr(
         repeated_rows, "_distinct", lambda *x: (distinct(*x)[0], distinct(*x)[1] + 9)

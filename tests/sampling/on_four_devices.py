@@ -14,7 +14,7 @@ from jaxrs.runtime import devices as devices_module
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.devices import Devices, Stage
 from jaxrs.sampling import verdicts
-from jaxrs.surface.surface import posterior_surface
+from jaxrs.target.target import posterior_target
 from models import classic, hard, many, textbook
 from tests.checks import KEY, with_bound
 
@@ -186,13 +186,13 @@ def test_the_host_does_no_more_for_an_accelerator(monkeypatch):
     calls, proposed, draw = [], [], Product.draw
     counted = jaxrs.numpy_function(lambda p: calls.append(1) or -(p["x"] ** 2))
     called_back = jaxrs.fit_envelope(KEY, jaxrs.Model({"x": jaxrs.real()}, counted), draws=1)
-    warped = jaxrs.fit_envelope(KEY, hard.banana(), draws=4000)
-    assert warped._bound.latest.ratio.on_host
+    uses_flow = jaxrs.fit_envelope(KEY, hard.banana(), draws=4000)
+    assert uses_flow._bound.latest.ratio.on_host
     monkeypatch.setattr(Product, "draw", lambda *given: proposed.append(given[2]) or draw(*given))
 
     def work():
         calls.clear(), proposed.clear()
-        for envelope in (called_back, warped):
+        for envelope in (called_back, uses_flow):
             jaxrs.draw(KEY, envelope, 4000, devices=jax.devices()[:1])
         return len(calls), sum(proposed)
 
@@ -203,7 +203,7 @@ def test_the_host_does_no_more_for_an_accelerator(monkeypatch):
 
 def test_gradients_on_many_rows_go_to_an_accelerator_in_few_trips(monkeypatch):
     all_as_accelerators(monkeypatch)
-    target = posterior_surface(classic.normal_mean(np.zeros(20_000))._density())
+    target = posterior_target(classic.normal_mean(np.zeros(20_000))._density())
     trips, launch = [], Program.launch
     monkeypatch.setattr(Program, "launch", lambda *given: trips.append(1) or launch(*given))
     target.gradients(np.zeros((128, 1)))

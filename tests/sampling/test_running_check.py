@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxrs
-from jaxrs.envelope.cover import Cover
+from jaxrs.envelope.state import EnvelopeState
 from jaxrs.sampling import job
 from tests.checks import KEY, assert_evidence, assert_moments, with_bound
 
@@ -31,13 +31,13 @@ def test_a_raise_leaves_just_the_draws_of_the_final_bound(bioassay_envelope, by)
 
 def test_earlier_draws_are_judged_again(bioassay_envelope, monkeypatch):
     """The offence is made to show only in the fifth block, when many draws are in hand."""
-    exceeded_by, calls = Cover.exceeded_by, []
+    exceeded_by, calls = EnvelopeState.exceeded_by, []
 
     def late(self, log_ratios, lp):
         calls.append(None)
         return exceeded_by(self, log_ratios, lp) & (len(calls) >= 5)
 
-    monkeypatch.setattr(Cover, "exceeded_by", late)
+    monkeypatch.setattr(EnvelopeState, "exceeded_by", late)
     low = lowered(bioassay_envelope, 1.0, refit=None)
     raised = jaxrs.draw(KEY, low, 400_000)
     direct = jaxrs.draw(KEY, with_bound(bioassay_envelope, low.log_bound), 400_000)
@@ -69,7 +69,7 @@ def test_no_draws_are_handed_over_while_a_raise_is_unfinished(bioassay_envelope,
 
     low = lowered(bioassay_envelope, 0.2)
     with monkeypatch.context() as patch:
-        patch.setattr(Cover, "mended", interrupt)
+        patch.setattr(EnvelopeState, "mended", interrupt)
         with pytest.raises(jaxrs.BudgetError) as caught:
             jaxrs.draw(KEY, low, 100_000)
     assert len(caught.value.partial["beta"]) == 0

@@ -1,0 +1,1 @@
+"""Changes of coordinates with known Jacobians. `bijector.py` holds the protocol."""

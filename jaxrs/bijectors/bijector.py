@@ -1,0 +1,56 @@
+"""What a bijector is, and how bijectors compose."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import jax
+
+
+class Bijector(Protocol):
+    """A one-to-one change of coordinates, and a pytree, so that new values compile nothing.
+
+    It maps columns: arrays of shape (coordinates, points), and gives a log-Jacobian for each.
+    A bijector may suit a posterior badly, which costs acceptance. Its Jacobian must be right.
+    One that lies under a target also has `recipe()`, which pickles, and remakes it from a density.
+    """
+
+    def forward(self, columns: Any) -> tuple[Any, Any]:
+        """From its own coordinates to those beneath it, with the log-Jacobian of that map."""
+
+    def inverse(self, columns: Any) -> tuple[Any, Any]:
+        """The way back, with the log-Jacobian of the way back."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Chain:
+    """Bijectors laid one on another, the lowest first. With none, it changes nothing."""
+
+    links: tuple[Any, ...] = ()
+
+    def forward(self, columns: Any) -> tuple[Any, Any]:
+        return _through([link.forward for link in reversed(self.links)], columns)
+
+    def inverse(self, columns: Any) -> tuple[Any, Any]:
+        return _through([link.inverse for link in self.links], columns)
+
+
+def _through(maps: list[Any], columns: Any) -> tuple[Any, Any]:
+    total = 0.0
+    for step in maps:
+        columns, log_jacobian = step(columns)
+        total = total + log_jacobian
+    return columns, total
+
+
+def column_by_column(method: Callable[..., Any]) -> Callable[..., Any]:
+    """For a bijector's method that is written for one point."""
+
+    def mapped(bijector: Any, columns: Any) -> tuple[Any, Any]:
+        if columns.shape[1] > 1:
+            return jax.vmap(lambda point: method(bijector, point), 1, (1, 0))(columns)
+        point, log_jacobian = method(bijector, jax.numpy.asarray(columns)[:, 0])
+        return point[:, None], log_jacobian[None]
+
+    return mapped

@@ -1,1 +1,0 @@
-"""Changes of coordinates with known Jacobians. `chart.py` holds the protocol."""

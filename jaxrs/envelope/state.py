@@ -1,0 +1,110 @@
+"""A ratio with a bound on it: the immutable state that the kernel samples under."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrs.envelope.bound_search import climb_from
+from jaxrs.envelope.importance_weights import WeightSums
+from jaxrs.envelope.ratio import Block, Ratio, Squeezed
+from jaxrs.envelope.unbounded import require_bounded
+from jaxrs.errors import EnvelopeError
+from jaxrs.model.layout import Params
+from jaxrs.optimize.types import LocalMaxima, SearchSummary, Whitening
+from jaxrs.runtime.compilation import Program
+from jaxrs.runtime.derivatives import with_plain_gradient
+from jaxrs.runtime.streams import Stream
+from jaxrs.target.undefined import Met, UndefinedCheck
+
+# Raises that have cost this much acceptance in all, in log units, call for a new proposal.
+_RUINOUS = np.log(1.5)
+_MAX_REFITS = 4
+
+
+class Certificate(NamedTuple):
+    """What was proved, and where."""
+
+    region: dict[str, tuple[np.ndarray, np.ndarray]]  # limits of each parameter, all covered
+    log_evidence: tuple[float, float]  # proved limits on the log of the mass in the region
+    boxes: int
+
+
+@dataclass(frozen=True, eq=False)
+class EnvelopeState:
+    ratio: Ratio
+    log_bound: float
+    guarantee: str
+    margin: float  # added to the highest ratio found, when the bound is searched
+    whitening: Whitening
+    undefined: UndefinedCheck
+    pilot: WeightSums
+    stream: Stream
+    description: str
+    remedy: str  # what to do if the ratio proves unbounded
+    # A new state that knows these points.
+    refit: Callable[[np.ndarray], "EnvelopeState"] | None = None
+    known_maxima: np.ndarray | None = None  # maxima that the fit found
+    search_summary: SearchSummary | None = None
+    met: Met = Met()  # noqa: RUF009
+    certificate: Certificate | None = None
+    log_mass_outside: float = -np.inf  # a searched limit, for outside the certificate's region
+    squeeze: Callable[[np.ndarray, int], Squeezed] | None = None  # only if the bound cannot rise
+    refits: int = 0
+    raised_by: float = 0.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in fields(self)}
+
+    @property
+    def acceptance(self) -> float:
+        return self.pilot.acceptance(self.log_bound)
+
+    @functools.cached_property
+    def log_ratio(self) -> Callable[[Params], jax.Array]:
+        """For use under the caller's own transformations."""
+        return jax.jit(with_plain_gradient(self.ratio.trace))
+
+    @functools.cached_property
+    def compiled_log_ratio(self) -> Program:
+        return Program(self.ratio.trace)
+
+    def exceeded_by(self, log_ratios: np.ndarray, lp: np.ndarray) -> np.ndarray:
+        """Which ratios are above the bound by more than the rounding in computing them."""
+        excess = log_ratios - self.log_bound
+        return (excess > 1e-12 + 4e-15 * (np.abs(lp) + abs(self.log_bound))) | (excess == np.inf)
+
+    def mended(self, offenders: Block) -> "EnvelopeState":
+        """The envelope's state to use once these proposals have exceeded the bound."""
+        if self.guarantee == "certified":
+            raise EnvelopeError(
+                "The certified envelope is exceeded at "
+                f"{self.ratio.target.layout.describe(offenders.rows[0])}. Outside the "
+                "certificate's region the bound is only searched; inside it, an assumption of the "
+                "proof has failed. Leave certify out, and please report the model."
+            )
+        found = LocalMaxima(
+            offenders.points, offenders.log_ratios, np.ones(len(offenders.lp), bool)
+        )
+        rng = self.stream.child("raise").generator()
+        maxima = climb_from(self.ratio, rng, self.whitening, offenders.points).merge(found)
+        require_bounded(self.ratio, self.whitening, maxima, self.remedy)
+        top = float(maxima.values[0])
+        if self.guarantee == "given":
+            raise self.given_bound_error(maxima.points[0], top)
+        raised_by = self.raised_by + top + self.margin - self.log_bound
+        if self.refit is not None and raised_by > _RUINOUS and self.refits < _MAX_REFITS:
+            fresh = self.refit(np.vstack([maxima.points[:1], offenders.points]))
+            return replace(fresh, refits=self.refits + 1)
+        return replace(self, log_bound=top + self.margin, raised_by=raised_by)
+
+    def given_bound_error(self, point: np.ndarray, value: float) -> EnvelopeError:
+        return EnvelopeError(
+            f"The given bound is exceeded: at {self.ratio.target.describe(point)} the log-ratio is "
+            f"{value:.10g} (a ratio of {np.exp(value):.6g}), above log_bound = "
+            f"{self.log_bound:.10g}. Draws under it would be wrong. Give a higher log_bound, or "
+            "leave it out to have it searched."
+        )

@@ -1,0 +1,224 @@
+"""The public Envelope, and `fit_envelope`."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.certify.certify import from_boxes, require_certifiable, with_proved_constant
+from jaxrs.envelope.bound import Bound
+from jaxrs.envelope.state import Certificate, EnvelopeState
+from jaxrs.envelope.user_envelope import user_envelope
+from jaxrs.errors import BudgetError, ModelError
+from jaxrs.fit.fit_log import FitLog
+from jaxrs.fit.stages import automatic_envelope
+from jaxrs.fit.verdict import Demand
+from jaxrs.model.density import Density
+from jaxrs.model.model import Model
+from jaxrs.optimize.types import SearchOptions
+from jaxrs.proposals.user import Proposal
+from jaxrs.rewrites.repeated_rows import with_rows_merged
+from jaxrs.runtime.arguments import finite_number, seconds_allowed, whole_number
+from jaxrs.runtime.deadline import OutOfTimeError, time_limit
+from jaxrs.runtime.host import host_numerics
+from jaxrs.runtime.progress import progress_line
+from jaxrs.runtime.stamps import stamped
+from jaxrs.runtime.streams import Stream, require_key
+from jaxrs.target.reference import on_a_trusted_route
+
+
+class Envelope:
+    """A model, a proposal, and a bound on their ratio. `fit_envelope` makes one.
+
+    If sampling ever finds the bound too low, the envelope keeps the correction, so that no later
+    call uses a bound known to be exceeded. Nothing else changes it.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        state: EnvelopeState,
+        build: Callable[[Density], EnvelopeState] | None = None,
+    ) -> None:
+        self._model, self._bound = model, Bound(state, build)
+
+    @property
+    def model(self) -> Model:
+        return self._model._unreduced()
+
+    @property
+    def log_bound(self) -> float:
+        """log M̃, which log f̃ − log q̃ is believed never to exceed."""
+        return self._bound.latest.log_bound
+
+    @property
+    def acceptance(self) -> float:
+        """The estimated share of proposals that are accepted."""
+        return self._bound.latest.acceptance
+
+    @property
+    def guarantee(self) -> str:
+        """Where the bound came from: "given", "searched" or "certified"."""
+        return self._bound.latest.guarantee
+
+    @property
+    def certificate(self) -> Certificate | None:
+        """What was proved, if anything: `.region`, `.log_evidence` (two limits) and `.boxes`."""
+        return self._bound.latest.certificate
+
+    def log_ratio(self, params: Mapping[str, Any]) -> Any:
+        """log f̃ − log q̃ at parameters on their own scale, for auditing the bound.
+
+        It works under `jax.grad`, `jit` and `vmap`, and always computes in float64.
+        """
+        self._model._layout.check(params, "The argument of log_ratio")
+        with jax.enable_x64():
+            values = {name: jnp.asarray(value, jnp.float64) for name, value in params.items()}
+            if any(isinstance(value, jax.core.Tracer) for value in values.values()):
+                return self._bound.latest.log_ratio(values)
+        # Outside float64 mode, JAX would round its own array to float32 at the first comparison.
+        return np.float64(self._bound.latest.compiled_log_ratio(values))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stamped(_restored, self._model, self._bound, _some_ratios(self._bound.latest))
+
+    def __repr__(self) -> str:
+        return (
+            f"Envelope({self._bound.latest.description}, log_bound={self.log_bound:.6g}, "
+            f"acceptance={self.acceptance:.3g}, guarantee={self.guarantee!r})"
+        )
+
+
+def _some_ratios(state: EnvelopeState) -> np.ndarray:
+    with host_numerics():
+        return state.ratio.pilot(state.stream.child("pickle"), 16).log_ratios
+
+
+def _restored(model: Model, bound: Bound, ratios: np.ndarray) -> Envelope:
+    if not np.allclose(_some_ratios(bound.latest), ratios, rtol=1e-9, atol=1e-5, equal_nan=True):
+        raise ModelError(
+            "The pickled envelope was fitted to another density than its functions give here. "
+            "Their code, or a global that they read, has changed. Fit it again."
+        )
+    envelope = object.__new__(Envelope)
+    envelope._model, envelope._bound = model, bound
+    return envelope
+
+
+def bound_of(envelope: Envelope) -> Bound:
+    return envelope._bound
+
+
+def fitted_model(envelope: Envelope) -> Model:
+    return envelope._model
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"Expected a jaxrs.Model after the key; got {type(model).__name__}.")
+
+
+def fit_envelope(
+    key: jax.Array,
+    model: Model,
+    *,
+    proposal: Proposal | None = None,
+    log_bound: float | None = None,
+    certify: bool = False,
+    draws: int = 100_000,
+    draw_first: Sequence[str] | None = None,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
+    search_effort: float = 1,
+) -> Envelope:
+    """Pair `model` with a proposal and bound their ratio.
+
+    Args:
+        proposal: your own; by default one is built.
+        log_bound: log M̃ for your proposal. By default it is searched for. A given bound is
+            checked by the same search.
+        certify: prove the bound by interval arithmetic, for a model of a few parameters.
+        draws: about how many draws you will want. For more, a poor fit is worked on for longer.
+        draw_first: the parameters of a hierarchical model to draw first, the others then being
+            drawn given them. By default the split is found from the model; `()` forbids one.
+        max_seconds: a limit on the fit, at which it ends in a BudgetError.
+        progress: whether to show a line that names the stage. By default one appears on a
+            terminal or in a notebook once the fit has taken two seconds.
+        search_effort: how many times as hard as usual to search for modes.
+    """
+    require_key(key)
+    require_model(model)
+    model = model._reduced() if proposal is None else model
+    if certify:
+        require_certifiable(model._layout)
+    if proposal is None and log_bound is not None:
+        raise ModelError("log_bound belongs to a proposal: pass that too, or leave both out.")
+    if draw_first is not None and (proposal is not None or model._layout.discrete().any()):
+        raise ModelError("draw_first is for the automatic proposal of a model with no integers.")
+    draws = whole_number("draws", draws)
+    draw_first = [draw_first] if isinstance(draw_first, str) else draw_first
+    if proposal is not None and not isinstance(proposal, Proposal):
+        raise ModelError(
+            f"proposal must be a jaxrs.Proposal; got {type(proposal).__name__}. To use a "
+            "distribution object, wrap it: Proposal.from_distributions({name: distribution})."
+        )
+    given = None if log_bound is None else finite_number("log_bound", log_bound)
+
+    if not 1 <= (search_effort := finite_number("search_effort", search_effort)) <= 1000:
+        raise ModelError(f"search_effort must be from 1 to 1,000; got {search_effort:g}.")
+
+    seconds = seconds_allowed(max_seconds)
+    search_options = SearchOptions(search_effort, must_finish=not certify and given is None)
+    demand = Demand(1 if certify else draws, search_options=search_options)
+    try:
+        with time_limit(seconds), host_numerics():
+            return fitted(key, model, demand, progress, draw_first, proposal, given, certify)
+    except OutOfTimeError:
+        raise BudgetError(
+            f"max_seconds = {seconds:g} ran out while still fitting the envelope. Allow more time; "
+            "progress=True shows how far the fit gets."
+        ) from None
+
+
+def fitted(
+    key: jax.Array,
+    model: Model,
+    demand: Demand,
+    progress: bool | None,
+    draw_first: Sequence[str] | None = None,
+    proposal: Proposal | None = None,
+    log_bound: float | None = None,
+    certify: bool = False,
+) -> Envelope:
+    """`fit_envelope` with its arguments checked, under the caller's time limit."""
+    stream = Stream.from_key(key).child("fit")
+    build = functools.partial(_built, stream, demand, draw_first, proposal, log_bound, certify)
+    with progress_line(progress) as show:
+        density = model._density().rewritten(with_rows_merged)
+        state = on_a_trusted_route(lambda density: build(density, FitLog(show)), density)
+    return Envelope(model, state, build)
+
+
+def _built(
+    stream: Stream,
+    demand: Demand,
+    draw_first: Sequence[str] | None,
+    proposal: Proposal | None,
+    log_bound: float | None,
+    certify: bool,
+    density: Density,
+    fit_log: FitLog | None = None,
+) -> EnvelopeState:
+    fit_log = fit_log or FitLog()
+    if proposal is None:
+        state = automatic_envelope(density, stream, demand, draw_first, fit_log)
+    else:
+        fit_log.stage("searching the bound under your proposal")
+        state = user_envelope(density, proposal, log_bound, stream, demand.search_options)
+    if not certify:
+        return state
+    fit_log.stage("proving the bound")
+    return (from_boxes if proposal is None else with_proved_constant)(density, state)

@@ -1,0 +1,100 @@
+"""What a proposal is to be built on: a target in some coordinates, and its modes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrs.bijectors.flow import untrained_flow
+from jaxrs.envelope.mixture_ratio import MixtureRatio
+from jaxrs.fit import first_proposal
+from jaxrs.fit.effort import FEW_DIMENSIONS
+from jaxrs.fit.marginal_ratio import MarginalRatio
+from jaxrs.optimize.gaussian import fit_gaussian
+from jaxrs.optimize.mode_search import FoundModes, RuggedMaxima
+from jaxrs.optimize.modes import Mode
+from jaxrs.optimize.types import SearchSummary, Whitening
+from jaxrs.proposals.product import Product
+from jaxrs.proposals.table import Table
+from jaxrs.runtime.devices import Devices
+from jaxrs.target.marginal import MarginalTarget
+from jaxrs.target.target import Target
+from jaxrs.target.undefined import Met
+
+
+class ProposalPlan(NamedTuple):
+    target: Target
+    axes: tuple[int, ...]  # the coordinates that the main mixture covers
+    inner: tuple[int, ...] = ()  # coordinates that a bijector has standardised
+    table: tuple[Table, tuple[int, ...]] | None = None  # with the integers that it covers
+    note: str = ""
+    is_grouped: bool = False
+    modes: tuple[Mode, ...] = ()  # the heaviest first
+    masses: tuple[Mode, ...] = ()  # the same, each moved to where its mass is
+    rugged_maxima: RuggedMaxima | None = None
+    search_summary: SearchSummary | None = None
+    met: Met = Met()
+
+    def on(self, found: FoundModes, rng: np.random.Generator) -> "ProposalPlan":
+        modes, search_summary, rugged_maxima, met = found
+        target = self.target.measured_by(modes[0].whitening)
+        plan = self._replace(
+            target=target, rugged_maxima=rugged_maxima, search_summary=search_summary, met=met
+        )
+        return plan.with_modes(modes, rng)
+
+    def with_modes(self, modes: list[Mode], rng: np.random.Generator) -> "ProposalPlan":
+        masses, many = modes, len(self.axes) > FEW_DIMENSIONS
+        if many and len(modes) <= 4 and self.table is None and modes[0].settled:
+            masses = [
+                m._replace(whitening=fit_gaussian(self.target, m.whitening, rng)) for m in modes
+            ]
+        return self._replace(modes=tuple(modes), masses=tuple(masses))
+
+    def first_proposal(self, rng: np.random.Generator, uses_flow: bool = False) -> Product:
+        modes, logarithmic = list(self.masses), self.target.layout.logarithmic()[list(self.axes)]
+        main = first_proposal.on_modes(
+            modes, self.axes, logarithmic, rng, uses_flow, self.rugged_maxima
+        )
+        if uses_flow:
+            main = first_proposal.under_flow(main, self.target, modes[0].whitening, self.axes, rng)
+        parts: list[tuple[Any, tuple[int, ...]]] = [(main, self.axes)]
+        if self.inner:
+            groups = first_proposal.for_groups(modes[0].whitening.marginal(self.inner))
+            parts.append((groups, self.inner))
+        if self.table:
+            parts.append(self.table)
+        return Product(*zip(*parts, strict=True))
+
+    def ratio(self, proposal: Product) -> MixtureRatio:
+        bases_at = self.rugged_maxima.rugged_target.bases_at if self.rugged_maxima else None
+        return MixtureRatio(self.target, proposal, bases_at=bases_at)
+
+    def completed(self, ratio: MixtureRatio) -> MixtureRatio | MarginalRatio:
+        """The ratio that the kernel draws under."""
+        return (
+            MarginalRatio.of(self.target, ratio)
+            if isinstance(self.target, MarginalTarget)
+            else ratio
+        )
+
+    def precompilations(self, uses_flow: bool = False) -> list[Callable[[], Any]]:
+        """Calls that compile the two stages of the kernel: evaluating, then proposing."""
+        target, dimension = self.target, self.target.layout.dimension
+        unit = Mode(Whitening(np.zeros(dimension), np.eye(dimension)), 0.0, True)
+        proposal = self._replace(masses=(unit,), rugged_maxima=None).first_proposal(
+            np.random.default_rng(0)
+        )
+        if uses_flow:
+            bijector = untrained_flow(np.zeros(len(self.axes)), np.eye(len(self.axes)))
+            main = replace(proposal.main, bijector=bijector)
+            proposal = replace(proposal, factors=(main, *proposal.factors[1:]))
+        completed = self.completed(MixtureRatio(target, proposal))
+        ratio = completed.whole if isinstance(completed, MarginalRatio) else completed
+        devices, key_data, index = Devices.default(), np.zeros(2, np.uint32), np.zeros(1, np.uint32)
+        points = np.zeros((ratio.block_size, ratio.target.layout.dimension))
+        return [
+            lambda: target.batched.launch(devices, points, target.operands, 0),
+            lambda: ratio.proposer(devices)(key_data, index),
+        ]

@@ -1,0 +1,209 @@
+"""`from_numpyro`."""
+
+import contextlib
+import copy
+import functools
+import importlib.util
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.errors import ModelError
+from jaxrs.frontends.numpyro_models.latents import latent_support
+from jaxrs.frontends.numpyro_models.sites import find_sites, recorded, simulate
+from jaxrs.frontends.recorded.model import RecordedModel
+from jaxrs.frontends.recorded.sites import Recording, Site
+from jaxrs.model import data as data_tools
+from jaxrs.model import readings
+from jaxrs.model.density import ProgramCache
+from jaxrs.model.entries import Path, with_entries
+from jaxrs.model.labelled import is_labelled
+from jaxrs.model.model import Model
+from jaxrs.model.supports import Support
+from jaxrs.model.tracing import TRACING, blaming
+from jaxrs.runtime.stamps import stamped
+
+Call = Callable[[dict[str, Any]], Any]  # runs the model function on arguments given by name
+
+
+def from_numpyro(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
+    """The model that the NumPyro function `fn` defines when it is called with these arguments.
+
+    Its latent sites are the parameters, and its arguments that hold arrays are the data. Results
+    also hold its deterministic sites, and name their dimensions after its plates.
+    """
+    if importlib.util.find_spec("numpyro") is None:
+        raise ModelError("from_numpyro needs NumPyro. Install it with: pip install numpyro")
+    try:
+        call = inspect.signature(fn).bind(*args, **kwargs)
+    except TypeError as error:
+        raise ModelError(
+            f"from_numpyro takes a model function and then its arguments, but {error}."
+        ) from None
+    arguments: dict[str, Any] = {}
+    for name, value in call.arguments.items():
+        kind = call.signature.parameters[name].kind
+        arguments |= value if kind is inspect.Parameter.VAR_KEYWORD else {name: value}
+
+    named = {
+        name: list(value) if isinstance(value, dict) else None
+        for name, value in call.arguments.items()
+    }
+    return NumPyroModel(functools.partial(_called, fn, named), arguments)
+
+
+def _called(fn: Callable[..., Any], named: dict[str, Any], arguments: dict[str, Any]) -> Any:
+    """`named` has the parameters of `fn` that were given, and the keys of its `**kwargs`."""
+    signature = inspect.signature(fn)
+    values = {
+        name: {key: arguments[key] for key in keys}
+        if signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
+        else arguments[name]
+        for name, keys in named.items()
+    }
+    bound = inspect.BoundArguments(signature, values)  # type: ignore[arg-type]
+    return fn(*bound.args, **bound.kwargs)
+
+
+def _data_among(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that can be data, cleaned. Lone numbers are often sizes, and are not data."""
+    found = {}
+    for name, value in arguments.items():
+        with contextlib.suppress(ModelError, TypeError, ValueError):
+            cleaned = data_tools.clean(value, name)
+            arrays = data_tools.leaves(data_tools.plain(cleaned))
+            if arrays and all(array.ndim for array in arrays):
+                found[name] = cleaned
+    return found
+
+
+def _copied(item: Any) -> Any:
+    """A copy that the model may change at will, with its floats in float64."""
+    if isinstance(item, np.ndarray | jax.Array) and jnp.issubdtype(item.dtype, jnp.floating):
+        return item.astype(np.float64)
+    return copy.deepcopy(item) if isinstance(item, np.ndarray) or is_labelled(item) else item
+
+
+def _on_host(item: Any) -> Any:
+    return (
+        _HostCopy(np.asarray(item))
+        if isinstance(item, jax.Array) and _is_plain_array(item)
+        else item
+    )
+
+
+class _HostCopy(NamedTuple):
+    """A JAX array that is unpickled whole, where JAX itself would narrow it to 32 bits."""
+
+    values: np.ndarray
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _on_device, (self.values,)
+
+
+def _on_device(values: np.ndarray) -> jax.Array:
+    with jax.enable_x64():
+        return jnp.asarray(values)
+
+
+def _is_plain_array(item: Any) -> bool:
+    is_array = type(item) is np.ndarray or isinstance(item, jax.Array)
+    return is_array and item.ndim > 0 and getattr(item.dtype, "kind", "O") in "biuf"
+
+
+class NumPyroModel(RecordedModel):
+    """The function is traced on its arguments just as they are, which is what it means.
+
+    It is also traced with its plain arrays as inputs, if it can be, so that other data can share
+    the compiled programs. That trace is used only for as long as it agrees with the first.
+    """
+
+    __slots__ = ("_call", "_form")
+
+    def __init__(self, call: Call, arguments: dict[str, Any], like: "NumPyroModel | None" = None):
+        self._call, self._data = call, _data_among(arguments)
+        self._program_cache = like._program_cache if like else ProgramCache()
+        with TRACING, jax.enable_x64():
+            self._arguments = data_tools.map_leaves(_copied, arguments)
+            self._read(self._record())
+            if arrays := list(filter(_is_plain_array, data_tools.leaves(self._arguments))):
+                with contextlib.suppress(Exception):  # it may well use NumPy on its arguments
+                    reusable = recorded(self._on_arrays, self._sites, arrays)
+                    self._traces.append(self._terms_of(reusable))
+        self._check_broadcasting(self._traces[-1])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stamped(NumPyroModel, self._call, data_tools.map_leaves(_on_host, self._arguments))
+
+    def _run_on(self, paths: Iterable[Path] = (), arrays: Iterable[Any] = ()) -> Any:
+        given = data_tools.map_leaves(_copied, self._arguments) | self._form()
+        return self._call(with_entries(given, zip(paths, arrays, strict=True)))
+
+    def _on_arrays(self, *arrays: Any) -> Any:
+        remaining = iter(arrays)
+
+        def given(item: Any) -> Any:
+            return next(remaining) if _is_plain_array(item) else _copied(item)
+
+        return self._call(data_tools.map_leaves(given, self._arguments))
+
+    def _record(self) -> Recording:
+        """What NumPyro itself cannot run, such as `slope * series`, is tried on stand-ins."""
+        errors: list[ModelError] = []
+        forms: list[Callable[[], dict[str, Any]]] = [dict, *readings.as_constants(self._data)]
+        for form in forms:
+            self._form = form
+            try:
+                with blaming("The NumPyro model"):
+                    self._sites = find_sites(self._run_on)
+                    literal = recorded(self._run_on, self._sites, [])
+                break
+            except ModelError as error:
+                errors.append(error)
+                if readings.is_refusal(error):
+                    raise
+        else:
+            raise errors[0]
+        if not self._names("latent"):
+            raise ModelError("The NumPyro model has no latent site, so there is nothing to draw.")
+        return literal
+
+    def _support(self, site: Site) -> Support:
+        return latent_support(site, self._sites, self._fixed, self._program_cache)
+
+    def _recorded_on(self, paths: Iterable[Path], arrays: list[Any]) -> Recording:
+        with blaming("The NumPyro model"):
+            return recorded(lambda *given: self._run_on(paths, given), self._sites, arrays)
+
+    def _recorded_with(self, changed: dict[str, Any]) -> Recording:
+        def run(*arrays: Any) -> Any:
+            remaining, own = iter(arrays), data_tools.map_leaves(_copied, self._arguments)
+            given = data_tools.map_leaves(lambda _: next(remaining), changed)
+            return self._call(own | self._form() | given)
+
+        return recorded(run, self._sites, data_tools.leaves(changed))
+
+    def _simulator(self, names: list[str]) -> Callable[..., Any]:
+        def simulator(key: jax.Array, params: Any, data: Any) -> dict[str, Any]:
+            run = functools.partial(self._run_on, self._examples, self._own_entries(data))
+            return simulate(run, key, params, names)
+
+        return simulator
+
+    def with_data(self, data: Any) -> Model:
+        """The same function, with some of its arguments replaced by name."""
+        self._require_keys(data, "the arguments that from_numpyro was given")
+        return NumPyroModel(self._call, self._arguments | self._like_given(data), self)
+
+    def _like_given(self, data: Mapping[str, Any]) -> dict[str, Any]:
+        """A list that takes the place of an array is one too."""
+        return {
+            name: np.array(value)
+            if isinstance(value, list | tuple) and _is_plain_array(self._arguments[name])
+            else value
+            for name, value in data.items()
+        }

@@ -1,0 +1,67 @@
+"""optax's L-BFGS directions for many ascents, with the memory of each kept as one row."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.evaluation.batched import piecewise
+from jaxrs.evaluation.rowwise import RowFunction, Rowwise, looped, together
+from jaxrs.runtime.compilation import default_platform
+from jaxrs.runtime.sizes import power_of_two
+
+_PAIRS = 10  # of steps and changes in the gradient
+_LAST_JAX_TRIED = (0, 12)
+
+
+def blank_memory(count: int, dimension: int) -> np.ndarray:
+    return np.zeros((count, 1 + 2 * dimension + _PAIRS * (2 * dimension + 1)))
+
+
+def _update(row: jax.Array, _: None) -> jax.Array:
+    """From a gradient, a position and a memory, to a direction and the next memory."""
+    import optax  # slow to import
+
+    dimension = (len(row) - 1 - _PAIRS) // (4 + 2 * _PAIRS)
+    lbfgs = optax.scale_by_lbfgs(memory_size=_PAIRS)
+    blanks, structure = jax.tree.flatten(jax.eval_shape(lbfgs.init, row[:dimension]))
+    ends = np.cumsum([dimension, dimension, *(blank.size for blank in blanks)])
+    gradient, position, *parts = jnp.split(row, ends[:-1])
+    leaves = (x.reshape(b.shape).astype(b.dtype) for x, b in zip(parts, blanks, strict=True))
+    result = lbfgs.update(gradient, jax.tree.unflatten(structure, leaves), position)
+    return jnp.concatenate([leaf.ravel().astype(float) for leaf in jax.tree.leaves(result)])
+
+
+def _in_one_kernel(function: RowFunction, rows: jax.Array, count: jax.Array, _: None) -> jax.Array:
+    """`looped`, compiled whole as XLA does with the tiniest loops: thrice as quick, in both ways.
+
+    The mark is XLA's own, and on some programs it aborts the process. So it is never put on users'
+    code, nor used with a release of JAX that the tests have not met.
+    """
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    results = jax.jit(lambda rows, count: looped(function, rows, count, None))(rows, count)
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+@functools.cache
+def _updates(width: int, platform: str) -> Rowwise:
+    if platform == "cpu" and jax.__version_info__[:2] <= _LAST_JAX_TRIED:
+        return Rowwise(_update, _in_one_kernel, power_of_two(2**13 / width, 16, 128))
+    return Rowwise(_update, together, 64)
+
+
+def next_directions(
+    gradients: np.ndarray, positions: np.ndarray, memory: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Directions uphill, and the memory that has taken these points in."""
+    rows = np.concatenate([-gradients, positions, memory], axis=1)
+    update = _updates(rows.shape[1], default_platform())
+    rows = piecewise(update, rows, update.capacity)
+    return -rows[:, : gradients.shape[1]], rows[:, gradients.shape[1] :]
+
+
+def precompile_directions(dimension: int) -> None:
+    row = np.zeros((1, dimension))
+    next_directions(row, row, blank_memory(1, dimension))

@@ -1,0 +1,173 @@
+"""The steps of many ascents at once, one evaluation a step, in NumPy or in JAX.
+
+The line search brackets the weak Wolfe conditions (Lewis and Overton 2013), which copes with kinks
+and cliffs. Its driver evaluates the trials and supplies the directions.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrs.optimize.types import comparable
+
+REVIEW_STEPS = 16
+_TOLERANCE = 2e-6  # a gain in log units below which a step counts as idle
+_IDLE_STEPS = 2
+_TRIALS = 30  # per line search
+_SQUASH = 10.0
+
+
+def _norms(rows: Any) -> Any:
+    return rows.__array_namespace__().sqrt((rows * rows).sum(axis=1))
+
+
+def _squashed(gaps: Any, bend_depths: Any = _SQUASH) -> Any:
+    """A rising map that tames the far field, where a log-density can be −1e100."""
+    xp = gaps.__array_namespace__()
+    return xp.where(gaps < 0, bend_depths * xp.arcsinh(gaps / bend_depths), gaps)
+
+
+class Steering(NamedTuple):
+    """The whitened units of slopes and directions."""
+
+    basis: Any  # one for all the ascents, or one for each
+    normals: Any = None  # for each, a direction in which it may not move
+
+    def take(self, lanes: Any) -> "Steering":
+        basis = self.basis[lanes] if self.basis.ndim == 3 else self.basis
+        return Steering(basis, None if self.normals is None else self.normals[lanes])
+
+    def offsets(self, moves: Any) -> Any:
+        if self.basis.ndim == 2:
+            return moves @ self.basis.T
+        return (self.basis * moves[:, None]).sum(axis=2)
+
+    def whitened(self, gradients: Any) -> Any:
+        if self.basis.ndim == 2:
+            return gradients @ self.basis
+        return (gradients[:, :, None] * self.basis).sum(axis=1)
+
+    def slopes(self, gradients: Any, gaps: Any, bend_depths: Any) -> Any:
+        """Gradients of the squashed values, in the directions that each ascent may take."""
+        xp = gradients.__array_namespace__()
+        factors = 1 / xp.hypot(1, xp.minimum(gaps, 0) / bend_depths)
+        slopes = self.whitened(gradients * factors[:, None])
+        if self.normals is not None:
+            across = (slopes * self.normals).sum(axis=1, keepdims=True)
+            slopes = slopes - self.normals * across
+            slopes = xp.where(abs(slopes) < 1e-9 * abs(across), 0.0, slopes)  # only rounding
+        return xp.where(xp.isfinite(slopes), slopes, 0.0)
+
+
+class Ascents(NamedTuple):
+    """One row each."""
+
+    points: Any
+    whitened: Any
+    values: Any
+    slopes: Any
+    levels: Any  # the highest start
+    bend_depths: Any
+    active: Any
+    turning: Any  # whether it waits for a direction
+    fresh: Any  # whether that direction must owe nothing to earlier steps
+    idle: Any
+    directions: Any
+    lengths: Any
+    trials: Any
+    low: Any  # the longest step along the line that rose, and the shortest that did not
+    high: Any
+    low_points: Any
+    low_values: Any
+    low_slopes: Any
+
+    @classmethod
+    def begun(
+        cls, starts: Any, whitened: Any, values: Any, gradients: Any, steering: Steering
+    ) -> "Ascents":
+        xp, values = values.__array_namespace__(), comparable(values)
+        active, zeros, blank = xp.isfinite(values), xp.zeros_like(values), xp.zeros_like(starts)
+        levels = zeros + xp.where(active, values, -np.finfo(float).max).max()
+        # Where the density falls as a low power of the distance, L-BFGS does best on it as it is.
+        depths = levels - values
+        powers = _norms(steering.whitened(gradients)) / depths * _norms(whitened)
+        bends = xp.maximum(xp.where(active & (powers < 6) & (depths < 1e40), depths, 0), _SQUASH)
+        slopes = steering.slopes(gradients, -depths, bends)
+        return cls(
+            *(starts, whitened, values, slopes, levels, bends, active, active, zeros == 0, zeros),
+            *(blank, zeros, zeros, zeros, zeros, blank, zeros - np.inf, blank),
+        )
+
+    def take(self, lanes: Any) -> "Ascents":
+        return Ascents(*(column[lanes] for column in self))
+
+    def aimed(self, directions: Any) -> "Ascents":
+        """With a line search begun along these, by the ascents that were turning."""
+        xp, turning = directions.__array_namespace__(), self.turning
+        # With no curvature to go by, the first step is in proportion to the distance out.
+        reaches = xp.maximum(0.5, 0.1 * _norms(self.whitened))
+        lengths = xp.where(self.fresh, reaches / _norms(directions), 1.0)
+        return self._replace(
+            active=self.active & (xp.isfinite(lengths) | ~turning),
+            directions=xp.where(turning[:, None], directions, self.directions),
+            lengths=xp.where(turning, lengths, self.lengths),
+            trials=xp.where(turning, 0.0, self.trials),
+            low=xp.where(turning, 0.0, self.low),
+            high=xp.where(turning, np.inf, self.high),
+        )
+
+    def trial(self, steering: Steering) -> Any:
+        return self.points + steering.offsets(self.lengths[:, None] * self.directions)
+
+    def judged(self, trial: Any, values: Any, gradients: Any, steering: Steering) -> "Ascents":
+        xp, values, lengths = values.__array_namespace__(), comparable(values), self.lengths
+        gaps, bends = values - self.levels, self.bend_depths
+        slopes = steering.slopes(gradients, gaps, bends)
+        first_rise = (self.slopes * self.directions).sum(axis=1)
+        gains = _squashed(gaps, bends) - _squashed(self.values - self.levels, bends)
+        rose = self.active & (gains > 1e-4 * lengths * abs(first_rise)) & (values > self.low_values)
+        levelled = rose & ((slopes * self.directions).sum(axis=1) <= 0.9 * first_rise)
+        low, high = xp.where(rose, lengths, self.low), xp.where(rose, self.high, lengths)
+        shrunk = xp.where(low > 0, (low + high) / 2, high / 5)
+        spent = ~((high - low) * first_rise > 0.1 * _TOLERANCE) | (self.trials + 1 >= _TRIALS)
+        return self._replace(
+            lengths=xp.where(high == np.inf, 4 * low, shrunk),
+            trials=self.trials + 1,
+            low=low,
+            high=high,
+            low_points=xp.where(rose[:, None], trial, self.low_points),
+            low_values=xp.where(rose, values, self.low_values),
+            low_slopes=xp.where(rose[:, None], slopes, self.low_slopes),
+        )._arrived(self.active & (levelled | spent | (values == np.inf)), levelled)
+
+    def _arrived(self, ended: Any, levelled: Any) -> "Ascents":
+        """With the line searches that have ended taken to their best points."""
+        xp, moved = ended.__array_namespace__(), (ended & (self.low > 0))[:, None]
+        values = xp.where(moved[:, 0], self.low_values, self.values)
+        is_idle = values - self.values <= _TOLERANCE + 1e-15 * abs(values)
+        idle = xp.where(ended, (self.idle + 1) * is_idle, self.idle)
+        is_over = (is_idle & self.fresh & ~levelled) | (idle >= _IDLE_STEPS) | (values == np.inf)
+        whitened = self.whitened + self.low[:, None] * self.directions
+        return self._replace(
+            points=xp.where(moved, self.low_points, self.points),
+            whitened=xp.where(moved, whitened, self.whitened),
+            values=values,
+            slopes=xp.where(moved, self.low_slopes, self.slopes),
+            active=self.active & ~(ended & is_over),
+            turning=ended & ~is_over,
+            # A step that did not level off says nothing of curvature, and would spoil the memory.
+            fresh=xp.where(ended, ~levelled, self.fresh),
+            idle=idle,
+        )
+
+    def crawling(self, earlier: Any, top: Any) -> Any:
+        """Those that, at their pace since the last review, are over 50 reviews from `top`."""
+        now, earlier, top = (_squashed(x - self.levels) for x in (self.values, earlier, top))
+        pace = now - earlier
+        return (pace > 0) & ((pace < (top - now) / 50) | (pace < 50 * _TOLERANCE))
+
+    def ends(self) -> tuple[Any, Any]:
+        """The highest point that each has reached, and its value."""
+        xp = self.values.__array_namespace__()
+        points = xp.where((self.low > 0)[:, None], self.low_points, self.points)
+        return points, xp.maximum(self.values, self.low_values)

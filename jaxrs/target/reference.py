@@ -1,0 +1,163 @@
+"""The user's functions, run plainly, to vouch for the values that the fit and the kernel compute.
+
+The reference density shares no translation of arguments and no rewrite with them. It also estimates
+its own rounding error, which says how far the two may differ, and whether a maximum is real.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.errors import ModelError
+from jaxrs.evaluation.cost import measure
+from jaxrs.model.density import Definition, Density
+from jaxrs.model.rounding import is_too_uncertain, uncertainty
+from jaxrs.runtime.callbacks import exclusive_if
+from jaxrs.runtime.compilation import Program, Use
+from jaxrs.runtime.deadline import check_deadline
+from jaxrs.runtime.jaxprs import equations
+from jaxrs.target.indices import IndexCheck
+from jaxrs.target.underflow import without_underflow
+
+Result = TypeVar("Result")
+_MOST_STEPS = 2**20  # of one loop, at a point that matters
+_HARMLESS = 1e-6  # a difference in the log-density that no number of draws could show
+_OUT_OF_RANGE = 500.0  # this far below the best, two programs may overflow in different places
+
+
+class StartAgainError(Exception):
+    """The values in hand cannot be trusted, but those of `safer` may be."""
+
+    def __init__(self, safer: Density) -> None:
+        self.safer = safer
+
+
+def on_a_trusted_route(work: Callable[[Density], Result], density: Density) -> Result:
+    """The guard and the literal route are dear, so each is left off until a check calls for it."""
+    while True:
+        try:
+            return work(density)
+        except StartAgainError as doubt:
+            density = doubt.safer
+
+
+class _Programs:
+    def __init__(self, definition: Definition) -> None:
+        layout, jaxpr = definition.layout, definition.formula.jaxpr
+
+        def with_errors(row: jax.Array, operands: Any) -> jax.Array:
+            log_density = functools.partial(definition.log_density, operands=operands)
+            params = layout.from_rows(row)
+            value = log_density(params)
+            # A step lies on one side of a point, and a maximum that is too narrow falls on both.
+            beside = functools.partial(uncertainty, log_density, params, value)
+            return jnp.stack([value, *map(jnp.min, jax.lax.map(beside, np.array([-1.0, 1.0])))])
+
+        def rescued(row: jax.Array, operands: Any) -> jax.Array:
+            log_density = functools.partial(definition.log_density, operands=operands)
+            return without_underflow(log_density, layout.from_rows(row))
+
+        self.with_errors, self.rescued = (
+            Program(with_errors, Use.BRIEF),
+            Program(rescued, Use.BRIEF),
+        )
+        self.indices = IndexCheck(definition)
+        self.cost = measure(jaxpr, len(layout.names))
+        dtypes = {getattr(v.aval, "dtype", None) for e, _ in equations(jaxpr) for v in e.outvars}
+        narrow = any(dtype in dtypes for dtype in map(np.dtype, ("float32", "float16")))
+        self.epsilon = float(np.finfo(np.float32 if narrow else float).eps)
+
+
+class ReferenceDensity:
+    def __init__(self, density: Density) -> None:
+        self._density, (definition, _) = density, density.reference
+        if "reference" not in definition.programs:
+            definition.programs["reference"] = _Programs(definition)
+        self._programs: _Programs = definition.programs["reference"]
+        self.capacity = int(np.clip(2**22 / self._programs.cost.work, 3, 8))  # rows worth comparing
+
+    def _run(self, program: Program, rows: np.ndarray, budget: int | None = None) -> np.ndarray:
+        check_deadline()
+        definition, operands = self._density.reference
+        steps = (np.int32(budget or self._density.budget),) * definition.has_loops_or_callbacks
+        with exclusive_if(self._programs.cost.runs_alone):
+            return np.array([program(row, definition.arrays(operands) + steps) for row in rows])
+
+    def most_varied(self, rows: np.ndarray, lp: np.ndarray | None) -> np.ndarray:
+        """The places of the draws that are best worth comparing."""
+        measures = rows[:4096] if lp is None else np.column_stack([lp[:4096], rows[:4096]])
+        extremes = np.column_stack([measures.argmin(axis=0), measures.argmax(axis=0)])
+        return np.unique(np.append(0, extremes)[: self.capacity])
+
+    def evaluate_with_errors(self, rows: np.ndarray) -> np.ndarray:
+        """The log-densities, their rounding errors, and their changes over one float's spacing."""
+        return self._run(self._programs.with_errors, rows).reshape(-1, 3).T
+
+    def without_underflow(self, rows: np.ndarray) -> np.ndarray:
+        return self._run(self._programs.rescued, rows)
+
+    def require_budget(self, row: np.ndarray, headroom: int) -> None:
+        """Start again if loops at this row finish, but not within a `headroom`th of the budget."""
+        if not self._density.definition.has_loops_or_callbacks:
+            return
+        needed = allowed = self._density.budget // headroom
+        while np.isnan(self._run(self._programs.with_errors, row[None], needed)[0, 0]):
+            if (needed := 2 * needed) > _MOST_STEPS:
+                return
+        if needed > allowed:
+            raise StartAgainError(self._density.with_budget(needed * max(headroom, 4)))
+
+    def _worst(self, with_errors: np.ndarray, lp: np.ndarray) -> int | None:
+        """Of the places where `lp` is off by more than rounding."""
+        plain, error, jump = with_errors
+        ours, theirs = (np.where(x < np.inf, x, -np.inf) for x in (lp, plain))
+        higher = np.maximum(ours, theirs)
+        size, rounding = np.abs(higher) + 10, np.nan_to_num(np.fmax(error, jump))
+        allowed = _HARMLESS + 1e3 * rounding + 1e4 * self._programs.epsilon * size
+        if lp.dtype == np.float32:  # its errors are 2²⁹ times ours, so the margins are closer
+            allowed += 2**29 * (30 * rounding + 100 * np.finfo(float).eps * size)
+        differs = np.abs(ours - theirs) > allowed
+        differs &= ~is_too_uncertain(plain, error, jump) & (higher > higher.max() - _OUT_OF_RANGE)
+        differs &= ~(np.isnan(lp) & self._density.definition.checks_rounding)
+        return int(np.where(differs, higher, -np.inf).argmax()) if differs.any() else None
+
+    def disagreement(self, rows: np.ndarray, lp: np.ndarray, at_draws: bool = False) -> str | None:
+        """About `lp`, the kernel's log-density at `rows`. A library is asked only `at_draws`."""
+        with_errors, layout, library_density = (
+            self.evaluate_with_errors(rows),
+            self._density.layout,
+            self._density.library_density,
+        )
+        if at_draws and library_density is not None:
+            theirs = np.array([library_density(layout.from_rows(row)) for row in rows])
+            if (worst := self._worst(with_errors, theirs)) is not None:
+                raise ModelError(
+                    f"jaxrs would sample another density than yours: at "
+                    f"{layout.describe(rows[worst])} its translation of the model has the "
+                    f"log-density {with_errors[0, worst]:.10g}, and the model itself "
+                    f"{theirs[worst]:.10g}. Look for an operation of your own whose JAX form is "
+                    "wrong. If there is none, please report the model."
+                )
+        if (worst := self._worst(with_errors, lp)) is None:
+            return None
+        return (
+            f"at {layout.describe(rows[worst])} the log-density is {with_errors[0, worst]:.10g} "
+            f"when called plainly, and {lp[worst]:.10g} when compiled for many points at once"
+        )
+
+    def require_agreement(self, rows: np.ndarray, lp: np.ndarray) -> None:
+        self._programs.indices.require_in_range(self._run, rows)
+        if (where := self.disagreement(rows, lp)) is None:
+            return
+        if not self._density.definition.literal:
+            raise StartAgainError(self._density.literally())
+        raise ModelError(
+            f"jaxrs would sample another density than yours: {where}. The functions must give the "
+            "same value at every call and under jax.vmap. Look for random numbers, state that a "
+            "call changes, or a callback with the wrong vmap_method; and where one value is -inf, "
+            "for the log of a pdf in place of logpdf."
+        )

@@ -1,0 +1,188 @@
+"""A function on unconstrained coordinates, bound to its data and ready for the host to query."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrs.bijectors.bijector import Bijector
+from jaxrs.evaluation.batched import Batched, Evaluation, in_batches
+from jaxrs.model.density import Density
+from jaxrs.model.layout import Layout, Params
+from jaxrs.model.rounding import is_too_uncertain
+from jaxrs.runtime.callbacks import exclusive_if
+from jaxrs.runtime.compilation import Program, Use
+from jaxrs.target.reference import ReferenceDensity, StartAgainError
+
+_MOST_DIFFERENCED = 2**25  # numbers
+
+
+class _Inverse:
+    def __init__(self, layout: Layout, function: Callable[[Params, Any], jax.Array]) -> None:
+        self.function = function
+        self.of_rows = Program(
+            jax.vmap(lambda row, operands: function(layout.from_rows(row), operands), (0, None)),
+            Use.BRIEF,
+        )
+
+
+@dataclass(frozen=True)
+class Target:
+    batched: Batched
+    operands: Any
+    density: Density
+    reference: ReferenceDensity
+    inverse: _Inverse | None = None
+    checks_rounding: bool = False  # whether NaN may stand for a value that is lost to rounding
+    may_go_unsampled: bool = False  # if so, a second program may not pay
+    scales: Any = None  # of the coordinates, for differences, once they are known
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        bijector = None if self.operands is self.density.operands else self.operands[1]
+        recipe = bijector.recipe() if bijector else None
+        return _restored, (self.density, recipe, self.may_go_unsampled, self.scales)
+
+    @property
+    def layout(self) -> Layout:
+        return self.density.layout
+
+    def among(self, owners: np.ndarray) -> Self:
+        """There is only one data set."""
+        return self
+
+    def affordable(self, work: float, fewest: int, most: int) -> int:
+        """How many evaluations fit in an allowance of work, within limits."""
+        return int(np.clip(work / self.batched.cost.work, fewest, most))
+
+    def measured_by(self, whitening: Any) -> Self:
+        """With steps that suit the whitening, if it takes differences."""
+        return replace(self, scales=whitening.widths()) if self.batched.by_differences else self
+
+    def is_lost(self, points: np.ndarray) -> np.ndarray:
+        """Whether each value is lost to rounding, unless the density checks that for itself."""
+        if self.density.definition.checks_rounding:
+            return np.zeros(len(points), bool)
+        return is_too_uncertain(*self.reference.evaluate_with_errors(self.evaluate(points).row))
+
+    def require_precise(self, points: np.ndarray) -> None:
+        if self.is_lost(points).any():
+            raise StartAgainError(self.density.with_rounding_check())
+
+    def evaluate(self, points: np.ndarray) -> Evaluation:
+        return self.batched.evaluate(points, self.operands, self.may_go_unsampled)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return self.evaluate(points).value
+
+    def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values and gradients, by differences where autodiff gives none, or NaN at a finite value.
+
+        A `jnp.where` with an undefined branch does that over whole regions.
+        """
+        if self.batched.by_differences:
+            return self.differences(points)
+        gradients, evaluation = self.batched.evaluate_with_gradients(points, self.operands)
+        if np.isfinite(gradients).all():
+            return evaluation.value, gradients
+        lanes, axes = np.nonzero(np.isnan(gradients) & np.isfinite(evaluation.value)[:, None])
+        if 0 < len(lanes) * points.shape[1] <= _MOST_DIFFERENCED:
+            steps = 1e-6 * np.maximum(np.abs(points[lanes, axes]), 1e-3)
+            offsets = steps[:, None] * (np.arange(points.shape[1]) == axes[:, None])
+            moved = self.values(np.concatenate([points[lanes] + offsets, points[lanes] - offsets]))
+            with np.errstate(all="ignore"):
+                gradients[lanes, axes] = np.subtract(*np.split(moved, 2)) / (2 * steps)
+        return evaluation.value, np.where(np.isfinite(gradients), gradients, 0.0)
+
+    def differences(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values, and gradients from a step ahead in each coordinate; or behind, at a boundary."""
+        steps = 1e-7 * np.maximum(np.abs(points), 0.1)
+        if self.scales is not None:
+            steps = np.maximum(1e-4 * self.scales, 1e-12 * np.abs(points))
+        count, dimension = points.shape
+        moves = np.broadcast_to(steps, points.shape)[:, :, None] * np.eye(dimension)
+        values = self.values(np.vstack([points, *(points[:, None] + moves)]))
+        values, ahead = values[:count], values[count:].reshape(points.shape)
+        rises = ahead - values[:, None]
+        lanes, axes = np.nonzero(~np.isfinite(ahead) & np.isfinite(values)[:, None])
+        if len(lanes):
+            rises[lanes, axes] = values[lanes] - self.values(points[lanes] - moves[lanes, axes])
+        gradients = rises / ((points + steps) - points)
+        return values, np.where(np.isfinite(gradients), gradients, 0.0)
+
+    def log_priors(self, rows: np.ndarray) -> np.ndarray:
+        definition, operands = self.density.definition, self.density.operands
+        program = Program(jax.vmap(definition.log_prior, (0, None)), Use.BRIEF)
+        program = definition.programs.setdefault("prior", program)
+        with exclusive_if(self.batched.cost.runs_alone):
+            return in_batches(
+                lambda batch: program(batch, operands), rows, self.batched.sizes.block // 8
+            )
+
+    def trace_point(self, params: Params) -> jax.Array:
+        """The point at which the parameters have these values, as a JAX function."""
+        assert self.inverse is not None
+        return self.inverse.function(params, self.operands)
+
+    def locate(self, rows: np.ndarray) -> np.ndarray:
+        inverse = self.inverse
+        assert inverse is not None
+        return in_batches(lambda batch: inverse.of_rows(batch, self.operands), rows, 32)
+
+    def describe(self, point: np.ndarray) -> str:
+        return self.layout.describe(self.evaluate(point[None]).row[0])
+
+
+def posterior_target(density: Density) -> Target:
+    """The model's log-density on unconstrained coordinates, Jacobian included."""
+    definition, operands = density.definition, density.operands
+    layout = definition.layout
+
+    def log_density(point: jax.Array, operands: Any) -> Evaluation:
+        params, log_jacobian = layout.constrain(point)
+        lp = definition.log_density(params, operands)
+        # +inf is a fault to be examined, like NaN, and not a maximum to climb to.
+        value = jnp.where(lp == jnp.inf, jnp.nan, lp + log_jacobian)
+        return Evaluation(value, lp, layout.to_row(params))
+
+    if "posterior" not in definition.programs:
+        definition.programs["posterior"] = (
+            Batched(log_density, definition, operands),
+            _Inverse(layout, lambda params, _: layout.unconstrain(params)),
+        )
+    batched, inverse = definition.programs["posterior"]
+    return Target(
+        batched, operands, density, ReferenceDensity(density), inverse, definition.checks_rounding
+    )
+
+
+def transformed_target(plain: Target, bijector: Bijector, by_differences: bool = False) -> Target:
+    """The posterior in a bijector's coordinates. Those of one structure share their programs."""
+    definition, layout, function = plain.density.definition, plain.layout, plain.batched.function
+    with jax.enable_x64():
+        inputs = (plain.operands, jax.device_put(bijector))
+
+    def log_density(point: jax.Array, inputs: tuple[Any, Bijector]) -> Evaluation:
+        beneath, log_jacobian = inputs[1].forward(point[:, None])
+        evaluation = function(beneath[:, 0], inputs[0])
+        return evaluation._replace(value=evaluation.value + log_jacobian[0])
+
+    def locate(params: Params, inputs: tuple[Any, Bijector]) -> jax.Array:
+        return inputs[1].inverse(layout.unconstrain(params)[:, None])[0][:, 0]
+
+    structure = jax.tree.flatten(jax.tree.map(np.shape, bijector)), by_differences
+    kept, batched, inverse = definition.programs.get("bijector", [None] * 3)
+    if kept != structure:  # only the latest is kept
+        batched = Batched(log_density, definition, inputs, by_differences)
+        inverse = _Inverse(layout, locate)
+        definition.programs["bijector"] = structure, batched, inverse
+    return replace(plain, batched=batched, operands=inputs, inverse=inverse, checks_rounding=True)
+
+
+def _restored(density: Density, recipe: Any, may_go_unsampled: bool, scales: Any) -> Target:
+    target = posterior_target(density)
+    if recipe is not None:
+        target = transformed_target(target, recipe(density))
+    return replace(target, may_go_unsampled=may_go_unsampled, scales=scales)

@@ -1,0 +1,125 @@
+"""The one rule for points where the density is NaN or +inf.
+
+Honest code gives those at σ = 1e-200, where a solver fails, and at 0/0. They count as density zero
+if they could hold no mass to speak of: the density has died away before them, or they are too thin.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrs.errors import ModelError
+from jaxrs.runtime.callbacks import strictly
+from jaxrs.target.boundaries import NEGLIGIBLE, frontiers, require_true_boundaries
+from jaxrs.target.target import Target
+
+_EXAMINED, _MOST_THIN = 4, 8
+_THINNEST = 1e-12  # a share of the posterior's width
+_BOUNDARIES_EXAMINED = 24
+_HINT = (
+    "Check the supports: a scale or rate needs jaxrs.positive(), a probability "
+    "jaxrs.interval(0, 1). Where the density should be zero, return -jnp.inf with jnp.where."
+)
+
+
+def undefined_error(target: Target, point: np.ndarray, detail: str = "") -> ModelError:
+    """Unless a loop only wanted more steps there, or a function has an exception of its own."""
+    with strictly():
+        _, (lp,), (row,) = target.evaluate(point[None])
+    target.reference.require_budget(row, 1)
+    value = "+inf" if lp == np.inf else "NaN"
+    if target.density.definition.has_loops_or_callbacks:
+        value += ", or a solver fails or never ends,"
+    if target.checks_rounding:
+        value += ", or lost to rounding,"
+        detail += (
+            ". If large terms cancel there, limit that parameter or give it a lighter-tailed "
+            "prior; for the log of a tiny chance, use logpdf, logcdf or logsf"
+        )
+    return ModelError(f"The log-density is {value} at {target.describe(point)}{detail}. {_HINT}")
+
+
+class Met(NamedTuple):
+    """What is known of the undefined points that have been examined."""
+
+    depth: float = np.inf  # of the highest, below the maximum
+    radius: float = np.inf  # of the nearest, in the posterior's own whitening
+
+    def merge(self, other: "Met") -> "Met":
+        return Met(*map(min, self, other))
+
+
+@dataclass(frozen=True)
+class UndefinedCheck:
+    target: Target
+    anchor: np.ndarray  # a point of high, finite density
+
+    def examine(self, points: np.ndarray, whitening: Any = None) -> Met:
+        """Raise ModelError if the nearest of these points of no finite density could hold mass.
+
+        A `whitening` that whitens the posterior tells better which of them are near its mass.
+        """
+        points = points[np.isfinite(points).all(axis=1)]
+        if not len(points):
+            return Met()
+        values = self.target.values(points)
+        order = np.argsort(
+            (whitening.radii if whitening else self._remoteness)(points), kind="stable"
+        )
+        points, values = points[order], values[order]
+        if len(impossible := points[values == -np.inf]):
+            ranks = (
+                np.unique(np.geomspace(1, len(impossible), _BOUNDARIES_EXAMINED).astype(int)) - 1
+            )
+            require_true_boundaries(self.target, self.anchor, impossible[ranks])
+        if np.isnan(values).any() and self.target.density.definition.has_loops_or_callbacks:
+            self.target.reference.require_budget(self.target.evaluate(self.anchor[None]).row[0], 16)
+        least, thick = np.inf, 0
+        for point in map(self._simplify, points[np.isnan(values)][: _EXAMINED + _MOST_THIN]):
+            _, (edge,), (drop,) = frontiers(self.target, self.anchor, point[None], np.isnan)
+            allowed = NEGLIGIBLE + np.count_nonzero(point != self.anchor)
+            thickness = self._thickness(edge) if drop < allowed else 1.0
+            if (depth := drop - np.log(thickness)) < allowed:
+                raise undefined_error(self.target, edge, ", next to where the posterior has mass")
+            self._require_declared_sign(point)
+            least, thick = min(least, depth), thick + (thickness == 1)
+            if thick == _EXAMINED:
+                break
+        radii = whitening.radii(points[np.isnan(values)]) if whitening else []
+        return Met(float(least), float(np.fmin.reduce(radii, initial=np.inf)))
+
+    def _remoteness(self, points: np.ndarray) -> np.ndarray:
+        """Below 1 where every parameter has a value that anyone might try."""
+        is_real = ~self.target.layout.logarithmic()
+        ordinary = np.where(is_real, 1e3 * np.maximum(np.abs(self.anchor), 1), 6.0)
+        return np.nan_to_num(np.abs(points - self.anchor) / ordinary, nan=np.inf).max(axis=1)
+
+    def _simplify(self, point: np.ndarray) -> np.ndarray:
+        """Move just one coordinate from the anchor, if that is enough."""
+        singles = np.where(np.eye(len(point), dtype=bool), point, self.anchor)
+        guilty = singles[np.isnan(self.target.values(singles))]
+        return guilty[self._remoteness(guilty).argmin()] if len(guilty) else point
+
+    def _thickness(self, edge: np.ndarray) -> float:
+        """How far the undefined points go on past `edge`, as a share of the posterior's width."""
+        target, way = self.target, edge - self.anchor
+        if target.evaluate(edge[None]).lp[0] == np.inf or way[target.layout.discrete()].any():
+            return 1.0
+        steps = np.geomspace(1.3e-12, 1e20, 65)[:, None] * way
+        maximum, *values = target.values(self.anchor + np.vstack([0 * way, steps, -steps]))
+        is_high = (np.reshape(values, (2, -1)) > maximum - 2).any(axis=0)
+        shares = np.geomspace(_THINNEST, 1, 25)
+        beyond = target.values(edge + shares[:, None] * steps[max(is_high.argmin() - 1, 0)])
+        return min(3 * shares[np.isnan(beyond)].max(initial=_THINNEST), 1.0)
+
+    def _require_declared_sign(self, point: np.ndarray) -> None:
+        """NaN on just one side of zero is no limit of the formula, but a wrong support."""
+        layout, moved = self.target.layout, point != self.anchor
+        if moved.sum() != 1 or (layout.logarithmic() | layout.discrete())[moved].any():
+            return
+        points = self.anchor * np.where(moved, np.array([[1e-9], [-1e-9], [-1], [-10]]), 1)
+        beside, *across = np.isnan(self.target.evaluate(points).lp)
+        if all(across) and not beside:
+            name = layout.coordinate_names()[moved.argmax()]
+            raise undefined_error(self.target, points[2], f", and wherever {name} has that sign")

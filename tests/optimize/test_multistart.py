@@ -1,0 +1,123 @@
+"""Ordinary models with distant modes, through both calls. benchmarks/modes.py has a long sweep."""
+
+import functools
+
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+
+import jaxrs
+from benchmarks.modes import outcomes_of_sample, outcomes_of_sample_many
+from jaxrs.optimize import multistart
+from jaxrs.optimize.executors import OnHost
+from jaxrs.optimize.laplace import refine_modes
+from jaxrs.optimize.mode_search import find_modes
+from jaxrs.optimize.starts import scan_lines
+from jaxrs.optimize.symmetries import images_of
+from jaxrs.optimize.types import SearchOptions
+from jaxrs.target.target import posterior_target
+from models import classic, multimodal
+from tests.checks import KEY, assert_follows
+
+
+@functools.cache
+def problem(name):
+    return multimodal.PROBLEMS[name]()
+
+
+def modes_of(model, seed=0, effort=1):
+    with np.errstate(all="ignore"):
+        target = posterior_target(model._density())
+        return find_modes(target, np.random.default_rng(seed), SearchOptions(effort))
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("two_normals", 2),
+        ("absorption", 2),
+        ("two_decays", 2),
+        ("one_factor", 2),
+        ("three_normals", 6),
+    ],
+)
+def test_every_mode_is_found_on_every_key(name, count):
+    for seed in range(4):
+        found = modes_of(problem(name).model.with_data(problem(name).simulation(seed)[1]), seed)
+        assert (
+            sum(mode.log_density > found.modes[0].log_density - 10 for mode in found.modes) == count
+        )
+        assert found.search_summary.unseen_share < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["two_normals", "absorption", "unplaced_line"])
+def test_sample_gives_each_mode_its_mass(name):
+    assert outcomes_of_sample(problem(name), 2) == {"right": 2}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "count"), [("two_lines", 12), ("two_readings", 200)])
+def test_sample_many_gives_each_mode_its_mass(name, count):
+    assert outcomes_of_sample_many(problem(name), count)["right"] == count
+
+
+def test_a_lost_mode_would_be_noticed():
+    readings = problem("two_readings").simulation(1)[1]["y"]
+    rng = np.random.default_rng(0)
+    assert problem("two_readings").agrees(1, {"m": rng.choice(readings, 200)})
+    assert not problem("two_readings").agrees(1, {"m": np.full(200, readings[0])})
+
+
+@pytest.mark.lengthy
+def test_without_the_waves_a_mode_is_lost(monkeypatch):
+    monkeypatch.setattr(multistart, "_run_waves", lambda *_: None)
+    assert len(modes_of(problem("absorption").model).modes) == 1
+
+
+@pytest.mark.lengthy
+def test_effort_multiplies_the_ascents_and_a_dear_density_gets_a_whole_wave():
+    cheap, dear = (classic.normal_mean(np.linspace(0, 1, rows)) for rows in (10, 100_000))
+    usual, harder, costly = (
+        modes_of(model, effort=effort).search_summary.mode_ascents
+        for model, effort in ((cheap, 1), (cheap, 4), (dear, 1))
+    )
+    assert harder > 2 * usual and costly >= 16 + 8
+
+
+@pytest.mark.lengthy
+def test_lines_find_the_priors_mass_and_the_datas_range():
+    y = np.linspace(1e6 + 40, 1e6 + 45, 5000)
+    model = jaxrs.Model(
+        {"m": jaxrs.real()},
+        lambda p: norm.logpdf(p["m"], 1e6, 30),
+        lambda p, y: norm.logpdf(y, p["m"]),
+        y,
+    )
+    target = OnHost(posterior_target(model._density()))
+    with np.errstate(all="ignore"):
+        mode = refine_modes(target, y[:1, None], np.ones((1, 1, 1)))
+        lines = scan_lines(target, mode, 512, np.random.default_rng(0))
+    assert_follows(
+        mode.centres[0] + lines.by_prior.ravel(), functools.partial(norm.cdf, loc=1e6, scale=30)
+    )
+    assert np.quantile(mode.centres[0] + lines.by_data, [0.1, 0.9]) == pytest.approx(
+        [1e6 + 40.5, 1e6 + 44.5], abs=0.2
+    )
+
+
+def test_images_move_a_components_parameters_together():
+    params = {"loadings": jaxrs.real((3, 2)), "mean": jaxrs.real(2), "sd": jaxrs.positive(2)}
+    layout = jaxrs.Model(params, lambda p: sum(-(x**2).sum() for x in p.values()))._layout
+    point = np.arange(1.0, 11)
+    images = images_of(point[None], layout, 512, np.random.default_rng(0))[0].tolist()
+    assert [2, 1, 4, 3, 6, 5, 8, 7, 10, 9] in images
+    assert [-1, 2, -3, 4, -5, 6, 7, 8, 9, 10] in images
+    assert [7, 2, 3, 4, 5, 6, 1, 8, 9, 10] in images
+
+
+@pytest.mark.slow
+def test_a_group_with_a_far_narrow_mode_is_refused_by_name():
+    with pytest.raises(jaxrs.EnvelopeError, match=r"theta\[0\] at (70|130).*mode at (130|70)"):
+        jaxrs.sample(KEY, multimodal.paired_readings(8))
