@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.evaluation.batched import piecewise
-from jaxrs.evaluation.rowwise import RowFunction, Rowwise, looped, together
+from jaxrs.evaluation.rowwise import Rowwise, looped, together
 from jaxrs.runtime.compilation import default_platform
 from jaxrs.runtime.sizes import power_of_two
 
 _PAIRS = 10  # of steps and changes in the gradient
-_LAST_JAX_TRIED = (0, 12)
 
 
 def blank_memory(count: int, dimension: int) -> np.ndarray:
@@ -33,22 +32,10 @@ def _update(row: jax.Array, _: None) -> jax.Array:
     return jnp.concatenate([leaf.ravel().astype(float) for leaf in jax.tree.leaves(result)])
 
 
-def _in_one_kernel(function: RowFunction, rows: jax.Array, count: jax.Array, _: None) -> jax.Array:
-    """`looped`, compiled whole as XLA does with the tiniest loops: thrice as quick, in both ways.
-
-    The mark is XLA's own, and on some programs it aborts the process. So it is never put on users'
-    code, nor used with a release of JAX that the tests have not met.
-    """
-    from jax.experimental.xla_metadata import set_xla_metadata
-
-    results = jax.jit(lambda rows, count: looped(function, rows, count, None))(rows, count)
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-
-
 @functools.cache
 def _updates(width: int, platform: str) -> Rowwise:
-    if platform == "cpu" and jax.__version_info__[:2] <= _LAST_JAX_TRIED:
-        return Rowwise(_update, _in_one_kernel, power_of_two(2**13 / width, 16, 128))
+    if platform == "cpu":
+        return Rowwise(_update, looped, power_of_two(2**13 / width, 16, 128))
     return Rowwise(_update, together, 64)
 
 
