@@ -6,7 +6,7 @@ pytest benchmarks/sweeps.py
 import pytest
 
 from models import simulated
-from tests import test_calibration, test_hostile_models
+from tests import test_calibration, test_hostile_models, test_numpyro_posteriors
 from tests.fit import test_modes, test_multilevel
 from tests.intervals import test_programs
 
@@ -26,6 +26,14 @@ def test_textbook_models(name, acceptance):
 )
 def test_calibration_of_single_fits(index, build):
     test_calibration.test_single_fits_are_calibrated(index, build)
+
+
+def test_ten_thousand_ordinal_responses():
+    test_numpyro_posteriors.test_a_textbook_model_matches_its_reference("trolley")
+
+
+def test_a_thousand_groups():
+    test_multilevel.test_many_groups_match_quadrature("binomial", 1000)
 
 
 def test_collapsed_components():

@@ -9,6 +9,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import jaxrs
+from jaxrs.runtime import compilation
 from models import classic, mixed, posteriordb, rethinking
 
 matplotlib.use("Agg")
@@ -17,6 +18,11 @@ settings.load_profile("seeded")
 # Tracing makes millions of objects, and under pytest a deep traceback for each operation.
 gc.set_threshold(100_000, 20, 50)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+# Thousands of eager operations each run once, so only jaxrs's own programs are optimised.
+jax.config.update("jax_disable_most_optimizations", True)
+for options in compilation._CPU_OPTIONS.values():
+    if options.setdefault("xla_backend_optimization_level", 3):
+        options["xla_llvm_disable_expensive_passes"] = False
 threadpool_limits(1, "blas")  # idle threads spin, which makes SciPy's audits several times slower
 
 
@@ -31,12 +37,6 @@ LONGEST = """test_multilevel test_posteriordb test_rugged test_certified test_nu
 def pytest_collection_modifyitems(items):
     yield
     items.sort(key=lambda item: [*LONGEST, item.path.stem].index(item.path.stem))
-
-
-@pytest.fixture(autouse=True, scope="module")
-def without_earlier_programs():
-    """They add up to gigabytes, and make each later test slower."""
-    jax.clear_caches()
 
 
 def needs(folder):

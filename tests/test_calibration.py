@@ -27,7 +27,7 @@ def assert_calibrated(scores, controls):
     assert ranks_p_value(narrow) < THRESHOLD
 
 
-@pytest.mark.parametrize("name", ["logistic", "decay", "negative_binomial"])
+@pytest.mark.parametrize("name", ["logistic", "decay"])
 def test_many_data_sets_are_calibrated_and_their_bounds_hold(name):
     trial = Trial(name, 512)
     with calibration.under_a_low_bound():

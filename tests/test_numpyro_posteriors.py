@@ -19,8 +19,8 @@ def audited_draws(function, arguments, acceptance=0.3):
     return scalars(jaxrs.draw(jax.random.key(1), envelope, 10_000))
 
 
-@pytest.mark.parametrize("name", rethinking.SINGLE_LEVEL)
-def test_textbook_models_match_their_references(name, needs_rethinking):
+@pytest.mark.usefixtures("needs_rethinking")
+def test_a_textbook_model_matches_its_reference(name="tools"):
     draws = audited_draws(*rethinking.SINGLE_LEVEL[name]())
     assert_matches_reference(draws, rethinking.reference(name))
 

@@ -40,7 +40,7 @@ def marginal_by_quadrature(log_likelihood, mus, taus):
     ("family", "count"),
     [
         pytest.param("poisson", 100, marks=lengthy),
-        pytest.param("binomial", 1000, marks=slow),
+        pytest.param("binomial", 400, marks=slow),
     ],
 )
 def test_many_groups_match_quadrature(family, count):

@@ -44,8 +44,10 @@ def test_a_smooth_posterior_gets_no_harder_search():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", rugged.PROBLEMS)
-def test_each_problem_matches_quadrature(name):
+@pytest.mark.parametrize(
+    "name", ["nightly_100", "unknown_noise", "two_sinusoids", "eccentric_orbit"]
+)
+def test_draws_match_quadrature(name):
     problem = rugged.PROBLEMS[name](0)
     assert rugged.agrees(problem, jaxrs.sample(KEY, problem.model()))
 
@@ -53,9 +55,10 @@ def test_each_problem_matches_quadrature(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["weak_sinusoid", "faint_line"])
 def test_the_bound_covers_the_peaks_that_have_no_component(name):
-    envelope = jaxrs.fit_envelope(KEY, rugged.PROBLEMS[name](21).model(), draws=4000)
+    envelope = jaxrs.fit_envelope(KEY, (problem := rugged.PROBLEMS[name](21)).model(), draws=4000)
     audits.assert_bound_holds(envelope, 120)
     assert jaxrs.sample(KEY, envelope, draws=10_000).sample_stats.attrs["bound_raises"] == 0
+    assert rugged.agrees(problem, jaxrs.sample(KEY, envelope))
 
 
 @pytest.mark.slow

@@ -166,7 +166,7 @@ def test_many_data_sets_get_the_same_draws_anywhere_and_lower_for_cuda(monkeypat
     exported = exports(monkeypatch)
     monkeypatch.setattr(tiles, "_WIDER_ON_ACCELERATORS", 1)
     np.testing.assert_allclose(run_many(jax.devices()[:2]), draws, rtol=1e-6, atol=1e-6)
-    assert [e.platforms for e in exported.values()] == [("cuda",)] * 6
+    assert [e.platforms for e in exported.values()] == [("cuda",)] * 7
 
 
 def all_as_accelerators(monkeypatch):
