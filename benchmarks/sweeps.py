@@ -3,10 +3,14 @@
 pytest benchmarks/sweeps.py
 """
 
+import numpy as np
 import pytest
+from scipy import stats
 
-from models import simulated
+import jaxrs
+from models import multimodal, simulated
 from tests import test_calibration, test_hostile_models, test_numpyro_posteriors
+from tests.checks import KEY, assert_mean
 from tests.fit import test_modes, test_multilevel
 from tests.intervals import test_programs
 
@@ -47,3 +51,12 @@ def test_many_data_sets(caplog):
 def test_random_programs():
     steps = list(test_programs.STEPS)
     assert not any(test_programs.first_escape(seed, steps) for seed in range(1500))
+
+
+def test_a_group_with_two_narrow_modes_gets_both():
+    model = multimodal.paired_readings(8)
+    mu, tau = np.meshgrid(np.arange(-200.0, 400), np.arange(1.0, 400))
+    masses = stats.norm.pdf(mu, 100, 100) * stats.norm.pdf(tau, 0, 100)
+    masses *= np.prod([stats.norm.pdf(pair.mean(), mu, tau) for pair in model.data[1:]], axis=0)
+    low, high = ((masses * stats.norm.pdf(reading, mu, tau)).sum() for reading in model.data[0])
+    assert_mean(jaxrs.draw(KEY, model, 4000)["theta"][:, 0] > 100, high / (low + high))

@@ -10,8 +10,10 @@ from jaxrs.bijectors.groups import Groups
 from jaxrs.bijectors.hulls import TOP, Guess, Hulls
 from jaxrs.errors import EnvelopeError
 from jaxrs.fit.plan import ProposalPlan
+from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.directions import precompile_directions
 from jaxrs.optimize.mode_search import find_modes
+from jaxrs.optimize.rugged_search import UnfinishedSearchError
 from jaxrs.optimize.structure import Hierarchy
 from jaxrs.optimize.types import SearchOptions, Whitening, comparable, picked
 from jaxrs.runtime.compilation import Precompile, Program, Use
@@ -93,17 +95,26 @@ def _plan(
     precompile(evaluating, lambda: precompile_directions(len(marginal.axes)), proposing)
     if isinstance(marginal.operands[1], Hulls):
         precompile(lambda: _excess(marginal, hierarchy.start[list(marginal.axes)], 0.5))
-    found = find_modes(marginal, rng, search_options)
+    try:
+        found = find_modes(marginal, rng, search_options)
+    except UnfinishedSearchError:
+        # Where a group has two modes, its hull jumps between them, and that looks like ripples.
+        start = hierarchy.start[list(marginal.axes)]
+        ends = climb(marginal, start[None], Whitening(start, np.eye(len(start))), 60)
+        _require_covered(marginal, ends.points[0])
+        raise
     whitening = found.modes[0].whitening
     marginal = improved(marginal, whitening)
-    # So that no training is spent on hulls that must fail.
-    if isinstance(marginal.operands[1], Hulls):
-        (log_density,), (row,) = _highest(
-            marginal, whitening.centre[None], np.random.default_rng(0)
-        )
-        if log_density > marginal.values(whitening.centre[None])[0] + _BEYOND_REPAIR:
-            raise _failed_audit(marginal, whitening.centre, row)
+    _require_covered(marginal, whitening.centre)
     return plan._replace(target=marginal).on(found, rng)
+
+
+def _require_covered(marginal: MarginalTarget, point: np.ndarray) -> None:
+    """A first audit, so that no training is spent on hulls that must fail."""
+    if isinstance(marginal.operands[1], Hulls):
+        (highest,), (row,) = _highest(marginal, point[None], np.random.default_rng(0))
+        if highest > marginal.values(point[None])[0] + _BEYOND_REPAIR:
+            raise _failed_audit(marginal, point, row)
 
 
 def _has_slack(marginal: MarginalTarget) -> bool:

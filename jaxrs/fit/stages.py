@@ -16,7 +16,7 @@ from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.rounds import Fit
 from jaxrs.fit.survey import outcome, surveyed
 from jaxrs.fit.training import ends_the_trials, promise, tried
-from jaxrs.fit.verdict import Demand
+from jaxrs.fit.verdict import Demand, ImproperError
 from jaxrs.model.density import Density
 from jaxrs.model.layout import Layout
 from jaxrs.optimize.directions import precompile_directions
@@ -109,7 +109,7 @@ def _best_of(
         return max(states, key=lambda state: state.acceptance)
     if not results:
         return None
-    raise min(results, key=_vagueness)  # type: ignore[misc]
+    raise _most_telling([result for result in results if isinstance(result, JaxrsError)])
 
 
 def _is_refuted(plan: ProposalPlan | JaxrsError, results: list[EnvelopeState | JaxrsError]) -> bool:
@@ -131,7 +131,9 @@ def _is_fair(result: EnvelopeState | JaxrsError) -> bool:
     return isinstance(result, EnvelopeState) and result.acceptance > effort.POOR_RESULT
 
 
-def _vagueness(failure: EnvelopeState | JaxrsError) -> int:
-    """A fault of the model says the most; then a group's; then a verdict on all that was tried."""
-    kinds = ModelError, FailedAuditError, OutOfReach, object
-    return next(rank for rank, kind in enumerate(kinds) if isinstance(failure, kind))
+def _most_telling(failures: list[JaxrsError]) -> JaxrsError:
+    """A fault of the model says the most, then the last audit, then a verdict on all trials."""
+    audits = [failure for failure in failures if isinstance(failure, FailedAuditError)]
+    faults = [failure for failure in failures if isinstance(failure, ModelError | ImproperError)]
+    verdicts = [failure for failure in failures if isinstance(failure, OutOfReach)]
+    return [*faults, *audits[::-1], *verdicts, *failures][0]

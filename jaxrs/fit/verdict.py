@@ -16,6 +16,10 @@ _FAR = 1e4  # posterior scales
 HOPELESS = _CHAINS / _DEFAULT_PROPOSALS / 1000
 
 
+class ImproperError(EnvelopeError):
+    """The mass does not die away in the model's own coordinates, so no proposal can work."""
+
+
 class Demand(NamedTuple):
     draws: int
     max_proposals: int | None = None  # none if the draws are not to be made now
@@ -43,7 +47,7 @@ def _costliest(fit: Fit) -> list[str]:
 def out_of_reach(fit: Fit, demand: Demand, fit_log: FitLog) -> EnvelopeError:
     target, top = fit.plan.target, fit.best.maxima.points[0]
     if fit.whitening.radii(top) > _FAR and (improper := if_improper(target, fit.whitening, top)):
-        return EnvelopeError(
+        return (EnvelopeError if fit.plan.is_grouped else ImproperError)(
             f"The ratio keeps rising {direction(target, fit.whitening, top)}. {improper}"
         )
     fit_log.acceptances[fit.name] = fit.best.acceptance

@@ -8,7 +8,7 @@ from jaxrs.optimize.multistart import Budget
 MAX_DIMENSION = 16
 MARGIN = 0.1  # wider than the single fit's, since the search is shorter and proposals cost little
 FARTHEST_TOP = 100.0  # in posterior scales
-RATIO_STEPS, SECTION_STEPS, MOST_WAVES = 20, 8, 5
+FIRST_STEPS, RATIO_STEPS, SECTION_STEPS, MOST_WAVES = 24, 20, 8, 5
 TRAINING_STEPS, TRAINED_ON, LEARNING_RATE = 20, 256, 0.1
 _COST_OF_A_ROUND, _HOPE = 6000, 0.6  # in proposals; and the acceptance that rounds may bring
 
@@ -30,7 +30,7 @@ class Effort(NamedTuple):
 
 def mode_budget(work: Effort) -> Budget:
     points = work.size * POINTS
-    return Budget(work.size * LANES, steps=(24, 40), on_a_line=points, images=points, modes=6)
+    return Budget(work.size * LANES, steps=40, on_a_line=points, images=points, modes=6)
 
 
 EFFORTS = Effort(1, 1, 4, 0.08), Effort(4, 4, 8, 0.02)

@@ -13,7 +13,7 @@ from jaxrs.many.tiles import LANES
 from jaxrs.optimize import probes
 from jaxrs.optimize.laplace import Laplace, Status
 from jaxrs.optimize.multistart import search_modes
-from jaxrs.optimize.types import Whitening, comparable, picked
+from jaxrs.optimize.types import Whitening, comparable, picked, unit_whitenings
 
 _HEAVY_DEPTH = 15.0  # in the log of the mass, below the heaviest mode
 _WORST_CONDITION = 1e6  # of a mode that a mixture can be trained on, in tiles
@@ -60,7 +60,8 @@ def surveyed(
     starts, undefined = _starts(targets, work.size, rng)
     starts = starts if hints is None else np.concatenate([starts, hints], axis=1)
     axes = np.arange(targets.layout.dimension)
-    modes, status, ends, *_ = search_modes(targets, starts, effort.mode_budget(work), rng, axes)
+    ends = targets.climb(starts, unit_whitenings(len(starts), len(axes)), effort.FIRST_STEPS)
+    modes, status, *_ = search_modes(targets, ends, effort.mode_budget(work), rng, axes)
     log_masses = modes.log_masses()
     is_heavy = log_masses > log_masses[:, :1] - _HEAVY_DEPTH
     is_sound = np.linalg.cond(np.nan_to_num(modes.whitenings().normals())) < _WORST_CONDITION

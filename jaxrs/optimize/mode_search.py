@@ -7,6 +7,7 @@ import scipy
 
 from jaxrs.errors import EnvelopeError
 from jaxrs.optimize import probes
+from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.executors import OnHost
 from jaxrs.optimize.exploration import scan
 from jaxrs.optimize.laplace import Status
@@ -54,12 +55,11 @@ def find_modes(
     standouts = probes.standouts(unit, points, values, count)
     starts = np.vstack([standouts, rng.uniform(-2, 2, (count // 4, dimension))])
     axes = np.arange(dimension) if axes is None else axes
-    found = search_modes(OnHost(target), starts[None], budget, rng, axes)
+    ends = climb(target, starts, unit, 60)
+    target.require_precise(ends.points[:1])
+    met = UndefinedCheck(target, ends.points[0]).examine(points[~np.isfinite(values)])
+    found = search_modes(OnHost(target), ends.take(None), budget, rng, axes)
     modes, status = listed_modes(found.modes), found.status[0]
-    if status != Status.LOST_TO_ROUNDING:
-        met = UndefinedCheck(target, modes[0].whitening.centre).examine(
-            points[~np.isfinite(values)]
-        )
     require_usable(target, modes[0], status)
     if status == Status.RUGGED:
         target = target.measured_by(modes[0].whitening)
@@ -76,7 +76,7 @@ def _budget(target: Target, effort: float) -> Budget:
     )
     return Budget(
         ascents=int(effort * (16 if dimension <= 2 else 32)),
-        steps=(60, 150),
+        steps=150,
         on_a_line=int(effort * on_a_line),
         images=int(effort * 512),
         modes=32,

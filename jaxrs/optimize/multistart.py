@@ -34,7 +34,7 @@ _MOST_DIFFERENCED = 32  # coordinates
 
 class Budget(NamedTuple):
     ascents: int  # in a wave
-    steps: tuple[int, int]  # of the first ascents, and of later ones
+    steps: int  # of each
     on_a_line: int  # places of each kind
     images: int
     modes: int  # a density with this many is rugged
@@ -53,17 +53,16 @@ class Multistart(NamedTuple):
 
 def search_modes(
     target: Executor,
-    starts: np.ndarray,
+    ends: LocalMaxima,
     budget: Budget,
     rng: np.random.Generator,
     may_ripple: np.ndarray,
 ) -> Multistart:
-    """Ripples along the coordinates in `may_ripple` end a data set's search as rugged."""
-    count, ascents, dimension = starts.shape
-    whitenings = unit_whitenings(count, dimension)
-    ends = target.climb(starts, whitenings, budget.steps[0])
+    """From the `ends` of the first ascents. Ripples along a coordinate in `may_ripple` end a data
+    set's search as rugged."""
+    count, ascents, dimension = ends.points.shape
     highest = picked(ends.points, ends.values.argmax(axis=1)[:, None])[:, 0]
-    first = refine_modes(target, highest, whitenings.basis)
+    first = refine_modes(target, highest, unit_whitenings(count, dimension).basis)
     table = ModeTable(Laplace(*(column[:, None] for column in first)), budget.modes)
     found = Multistart(
         table.modes,
@@ -117,7 +116,7 @@ def _run_waves(
         parent, lines = take((parent, lines), is_smooth)
         earlier = ends.take(goes_on).take(is_smooth)
         starts = _choose_starts(target, table, left, parent, lines, earlier, budget, rng)
-        ends = target.among(left).climb(starts, parent.whitenings(), budget.steps[1])
+        ends = target.among(left).climb(starts, parent.whitenings(), budget.steps)
         before = table.log_masses[left]
         table.add_maxima(target, left, ends)
         found.ascents[left] += budget.ascents

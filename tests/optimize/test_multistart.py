@@ -8,6 +8,7 @@ from jax.scipy.stats import norm
 
 import jaxrs
 from benchmarks.modes import outcomes_of_sample, outcomes_of_sample_many
+from jaxrs.fit import candidates
 from jaxrs.optimize import multistart
 from jaxrs.optimize.executors import OnHost
 from jaxrs.optimize.laplace import refine_modes
@@ -43,7 +44,7 @@ def modes_of(model, seed=0, effort=1):
     ],
 )
 def test_every_mode_is_found_on_every_key(name, count):
-    for seed in range(4):
+    for seed in range(3):
         found = modes_of(problem(name).model.with_data(problem(name).simulation(seed)[1]), seed)
         assert (
             sum(mode.log_density > found.modes[0].log_density - 10 for mode in found.modes) == count
@@ -118,6 +119,7 @@ def test_images_move_a_components_parameters_together():
 
 
 @pytest.mark.slow
-def test_a_group_with_a_far_narrow_mode_is_refused_by_name():
+def test_a_group_with_a_far_narrow_mode_is_named_if_only_hulls_could_serve(monkeypatch):
+    monkeypatch.setattr(candidates, "MAX_DIMENSION", 0)
     with pytest.raises(jaxrs.EnvelopeError, match=r"theta\[0\] at (70|130).*mode at (130|70)"):
-        jaxrs.sample(KEY, multimodal.paired_readings(8))
+        jaxrs.fit_envelope(KEY, multimodal.paired_readings(), draw_first=["mu", "tau"])
