@@ -10,7 +10,6 @@ from jaxrs.bijectors.groups import Groups
 from jaxrs.bijectors.hulls import TOP, Guess, Hulls
 from jaxrs.errors import EnvelopeError
 from jaxrs.fit.plan import ProposalPlan
-from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.directions import precompile_directions
 from jaxrs.optimize.mode_search import find_modes
 from jaxrs.optimize.rugged_search import UnfinishedSearchError
@@ -97,11 +96,9 @@ def _plan(
         precompile(lambda: _excess(marginal, hierarchy.start[list(marginal.axes)], 0.5))
     try:
         found = find_modes(marginal, rng, search_options)
-    except UnfinishedSearchError:
+    except UnfinishedSearchError as error:
         # Where a group has two modes, its hull jumps between them, and that looks like ripples.
-        start = hierarchy.start[list(marginal.axes)]
-        ends = climb(marginal, start[None], Whitening(start, np.eye(len(start))), 60)
-        _require_covered(marginal, ends.points[0])
+        _require_covered(marginal, error.best_mode)
         raise
     whitening = found.modes[0].whitening
     marginal = improved(marginal, whitening)

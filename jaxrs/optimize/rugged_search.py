@@ -19,6 +19,8 @@ _UNRESOLVED, _UNRESOLVED_AT_LAST = 1e-4, 1e-3  # of the prior's mass, likewise
 class UnfinishedSearchError(EnvelopeError):
     """No other bijector would help, since any might leave out the mode that holds the mass."""
 
+    best_mode: np.ndarray
+
 
 def search_rugged_modes(
     target: Target,
@@ -114,9 +116,11 @@ def _unfinished(
         cause = (
             f"its ripples are too fine to scan over {_unresolved(rugged_target):.1%} of the prior"
         )
-    return UnfinishedSearchError(
+    error = UnfinishedSearchError(
         f"The posterior is rugged in {rugged}, and the mode that holds the mass may not have been "
         f"found: after {ascents:,} ascents, {cause}. Declare a narrower range with jaxrs.interval, "
         "and measure any times from their middle. Or search harder, with fit_envelope(..., "
         f"search_effort={8 * effort:g}). With one or two parameters, try certify=True."
     )
+    error.best_mode = rugged_target.whitening.centre
+    return error
