@@ -107,9 +107,8 @@ def _run_waves(
         parent, table.is_explored[left, slots] = table.take(left, slots), True
         lines = scan_lines(target.among(left), parent, budget.on_a_line, rng)
         found.is_rippled[np.ix_(left, may_ripple)] = lines.is_rippled[:, may_ripple]
-        is_smooth = ~found.is_rippled[left].any(axis=1) & (
-            table.shares(left).min(1) < _SLIGHT_SHARE
-        )
+        has_room = table.shares(left).min(axis=1) < _SLIGHT_SHARE
+        is_smooth = has_room & ~found.is_rippled[left].any(axis=1)
         found.status[left[~is_smooth]] = Status.RUGGED
         if not len(left := left[is_smooth]):
             return

@@ -16,6 +16,7 @@ import functools
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy
 
@@ -144,6 +145,8 @@ class Mixture:
             axis=0
         )
         top = xp.maximum(terms.max(axis=0), defensive)
+        if xp is not np:  # a maximum's derivative tests equality, which rounding can spoil
+            top = jax.lax.stop_gradient(top)
         # The floor keeps exp off its slow path, and is far below what a sum can register.
         terms, defensive = (
             xp.exp(xp.maximum(terms - top, -300)),
