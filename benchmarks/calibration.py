@@ -21,7 +21,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 import jaxrs
-from jaxrs.many import kernel
+from jaxrs.many import driver, kernel
 from jaxrs.many.routes import Routes
 from jaxrs.optimize.types import take
 from models import classic, many, simulated
@@ -68,9 +68,12 @@ def tails_p_value(scores: list[Score]) -> float:
 
 @contextmanager
 def under_a_low_bound() -> Iterator[None]:
+    def draw_each(ratios: Any, bounds: np.ndarray, *rest: Any) -> Any:
+        return kernel.draw_each(ratios, bounds - 1, *rest)
+
     with (
-        mock.patch.object(kernel, "MARGIN", kernel.MARGIN - 1),
-        mock.patch.object(kernel, "_offenders", lambda *_: np.zeros(0, int)),
+        mock.patch.object(driver, "draw_each", draw_each),
+        mock.patch.object(kernel, "_find_offenders", lambda *_: np.zeros((2, 0), int)),
     ):
         yield
 

@@ -10,6 +10,8 @@ import numpy as np
 from scipy import special, stats
 
 import jaxrs
+from jaxrs.fit.request import Request
+from jaxrs.runtime.streams import Stream
 from models import classic
 
 Z = 5.0
@@ -87,9 +89,8 @@ def scalars(draws):
 
 def with_bound(envelope, log_bound, **changes):
     """A copy of the envelope, as if its search had ended elsewhere."""
-    return jaxrs.Envelope(
-        envelope.model, replace(envelope._bound.latest, log_bound=log_bound, **changes)
-    )
+    state = replace(envelope._bound.latest, log_bound=log_bound, **changes)
+    return jaxrs.Envelope(envelope.model, state, Request(Stream.from_key(KEY), draws=100_000))
 
 
 def change_point_pmf():

@@ -1,6 +1,5 @@
 """Negative controls: each shared check passes on the truth and fails on a near miss."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -49,6 +48,6 @@ def test_evidence_check_can_fail():
 def test_draws_under_an_unchecked_low_bound_fail_the_moments(bioassay_envelope, monkeypatch):
     state = bioassay_envelope._bound.latest
     monkeypatch.setattr(type(state), "exceeded_by", lambda self, ratios, lp: ratios > np.inf)
-    low = jaxrs.Envelope(bioassay_envelope.model, replace(state, log_bound=state.log_bound - 30))
+    low = checks.with_bound(bioassay_envelope, state.log_bound - 30)
     with pytest.raises(AssertionError):
         checks.assert_moments(jaxrs.draw(checks.KEY, low, 200_000)["beta"], 8.893, 3.933)

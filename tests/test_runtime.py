@@ -8,7 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxrs
-from jaxrs.fit import candidates
+from jaxrs.fit.strategies import hulls, nearly_normal_groups, normal_groups
 from jaxrs.runtime import deadline
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.host import host_numerics
@@ -104,8 +104,8 @@ def test_an_error_in_a_grouped_fit_is_not_called_a_missing_derivative(monkeypatc
     def failing(*_):
         raise ValueError("shapes differ")
 
-    for way in ("normal_site", "hull_site", "field_site"):
-        monkeypatch.setattr(candidates, way, failing)
+    for strategy in (normal_groups, hulls, nearly_normal_groups):
+        monkeypatch.setattr(strategy, "_plan", failing)
     with pytest.raises(jaxrs.EnvelopeError, match="raised ValueError: shapes differ") as caught:
         jaxrs.fit_envelope(KEY, hard.funnel(3), draw_first="v")
     assert "derivative" not in str(caught.value)

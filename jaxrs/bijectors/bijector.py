@@ -6,13 +6,14 @@ from typing import Any, Protocol
 
 import jax
 
+from jaxrs.model.density import Density
+
 
 class Bijector(Protocol):
     """A one-to-one change of coordinates, and a pytree, so that new values compile nothing.
 
     It maps columns: arrays of shape (coordinates, points), and gives a log-Jacobian for each.
     A bijector may suit a posterior badly, which costs acceptance. Its Jacobian must be right.
-    One that lies under a target also has `recipe()`, which pickles, and remakes it from a density.
     """
 
     def forward(self, columns: Any) -> tuple[Any, Any]:
@@ -20,6 +21,13 @@ class Bijector(Protocol):
 
     def inverse(self, columns: Any) -> tuple[Any, Any]:
         """The way back, with the log-Jacobian of the way back."""
+
+
+class TargetBijector(Bijector, Protocol):
+    """One that needs the model, and so lies under the target."""
+
+    def recipe(self) -> Callable[[Density], "TargetBijector"]:
+        """What remakes it from a density. That can be pickled."""
 
 
 @jax.tree_util.register_dataclass

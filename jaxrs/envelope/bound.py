@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,17 @@ import numpy as np
 from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.model.density import Density
-from jaxrs.target.reference import StartAgainError, on_a_trusted_route
+
+# From a state and what speaks against it: proposals above its bound, or a safer density.
+Mend = Callable[[EnvelopeState, Block | Density], EnvelopeState]
 
 
 class Bound:
     """The latest state, and any evidence against it, which stays on record until it is mended."""
 
-    def __init__(
-        self, state: EnvelopeState, build: Callable[[Density], EnvelopeState] | None
-    ) -> None:
-        self._state, self._build = state, build
+    def __init__(self, state: EnvelopeState, mend: Mend) -> None:
+        self._state, self._mend = state, mend
+        self._safer: Density | None = None
         self._offenders: Block | None = None
         self._disputed: tuple[np.ndarray, np.ndarray] | None = None
         self._lock = threading.Lock()
@@ -53,22 +53,27 @@ class Bound:
                 if state.ratio is self._state.ratio:
                     self._disputed = rows, lp
 
+    def doubt(self, state: EnvelopeState, safer: Density) -> None:
+        with self._lock:
+            if state.ratio is self._state.ratio:
+                self._safer = safer
+
     def standing(self) -> tuple[EnvelopeState, Block | None, bool]:
         """The state, the proposals known to exceed it, and whether nothing speaks against it."""
         with self._lock:
-            return self._state, self._offenders, self._offenders is self._disputed is None
+            return (
+                self._state,
+                self._offenders,
+                self._offenders is self._disputed is self._safer is None,
+            )
 
     def sound(self) -> EnvelopeState:
         """A state that nothing speaks against, mended first if need be."""
         with self._lock:
-            try:
-                if self._disputed is not None:
-                    self._state.ratio.target.reference.require_agreement(*self._disputed)
-                if self._offenders is not None:
-                    self._state = self._state.mended(self._offenders)
-            except StartAgainError as doubt:
-                assert self._build is not None
-                fresh = on_a_trusted_route(self._build, doubt.safer)
-                self._state = replace(fresh, refits=self._state.refits + 1)
-            self._offenders = self._disputed = None
+            reference, safer = self._state.ratio.target.reference, self._safer
+            if self._disputed is not None:
+                safer = reference.safer_if_disputed(*self._disputed) or safer
+            if (fault := safer or self._offenders) is not None:
+                self._state = self._mend(self._state, fault)
+            self._offenders = self._disputed = self._safer = None
             return self._state

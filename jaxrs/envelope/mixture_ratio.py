@@ -54,8 +54,6 @@ def _difference(log_densities: np.ndarray, log_q: np.ndarray) -> np.ndarray:
 class MixtureRatio:
     target: Target
     proposal: Product
-    # Told of points and log-densities.
-    on_step: Callable[[np.ndarray, np.ndarray], None] | None = None
     on_host: bool = False  # whether NumPy makes the proposals, for too few to repay a compilation
     bases_at: Callable[[np.ndarray], np.ndarray] | None = None  # see Objective
     normalized = True
@@ -109,8 +107,6 @@ class MixtureRatio:
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         log_densities, rise = self.target.gradients(points)
-        if self.on_step is not None:
-            self.on_step(points, log_densities)
         log_q, proposal_rise = self.proposal.gradients(points)
         proposal_rise[~np.isfinite(proposal_rise)] = 0
         return _difference(log_densities, log_q), rise - proposal_rise

@@ -13,6 +13,7 @@ from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.envelope.ratio import Block, Ratio, Squeezed
 from jaxrs.envelope.unbounded import require_bounded
 from jaxrs.errors import EnvelopeError
+from jaxrs.model.density import Density
 from jaxrs.model.layout import Params
 from jaxrs.optimize.types import LocalMaxima, SearchSummary, Whitening
 from jaxrs.runtime.compilation import Program
@@ -20,9 +21,7 @@ from jaxrs.runtime.derivatives import with_plain_gradient
 from jaxrs.runtime.streams import Stream
 from jaxrs.target.undefined import Met, UndefinedCheck
 
-# Raises that have cost this much acceptance in all, in log units, call for a new proposal.
-_RUINOUS = np.log(1.5)
-_MAX_REFITS = 4
+_MOST_REMEMBERED = 64  # of the proposals that exceed the bound at one time
 
 
 class Certificate(NamedTuple):
@@ -45,9 +44,8 @@ class EnvelopeState:
     stream: Stream
     description: str
     remedy: str  # what to do if the ratio proves unbounded
-    # A new state that knows these points.
-    refit: Callable[[np.ndarray], "EnvelopeState"] | None = None
-    known_maxima: np.ndarray | None = None  # maxima that the fit found
+    is_automatic: bool = False  # if so, a fit that knew more could make a better proposal
+    known_rows: tuple[np.ndarray, ...] = ()  # at which bounds have been found too low
     search_summary: SearchSummary | None = None
     met: Met = Met()  # noqa: RUF009
     certificate: Certificate | None = None
@@ -77,8 +75,8 @@ class EnvelopeState:
         excess = log_ratios - self.log_bound
         return (excess > 1e-12 + 4e-15 * (np.abs(lp) + abs(self.log_bound))) | (excess == np.inf)
 
-    def mended(self, offenders: Block) -> "EnvelopeState":
-        """The envelope's state to use once these proposals have exceeded the bound."""
+    def raise_bound(self, offenders: Block) -> "EnvelopeState | Density":
+        """To above the maxima that ascents from these proposals reach."""
         if self.guarantee == "certified":
             raise EnvelopeError(
                 "The certified envelope is exceeded at "
@@ -91,15 +89,16 @@ class EnvelopeState:
         )
         rng = self.stream.child("raise").generator()
         maxima = climb_from(self.ratio, rng, self.whitening, offenders.points).merge(found)
+        if safer := self.ratio.target.safer_if_lost(maxima.points[0]):
+            return safer
         require_bounded(self.ratio, self.whitening, maxima, self.remedy)
         top = float(maxima.values[0])
         if self.guarantee == "given":
             raise self.given_bound_error(maxima.points[0], top)
         raised_by = self.raised_by + top + self.margin - self.log_bound
-        if self.refit is not None and raised_by > _RUINOUS and self.refits < _MAX_REFITS:
-            fresh = self.refit(np.vstack([maxima.points[:1], offenders.points]))
-            return replace(fresh, refits=self.refits + 1)
-        return replace(self, log_bound=top + self.margin, raised_by=raised_by)
+        worst = offenders.rows[np.argsort(-offenders.log_ratios)[:_MOST_REMEMBERED]]
+        rows = *self.known_rows, *self.ratio.evaluate(maxima.points[:1]).row, *worst
+        return replace(self, log_bound=top + self.margin, raised_by=raised_by, known_rows=rows)
 
     def given_bound_error(self, point: np.ndarray, value: float) -> EnvelopeError:
         return EnvelopeError(

@@ -52,7 +52,6 @@ def if_improper(target: Target, whitening: Whitening, far: np.ndarray) -> str:
 def require_bounded(ratio: Ratio, whitening: Whitening, maxima: LocalMaxima, remedy: str) -> None:
     """Raise EnvelopeError unless the highest point is a true maximum or a limit that levels off."""
     top, value = maxima.points[0], maxima.values[0]
-    ratio.target.require_precise(top[None])
     if value == np.inf:
         top, value = _last_finite(ratio, whitening, maxima.points[maxima.values == np.inf])
     path = ratio.evaluate(

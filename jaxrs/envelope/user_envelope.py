@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrs.envelope.bound_search import search_bound
+from jaxrs.envelope.executors import RatioOnHost
 from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.state import EnvelopeState
@@ -20,6 +21,7 @@ from jaxrs.optimize.exploration import scan
 from jaxrs.optimize.mode_search import find_rugged_maxima
 from jaxrs.optimize.ridges import find_ridges
 from jaxrs.optimize.types import (
+    Evaluated,
     LocalMaxima,
     SearchOptions,
     Whitening,
@@ -54,7 +56,7 @@ def search(
     stream: Stream,
     known: np.ndarray | None = None,
     search_options: SearchOptions | None = None,
-) -> Search:
+) -> Search | Density:
     """Look for the largest ratio among the proposal's draws, across the support, and far out.
 
     Given `search_options`, look among the maxima of a rugged density too.
@@ -64,7 +66,9 @@ def search(
     block = ratio.pilot(stream.child("pilot"), target.affordable(2**30, 1024, 2**14))
     inside = np.isfinite(block.points).all(axis=1)
     drawn, drawn_ratios = block.points[inside], block.log_ratios[inside]
-    swept, log_densities = scan(target, rng, drawn[:1024])
+    if isinstance(scanned := scan(target, rng, drawn[:1024]), Density):
+        return scanned
+    swept, log_densities = scanned
     anchor = swept[np.nanargmax(log_densities)]
     whitening = quartile_whitening(drawn, anchor).uncoupled(discrete)
 
@@ -80,8 +84,9 @@ def search(
     others = np.vstack([swept, far] if known is None else [swept, far, known])
     points, values = np.vstack([drawn, others]), np.hstack([drawn_ratios, ratio.values(others)])
     undefined = UndefinedCheck(target, anchor)
-    # This whitening is the proposal's, and says little of what is near the mass.
-    met = Met(undefined.examine(points[~np.isfinite(values)], whitening).depth)
+    if isinstance(met := undefined.examine(points[~np.isfinite(values)], whitening), Density):
+        return met
+    met = Met(met.depth)  # this whitening is the proposal's, and says little of what is near
 
     starts = np.vstack([anchor, _best_of_each_combination(points, values, discrete)])
     if search_options:
@@ -92,8 +97,10 @@ def search(
             highest = np.argsort(-comparable(ratio.values(rugged_maxima.points)))[:256]
             starts = np.vstack([starts, rugged_maxima.points[highest]])
     ridges = find_ridges(target, whitening, float(np.nanmax(log_densities)))
-    maxima = search_bound(ratio, rng, whitening, points, values, starts, ridges)
-    return Search(ratio, block, whitening, undefined, met, points, maxima)
+    evaluated = Evaluated(points[None], values[None])
+    maxima, _ = search_bound(RatioOnHost(ratio), rng, whitening, evaluated, starts, ridges)
+    found = Search(ratio, block, whitening, undefined, met, points, maxima)
+    return target.safer_if_lost(maxima.points[0]) or found
 
 
 def _best_of_each_combination(
@@ -144,9 +151,10 @@ def user_envelope(
     log_bound: float | None,
     stream: Stream,
     search_options: SearchOptions,
-) -> EnvelopeState:
+) -> EnvelopeState | Density:
     ratio = UserRatio.of(posterior_target(density), proposal, proposal.normalized)
-    found = search(ratio, stream, search_options=search_options)
+    if isinstance(found := search(ratio, stream, search_options=search_options), Density):
+        return found
     ratio = _checked_proposal(found, stream.child("check").generator())
     require_bounded(ratio, found.whitening, found.maxima, REMEDY)
     require_representable(ratio.target, found.pilot, found.whitening)

@@ -1,22 +1,20 @@
 """The public Envelope, and `fit_envelope`."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.certify.certify import from_boxes, require_certifiable, with_proved_constant
+from jaxrs.certify.certify import require_certifiable
 from jaxrs.envelope.bound import Bound
 from jaxrs.envelope.state import Certificate, EnvelopeState
-from jaxrs.envelope.user_envelope import user_envelope
 from jaxrs.errors import BudgetError, ModelError
+from jaxrs.fit import driver
 from jaxrs.fit.fit_log import FitLog
-from jaxrs.fit.stages import automatic_envelope
-from jaxrs.fit.verdict import Demand
-from jaxrs.model.density import Density
+from jaxrs.fit.request import Request
 from jaxrs.model.model import Model
 from jaxrs.optimize.types import SearchOptions
 from jaxrs.proposals.user import Proposal
@@ -27,7 +25,6 @@ from jaxrs.runtime.host import host_numerics
 from jaxrs.runtime.progress import progress_line
 from jaxrs.runtime.stamps import stamped
 from jaxrs.runtime.streams import Stream, require_key
-from jaxrs.target.reference import on_a_trusted_route
 
 
 class Envelope:
@@ -37,13 +34,8 @@ class Envelope:
     call uses a bound known to be exceeded. Nothing else changes it.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        state: EnvelopeState,
-        build: Callable[[Density], EnvelopeState] | None = None,
-    ) -> None:
-        self._model, self._bound = model, Bound(state, build)
+    def __init__(self, model: Model, state: EnvelopeState, request: Request) -> None:
+        self._model, self._bound = model, Bound(state, functools.partial(driver.mend, request))
 
     @property
     def model(self) -> Model:
@@ -172,10 +164,11 @@ def fit_envelope(
 
     seconds = seconds_allowed(max_seconds)
     search_options = SearchOptions(search_effort, must_finish=not certify and given is None)
-    demand = Demand(1 if certify else draws, search_options=search_options)
+    stream, draws = Stream.from_key(key), 1 if certify else draws
+    request = Request(stream, draws, None, search_options, draw_first, proposal, given, certify)
     try:
         with time_limit(seconds), host_numerics():
-            return fitted(key, model, demand, progress, draw_first, proposal, given, certify)
+            return fit_model(model, request, progress)
     except OutOfTimeError:
         raise BudgetError(
             f"max_seconds = {seconds:g} ran out while still fitting the envelope. Allow more time; "
@@ -183,42 +176,8 @@ def fit_envelope(
         ) from None
 
 
-def fitted(
-    key: jax.Array,
-    model: Model,
-    demand: Demand,
-    progress: bool | None,
-    draw_first: Sequence[str] | None = None,
-    proposal: Proposal | None = None,
-    log_bound: float | None = None,
-    certify: bool = False,
-) -> Envelope:
+def fit_model(model: Model, request: Request, progress: bool | None) -> Envelope:
     """`fit_envelope` with its arguments checked, under the caller's time limit."""
-    stream = Stream.from_key(key).child("fit")
-    build = functools.partial(_built, stream, demand, draw_first, proposal, log_bound, certify)
     with progress_line(progress) as show:
         density = model._density().rewritten(with_rows_merged)
-        state = on_a_trusted_route(lambda density: build(density, FitLog(show)), density)
-    return Envelope(model, state, build)
-
-
-def _built(
-    stream: Stream,
-    demand: Demand,
-    draw_first: Sequence[str] | None,
-    proposal: Proposal | None,
-    log_bound: float | None,
-    certify: bool,
-    density: Density,
-    fit_log: FitLog | None = None,
-) -> EnvelopeState:
-    fit_log = fit_log or FitLog()
-    if proposal is None:
-        state = automatic_envelope(density, stream, demand, draw_first, fit_log)
-    else:
-        fit_log.stage("searching the bound under your proposal")
-        state = user_envelope(density, proposal, log_bound, stream, demand.search_options)
-    if not certify:
-        return state
-    fit_log.stage("proving the bound")
-    return (from_boxes if proposal is None else with_proved_constant)(density, state)
+        return Envelope(model, driver.fit(request, density, FitLog(show)), request)

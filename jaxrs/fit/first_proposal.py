@@ -7,13 +7,13 @@ import scipy
 
 from jaxrs.bijectors.affine import Affine
 from jaxrs.bijectors.flow import untrained_flow
-from jaxrs.fit.effort import FEW_MODES
 from jaxrs.optimize.mode_search import RuggedMaxima
 from jaxrs.optimize.mode_table import HEAVY_SHARE
 from jaxrs.optimize.modes import Mode, count_heavy
 from jaxrs.optimize.probes import unit_vectors
 from jaxrs.optimize.types import Whitening
 from jaxrs.proposals.mixture import Mixture
+from jaxrs.settings import SETTINGS
 from jaxrs.target.target import Target
 
 _WORST_CONDITION = 1e6
@@ -36,7 +36,7 @@ def _defensive_cauchy(centres: np.ndarray, heaviest: Whitening, logarithmic: np.
 
 def _ground(whitenings: list[Whitening], masses: np.ndarray) -> Whitening:
     """The spread of many modes together, for the ground between them and for the slighter ones."""
-    weights = np.sqrt(np.minimum(masses, np.sort(masses)[-FEW_MODES]))
+    weights = np.sqrt(np.minimum(masses, np.sort(masses)[-SETTINGS.few_modes]))
     weights /= weights.sum()
     centres, bases = map(np.array, zip(*whitenings, strict=True))
     mean = weights @ centres
@@ -75,7 +75,7 @@ def on_modes(
         under = cauchy.log_prob(np.array([whitening.centre for whitening in marginals]))
         covered = log_masses < np.minimum(_SLIGHT, under + volumes + np.log(_CAUCHY_SHARE) - 2)
     fixed = len(whitenings)
-    if rugged_maxima is not None and np.count_nonzero(~covered) > FEW_MODES:
+    if rugged_maxima is not None and np.count_nonzero(~covered) > SETTINGS.few_modes:
         ground = _ground(marginals, np.exp(log_masses))
         shares, whitenings, degrees = [*shares, 0.2], [*whitenings, ground], [*degrees, 5.0]
         under = Mixture.build(np.array([1.0, 0]), [ground], np.array([5.0]), ground)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from jaxrs.envelope.mixture_ratio import MixtureRatio
-from jaxrs.fit.effort import FEW_MODES
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.optimize.scans import scanned
 from jaxrs.optimize.types import comparable
 from jaxrs.proposals.mixture import times
 from jaxrs.proposals.product import Product
+from jaxrs.settings import SETTINGS
 
 _TRIES = 6
 
@@ -30,11 +30,11 @@ def among_modes(
     """`count` in each component, and the crests of scans from the `known` maxima. None if the modes
     are few and the maxima between them far below."""
     starts = [known[:0]]
-    if len(ratio.proposal.main.degrees) > FEW_MODES:
+    if len(ratio.proposal.main.degrees) > SETTINGS.few_modes:
         points = in_each_component(ratio.proposal, _TRIES * count, rng)
         best = comparable(ratio.values(points)).reshape(-1, _TRIES).argmax(axis=1)
         starts.append(points[_TRIES * np.arange(len(best)) + best])
-    if plan.rugged_maxima and len(plan.modes) > FEW_MODES // 2:
+    if plan.rugged_maxima and len(plan.modes) > SETTINGS.few_modes // 2:
         pool = known[np.argsort(-comparable(ratio.values(known)))]
         lanes = count**2 * plan.target.affordable(2**20, 8, 64)
         starts.append(

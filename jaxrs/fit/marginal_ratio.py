@@ -87,7 +87,7 @@ class MarginalRatio:
 
     def _scored(self, params: Params) -> tuple[jax.Array, jax.Array]:
         """The proposal's log-density, and the groups' coordinates under their bijector."""
-        layout, bijector = self.whole.target.layout, self.target.operands[1]
+        layout, bijector = self.whole.target.layout, self.target.bijector
         beneath = layout.unconstrain(params)
         point, log_jacobian = bijector.inverse(beneath[:, None])
         log_q = self.whole.proposal.log_prob(point.T)[0] + log_jacobian[0]

@@ -2,22 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxrs.bijectors.flow import untrained_flow
 from jaxrs.envelope.mixture_ratio import MixtureRatio
+from jaxrs.envelope.state import EnvelopeState
 from jaxrs.fit import first_proposal
-from jaxrs.fit.effort import FEW_DIMENSIONS
 from jaxrs.fit.marginal_ratio import MarginalRatio
+from jaxrs.model.density import Density
 from jaxrs.optimize.gaussian import fit_gaussian
 from jaxrs.optimize.mode_search import FoundModes, RuggedMaxima
 from jaxrs.optimize.modes import Mode
-from jaxrs.optimize.types import SearchSummary, Whitening
+from jaxrs.optimize.types import LocalMaxima, SearchSummary, Whitening
+from jaxrs.proposals.mixture import Mixture
 from jaxrs.proposals.product import Product
 from jaxrs.proposals.table import Table
 from jaxrs.runtime.devices import Devices
+from jaxrs.settings import SETTINGS
 from jaxrs.target.marginal import MarginalTarget
 from jaxrs.target.target import Target
 from jaxrs.target.undefined import Met
@@ -35,8 +38,15 @@ class ProposalPlan(NamedTuple):
     rugged_maxima: RuggedMaxima | None = None
     search_summary: SearchSummary | None = None
     met: Met = Met()
+    known_maxima: np.ndarray | None = None  # other points that the bound must cover
+    # A strategy's own last stage, given the searched state and the ratio's maxima.
+    audit: Callable[[EnvelopeState, LocalMaxima], EnvelopeState | Density] | None = None
 
-    def on(self, found: FoundModes, rng: np.random.Generator) -> "ProposalPlan":
+    def place_on(
+        self, found: FoundModes | Density, rng: np.random.Generator
+    ) -> "ProposalPlan | Density":
+        if isinstance(found, Density):
+            return found
         modes, search_summary, rugged_maxima, met = found
         target = self.target.measured_by(modes[0].whitening)
         plan = self._replace(
@@ -45,7 +55,7 @@ class ProposalPlan(NamedTuple):
         return plan.with_modes(modes, rng)
 
     def with_modes(self, modes: list[Mode], rng: np.random.Generator) -> "ProposalPlan":
-        masses, many = modes, len(self.axes) > FEW_DIMENSIONS
+        masses, many = modes, len(self.axes) > SETTINGS.few_dimensions
         if many and len(modes) <= 4 and self.table is None and modes[0].settled:
             masses = [
                 m._replace(whitening=fit_gaussian(self.target, m.whitening, rng)) for m in modes
@@ -59,7 +69,7 @@ class ProposalPlan(NamedTuple):
         )
         if uses_flow:
             main = first_proposal.under_flow(main, self.target, modes[0].whitening, self.axes, rng)
-        parts: list[tuple[Any, tuple[int, ...]]] = [(main, self.axes)]
+        parts: list[tuple[Mixture | Table, tuple[int, ...]]] = [(main, self.axes)]
         if self.inner:
             groups = first_proposal.for_groups(modes[0].whitening.marginal(self.inner))
             parts.append((groups, self.inner))
@@ -79,10 +89,10 @@ class ProposalPlan(NamedTuple):
             else ratio
         )
 
-    def precompilations(self, uses_flow: bool = False) -> list[Callable[[], Any]]:
+    def precompilations(self, uses_flow: bool = False) -> list[Callable[[], object]]:
         """Calls that compile the two stages of the kernel: evaluating, then proposing."""
         target, dimension = self.target, self.target.layout.dimension
-        unit = Mode(Whitening(np.zeros(dimension), np.eye(dimension)), 0.0, True)
+        unit = Mode(Whitening(np.zeros(dimension), np.eye(dimension)), 0.0)
         proposal = self._replace(masses=(unit,), rugged_maxima=None).first_proposal(
             np.random.default_rng(0)
         )

@@ -1,16 +1,21 @@
-"""Moving a first proposal to where the mass is, for a posterior whose mode says little of that."""
+"""Moving a first proposal to where the mass is, for a posterior whose mode says little of that.
+
+It is fitted by weighted maximum likelihood, as in population Monte Carlo (Cappé et al. 2008). The
+weights are tempered until enough points count, so each round moves only part of the way.
+"""
 
 import numpy as np
 import scipy
 
 from jaxrs.envelope.mixture_ratio import MixtureRatio
-from jaxrs.fit import effort
-from jaxrs.fit.evaluation_cache import EvaluationCache
-from jaxrs.optimize.types import comparable
+from jaxrs.optimize.types import Evaluated, comparable
 from jaxrs.proposals.product import Product
 from jaxrs.proposals.training import train
 from jaxrs.runtime.streams import Stream
+from jaxrs.settings import SETTINGS
+from jaxrs.target.target import Target
 
+_STEPS = 60
 _MOST_DIMENSIONS = 40  # beyond this, weighted draws say too little of a covariance
 
 
@@ -19,19 +24,17 @@ def effective_share(weights: np.ndarray) -> float:
     return float(1 / np.square(weights).sum() / len(weights))
 
 
-def shaped(
-    cache: EvaluationCache, proposal: Product, stream: Stream, size: int, goal: float
-) -> Product:
-    """Fit by weighted maximum likelihood, until the effective share of a sample reaches `goal`.
-
-    The weights are tempered until enough points count, so each round moves only part of the way.
-    """
+def shape_proposal(
+    target: Target, proposal: Product, stream: Stream, size: int, goal: float
+) -> tuple[Product, list[Evaluated]]:
+    """Until the effective share of a sample reaches `goal`. Gives the log-densities met as well."""
     powers: list[float] = []
-    for index in range(effort.SHAPING_ROUNDS * (len(proposal.axes[0]) <= _MOST_DIMENSIONS)):
-        block = MixtureRatio(cache.target, proposal).pilot(stream.child(index), size)
+    met = []
+    for index in range(SETTINGS.shaping_rounds * (len(proposal.axes[0]) <= _MOST_DIMENSIONS)):
+        block = MixtureRatio(target, proposal).pilot(stream.child(index), size)
         points, log_ratios = block.points, comparable(block.log_ratios)
         log_q = proposal.log_prob(points)
-        cache.record(points, block.log_ratios + log_q)
+        met.append(Evaluated(points[None], (block.log_ratios + log_q)[None]))
         if not (possible := np.isfinite(log_ratios).mean()):
             break
         for power in 0.85 ** np.arange(200):
@@ -43,8 +46,8 @@ def shaped(
             break
         usable = np.isfinite(log_q)
         objective = _Likelihood(points[usable], weights[usable], log_q[usable])
-        proposal = train(proposal, objective, 0.02 if share < 0.6 else 0.01, effort.SHAPING_STEPS)
-    return proposal
+        proposal = train(proposal, objective, 0.02 if share < 0.6 else 0.01, _STEPS)
+    return proposal, met
 
 
 class _Likelihood:

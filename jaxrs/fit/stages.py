@@ -1,139 +1,245 @@
-"""The automatic fit: survey, list the bijectors that suit, try each, train the best, bound it."""
+"""The stages of a single fit. Each gives the attempt with a new status, or a safer density.
 
-from collections.abc import Iterator, Sequence
+They run the rounds that `sample_many` runs, on the host, and add what only one data set can afford.
+"""
+
+from dataclasses import replace
 
 import numpy as np
+import scipy
 
+from jaxrs.envelope.bound_search import climb_from, search_bound
+from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.envelope.state import EnvelopeState
-from jaxrs.errors import JaxrsError, ModelError, OutOfReach
-from jaxrs.fit import effort
-from jaxrs.fit.bounding import finished
-from jaxrs.fit.candidates import Candidate, candidates
-from jaxrs.fit.fit_log import FitLog
-from jaxrs.fit.integers import envelope_with_integers
-from jaxrs.fit.marginals import FailedAuditError
+from jaxrs.envelope.unbounded import (
+    REMEDY,
+    no_highest_point,
+    require_bounded,
+    require_representable,
+)
+from jaxrs.fit import rounds
+from jaxrs.fit.attempt import Attempt, MixtureOnHost, Progress, Record
+from jaxrs.fit.first_proposal import weighted_whitening
+from jaxrs.fit.many_modes import among_modes, in_each_component
 from jaxrs.fit.plan import ProposalPlan
-from jaxrs.fit.rounds import Fit
-from jaxrs.fit.survey import outcome, surveyed
-from jaxrs.fit.training import ends_the_trials, promise, tried
-from jaxrs.fit.verdict import Demand, ImproperError
+from jaxrs.fit.request import HOPELESS
+from jaxrs.fit.shaping import shape_proposal
+from jaxrs.fit.tightening import AdversarialPoints
 from jaxrs.model.density import Density
-from jaxrs.model.layout import Layout
-from jaxrs.optimize.directions import precompile_directions
-from jaxrs.runtime.compilation import Precompile, compiling_ahead
-from jaxrs.runtime.streams import Stream
-from jaxrs.target.target import Target, posterior_target
+from jaxrs.optimize import probes
+from jaxrs.optimize.laplace import Status
+from jaxrs.optimize.modes import add_modes, count_heavy
+from jaxrs.optimize.ridges import find_ridges
+from jaxrs.optimize.types import Evaluated, LocalMaxima, Whitening, comparable
+from jaxrs.proposals.levelling import level_shares
+from jaxrs.settings import SETTINGS
+from jaxrs.target.undefined import Met, UndefinedCheck
+
+_SURPRISE = 0.15  # in the log of the bound
 
 
-def automatic_envelope(
-    density: Density,
-    stream: Stream,
-    demand: Demand,
-    draw_first: Sequence[str] | None,
-    fit_log: FitLog,
-) -> EnvelopeState:
-    layout = density.layout
-    if layout.dimension > (
-        effort.MAX_DIMENSION if layout.discrete().any() else effort.MAX_IN_GROUPS
-    ):
-        raise _too_large(layout)
-    fit_log.acceptances.clear()
-    fit_log.stage("surveying the posterior")
-    target = posterior_target(density)
-    with compiling_ahead() as precompile:
-        precompile(lambda: target.reference.evaluate_with_errors(np.ones((1, layout.size))))
-        if layout.dimension <= effort.MAX_DIMENSION:
-            precompile(lambda: precompile_directions(layout.dimension))
-            precompile(lambda: target.log_priors(np.ones((1, layout.size))))
-        if layout.discrete().any():
-            return envelope_with_integers(target, stream, demand, fit_log)
-        survey = surveyed(target, draw_first, demand.search_options, stream, precompile)
-        listed = candidates(
-            survey, demand.search_options, stream.child("sites"), fit_log, precompile
-        )
-        if (state := _best_of(listed, stream, demand, fit_log, precompile)) is None:
-            raise _too_large(layout)
-        return state
+def begin(attempt: Attempt) -> Attempt | Density:
+    """Place a first proposal on the modes, and assess it."""
+    plan, stream, settings = attempt.plan, attempt.stream.child("attempt"), attempt.settings
+    target, heaviest, rng = plan.target, plan.modes[0], stream.generator()
+    if not heaviest.settled:
+        raise no_highest_point(target, heaviest.whitening.centre)
+    proposal = plan.first_proposal(rng, attempt.uses_flow)
+    uses_flow = bool(proposal.main.bijector.links)
+    maxima = [attempt.known_maxima, *(mode.whitening.centre for mode in plan.modes)]
+    maxima += [plan.rugged_maxima.points] if plan.rugged_maxima else []
+    points = known_maxima = np.vstack(maxima)
+    if are_many := len(proposal.main.degrees) > settings.few_modes:
+        drawn = in_each_component(proposal, 16, rng), proposal.draw(rng, settings.sample)
+        points = np.vstack([points, *drawn])
+    log_densities = target.values(points)
+    met: list[Evaluated] = []
+    if are_many:  # Laplace's shapes must do, at first
+        proposal = level_shares(proposal, points, log_densities - proposal.log_prob(points))
+    else:
+        size, goal = (settings.shaped_on // 2, 0.85) if uses_flow else (settings.shaped_on, 0.25)
+        proposal, met = shape_proposal(target, proposal, stream.child("shaping"), size, goal)
+    first = rounds.begin_round(
+        MixtureOnHost(plan.ratio(proposal)),
+        heaviest.whitening.stacked(),
+        np.array([heaviest.log_density - target.layout.dimension]),
+        Evaluated(points[None], log_densities[None]).join(*met),
+    )
+    attempt = replace(attempt, uses_flow=uses_flow, stream=stream, known_maxima=known_maxima)
+    return _assess(replace(attempt, records=(), ridges=None, adversaries=None), first)
 
 
-def _too_large(layout: Layout) -> ModelError:
-    return ModelError(
-        f"The model has {layout.dimension:,} parameters, and the automatic proposal handles at "
-        f"most {effort.MAX_DIMENSION}; or {effort.MAX_IN_GROUPS:,} if all but a few are in "
-        "independent groups, each of one parameter or else normal given those few. Integrate some "
-        "out, pass your own proposal, or use NUTS."
+def train(attempt: Attempt) -> Attempt | Density:
+    """One round more."""
+    round_, latest, settings = attempt.latest, attempt.records[-1], attempt.settings
+    rng, adversaries = (
+        attempt.stream.child("training").child(len(attempt.records)).generator(),
+        None,
+    )
+    if count := settings.adversaries:
+        drawn = latest.ratio.proposal.draw(rng, count + settings.training_steps * (count // 48 + 1))
+        (starts,) = rounds.inflate(drawn[None], _stack_modes(attempt.plan), rng)
+        starts = starts if attempt.adversaries is None else np.vstack([attempt.adversaries, starts])
+        adversaries = AdversarialPoints(attempt.plan.target, attempt.whitening, starts, count)
+    round_ = round_._replace(
+        ratio=MixtureOnHost(latest.ratio, settings, round_.floors, adversaries)
+    )
+    boost = 1 if latest.acceptance > 0.01 else 2
+    round_ = rounds.train_round(round_, len(attempt.records) - 1, settings, rng, boost)
+    if adversaries:
+        round_ = round_.add_densities(*adversaries.met)
+    return _assess(
+        replace(attempt, adversaries=adversaries.so_far() if adversaries else None), round_
     )
 
 
-def _best_of(
-    untried: Iterator[Candidate],
-    stream: Stream,
-    demand: Demand,
-    fit_log: FitLog,
-    precompile: Precompile,
-) -> EnvelopeState | None:
-    """Only if the best on trial then fails, or ends poorly, do the untried get their turn."""
-    results: list[EnvelopeState | JaxrsError] = []
-    tried_out: list[Fit] = []
-    is_exhausted = False
-    while not is_exhausted and not any(_is_fair(result) for result in results):
-        trials: list[Fit] = []
-        while not any(map(ends_the_trials, trials)):
-            if is_exhausted := (candidate := next(untried, None)) is None:
-                break
-            if _is_refuted(candidate.plan, results):
-                continue
-            trial = outcome(
-                tried, candidate, stream, demand, fit_log, precompile, grouped=candidate.grouped
-            )
-            if isinstance(trial, Fit):
-                trials.append(trial)
-            else:
-                results.append(trial)
-            acceptance = trial.best.acceptance if isinstance(trial, Fit) else None
-            fit_log.reached(candidate.name, acceptance, "tried")
-        tried_out += trials
-        for trial in sorted(trials, key=promise, reverse=True):
-            if _is_refuted(trial.plan, results):
-                continue
-            informed = trial._replace(
-                known_maxima=_known_maxima(trial.plan.target, tried_out, results)
-            )
-            result = outcome(finished, informed, demand, fit_log, grouped=trial.plan.is_grouped)
-            results.append(result)
-            if isinstance(result, EnvelopeState):
-                break
-            if not isinstance(result, OutOfReach):
-                fit_log.reached(trial.name, None, "bounding")
-    if states := [result for result in results if isinstance(result, EnvelopeState)]:
-        return max(states, key=lambda state: state.acceptance)
-    if not results:
-        return None
-    raise _most_telling([result for result in results if isinstance(result, JaxrsError)])
+def _stack_modes(plan: ProposalPlan) -> Whitening:
+    """The heaviest, with the axes (data set, mode)."""
+    centres, bases = zip(*(mode.whitening for mode in plan.masses[:64]), strict=True)
+    return Whitening(np.array(centres)[None, :, None], np.array(bases)[None])
 
 
-def _is_refuted(plan: ProposalPlan | JaxrsError, results: list[EnvelopeState | JaxrsError]) -> bool:
-    """Whether its hulls have failed an audit. No other proposal under them could mend that."""
-    failed = (x.marginal for x in results if isinstance(x, FailedAuditError))
-    return isinstance(plan, ProposalPlan) and any(plan.target is marginal for marginal in failed)
+def _assess(attempt: Attempt, round_: rounds.Round) -> Attempt | Density:
+    """Sample, probe and climb a little: enough to learn from, not enough to trust."""
+    assert isinstance(round_.ratio, MixtureOnHost)
+    plan, settings, ratio = attempt.plan, attempt.settings, round_.ratio.ratio
+    target, heaviest, stream = (
+        plan.target,
+        plan.modes[0],
+        attempt.stream.child(len(attempt.records)),
+    )
+    block, rng = ratio.pilot(stream, settings.sample), stream.child(0).generator()
+    log_densities = block.log_ratios + ratio.proposal.log_prob(block.points)
+    if np.isfinite(log_densities).any():
+        require_representable(target, block, heaviest.whitening)
+        weights = scipy.special.softmax(comparable(block.log_ratios))
+        order = np.argsort(comparable(log_densities))
+        floors = log_densities[order][np.searchsorted(np.cumsum(weights[order]), [0.02])]
+        whitening = weighted_whitening(block.points, weights, heaviest.whitening)
+        whitenings = whitening.uncoupled(target.layout.discrete()).stacked()
+        round_ = round_._replace(whitenings=whitenings, floors=floors)
+
+    sample = Evaluated(block.points[None], block.log_ratios[None])
+    round_ = rounds.probe(round_, sample, _stack_modes(plan), settings, rng)
+    ridges = attempt.ridges or find_ridges(target, round_.whitenings.only(), heaviest.log_density)
+    if len(ridges.axes):
+        round_ = rounds.cross_ridges(round_, ridges, settings, rng)
+    round_, maxima = rounds.climb_known(
+        round_,
+        settings,
+        np.array([np.inf]),
+        lambda starts: among_modes(plan, ratio, starts[0], 1, rng)[None],
+    )
+    if safer := target.safer_if_lost(maxima.points[0, 0]):
+        return safer
+    latest = Record(ratio, WeightSums.of(block.log_ratios), maxima.take(0))
+    has_jumped = not attempt.records or latest.top > attempt.records[-1].top + 1
+    status = Progress.SURPRISED if has_jumped and latest.acceptance < 0.3 else Progress.ASSESSED
+    records = (*attempt.records, latest)
+    attempt = replace(attempt, status=status, round_=round_, records=records, ridges=ridges)
+    return attempt.remember(latest.maxima)
 
 
-def _known_maxima(
-    target: Target, fits: list[Fit], results: list[EnvelopeState | JaxrsError]
-) -> np.ndarray:
-    """Starts for the bound's search: what any trial met on this target, and what audits found."""
-    maxima = [fit.known_maxima for fit in fits if fit.plan.target is target]
-    found = (target.locate(x.row[None]) for x in results if isinstance(x, FailedAuditError))
-    return np.vstack([*maxima, *(point for point in found if np.isfinite(point).all())])
+def seek_modes(attempt: Attempt, starts: np.ndarray) -> Attempt | Density:
+    """Planned afresh, if ascents of the density from `starts` lead to new modes."""
+    plan, unchanged = attempt.plan, attempt
+    if attempt.status is Progress.SURPRISED:
+        unchanged = replace(attempt, status=Progress.ASSESSED)
+    if attempt.restarts == SETTINGS.most_restarts or plan.table is not None:
+        return unchanged
+    modes = add_modes(plan.target, plan.modes, starts)
+    if any(mode.status == Status.LOST_TO_ROUNDING for mode in modes):
+        return plan.target.density.with_rounding_check()
+    # A rugged density's proposal allows for light modes that it has not been shown.
+    count = count_heavy if plan.rugged_maxima else len
+    if count(modes) == count(plan.modes):
+        return unchanged
+    plan = plan.with_modes(modes, attempt.stream.child("modes").generator())
+    return replace(attempt, plan=plan, status=Progress.PLANNED, restarts=attempt.restarts + 1)
 
 
-def _is_fair(result: EnvelopeState | JaxrsError) -> bool:
-    return isinstance(result, EnvelopeState) and result.acceptance > effort.POOR_RESULT
+def search(attempt: Attempt, draws: int) -> Attempt | Density:
+    """Search the best proposal's ratio in full. Any further training goes on from it."""
+    best, whitening, settings = attempt.best, attempt.whitening, attempt.settings
+    expected, others = best.top, [record for record in attempt.records if record is not best]
+    rng, round_ = attempt.stream.child("search").child(len(others)).generator(), attempt.latest
+    executor, known = MixtureOnHost(best.ratio), attempt.known_maxima
+    if best is not attempt.records[-1]:
+        blank, log_densities = round_.forget(settings.kept, rng)
+        round_ = blank._replace(ratio=executor).add_densities(log_densities)
+    if not best.is_searched:
+        starts = [
+            best.maxima.points[:1],
+            probes.standouts(
+                whitening, known, best.ratio.values(known), settings.chosen_starts // 2
+            ),
+            among_modes(attempt.plan, best.ratio, best.maxima.points, 3, rng),
+        ]
+        assert attempt.ridges is not None
+        ceiling = best.weight_sums.log_mean - np.log(HOPELESS)
+        maxima, met = search_bound(
+            executor, rng, whitening, round_.known, np.vstack(starts), attempt.ridges, ceiling
+        )
+        if safer := attempt.plan.target.safer_if_lost(maxima.points[0]):
+            return safer
+        best, round_ = best._replace(maxima=maxima, is_searched=True), round_.add(met)
+    # The others' tops were only ever lower limits, and are unlikely to be below this one.
+    others = [other if other.is_searched else _at_least(other, best.top + 1e-9) for other in others]
+    will_do = best.acceptance > max(settings.will_do, settings.break_even_acceptance(draws, 1))
+    is_last = attempt.searches + 1 == settings.most_searches
+    is_done = best.top < expected + _SURPRISE or will_do or is_last
+    status, records = Progress.SEARCHED if is_done else Progress.SURPRISED, (*others, best)
+    attempt = replace(attempt, round_=round_, records=records, searches=attempt.searches + 1)
+    return replace(attempt, status=status).remember(best.maxima)
 
 
-def _most_telling(failures: list[JaxrsError]) -> JaxrsError:
-    """A fault of the model says the most, then the last audit, then a verdict on all trials."""
-    audits = [failure for failure in failures if isinstance(failure, FailedAuditError)]
-    faults = [failure for failure in failures if isinstance(failure, ModelError | ImproperError)]
-    verdicts = [failure for failure in failures if isinstance(failure, OutOfReach)]
-    return [*faults, *audits[::-1], *verdicts, *failures][0]
+def _at_least(record: Record, top: float) -> Record:
+    values = np.maximum(record.maxima.values, top)
+    return record._replace(maxima=record.maxima._replace(values=values))
+
+
+def check_undefined(attempt: Attempt) -> Met | Density:
+    check = UndefinedCheck(attempt.plan.target, attempt.plan.modes[0].whitening.centre)
+    return check.examine(attempt.latest.all_undefined()[0], attempt.whitening)
+
+
+def conclude(
+    attempt: Attempt, draws: int, known_rows: tuple[np.ndarray, ...]
+) -> EnvelopeState | Density:
+    """The envelope's state, under the best proposal that has been searched."""
+    plan, whitening, known = attempt.plan, attempt.whitening, attempt.known_maxima
+    if isinstance(met := check_undefined(attempt), Density):
+        return met
+    best = min((x for x in attempt.records if x.is_searched), key=lambda record: record.top)
+    maxima, values = best.maxima, comparable(best.ratio.values(known))
+    # A search made after this proposal's own may have met a maximum that is higher under it too.
+    if (is_above := values > best.top + SETTINGS.margin / 2).any():
+        rng = attempt.stream.child("later maxima").generator()
+        maxima = climb_from(best.ratio, rng, whitening, known[is_above]).merge(maxima)
+        if safer := plan.target.safer_if_lost(maxima.points[0]):
+            return safer
+    require_bounded(best.ratio, whitening, maxima, REMEDY)
+    count, modes = len(best.ratio.proposal.main.degrees), len(plan.modes)
+    description = f"{count} Student-t's on {modes} mode{'s' * (modes > 1)}"
+    worth_compiling = min(
+        SETTINGS.draws_worth_compiling, SETTINGS.proposals_worth_compiling * best.acceptance
+    )
+    on_host = attempt.uses_flow and draws < worth_compiling
+    state = EnvelopeState(
+        ratio=plan.completed(replace(best.ratio, on_host=on_host)),
+        log_bound=float(maxima.values[0]) + SETTINGS.margin,
+        guarantee="searched",
+        margin=SETTINGS.margin,
+        whitening=whitening,
+        undefined=UndefinedCheck(plan.target, plan.modes[0].whitening.centre),
+        met=met.merge(plan.met),
+        pilot=best.weight_sums,
+        stream=attempt.stream,
+        description=description + " under a learned flow" * attempt.uses_flow + plan.note,
+        remedy=REMEDY,
+        is_automatic=True,
+        known_rows=known_rows,
+        search_summary=plan.search_summary,
+    )
+    maxima = maxima.merge(LocalMaxima(known, values, np.ones(len(known), bool)))
+    return plan.audit(state, maxima) if plan.audit else state

@@ -1,99 +1,134 @@
-"""The first stage: what kind of posterior this is, from a few cheap looks at it."""
+"""The first stage: what kind of posterior this is. Nothing is worked out until a strategy asks."""
 
 import functools
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import TypeVar, TypeVarTuple
 
 import numpy as np
 import scipy
 
+from jaxrs.bijectors.flow import MOST_IN_A_FLOW
 from jaxrs.envelope.mixture_ratio import MixtureRatio
 from jaxrs.errors import EnvelopeError, JaxrsError, ModelError
-from jaxrs.fit.effort import MAX_DIMENSION
+from jaxrs.fit.fit_log import FitLog
 from jaxrs.fit.plan import ProposalPlan
+from jaxrs.fit.request import Request
 from jaxrs.fit.shaping import effective_share
+from jaxrs.model.density import Density
+from jaxrs.optimize.directions import precompile_directions
 from jaxrs.optimize.mode_search import find_modes
 from jaxrs.optimize.rugged_search import UnfinishedSearchError
-from jaxrs.optimize.structure import Hierarchy, find_hierarchy, has_funnel
-from jaxrs.optimize.types import SearchOptions, comparable
+from jaxrs.optimize.structure import (
+    FEW_GROUPS,
+    SMALLEST_FIELD,
+    Hierarchy,
+    find_hierarchy,
+    has_funnel,
+)
+from jaxrs.optimize.types import comparable
 from jaxrs.runtime.compilation import Precompile
-from jaxrs.runtime.streams import Stream
+from jaxrs.settings import SETTINGS
 from jaxrs.target.target import Target
 
 Result = TypeVar("Result")
+Arguments = TypeVarTuple("Arguments")
+# Strategies are tried from the lowest rank up. Those for groups come before this one, or after.
+PLAIN_RANK = 20
 
 
-class Survey(NamedTuple):
-    target: Target
-    hierarchy: Hierarchy | None
-    # The density as it is, not looked at until it is needed. None if only groups can serve.
-    plain: Callable[[], ProposalPlan | JaxrsError | None]
-    relative_ess: Callable[[], float]  # of Laplace's approximation, from 0 to 1
-
-
-def outcome(stage: Callable[..., Result], *arguments: Any, grouped: bool) -> Result | JaxrsError:
-    """A stage's result, or what stopped it. What fails under one bijector may work under another.
+def run_stage(
+    stage: Callable[[*Arguments], Result], *arguments: *Arguments, in_groups: bool
+) -> Result | JaxrsError:
+    """A stage's result, or the error that ends its candidate, since another may work.
 
     A fault in the density itself is final, but in groups a NaN may be the bijector's own.
     """
     try:
         return stage(*arguments)
     except (EnvelopeError, ModelError) as failure:
-        if isinstance(failure, UnfinishedSearchError) or (
-            isinstance(failure, ModelError) and not grouped
-        ):
+        is_final = isinstance(failure, ModelError) and not in_groups
+        if is_final or isinstance(failure, UnfinishedSearchError):
             raise
         logging.getLogger("jaxrs").debug("set aside: %s", failure)
         return failure
 
 
-def surveyed(
-    target: Target,
-    draw_first: Sequence[str] | None,
-    search_options: SearchOptions,
-    stream: Stream,
-    precompile: Precompile,
-) -> Survey:
-    rng, sparing = stream.child("structure").generator(), replace(target, may_go_unsampled=True)
-    if draw_first:
-        hierarchy: Hierarchy | None = _hinted(sparing, rng, draw_first)
-    else:
-        is_sought = draw_first is None and not target.batched.by_differences
-        hierarchy = find_hierarchy(sparing, rng) if is_sought else None
+class Survey:
+    def __init__(
+        self, target: Target, request: Request, fit_log: FitLog, precompile: Precompile
+    ) -> None:
+        self.target, self.request, self.stream = target, request, request.stream.child("fit")
+        self.fit_log, self.precompile, layout = fit_log, precompile, target.layout
+        self._sparing = replace(target, may_go_unsampled=True)
+        precompile(lambda: target.reference.evaluate_with_errors(np.ones((1, layout.size))))
+        if layout.dimension <= SETTINGS.max_dimension:
+            precompile(lambda: precompile_directions(layout.dimension))
+            precompile(lambda: target.log_priors(np.ones((1, layout.size))))
 
-    @functools.cache
-    def plain() -> ProposalPlan | JaxrsError | None:
-        if draw_first or target.layout.dimension > MAX_DIMENSION:
+    @functools.cached_property
+    def hierarchy(self) -> Hierarchy | None:
+        rng, target = self.stream.child("structure").generator(), self._sparing
+        if self.request.draw_first:
+            return _hinted(target, rng, self.request.draw_first)
+        is_smooth = not (target.batched.by_differences or target.layout.discrete().any())
+        return (
+            find_hierarchy(target, rng) if is_smooth and self.request.draw_first is None else None
+        )
+
+    @functools.cached_property
+    def plain(self) -> ProposalPlan | Density | JaxrsError | None:
+        """The plan for the density as it is. None if that cannot serve."""
+        layout, hierarchy = self.target.layout, self.hierarchy
+        is_too_large = layout.dimension > SETTINGS.max_dimension
+        if self.request.draw_first or is_too_large or layout.discrete().any():
             return None
-        if hierarchy is not None and has_funnel(sparing, hierarchy):
+        if hierarchy is not None and has_funnel(self._sparing, hierarchy):
             return None  # no proposal of fixed shape can bound it
-        plan = ProposalPlan(target, tuple(range(target.layout.dimension)))
+        plan = ProposalPlan(self.target, tuple(range(layout.dimension)))
         if hierarchy is not None and hierarchy.is_plainly_one:
-            plan = plan._replace(target=sparing)
+            plan = plan._replace(target=self._sparing)
         else:
-            precompile(*plan.precompilations())
-        return outcome(_with_modes, plan, search_options, stream, grouped=False)
+            self.precompile(*plan.precompilations())
+        rng, options = self.stream.child("modes").generator(), self.request.search_options
+        return run_stage(
+            lambda: plan.place_on(find_modes(plan.target, rng, options), rng), in_groups=False
+        )
 
-    @functools.cache
-    def relative_ess() -> float:
-        plan = plain()
-        is_fitted = isinstance(plan, ProposalPlan) and plan.modes[0].settled
-        return _relative_ess(plan, stream.child("closeness")) if is_fitted else 0.0  # type: ignore[arg-type]
+    @functools.cached_property
+    def relative_ess(self) -> float:
+        """Of Laplace's approximation to the density as it is, from 0 to 1."""
+        plan, stream = self.plain, self.stream.child("relative ESS")
+        if not (isinstance(plan, ProposalPlan) and plan.modes[0].settled):
+            return 0.0
+        ratio = MixtureRatio(plan.target, plan.first_proposal(stream.generator()))
+        log_ratios = ratio.pilot(stream, plan.target.affordable(2**26, 256, 1024)).log_ratios
+        return np.nan_to_num(effective_share(scipy.special.softmax(comparable(log_ratios))))
 
-    return Survey(target, hierarchy, plain, relative_ess)
-
-
-def _with_modes(plan: ProposalPlan, search_options: SearchOptions, stream: Stream) -> ProposalPlan:
-    rng = stream.child("modes").generator()
-    return plan.on(find_modes(plan.target, rng, search_options), rng)
-
-
-def _relative_ess(plan: ProposalPlan, stream: Stream) -> float:
-    ratio = MixtureRatio(plan.target, plan.first_proposal(stream.generator()))
-    log_ratios = ratio.pilot(stream, plan.target.affordable(2**26, 256, 1024)).log_ratios
-    return np.nan_to_num(effective_share(scipy.special.softmax(comparable(log_ratios))))
+    @functools.cached_property
+    def rank_of_groups(self) -> float | None:
+        """For the strategies that draw groups given the rest. None if those are of no use."""
+        before, after = PLAIN_RANK - 10, PLAIN_RANK + 10
+        if (hierarchy := self.hierarchy) is None:
+            return None
+        split = hierarchy.split
+        # Hulls are costly, so a few groups that are all near normal do better without.
+        are_few = not split.gaussian and len(split.groups) <= FEW_GROUPS
+        if hierarchy.is_plainly_one and not (
+            are_few and self.relative_ess >= SETTINGS.close_without_groups
+        ):
+            return before
+        # Without a flow, nothing could follow so many shared coordinates.
+        is_unwieldy = len(hierarchy.start) > MOST_IN_A_FLOW and not split.gaussian
+        is_unwieldy &= len(split.outer) > 2 * SETTINGS.few_dimensions
+        if self.plain is not None and (hierarchy.is_mostly_shared or is_unwieldy):
+            return None
+        rugged = self.plain.rugged_maxima if isinstance(self.plain, ProposalPlan) else None
+        if rugged and set(rugged.rugged_target.axes) & set(split.inner):
+            return None
+        is_field = len(split.inner) >= SMALLEST_FIELD
+        return before if is_field and self.relative_ess < SETTINGS.close_without_flow else after
 
 
 def _hinted(target: Target, rng: np.random.Generator, names: Sequence[str]) -> Hierarchy:

@@ -1,12 +1,13 @@
-"""What a round of training minimises: a soft maximum of the ratio, over the points that matter."""
+"""What a round of training minimises: a soft maximum of the ratio, over the points that matter.
 
-from typing import Any
+That is log Σ exp(β (log f̃ − log q)) / β, with the sharpness β rising as the round goes on.
+"""
 
 import numpy as np
 
-from jaxrs.fit.evaluation_cache import EvaluationCache
-from jaxrs.optimize.types import Whitening, comparable
+from jaxrs.optimize.types import Evaluated, Whitening, comparable, picked
 from jaxrs.proposals.product import Product
+from jaxrs.target.target import Target
 
 _RANKED_EVERY, _MOVED_EVERY = 20, 2  # steps
 _GRACE = 8  # moves before an adversarial point may be replaced
@@ -19,19 +20,20 @@ class AdversarialPoints:
     """
 
     def __init__(
-        self, cache: EvaluationCache, whitening: Whitening, starts: np.ndarray, count: int
+        self, target: Target, whitening: Whitening, starts: np.ndarray, count: int
     ) -> None:
-        self._cache, self._whitening, self._spare = cache, whitening, starts[count:]
+        self.met: list[Evaluated] = []  # log-densities on the way
+        self._target, self._whitening, self._spare = target, whitening, starts[count:]
         self._next, self._directions = starts[:count].copy(), np.zeros((count, starts.shape[1]))
         self._lengths, self._ages, self._moves = np.ones(count), np.zeros(count), 0
 
     def advance(self, proposal: Product) -> tuple[np.ndarray, np.ndarray]:
         """Where they are now, and the target's log-density there."""
         points, basis = self._next, self._whitening.basis
-        log_densities, rise = self._cache.target.gradients(points)
+        log_densities, rise = self._target.gradients(points)
         log_q, proposal_rise = proposal.gradients(points)
         if (moves := self._moves) % 4 == 3:
-            self._cache.record(points, log_densities)
+            self.met.append(Evaluated(points[None], log_densities[None]))
         directions = np.nan_to_num((rise - proposal_rise) @ basis)
         directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-12
         # Steps lengthen while they keep their direction, and shorten when they turn back.
@@ -51,39 +53,45 @@ class AdversarialPoints:
         return self._next
 
 
-def generous(log_densities: np.ndarray, floor: Any) -> np.ndarray:
-    """Covering the tails generously costs little, and leaves the top of the ratio in the bulk,
-    where it is easy to find and where the running check looks."""
-    return log_densities + np.clip(0.15 * (floor - log_densities), 0, 4)
+def lift_tails(log_densities: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """The goals for log q. Covering the tails generously costs little, and leaves the top of the
+    ratio in the bulk, where it is easy to find and where the running check looks."""
+    return log_densities + np.clip(0.15 * (floors[:, None] - log_densities), 0, 4)
+
+
+def choose_worst(
+    goals: Evaluated, log_q: np.ndarray, count: int, rng: np.random.Generator
+) -> Evaluated:
+    """For each data set, the points where the proposal falls farthest short, give or take."""
+    scores = comparable(goals.values - log_q) + 0.4 * rng.gumbel(size=log_q.shape[1])
+    places = np.argsort(-scores, axis=1)[:, :count]
+    return goals.pick(np.where(np.isfinite(picked(scores, places)), places, places[:, :1]))
 
 
 class SoftMaximum:
-    """Over the `size` known points of highest ratio, give or take, and any adversarial points."""
+    """For one data set: over `size` of the known points, and any adversarial points."""
 
     def __init__(
         self,
-        known: tuple[np.ndarray, np.ndarray],
-        floor: float,
+        goals: Evaluated,
+        floors: np.ndarray,
         size: int,
         adversaries: AdversarialPoints | None,
         rng: np.random.Generator,
     ) -> None:
-        self._known, self._floor, self._size = known, floor, size
+        self._known, self._floors, self._size = goals, floors, size
         self._adversaries, self._rng = adversaries, rng
         self._sharpness = (12.0, 60.0) if adversaries is None else (5.0, 20.0)  # first and last
 
     def points(self, proposal: Product, step: int) -> np.ndarray:
         if step % _RANKED_EVERY == 0:
-            points, log_densities = self._known
-            scores = generous(log_densities, self._floor) - proposal.log_prob(points)
-            scores += 0.3 * self._rng.gumbel(size=len(points))
-            chosen = np.argsort(-comparable(scores))[: self._size]
-            self._fixed = points[chosen], log_densities[chosen]
-            self._points, self._goals = points[chosen], generous(log_densities[chosen], self._floor)
+            log_q = proposal.log_prob(self._known.points[0])[None]
+            self._worst = choose_worst(self._known, log_q, self._size, self._rng)
+            (self._points,), (self._goals,) = self._worst
         if self._adversaries is not None and step % _MOVED_EVERY == 0:
-            pairs = zip(self._fixed, self._adversaries.advance(proposal), strict=True)
-            self._points, log_densities = map(np.concatenate, pairs)
-            self._goals = generous(log_densities, self._floor)
+            points, log_densities = self._adversaries.advance(proposal)
+            moving = Evaluated(points[None], lift_tails(log_densities[None], self._floors))
+            (self._points,), (self._goals,) = self._worst.join(moving)
         return self._points
 
     def weights(self, log_q: np.ndarray, progress: float) -> np.ndarray:

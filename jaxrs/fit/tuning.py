@@ -30,7 +30,6 @@ from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.derivatives import differentiate
 from jaxrs.runtime.host import host_numerics
 from jaxrs.runtime.streams import Stream
-from jaxrs.target.reference import on_a_trusted_route
 from jaxrs.target.target import posterior_target
 
 _ROUNDS = 16
@@ -101,18 +100,17 @@ def tune_proposal(
                 "a constant that depends on the knobs is missing."
             )
         knobs = np.asarray(start)
-
-        def tuned(density: Density) -> Any:
+        result: np.ndarray | Density = model._density()
+        while isinstance(result, Density):
             programs = PairedPrograms(
-                density.definition, lambda flat: family(unravel(flat)), density.operands, knobs
+                result.definition, lambda flat: family(unravel(flat)), result.operands, knobs
             )
-            return _exchange(UserRatio(posterior_target(density), programs, knobs, True), stream)
-
-        best = unflatten(on_a_trusted_route(tuned, model._density()))
+            result = _exchange(UserRatio(posterior_target(result), programs, knobs, True), stream)
+        best = unflatten(jnp.asarray(result))
         return in_order_of(init, jax.tree.map(lambda x: np.array(x) if x.ndim else float(x), best))
 
 
-def _exchange(ratio: UserRatio, stream: Stream) -> np.ndarray:
+def _exchange(ratio: UserRatio, stream: Stream) -> np.ndarray | Density:
     rng, soft_bound = stream.generator(), _SoftBound(ratio.programs)
     knobs, promised = ratio.knobs, -np.inf
     best, best_top = None, np.inf
@@ -125,6 +123,8 @@ def _exchange(ratio: UserRatio, stream: Stream) -> np.ndarray:
                 raise
             knobs = (knobs + best) / 2  # the family is not defined that far
             continue
+        if isinstance(found, Density):
+            return found
         top = float(found.maxima.values[0])
         maxima = np.vstack([maxima, _new_maxima(found)])
         try:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxrs.errors import ModelError
-from jaxrs.many.effort import MAX_DIMENSION
 from jaxrs.many.indices import out_of_range
 from jaxrs.model.density import Density
 from jaxrs.model.entries import Entries, Path, keys_of, with_entries
 from jaxrs.model.model import Model
+from jaxrs.settings import IN_TILES
 from jaxrs.target.target import posterior_target
 
 _MOST_EXAMPLES = 8  # tried, to find one that makes a model
@@ -110,8 +110,10 @@ class Family:
     @staticmethod
     def _batched(density: Density) -> Density:
         layout = density.layout
-        if layout.discrete().any() or layout.dimension > MAX_DIMENSION:
-            raise ModelError(f"The model has integer parameters, or over {MAX_DIMENSION} others.")
+        if layout.discrete().any() or layout.dimension > IN_TILES[0].max_dimension:
+            raise ModelError(
+                f"The model has integer parameters, or over {IN_TILES[0].max_dimension} others."
+            )
         if posterior_target(density).batched.cost.runs_alone:
             raise ModelError("The model calls back to Python.")
         return density

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrs.many.tiles import POINTS, Tiled
 from jaxrs.optimize.probes import unit_vectors
-from jaxrs.optimize.types import Whitening, picked
+from jaxrs.optimize.types import Whitening
 from jaxrs.proposals.mixture import Mixture
 from jaxrs.proposals.packed import PackedMixture
 from jaxrs.proposals.training import Change, changed, steepest_change
@@ -69,12 +69,6 @@ class Mixtures(NamedTuple):
     @classmethod
     def of(cls, mixture: Mixture) -> "Mixtures":
         return cls(*(getattr(mixture, name) for name in cls._fields))
-
-    def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each data set's points, the nearest component's centre, and the whitened distance."""
-        whitened = (points[:, None] - self.locations[:, :, None]) @ self.inverses.mT
-        squares = np.einsum("nkmd,nkmd->nkm", whitened, whitened)
-        return picked(self.locations, squares.argmin(axis=1)), np.sqrt(squares.min(axis=1))
 
     def one(self) -> Mixture:
         """Once the leading axis is gone."""

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.errors import BudgetError, EnvelopeError, ModelError
+from jaxrs.many.driver import Finished, Order, fit_and_draw, precompilations
 from jaxrs.many.family import Family
 from jaxrs.many.outcomes import Outcomes
-from jaxrs.many.stages import Finished, Order, finished, precompilations
 from jaxrs.many.targets import TiledTargets
 from jaxrs.model.model import Model
 from jaxrs.optimize.types import take
@@ -70,7 +70,7 @@ class Routes:
     def finished_among(self, indices: np.ndarray, devices: Devices) -> Iterator[Finished]:
         keys = np.array([self._key(index) for index in indices.tolist()])
         order = Order(self.stream.child("search"), keys, self.draws, self.max_proposals)
-        return finished(self._targets(indices, devices), order)
+        return fit_and_draw(self._targets(indices, devices), order)
 
     def together(self, indices: np.ndarray, devices: Devices) -> None:
         """It leaves unfinished the data sets that it has any doubt of."""

@@ -152,13 +152,13 @@ class TiledTargets:
         whitenings: Whitening,
         max_steps: int,
         mixtures: Mixtures | None = None,
-        normals: np.ndarray | None = None,
+        held: np.ndarray | None = None,
     ) -> LocalMaxima:
-        """On the density, or on its ratio to `mixtures`."""
-        count = points.shape[1]
-        points = points[:, np.arange(count + -count % LANES) % count]
-        ends = self._climb(points, whitenings, max_steps, mixtures, normals)
-        return LocalMaxima(ends.points, ends.values, ends.converged).take(np.s_[:, :count])
+        """On the density, or on its ratio to `mixtures`. The last tile is filled with repeats."""
+        lanes = np.arange(points.shape[1] + -points.shape[1] % LANES) % points.shape[1]
+        normals = None if held is None else whitenings.normals()[:, held[lanes]]
+        ends = self._climb(points[:, lanes], whitenings, max_steps, mixtures, normals)
+        return LocalMaxima(*ends[:3]).take(np.s_[:, : points.shape[1]]).ranked()
 
     def _climb(
         self,

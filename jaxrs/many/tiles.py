@@ -18,10 +18,6 @@ POINTS, LANES = 64, 16  # in a tile of evaluations, and in one of ascents
 _WIDER_ON_ACCELERATORS = 8
 
 
-def put(tree: Any, index: Any, values: Any) -> None:
-    jax.tree.map(lambda column, value: column.__setitem__(index, value), tree, values)
-
-
 class Tiled:
     """`function(accelerated, tile, shared)` under `vmap`. A CPU takes `together` at a time."""
 

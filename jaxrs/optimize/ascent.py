@@ -18,11 +18,13 @@ def climb(
     held: np.ndarray | None = None,
     *,
     apart: bool = False,
+    path: list[tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> LocalMaxima:
     """Ascend from each start until it converges or has used `max_steps` evaluations.
 
     `held` names, for each ascent, one coordinate that it may not move. Ascents that are `apart` do
-    not compete: each runs to its own end, and they come back in the order of their starts.
+    not compete: each runs to its own end, and they come back in the order of their starts. The
+    points tried at each step, and their values, are appended to `path`.
     """
     if held is None and (bases_at := getattr(objective, "bases_at", None)):
         steering, whitened = Steering(bases_at(starts)), np.zeros(starts.shape)
@@ -35,7 +37,10 @@ def climb(
     for step in range(max_steps + 1):
         if step:
             trial = ascents.trial(steering)
-            ascents = ascents.judged(trial, *objective.gradients(trial), steering)
+            tried, gradients = objective.gradients(trial)
+            ascents = ascents.judged(trial, tried, gradients, steering)
+            if path is not None:
+                path.append((trial, tried))
         ascents = _aimed(ascents, memory)
         if step and step % REVIEW_STEPS == 0 and held is None and not apart:
             crawling = ascents.crawling(earlier, max(values.max(), ascents.values.max()))

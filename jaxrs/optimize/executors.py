@@ -34,7 +34,7 @@ class Executor(LogDensity, Protocol):
         """Whether the value at one point of each is lost to rounding, and not known to be."""
 
     def climb(self, points: np.ndarray, whitenings: Whitening, max_steps: int) -> LocalMaxima:
-        """Where ascents from each data set's points end, in any order."""
+        """Where ascents from each data set's points end, the highest first."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class OnHost:
         return self
 
     def measured_by(self, whitenings: Whitening) -> "OnHost":
-        return OnHost(self.target.measured_by(_only(whitenings)))
+        return OnHost(self.target.measured_by(whitenings.only()))
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
         flat = self.target.evaluate(_flattened(points))
@@ -78,12 +78,8 @@ class OnHost:
         return self.target.is_lost(points)
 
     def climb(self, points: np.ndarray, whitenings: Whitening, max_steps: int) -> LocalMaxima:
-        return climb(self.target, points[0], _only(whitenings), max_steps).take(None)
+        return climb(self.target, points[0], whitenings.only(), max_steps).take(None)
 
 
 def _flattened(points: np.ndarray) -> np.ndarray:
     return points.reshape(-1, points.shape[-1])
-
-
-def _only(whitenings: Whitening) -> Whitening:
-    return Whitening(whitenings.centre[0, 0], whitenings.basis[0])

@@ -3,37 +3,36 @@
 import numpy as np
 
 from jaxrs.errors import ModelError
+from jaxrs.model.density import Density
 from jaxrs.optimize import probes
 from jaxrs.optimize.boxes import in_likely_boxes
 from jaxrs.optimize.types import comparable
 from jaxrs.target.boundaries import LOG_SCALE_HINT
 from jaxrs.target.target import Target
-from jaxrs.target.undefined import undefined_error
+from jaxrs.target.undefined import judge_undefined
 
 
 def scan(
     target: Target, rng: np.random.Generator, also: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray] | Density:
     """Sweep the support. Gives points and their values, of which at least one is finite."""
-    layout = target.layout
-    # Only in few dimensions can a sweep be dense enough to be worth much.
-    work, most = (2**28, 2**14) if layout.dimension <= 3 else (2**25, 2**12)
-    points = probes.sweep(rng, layout, target.affordable(work, 256, most))
-    points[0] = 0.0
+    layout, count = target.layout, target.settings().sweep
+    points = probes.sweep(rng, layout, count)
     points = points if also is None else np.vstack([points, also])
     values, lp, rows = target.evaluate(points)
     # The highest, the origin, and others from all down the ranking.
     ranks = np.geomspace(1, len(points) / 2, target.reference.capacity - 1).astype(int) - 1
     compared = np.append(np.argsort(-comparable(values))[ranks], 0)
-    target.reference.require_agreement(rows[compared], lp[compared])
+    if safer := target.reference.safer_if_disputed(rows[compared], lp[compared]):
+        return safer
     if not np.isfinite(values).any():
         points = probes.sweep(rng, layout, target.affordable(2**31, 512, 2**21 // layout.dimension))
         if target.operands is target.density.operands:
             points[::2] = in_likely_boxes(target, rng, points[::2])
         values = target.values(points)
         finite, others = (np.flatnonzero(x) for x in (np.isfinite(values), ~np.isfinite(values)))
-        distinct = np.unique(points[finite[: 4 * most]], axis=0, return_index=True)[1]
-        kept = np.append(finite[distinct], others[:: len(others) // most + 1])
+        distinct = np.unique(points[finite[: 4 * count]], axis=0, return_index=True)[1]
+        kept = np.append(finite[distinct], others[:: len(others) // count + 1])
         points, values = points[kept], values[kept]
     undefined = np.isnan(values)
     if not np.isfinite(values).any():
@@ -41,7 +40,7 @@ def scan(
             raise ModelError(f"Found no point of finite density. {culprit}")
         if undefined.any():
             suspects = points[undefined]
-            raise undefined_error(
+            return judge_undefined(
                 target, suspects[np.abs(suspects).max(axis=1).argmin()], ", and nowhere finite"
             )
         pairs = zip(layout.names, layout.supports, strict=True)

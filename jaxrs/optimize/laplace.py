@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrs.model.density import Density
 from jaxrs.optimize.executors import Executor
 from jaxrs.optimize.types import LogDensity, Whitening, comparable
 
@@ -21,7 +22,7 @@ _WORST_CONDITION = 1e9
 
 
 class Status(enum.IntEnum):
-    """How the search for a mode, or for all the modes of a data set, has ended."""
+    """How the search for a mode, or the work on a data set, has ended."""
 
     SETTLED = enum.auto()
     STILL_RISING = enum.auto()  # as down the neck of a funnel
@@ -29,6 +30,16 @@ class Status(enum.IntEnum):
     LOST_TO_ROUNDING = enum.auto()
     FALSE_GRADIENT = enum.auto()
     RUGGED = enum.auto()  # there are too many modes for a multistart search
+    AWAITING_BOUND = enum.auto()  # its modes are settled, but it has no good envelope yet
+
+
+def choose_safeguard(density: Density, status: Status) -> Density | None:
+    """The safer density that a status calls for, unless this is it already."""
+    if status == Status.LOST_TO_ROUNDING and not density.definition.checks_rounding:
+        return density.with_rounding_check()
+    if status == Status.FALSE_GRADIENT and not density.definition.by_differences:
+        return density.with_differences()
+    return None
 
 
 class Laplace(NamedTuple):

@@ -6,17 +6,17 @@ import numpy as np
 import scipy
 
 from jaxrs.errors import EnvelopeError
-from jaxrs.optimize import probes
-from jaxrs.optimize.ascent import climb
+from jaxrs.model.density import Density
 from jaxrs.optimize.executors import OnHost
 from jaxrs.optimize.exploration import scan
-from jaxrs.optimize.laplace import Status
-from jaxrs.optimize.modes import Mode, listed_modes, refine, require_usable
-from jaxrs.optimize.multistart import Budget, Multistart, search_modes
+from jaxrs.optimize.laplace import Status, choose_safeguard
+from jaxrs.optimize.modes import Mode, listed_modes, refine, require_proper
+from jaxrs.optimize.multistart import Multistart, climb_from_sweep, search_modes
 from jaxrs.optimize.ripples import rippled_axes
 from jaxrs.optimize.rugged_modes import RuggedTarget
 from jaxrs.optimize.rugged_search import search_rugged_modes
-from jaxrs.optimize.types import LocalMaxima, SearchOptions, SearchSummary, Whitening
+from jaxrs.optimize.types import Evaluated, LocalMaxima, SearchOptions, SearchSummary
+from jaxrs.settings import Settings
 from jaxrs.target.target import Target
 from jaxrs.target.undefined import Met, UndefinedCheck
 
@@ -38,49 +38,42 @@ class FoundModes(NamedTuple):
     met: Met = Met()
 
 
+def climb_from_scan(
+    target: Target, rng: np.random.Generator, settings: Settings
+) -> tuple[LocalMaxima, Met] | Density:
+    """The first ascents, and what is known of the undefined points that the sweep met."""
+    if isinstance(swept := scan(target, rng), Density):
+        return swept
+    points, values = swept
+    executor = OnHost(target)
+    ends = climb_from_sweep(executor, Evaluated(points[None], values[None]), settings, rng).take(0)
+    check = UndefinedCheck(target, ends.points[0])
+    met = target.safer_if_lost(check.anchor) or check.examine(points[~np.isfinite(values)])
+    return met if isinstance(met, Density) else (ends, met)
+
+
 def find_modes(
     target: Target,
     rng: np.random.Generator,
     search_options: SearchOptions,
     axes: np.ndarray | None = None,
-) -> FoundModes:
+) -> FoundModes | Density:
     """Only `axes`, by default all, may be rugged."""
-    points, values = scan(target, rng)
-    dimension = points.shape[1]
-    unit = Whitening(np.zeros(dimension), np.eye(dimension))
-    budget, count = (
-        _budget(target, search_options.effort),
-        int(search_options.effort * target.affordable(2**19, 8, 32)),
-    )
-    standouts = probes.standouts(unit, points, values, count)
-    starts = np.vstack([standouts, rng.uniform(-2, 2, (count // 4, dimension))])
-    axes = np.arange(dimension) if axes is None else axes
-    ends = climb(target, starts, unit, 60)
-    target.require_precise(ends.points[:1])
-    met = UndefinedCheck(target, ends.points[0]).examine(points[~np.isfinite(values)])
-    found = search_modes(OnHost(target), ends.take(None), budget, rng, axes)
+    settings = target.settings().with_effort(search_options.effort)
+    if isinstance(first := climb_from_scan(target, rng, settings), Density):
+        return first
+    (ends, met), axes = first, np.arange(target.layout.dimension) if axes is None else axes
+    found = search_modes(OnHost(target), ends.take(None), settings, rng, axes)
     modes, status = listed_modes(found.modes), found.status[0]
-    require_usable(target, modes[0], status)
+    if safer := choose_safeguard(target.density, status):
+        return safer
+    require_proper(target, modes[0])
     if status == Status.RUGGED:
         target = target.measured_by(modes[0].whitening)
-        return _search_rugged(target, found, modes, axes, rng, search_options)._replace(met=met)
+        rugged = _search_rugged(target, found, modes, axes, rng, search_options)
+        return choose_safeguard(target.density, rugged.modes[0].status) or rugged._replace(met=met)
     search_summary = SearchSummary(len(modes), int(found.ascents[0]), float(found.unseen_share[0]))
     return FoundModes(modes, search_summary, met=met)
-
-
-def _budget(target: Target, effort: float) -> Budget:
-    """A cheap density gets finer lines than it needs. A dear one gets no fewer ascents."""
-    dimension = target.layout.dimension
-    on_a_line = np.clip(
-        target.affordable(2**25, 0, 2**12) / dimension, 64 - 32 * (dimension > 16), 512
-    )
-    return Budget(
-        ascents=int(effort * (16 if dimension <= 2 else 32)),
-        steps=150,
-        on_a_line=int(effort * on_a_line),
-        images=int(effort * 512),
-        modes=32,
-    )
 
 
 def find_rugged_maxima(
@@ -92,27 +85,15 @@ def find_rugged_maxima(
     except EnvelopeError:  # it has no shape, and so no scale on which to ripple
         return None
     axes = np.flatnonzero(~target.layout.discrete())
-    if not (
-        first.settled
-        and len(axes)
-        and len(rugged := _rippled(target, first, axes, rng, search_options))
-    ):
+    if not (first.settled and len(axes)):
+        return None
+    count = target.settings().with_effort(search_options.effort).places_on_a_line
+    if not len(rugged := rippled_axes(target, first.whitening, axes, count, rng)):
         return None
     rugged_modes, _, rugged_target = search_rugged_modes(
         target, first, maxima.points, rugged, search_options, rng
     )
     return RuggedMaxima(rugged_modes.points, rugged_target)
-
-
-def _rippled(
-    target: Target,
-    mode: Mode,
-    axes: np.ndarray,
-    rng: np.random.Generator,
-    search_options: SearchOptions,
-) -> np.ndarray:
-    count = search_options.effort * np.clip(target.affordable(2**25, 0, 2**12) / len(axes), 32, 512)
-    return rippled_axes(target, mode.whitening, axes, int(count), rng)
 
 
 def _search_rugged(

@@ -11,7 +11,6 @@ from jaxrs.optimize.executors import OnHost
 from jaxrs.optimize.laplace import Laplace, Status, refine_modes
 from jaxrs.optimize.mode_table import HEAVY_SHARE, ModeTable
 from jaxrs.optimize.types import Whitening
-from jaxrs.target.reference import StartAgainError
 from jaxrs.target.target import Target
 
 _MOST_ADDED = 64
@@ -20,7 +19,11 @@ _MOST_ADDED = 64
 class Mode(NamedTuple):
     whitening: Whitening
     log_density: float
-    settled: bool  # false where the density went on rising, as down the neck of a funnel
+    status: Status = Status.SETTLED
+
+    @property
+    def settled(self) -> bool:
+        return self.status == Status.SETTLED
 
     @property
     def log_mass(self) -> float:
@@ -37,18 +40,14 @@ def listed_modes(modes: Laplace) -> list[Mode]:
     """Those of the first data set."""
     rows = zip(*(column[0] for column in modes), strict=True)
     return [
-        Mode(Whitening(centre.copy(), basis.copy()), float(log_density), status == Status.SETTLED)
+        Mode(Whitening(centre.copy(), basis.copy()), float(log_density), Status(status))
         for place, (centre, basis, log_density, status) in enumerate(rows)
         if place == 0 or log_density > -np.inf
     ]
 
 
-def require_usable(target: Target, mode: Mode, status: Status) -> None:
-    if status == Status.LOST_TO_ROUNDING:
-        raise StartAgainError(target.density.with_rounding_check())
-    if status == Status.FALSE_GRADIENT:
-        raise StartAgainError(target.density.with_differences())
-    if status == Status.IMPROPER:
+def require_proper(target: Target, mode: Mode) -> None:
+    if mode.status == Status.IMPROPER:
         weights = np.abs(mode.whitening.basis[:, 0]) / np.abs(mode.whitening.basis[:, 0]).max()
         names = target.layout.coordinate_names()
         involved = ", ".join(names[i] for i in np.argsort(-weights)[:4] if weights[i] > 1e-3)
@@ -64,26 +63,19 @@ def refine(target: Target, start: np.ndarray, basis: np.ndarray | None = None) -
     basis = np.eye(len(start)) if basis is None else basis
     found = refine_modes(OnHost(target), start[None], basis[None])
     (mode,) = listed_modes(Laplace(*(column[None] for column in found)))
-    require_usable(target, mode, found.status[0])
+    require_proper(target, mode)
     return mode
 
 
 def add_modes(target: Target, known: Sequence[Mode], starts: np.ndarray) -> list[Mode]:
     """`known` and any others that ascents from `starts` lead to, the heaviest first."""
-    starts, executor, only = (
-        starts[known[0].whitening.radii(starts) > 0.5],
-        OnHost(target),
-        np.zeros(1, int),
-    )
+    starts = starts[known[0].whitening.radii(starts) > 0.5]
+    executor, only = OnHost(target), np.zeros(1, int)
     if not len(starts) or not known[0].settled:
         return list(known)
-    rows = [
-        (*mode.whitening, mode.log_density, Status.SETTLED if mode.settled else Status.STILL_RISING)
-        for mode in known
-    ]
+    rows = [(*mode.whitening, mode.log_density, mode.status) for mode in known]
     modes = Laplace(*(np.array([column]) for column in zip(*rows, strict=True)))
     table = ModeTable(modes, len(known) + min(len(starts), _MOST_ADDED))
     ends = executor.climb(starts[None], table.heaviest(only).whitenings(), 150)
     table.add_maxima(executor, only, ends)
-    require_usable(target, known[0], table.status(only)[0])
     return listed_modes(table.ranked())

@@ -17,6 +17,7 @@ from jaxrs.optimize.mode_table import HEAVY_SHARE, ModeTable
 from jaxrs.optimize.starts import Candidates, Lines, draw_starts, find_crests, scan_lines
 from jaxrs.optimize.symmetries import images_of
 from jaxrs.optimize.types import (
+    Evaluated,
     LocalMaxima,
     LogDensity,
     Whitening,
@@ -25,19 +26,12 @@ from jaxrs.optimize.types import (
     take,
     unit_whitenings,
 )
+from jaxrs.settings import Settings
 
 UNSEEN = 0.02  # an estimate below which the search may end
 _SLIGHT_SHARE = 1e-6  # of the mass; lighter modes say nothing of unseen ones that matter
 _APART = 3.0  # whitened units from every known mode
 _MOST_DIFFERENCED = 32  # coordinates
-
-
-class Budget(NamedTuple):
-    ascents: int  # in a wave
-    steps: int  # of each
-    on_a_line: int  # places of each kind
-    images: int
-    modes: int  # a density with this many is rugged
 
 
 class Multistart(NamedTuple):
@@ -51,10 +45,30 @@ class Multistart(NamedTuple):
     unseen_share: np.ndarray
 
 
+def climb_from_sweep(
+    target: Executor,
+    swept: Evaluated,
+    settings: Settings,
+    rng: np.random.Generator,
+    hints: np.ndarray | None = None,
+) -> LocalMaxima:
+    """The first ascents: from what stands out in a sweep, near the origin, and from `hints`."""
+    (count, _, dimension), blind = swept.points.shape, settings.first_ascents // 4
+    units, thorough = unit_whitenings(count, dimension), settings.thorough_waves > 0
+    starts = [
+        probes.choose_standouts(
+            units, swept, settings.first_ascents - blind, settings.ranked, thorough
+        ),
+        units.place(rng.uniform(-2, 2, (blind, dimension))),
+    ]
+    starts += [] if hints is None else [hints]
+    return target.climb(np.concatenate(starts, axis=1), units, settings.first_steps)
+
+
 def search_modes(
     target: Executor,
     ends: LocalMaxima,
-    budget: Budget,
+    settings: Settings,
     rng: np.random.Generator,
     may_ripple: np.ndarray,
 ) -> Multistart:
@@ -63,7 +77,7 @@ def search_modes(
     count, ascents, dimension = ends.points.shape
     highest = picked(ends.points, ends.values.argmax(axis=1)[:, None])[:, 0]
     first = refine_modes(target, highest, unit_whitenings(count, dimension).basis)
-    table = ModeTable(Laplace(*(column[:, None] for column in first)), budget.modes)
+    table = ModeTable(Laplace(*(column[:, None] for column in first)), settings.most_modes)
     found = Multistart(
         table.modes,
         first.status.copy(),
@@ -78,7 +92,7 @@ def search_modes(
         found.status[left[is_false]], left = Status.FALSE_GRADIENT, left[~is_false]
     if len(left):
         target = target.measured_by(first.whitenings())
-        _run_waves(target, table, found, left, budget, rng, may_ripple)
+        _run_waves(target, table, found, left, settings, rng, may_ripple)
     return found._replace(modes=table.ranked())
 
 
@@ -87,14 +101,14 @@ def _run_waves(
     table: ModeTable,
     found: Multistart,
     left: np.ndarray,
-    budget: Budget,
+    settings: Settings,
     rng: np.random.Generator,
     may_ripple: np.ndarray,
 ) -> None:
     """It changes `table` and `found`."""
     ends = found.ends.take(left)
     table.add_maxima(target, left, ends)
-    for wave in range(budget.modes + 2):
+    for wave in range(settings.most_modes + 2):
         found.status[left] = table.status(left)
         is_unexplored = ~table.is_explored[left] & (table.shares(left) > HEAVY_SHARE)
         is_done = ~is_unexplored.any(axis=1) & (found.unseen_share[left] < UNSEEN)
@@ -105,7 +119,7 @@ def _run_waves(
             return
         slots = (table.shares(left) + is_unexplored[goes_on]).argmax(axis=1)
         parent, table.is_explored[left, slots] = table.take(left, slots), True
-        lines = scan_lines(target.among(left), parent, budget.on_a_line, rng)
+        lines = scan_lines(target.among(left), parent, settings.places_on_a_line, rng)
         found.is_rippled[np.ix_(left, may_ripple)] = lines.is_rippled[:, may_ripple]
         has_room = table.shares(left).min(axis=1) < _SLIGHT_SHARE
         is_smooth = has_room & ~found.is_rippled[left].any(axis=1)
@@ -114,11 +128,11 @@ def _run_waves(
             return
         parent, lines = take((parent, lines), is_smooth)
         earlier = ends.take(goes_on).take(is_smooth)
-        starts = _choose_starts(target, table, left, parent, lines, earlier, budget, rng)
-        ends = target.among(left).climb(starts, parent.whitenings(), budget.steps)
+        starts = _choose_starts(target, table, left, parent, lines, earlier, settings, rng)
+        ends = target.among(left).climb(starts, parent.whitenings(), settings.mode_steps)
         before = table.log_masses[left]
         table.add_maxima(target, left, ends)
-        found.ascents[left] += budget.ascents
+        found.ascents[left] += settings.mode_ascents
         found.unseen_share[left] = _estimate_unseen(table, left, before, found.ascents[left])
     found.status[left] = Status.RUGGED
 
@@ -145,12 +159,12 @@ def _choose_starts(
     parent: Laplace,
     lines: Lines,
     earlier: LocalMaxima,
-    budget: Budget,
+    settings: Settings,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Crests, images and unfinished ascents take up to half of the places, and draws the rest."""
-    some, share = target.among(which), budget.ascents // 6
-    images = images_of(parent.centres, target.layout, budget.images, rng)
+    some, share = target.among(which), settings.mode_ascents // 6
+    images = images_of(parent.centres, target.layout, settings.images, rng)
     values = comparable(some.values(images))
     # An image that is about as low as Laplace's approximation says is only in the parent's tail.
     is_high = parent.log_densities[:, None] - values < parent.whitenings().radii(images) ** 2 / 4
@@ -164,7 +178,7 @@ def _choose_starts(
         is_apart = table.radii(which, points).min(axis=1) > 1
         chosen.append(Candidates(points, np.where(is_apart, scores, -np.inf)).best(count))
     points, scores = (np.concatenate(parts, axis=1) for parts in zip(*chosen, strict=True))
-    starts = draw_starts(some, lines, parent, budget.ascents, rng)
+    starts = draw_starts(some, lines, parent, settings.mode_ascents, rng)
     np.copyto(starts[:, : scores.shape[1]], points, where=np.isfinite(scores)[:, :, None])
     return starts
 

@@ -4,7 +4,8 @@ import numpy as np
 import scipy
 
 from jaxrs.model.layout import Layout
-from jaxrs.optimize.types import Whitening, comparable
+from jaxrs.optimize.types import Evaluated, Whitening, comparable, picked
+from jaxrs.settings import SETTINGS
 
 
 def unit_vectors(rng: np.random.Generator, count: int, dimension: int) -> np.ndarray:
@@ -42,21 +43,19 @@ def near_maxima(rng: np.random.Generator, whitening: Whitening, maxima: np.ndarr
     return whitening.place(whitening.whiten(maxima) * stretch + 0.5 * rng.standard_normal(shape))
 
 
-def _space_filling(rng: np.random.Generator, count: int, dimension: int) -> np.ndarray:
-    """A shifted Kronecker sequence in the unit cube, on the generalised golden ratio."""
-    ratio = 2.0
-    for _ in range(60):
-        ratio = (1 + ratio) ** (1 / (dimension + 1))
-    strides = ratio ** -np.arange(1.0, dimension + 1)
-    return (rng.random(dimension) + np.arange(count)[:, None] * strides) % 1
-
-
 def sweep(rng: np.random.Generator, layout: Layout, count: int) -> np.ndarray:
-    """Points that owe nothing to any fit: even over bounded ranges, at many scales on the rest."""
-    cube = np.clip(_space_filling(rng, count, layout.dimension), 1e-12, 1 - 1e-12)
+    """Points that owe nothing to any fit: even over bounded ranges, at many scales on the rest.
+
+    They are a scrambled Sobol' sequence.
+    """
+    columns = np.arange(layout.dimension) % scipy.stats.qmc.Sobol.MAXDIM
+    sequence = scipy.stats.qmc.Sobol(int(columns.max()) + 1, seed=rng.integers(2**63))
+    cube = sequence.random_base2((count - 1).bit_length())[:count, columns].clip(1e-12)
     # Runs of the sequence are even by themselves, so each scale gets a run.
     scales = np.array([1, 1, 1, 1, 3, 3, 3, 10, 10, 0.1, 30, 100, 0.01, 1e3, 1e-4, 1e5])
-    return layout.spread(cube, scales[np.arange(count) * len(scales) // count][:, None])
+    points = layout.spread(cube, scales[np.arange(count) * len(scales) // count][:, None])
+    points[0] = 0.0
+    return points
 
 
 def compressed(whitening: Whitening, points: np.ndarray) -> np.ndarray:
@@ -67,14 +66,13 @@ def compressed(whitening: Whitening, points: np.ndarray) -> np.ndarray:
     return whitened * (knee * np.arcsinh(radii / knee) / radii)
 
 
-def isolated_highs(positions: np.ndarray, count: int) -> np.ndarray:
-    """Of positions in falling order of value, those farthest from any higher one."""
+def _isolation(positions: np.ndarray) -> np.ndarray:
+    """For positions in falling order of value, each one's squared distance from any higher."""
     squares = (positions**2).sum(axis=-1)
     distances = positions @ (-2 * positions.mT)
     distances += squares[..., None, :]
     is_higher = np.tri(squares.shape[-1], k=-1, dtype=bool)
-    nearest = distances.min(axis=-1, where=is_higher, initial=np.inf)
-    return np.argsort(-(nearest + squares), kind="stable")[..., :count]
+    return distances.min(axis=-1, where=is_higher, initial=np.inf) + squares
 
 
 def _local_highs(positions: np.ndarray, count: int) -> np.ndarray:
@@ -90,22 +88,36 @@ def _local_highs(positions: np.ndarray, count: int) -> np.ndarray:
     return np.sort(left)[:count]
 
 
-def standouts(
-    whitening: Whitening, points: np.ndarray, values: np.ndarray, count: int, thorough: bool = True
+def choose_standouts(
+    whitenings: Whitening, known: Evaluated, count: int, ranked: int, thorough: bool = False
 ) -> np.ndarray:
-    """About `count` starts: the highest, the locally highest, and the best at each distance."""
-    values = comparable(values)
-    order = np.argsort(-values, kind="stable")[: max(1, np.count_nonzero(values > -np.inf))]
-    positions = compressed(whitening, points[order])
-    share = max(count // 4, 1)
-    by_distance = np.argsort(np.linalg.norm(positions, axis=1), kind="stable")
+    """`count` starts for each data set: the best at each distance, and then those of the `ranked`
+    highest that are farthest from any higher, as in nearest-better clustering (Preuss 2010).
+
+    If too few have a value, the highest is repeated. To be `thorough` in few dimensions is to take
+    the local highs as well.
+    """
+    points, values = known.pick(np.argsort(-comparable(known.values), axis=1, kind="stable"))
+    positions, is_usable = compressed(whitenings, points), values > -np.inf
+    length, width, dimension = points.shape
+    priorities = np.zeros((length, width))
+    priorities[:, :ranked] = _isolation(positions[:, :ranked])
+    outwards = np.argsort(np.einsum("nmd,nmd->nm", positions, positions) * is_usable, axis=1)
     # Shells hold ever fewer points as they go out, so that the sparse far field gets its turn.
-    cuts = len(order) - np.geomspace(len(order), min(8, len(order)), share).astype(int)
-    chosen = [
-        np.arange(min(share // 2 + 1, len(order))),
-        isolated_highs(positions[: max(512, 4 * count)], 2 * share),
-        np.array([shell.min() for shell in np.split(by_distance, cuts) if len(shell)]),
-    ]
-    if thorough and points.shape[1] <= 3:
-        chosen.append(_local_highs(positions, 2 * share))
-    return points[order[np.unique(np.concatenate(chosen))]]
+    cuts = width - np.geomspace(width, min(8, width), max(count // 3, 1)).astype(int)
+    priorities[np.arange(length)[:, None], np.minimum.reduceat(outwards, cuts, axis=1)] = np.inf
+    for row in range(length) if thorough and dimension <= 3 else ():
+        usable = positions[row, : max(np.count_nonzero(is_usable[row]), 1)]
+        priorities[row, _local_highs(usable, count // 3)] = np.inf
+    places = np.argsort(np.where(is_usable, -priorities, np.inf), axis=1, kind="stable")
+    places = np.sort(places[:, np.minimum(np.arange(count), width - 1)], axis=1)
+    return picked(points, places * picked(is_usable, places))
+
+
+def standouts(
+    whitening: Whitening, points: np.ndarray, values: np.ndarray, count: int
+) -> np.ndarray:
+    """At most `count` distinct starts for one data set, the highest first."""
+    known = Evaluated(points[None], values[None])
+    (starts,) = choose_standouts(whitening.stacked(), known, count, SETTINGS.ranked, thorough=True)
+    return starts[np.sort(np.unique(starts, axis=0, return_index=True)[1])]

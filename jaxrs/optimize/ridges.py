@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrs.optimize.ascent import climb
-from jaxrs.optimize.types import LocalMaxima, Objective, Whitening
+from jaxrs.optimize.types import Whitening
 from jaxrs.target.target import Target
 
 _TEST_DISTANCE = 5.0  # marginal standard deviations
@@ -20,6 +20,11 @@ class Ridges(NamedTuple):
     axes: np.ndarray
     signs: np.ndarray
     weights: np.ndarray
+
+    @classmethod
+    def along_every_axis(cls, dimension: int) -> "Ridges":
+        lanes = np.arange(2 * dimension)
+        return cls(lanes // 2, (-1.0) ** lanes, np.full(len(lanes), 1 / len(lanes)))
 
 
 def _slide(
@@ -34,7 +39,7 @@ def _slide(
 def find_ridges(target: Target, whitening: Whitening, log_density: float) -> Ridges:
     """The axes and directions in which the density's profile falls slowly from `log_density`."""
     dimension = len(whitening.centre)
-    axes, signs = np.tile(np.arange(dimension), 2), np.repeat([1.0, -1.0], dimension)
+    axes, signs, _ = Ridges.along_every_axis(dimension)
     drops = np.full(len(axes), np.inf)
     if dimension > 1:
         starts = _slide(whitening, np.zeros((len(axes), dimension)), axes, _TEST_DISTANCE * signs)
@@ -46,21 +51,14 @@ def find_ridges(target: Target, whitening: Whitening, log_density: float) -> Rid
     return Ridges(axes[slow], signs[slow], weights / weights.sum())
 
 
-def sections(
-    rng: np.random.Generator, whitening: Whitening, axes: np.ndarray, signs: np.ndarray
-) -> np.ndarray:
-    """A start on a cross-section of each ridge."""
-    distances = signs * (1.5 + rng.exponential(2.5, len(axes)))
-    whitened = 1.5 * rng.standard_normal((len(axes), whitening.centre.shape[-1]))
-    return _slide(whitening, whitened, axes, distances)
-
-
-def climb_ridges(
-    objective: Objective, rng: np.random.Generator, whitening: Whitening, ridges: Ridges, count: int
-) -> LocalMaxima:
-    """The highest points of `count` cross-sections of the ridges, of which there must be some."""
-    chosen = rng.choice(len(ridges.axes), count, p=ridges.weights)
-    axes = ridges.axes[chosen]
-    return climb(
-        objective, sections(rng, whitening, axes, ridges.signs[chosen]), whitening, 45, axes
+def draw_sections(
+    rng: np.random.Generator, whitenings: Whitening, ridges: Ridges, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Starts on `count` cross-sections of the ridges, and the axis that each must hold still."""
+    chosen = np.cumsum(ridges.weights)[:-1].searchsorted((np.arange(count) + rng.random()) / count)
+    axes, distances = (
+        ridges.axes[chosen],
+        ridges.signs[chosen] * (1.5 + rng.exponential(2.5, count)),
     )
+    whitened = 1.5 * rng.standard_normal((count, whitenings.centre.shape[-1]))
+    return _slide(whitenings, whitened, axes, distances), axes

@@ -29,9 +29,7 @@ class RuggedModes(NamedTuple):
         return RuggedModes(*(column[index] for column in self))
 
     def mode(self, index: int) -> Mode:
-        return Mode(
-            Whitening(self.points[index], self.bases[index]), self.log_densities[index], True
-        )
+        return Mode(Whitening(self.points[index], self.bases[index]), self.log_densities[index])
 
     def log_masses(self) -> np.ndarray:
         return self.log_densities + np.linalg.slogdet(self.bases)[1]

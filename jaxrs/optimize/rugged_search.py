@@ -68,7 +68,8 @@ def search_rugged_modes(
         best = rugged_modes.mode(int(shares.argmax()))
         # Good and Turing's estimate of the share on maxima that no wave has reached.
         unseen = _share_seen_once(target, rugged_modes, shares)
-        target.require_precise(best.whitening.centre[None])
+        if is_settled := bool(target.is_lost(best.whitening.centre[None])[0]):
+            break  # the caller finds that too, and turns to a safer density
         allowed = _UNRESOLVED if wave < _WAVES - 1 else _UNRESOLVED_AT_LAST
         is_settled = unseen < UNSEEN and _unresolved(rugged_target) < allowed
         if is_settled and wave >= min(len(rugged), 2):

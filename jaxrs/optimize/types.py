@@ -1,11 +1,16 @@
 """What the parts of the search hand to one another."""
 
-from typing import Any, NamedTuple, Protocol, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import numpy as np
 
 from jaxrs.model.layout import Layout
+
+Index = np.ndarray | slice | int | tuple[np.ndarray | slice, ...] | None
+Part = TypeVar("Part", "Evaluated", "LocalMaxima")
+Tree = TypeVar("Tree")
 
 
 class Objective(Protocol):
@@ -53,6 +58,14 @@ class Whitening(NamedTuple):
     def radii(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self.whiten(points), axis=-1)
 
+    def stacked(self) -> "Whitening":
+        """As that of the only data set."""
+        return Whitening(self.centre[None, None], self.basis[None])
+
+    def only(self) -> "Whitening":
+        """The inverse of `stacked`."""
+        return Whitening(self.centre[0, 0], self.basis[0])
+
     def uncoupled(self, axes: np.ndarray) -> "Whitening":
         """With the masked `axes` varying alone, so that no ascent moves an integer."""
         basis = np.diag(self.spreads())
@@ -60,7 +73,7 @@ class Whitening(NamedTuple):
             basis[np.ix_(~axes, ~axes)] = self.marginal(np.flatnonzero(~axes)).basis
         return Whitening(self.centre, basis) if axes.any() else self
 
-    def marginal(self, axes: Any) -> "Whitening":
+    def marginal(self, axes: Sequence[int] | np.ndarray) -> "Whitening":
         """The whitening of some of the coordinates."""
         rows = self.basis[list(axes)]
         basis = rows if len(rows) == len(self.centre) else np.linalg.qr(rows.T).R.T
@@ -87,21 +100,55 @@ class Whitening(NamedTuple):
         return self._inverse() / self.spreads()
 
 
+class Evaluated(NamedTuple):
+    """Points and a function's values there, with the axes (data set, point). NaN points pad it."""
+
+    points: np.ndarray
+    values: np.ndarray
+
+    def join(self, *others: "Evaluated") -> "Evaluated":
+        return Evaluated(*(np.concatenate(x, axis=1) for x in zip(self, *others, strict=True)))
+
+    def pick(self, places: np.ndarray) -> "Evaluated":
+        return Evaluated(picked(self.points, places), picked(self.values, places))
+
+    def undefined(self) -> np.ndarray:
+        """The points of no finite value, padded with NaN."""
+        is_undefined = ~np.isfinite(self.values) & ~np.isnan(self.points[:, :, 0])
+        places = np.argsort(~is_undefined, axis=1, kind="stable")[:, : is_undefined.sum(1).max()]
+        return np.where(
+            picked(is_undefined, places)[..., None], picked(self.points, places), np.nan
+        )
+
+
 class LocalMaxima(NamedTuple):
-    """Where ascents ended, the highest first."""
+    """Where ascents ended, the highest first. There may be a leading axis of data sets."""
 
     points: np.ndarray
     values: np.ndarray
     converged: np.ndarray
 
-    def take(self, index: Any) -> "LocalMaxima":
+    def take(self, index: Index) -> "LocalMaxima":
         return LocalMaxima(*(column[index] for column in self))
 
     def ranked(self) -> "LocalMaxima":
-        return self.take(np.argsort(-self.values, kind="stable"))
+        order = np.argsort(-self.values, kind="stable")
+        return self.take(order if order.ndim == 1 else (np.arange(len(order))[:, None], order))
 
     def merge(self, other: "LocalMaxima") -> "LocalMaxima":
-        return LocalMaxima(*map(np.concatenate, zip(self, other, strict=True))).ranked()
+        pairs, axis = zip(self, other, strict=True), self.values.ndim - 1
+        return LocalMaxima(*(np.concatenate(pair, axis) for pair in pairs)).ranked()
+
+
+def padded(part: Part, which: np.ndarray, count: int) -> Part:
+    """For `count` data sets, of which `part` has those in `which`."""
+    if len(which) == count:
+        return part
+    columns: list[np.ndarray] = []
+    for own, blank in zip(list[np.ndarray](part), (np.nan, -np.inf, False), strict=False):
+        columns.append(np.full((count, *own.shape[1:]), blank))
+        columns[-1][which] = own
+    return type(part)(*columns)
 
 
 class SearchOptions(NamedTuple):
@@ -146,6 +193,6 @@ def unit_whitenings(count: int, dimension: int) -> Whitening:
     return Whitening(np.zeros((count, 1, dimension)), np.tile(np.eye(dimension), (count, 1, 1)))
 
 
-def take(tree: Any, index: Any) -> Any:
+def take(tree: Tree, index: Index) -> Tree:
     """The same entries of every array in a tree."""
     return jax.tree.map(lambda column: column[index], tree)

@@ -25,7 +25,7 @@ def _chances(mixture: Mixture, points: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.hstack(pieces))
 
 
-def levelled(proposal: Product, points: np.ndarray, log_ratios: np.ndarray) -> Product:
+def level_shares(proposal: Product, points: np.ndarray, log_ratios: np.ndarray) -> Product:
     """Each share follows the worst ratio among the points that rely on it."""
     main, usable = proposal.main, np.isfinite(log_ratios)
     chances = _chances(main, proposal.split(points[usable])[0][1])

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.errors import BudgetError, Interrupted, ModelError, OutOfReach
-from jaxrs.fit.envelope import Envelope, bound_of, fitted, fitted_model
-from jaxrs.fit.verdict import Demand
+from jaxrs.fit.envelope import Envelope, bound_of, fit_model, fitted_model
+from jaxrs.fit.request import Request
 from jaxrs.model.model import Model
 from jaxrs.results.packaging import Packaging, Result
 from jaxrs.results.report import Report
@@ -68,8 +68,8 @@ class Job:
         source, team = self._source, Team(self._devices)
         with team.together():
             if isinstance(source, Model):
-                demand = Demand(self._count, self._max_proposals)
-                source = fitted(self._key, model_of(source), demand, progress)
+                request = Request(Stream.from_key(self._key), self._count, self._max_proposals)
+                source = fit_model(model_of(source), request, progress)
             bound = team.bound = bound_of(source)
             self._run = Run(bound, self._stream, self._count, self._max_proposals, rows_only)
             with progress_bar(self._count, progress) as on_progress:
@@ -124,7 +124,7 @@ class Job:
 def _forecast(run: Run) -> str:
     weight_sums = run.weight_sums.plus(run.state.pilot)
     acceptance, more, less = run.acceptance, "about", "about"
-    if run.state.refit is None and weight_sums.log_mean_se > 0.5:
+    if not run.state.is_automatic and weight_sums.log_mean_se > 0.5:
         acceptance, more, less = (
             weight_sums.acceptance_ceiling(run.state.log_bound),
             "over",

@@ -14,6 +14,7 @@ import numpy as np
 from jaxrs.envelope.bound import Bound
 from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.envelope.state import EnvelopeState
+from jaxrs.model.density import Density
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.devices import Devices
 from jaxrs.runtime.streams import Stream
@@ -115,7 +116,7 @@ class Run:
 
     def _sure_to_run_out(self, missing: int, acceptance: float, ceiling: float) -> bool:
         left = self.max_proposals - self.proposals
-        if self.state.refit is not None:
+        if self.state.is_automatic:
             # A fitted proposal has sought out the mass, so its own estimate is not far off.
             ceiling = min(ceiling, 10 * acceptance)
         # Once under way, a near miss runs to the end of the budget and hands over what it can.
@@ -148,7 +149,10 @@ class Run:
         """Overflow far out recurs harmlessly, so only a NaN nearer in than before is studied."""
         whitening = self.state.whitening
         if len(undefined) and (whitening.radii(undefined) < self._met.radius).any():
-            self._met = self._met.merge(self.state.undefined.examine(undefined, whitening))
+            if isinstance(met := self.state.undefined.examine(undefined, whitening), Density):
+                self._bound.doubt(self.state, met)
+            else:
+                self._met = self._met.merge(met)
 
     def _with_edges_judged(self, outcome: Outcome) -> Outcome:
         layout, rows = self.state.ratio.target.layout, outcome.draws.rows

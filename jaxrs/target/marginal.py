@@ -38,7 +38,11 @@ class MarginalTarget(Target):
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (self.plain, self.operands[1].recipe(), self.scales)
+        return _restored, (self.plain, self.bijector.recipe(), self.scales)
+
+    @property
+    def bijector(self) -> Groups | Hulls:
+        return self.operands.bijector
 
     @property
     def axes(self) -> tuple[int, ...]:

@@ -2,11 +2,12 @@
 
 The reference density shares no translation of arguments and no rewrite with them. It also estimates
 its own rounding error, which says how far the two may differ, and whether a maximum is real.
+
+The safeguards against each kind of fault are costly, so they are off until a check calls for one. A
+check then gives a *safer density*, on which the fit's driver starts again.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ import numpy as np
 
 from jaxrs.errors import ModelError
 from jaxrs.evaluation.cost import measure
-from jaxrs.model.density import Definition, Density
+from jaxrs.model.density import Definition, Density, Operands
 from jaxrs.model.rounding import is_too_uncertain, uncertainty
 from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program, Use
@@ -23,33 +24,16 @@ from jaxrs.runtime.jaxprs import equations
 from jaxrs.target.indices import IndexCheck
 from jaxrs.target.underflow import without_underflow
 
-Result = TypeVar("Result")
 _MOST_STEPS = 2**20  # of one loop, at a point that matters
 _HARMLESS = 1e-6  # a difference in the log-density that no number of draws could show
 _OUT_OF_RANGE = 500.0  # this far below the best, two programs may overflow in different places
-
-
-class StartAgainError(Exception):
-    """The values in hand cannot be trusted, but those of `safer` may be."""
-
-    def __init__(self, safer: Density) -> None:
-        self.safer = safer
-
-
-def on_a_trusted_route(work: Callable[[Density], Result], density: Density) -> Result:
-    """The guard and the literal route are dear, so each is left off until a check calls for it."""
-    while True:
-        try:
-            return work(density)
-        except StartAgainError as doubt:
-            density = doubt.safer
 
 
 class _Programs:
     def __init__(self, definition: Definition) -> None:
         layout, jaxpr = definition.layout, definition.formula.jaxpr
 
-        def with_errors(row: jax.Array, operands: Any) -> jax.Array:
+        def with_errors(row: jax.Array, operands: Operands) -> jax.Array:
             log_density = functools.partial(definition.log_density, operands=operands)
             params = layout.from_rows(row)
             value = log_density(params)
@@ -57,7 +41,7 @@ class _Programs:
             beside = functools.partial(uncertainty, log_density, params, value)
             return jnp.stack([value, *map(jnp.min, jax.lax.map(beside, np.array([-1.0, 1.0])))])
 
-        def rescued(row: jax.Array, operands: Any) -> jax.Array:
+        def rescued(row: jax.Array, operands: Operands) -> jax.Array:
             log_density = functools.partial(definition.log_density, operands=operands)
             return without_underflow(log_density, layout.from_rows(row))
 
@@ -100,16 +84,15 @@ class ReferenceDensity:
     def without_underflow(self, rows: np.ndarray) -> np.ndarray:
         return self._run(self._programs.rescued, rows)
 
-    def require_budget(self, row: np.ndarray, headroom: int) -> None:
-        """Start again if loops at this row finish, but not within a `headroom`th of the budget."""
+    def safer_for_loops(self, row: np.ndarray, headroom: int) -> Density | None:
+        """If loops at this row finish, but not within a `headroom`th of their budget of steps."""
         if not self._density.definition.has_loops_or_callbacks:
-            return
+            return None
         needed = allowed = self._density.budget // headroom
         while np.isnan(self._run(self._programs.with_errors, row[None], needed)[0, 0]):
             if (needed := 2 * needed) > _MOST_STEPS:
-                return
-        if needed > allowed:
-            raise StartAgainError(self._density.with_budget(needed * max(headroom, 4)))
+                return None
+        return self._density.with_budget(needed * max(headroom, 4)) if needed > allowed else None
 
     def _worst(self, with_errors: np.ndarray, lp: np.ndarray) -> int | None:
         """Of the places where `lp` is off by more than rounding."""
@@ -149,12 +132,12 @@ class ReferenceDensity:
             f"when called plainly, and {lp[worst]:.10g} when compiled for many points at once"
         )
 
-    def require_agreement(self, rows: np.ndarray, lp: np.ndarray) -> None:
+    def safer_if_disputed(self, rows: np.ndarray, lp: np.ndarray) -> Density | None:
         self._programs.indices.require_in_range(self._run, rows)
         if (where := self.disagreement(rows, lp)) is None:
-            return
+            return None
         if not self._density.definition.literal:
-            raise StartAgainError(self._density.literally())
+            return self._density.literally()
         raise ModelError(
             f"jaxrs would sample another density than yours: {where}. The functions must give the "
             "same value at every call and under jax.vmap. Look for random numbers, state that a "

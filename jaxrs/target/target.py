@@ -2,22 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.bijectors.bijector import Bijector
+from jaxrs.bijectors.bijector import TargetBijector
 from jaxrs.evaluation.batched import Batched, Evaluation, in_batches
-from jaxrs.model.density import Density
+from jaxrs.model.density import Density, Operands
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.rounding import is_too_uncertain
 from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program, Use
-from jaxrs.target.reference import ReferenceDensity, StartAgainError
+from jaxrs.settings import SETTINGS, Settings, affordable
+from jaxrs.target.reference import ReferenceDensity
 
 _MOST_DIFFERENCED = 2**25  # numbers
+
+
+class UnderBijector(NamedTuple):
+    """The operands of a transformed target."""
+
+    plain: Operands
+    bijector: TargetBijector
 
 
 class _Inverse:
@@ -41,8 +49,9 @@ class Target:
     scales: Any = None  # of the coordinates, for differences, once they are known
 
     def __reduce__(self) -> tuple[Any, ...]:
-        bijector = None if self.operands is self.density.operands else self.operands[1]
-        recipe = bijector.recipe() if bijector else None
+        recipe = (
+            self.operands.bijector.recipe() if isinstance(self.operands, UnderBijector) else None
+        )
         return _restored, (self.density, recipe, self.may_go_unsampled, self.scales)
 
     @property
@@ -53,9 +62,11 @@ class Target:
         """There is only one data set."""
         return self
 
-    def affordable(self, work: float, fewest: int, most: int) -> int:
-        """How many evaluations fit in an allowance of work, within limits."""
-        return int(np.clip(work / self.batched.cost.work, fewest, most))
+    def affordable(self, allowance: float, fewest: int, most: int) -> int:
+        return affordable(allowance, self.batched.cost.work, fewest, most)
+
+    def settings(self, modes: int = 1) -> Settings:
+        return SETTINGS.suited_to(self.batched.cost.work, self.layout.dimension, modes)
 
     def measured_by(self, whitening: Any) -> Self:
         """With steps that suit the whitening, if it takes differences."""
@@ -67,9 +78,8 @@ class Target:
             return np.zeros(len(points), bool)
         return is_too_uncertain(*self.reference.evaluate_with_errors(self.evaluate(points).row))
 
-    def require_precise(self, points: np.ndarray) -> None:
-        if self.is_lost(points).any():
-            raise StartAgainError(self.density.with_rounding_check())
+    def safer_if_lost(self, point: np.ndarray) -> Density | None:
+        return self.density.with_rounding_check() if self.is_lost(point[None])[0] else None
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
         return self.batched.evaluate(points, self.operands, self.may_go_unsampled)
@@ -140,7 +150,7 @@ def posterior_target(density: Density) -> Target:
     definition, operands = density.definition, density.operands
     layout = definition.layout
 
-    def log_density(point: jax.Array, operands: Any) -> Evaluation:
+    def log_density(point: jax.Array, operands: Operands) -> Evaluation:
         params, log_jacobian = layout.constrain(point)
         lp = definition.log_density(params, operands)
         # +inf is a fault to be examined, like NaN, and not a maximum to climb to.
@@ -158,19 +168,21 @@ def posterior_target(density: Density) -> Target:
     )
 
 
-def transformed_target(plain: Target, bijector: Bijector, by_differences: bool = False) -> Target:
+def transformed_target(
+    plain: Target, bijector: TargetBijector, by_differences: bool = False
+) -> Target:
     """The posterior in a bijector's coordinates. Those of one structure share their programs."""
     definition, layout, function = plain.density.definition, plain.layout, plain.batched.function
     with jax.enable_x64():
-        inputs = (plain.operands, jax.device_put(bijector))
+        inputs = UnderBijector(plain.operands, jax.device_put(bijector))
 
-    def log_density(point: jax.Array, inputs: tuple[Any, Bijector]) -> Evaluation:
-        beneath, log_jacobian = inputs[1].forward(point[:, None])
-        evaluation = function(beneath[:, 0], inputs[0])
+    def log_density(point: jax.Array, inputs: UnderBijector) -> Evaluation:
+        beneath, log_jacobian = inputs.bijector.forward(point[:, None])
+        evaluation = function(beneath[:, 0], inputs.plain)
         return evaluation._replace(value=evaluation.value + log_jacobian[0])
 
-    def locate(params: Params, inputs: tuple[Any, Bijector]) -> jax.Array:
-        return inputs[1].inverse(layout.unconstrain(params)[:, None])[0][:, 0]
+    def locate(params: Params, inputs: UnderBijector) -> jax.Array:
+        return inputs.bijector.inverse(layout.unconstrain(params)[:, None])[0][:, 0]
 
     structure = jax.tree.flatten(jax.tree.map(np.shape, bijector)), by_differences
     kept, batched, inverse = definition.programs.get("bijector", [None] * 3)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrs.errors import ModelError
+from jaxrs.model.density import Density
 from jaxrs.runtime.callbacks import strictly
 from jaxrs.target.boundaries import NEGLIGIBLE, frontiers, require_true_boundaries
 from jaxrs.target.target import Target
@@ -23,11 +24,13 @@ _HINT = (
 )
 
 
-def undefined_error(target: Target, point: np.ndarray, detail: str = "") -> ModelError:
-    """Unless a loop only wanted more steps there, or a function has an exception of its own."""
+def judge_undefined(target: Target, point: np.ndarray, detail: str = "") -> Density:
+    """Raise ModelError for this point, or the exception that a user's function has there; unless a
+    loop only wanted more steps, when it gives a density that allows them."""
     with strictly():
         _, (lp,), (row,) = target.evaluate(point[None])
-    target.reference.require_budget(row, 1)
+    if safer := target.reference.safer_for_loops(row, 1):
+        return safer
     value = "+inf" if lp == np.inf else "NaN"
     if target.density.definition.has_loops_or_callbacks:
         value += ", or a solver fails or never ends,"
@@ -37,7 +40,7 @@ def undefined_error(target: Target, point: np.ndarray, detail: str = "") -> Mode
             ". If large terms cancel there, limit that parameter or give it a lighter-tailed "
             "prior; for the log of a tiny chance, use logpdf, logcdf or logsf"
         )
-    return ModelError(f"The log-density is {value} at {target.describe(point)}{detail}. {_HINT}")
+    raise ModelError(f"The log-density is {value} at {target.describe(point)}{detail}. {_HINT}")
 
 
 class Met(NamedTuple):
@@ -55,7 +58,7 @@ class UndefinedCheck:
     target: Target
     anchor: np.ndarray  # a point of high, finite density
 
-    def examine(self, points: np.ndarray, whitening: Any = None) -> Met:
+    def examine(self, points: np.ndarray, whitening: Any = None) -> Met | Density:
         """Raise ModelError if the nearest of these points of no finite density could hold mass.
 
         A `whitening` that whitens the posterior tells better which of them are near its mass.
@@ -74,15 +77,18 @@ class UndefinedCheck:
             )
             require_true_boundaries(self.target, self.anchor, impossible[ranks])
         if np.isnan(values).any() and self.target.density.definition.has_loops_or_callbacks:
-            self.target.reference.require_budget(self.target.evaluate(self.anchor[None]).row[0], 16)
+            (row,) = self.target.evaluate(self.anchor[None]).row
+            if safer := self.target.reference.safer_for_loops(row, 16):
+                return safer
         least, thick = np.inf, 0
         for point in map(self._simplify, points[np.isnan(values)][: _EXAMINED + _MOST_THIN]):
             _, (edge,), (drop,) = frontiers(self.target, self.anchor, point[None], np.isnan)
             allowed = NEGLIGIBLE + np.count_nonzero(point != self.anchor)
             thickness = self._thickness(edge) if drop < allowed else 1.0
             if (depth := drop - np.log(thickness)) < allowed:
-                raise undefined_error(self.target, edge, ", next to where the posterior has mass")
-            self._require_declared_sign(point)
+                return judge_undefined(self.target, edge, ", next to where the posterior has mass")
+            if safer := self._judge_sign(point):
+                return safer
             least, thick = min(least, depth), thick + (thickness == 1)
             if thick == _EXAMINED:
                 break
@@ -113,13 +119,14 @@ class UndefinedCheck:
         beyond = target.values(edge + shares[:, None] * steps[max(is_high.argmin() - 1, 0)])
         return min(3 * shares[np.isnan(beyond)].max(initial=_THINNEST), 1.0)
 
-    def _require_declared_sign(self, point: np.ndarray) -> None:
+    def _judge_sign(self, point: np.ndarray) -> Density | None:
         """NaN on just one side of zero is no limit of the formula, but a wrong support."""
         layout, moved = self.target.layout, point != self.anchor
         if moved.sum() != 1 or (layout.logarithmic() | layout.discrete())[moved].any():
-            return
+            return None
         points = self.anchor * np.where(moved, np.array([[1e-9], [-1e-9], [-1], [-10]]), 1)
         beside, *across = np.isnan(self.target.evaluate(points).lp)
-        if all(across) and not beside:
-            name = layout.coordinate_names()[moved.argmax()]
-            raise undefined_error(self.target, points[2], f", and wherever {name} has that sign")
+        if beside or not all(across):
+            return None
+        name = layout.coordinate_names()[moved.argmax()]
+        return judge_undefined(self.target, points[2], f", and wherever {name} has that sign")

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +12,14 @@ from jaxrs.certify.box_ratio import BoxRatio
 from models import classic, hard, posteriordb, textbook
 from models.textbook import target
 from tests import audits
-from tests.checks import KEY, assert_evidence, assert_follows, assert_mean, assert_moments
+from tests.checks import (
+    KEY,
+    assert_evidence,
+    assert_follows,
+    assert_mean,
+    assert_moments,
+    with_bound,
+)
 
 pytestmark = pytest.mark.lengthy
 
@@ -132,9 +137,7 @@ def test_a_false_ceiling_is_an_error_and_never_raised_quietly(bioassay):
     old = bioassay._bound.latest.ratio
     boxes = old.boxes._replace(ceiling=old.boxes.ceiling - 0.5)
     ratio = BoxRatio(old.region, boxes, old.tail, old.log_tail_bound)
-    broken = jaxrs.Envelope(
-        bioassay.model, replace(bioassay._bound.latest, ratio=ratio, log_bound=ratio.log_bound)
-    )
+    broken = with_bound(bioassay, ratio.log_bound, ratio=ratio)
     with pytest.raises(jaxrs.EnvelopeError, match="certified envelope is exceeded"):
         jaxrs.sample(KEY, broken)
 

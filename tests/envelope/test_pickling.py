@@ -10,7 +10,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxrs
-from jaxrs.fit import envelope as envelope_module
+from jaxrs.fit import driver
 from models import classic, hard, multilevel, textbook
 from models.textbook import target
 from tests import checks
@@ -31,7 +31,7 @@ def bell():
 
 
 def test_an_envelope_draws_the_same_with_no_new_fit(bell, monkeypatch):
-    monkeypatch.setattr(envelope_module, "automatic_envelope", None)
+    monkeypatch.setattr(driver, "fit", None)
     loaded = pickle.loads(pickle.dumps(bell))
     assert repr(loaded) == repr(bell)
     assert_same_draws(loaded, bell)

@@ -8,12 +8,9 @@ from jax.scipy.stats import norm
 from scipy import integrate, stats
 
 import jaxrs
-from jaxrs.fit import bounding, rounds
-from jaxrs.fit.fit_log import FitLog
-from jaxrs.fit.plan import ProposalPlan
-from jaxrs.fit.verdict import Demand
-from jaxrs.optimize.modes import refine
-from jaxrs.runtime.streams import Stream
+from jaxrs.fit import survey
+from jaxrs.fit.request import Request
+from jaxrs.optimize.mode_search import find_modes
 from jaxrs.target.target import posterior_target
 from models import classic, hard, textbook
 from tests.checks import KEY, assert_counts_follow, assert_evidence, assert_follows, assert_mean
@@ -84,24 +81,18 @@ def test_the_bound_holds_where_a_component_collapses_on_an_observation(keys=4):
             assert jax.vmap(envelope.log_ratio)(params).max() < envelope.log_bound
 
 
-def fitted_state(target, modes):
-    plan = ProposalPlan(target, (0,)).with_modes(modes, np.random.default_rng(0))
-    return bounding.finished(rounds.begun("it", plan, False, Stream((0,))), Demand(1), FitLog())
-
-
 def test_a_mode_that_turns_up_while_sampling_leads_to_a_refit(monkeypatch):
+    """The search for modes is kept blind to it, so the refit has only the offenders to go by."""
     model = textbook.target(lambda x: jnp.logaddexp(norm.logpdf(x), norm.logpdf(x, 12, 0.3)))
-    one_hump = posterior_target(textbook.target(norm.logpdf)._density())
-    with np.errstate(all="ignore"):
-        modes = [refine(one_hump, np.zeros(1))]
-        blind = fitted_state(one_hump, modes)
-        with monkeypatch.context() as patch:
-            for module in (rounds, bounding):
-                patch.setattr(module, "with_further_modes", lambda fit, maxima: fit)
-            state = fitted_state(posterior_target(model._density()), modes)
+    one_hump = textbook.target(norm.logpdf)
+    blind, state = (jaxrs.fit_envelope(KEY, x)._bound.latest for x in (one_hump, model))
+    target = posterior_target(one_hump._density())
+    monkeypatch.setattr(survey, "find_modes", lambda _, *rest: find_modes(target, *rest))
     ratio = replace(state.ratio, proposal=blind.ratio.proposal)
     envelope = jaxrs.Envelope(
-        model, replace(state, ratio=ratio, log_bound=blind.log_bound, pilot=blind.pilot)
+        model,
+        replace(state, ratio=ratio, log_bound=blind.log_bound, pilot=blind.pilot),
+        Request(state.stream, draws=1),
     )
     idata = jaxrs.sample(KEY, envelope, draws=250_000)
     assert idata.sample_stats.attrs["bound_raises"] == 1

@@ -42,7 +42,7 @@ def test_a_log_that_does_not_suit_is_undone(ridge, caplog):
     assert_evidence(idata, stats.norm.logcdf(3))
 
     stages = list(dict.fromkeys(message.split()[0] for message in caplog.messages))
-    assert stages == ["surveying", "trying", "tried", "training", "searching", "bounded"]
+    assert stages == ["surveying", "trying", "training", "searching", "bounded"]
     assert "groups" not in caplog.text
 
 

@@ -11,7 +11,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxrs
-from jaxrs.many import fits
+from jaxrs.many import driver
 from jaxrs.many.routes import Routes
 from jaxrs.runtime import deadline
 from tests.checks import KEY, Z, assert_follows
@@ -151,15 +151,15 @@ def test_what_cannot_be_traced_for_all_is_still_right_for_each(log_likelihood, d
 
 
 def test_draws_made_under_an_exceeded_bound_are_dropped(model):
-    plain, calls = fits.Fits.wave, []
+    plain, is_first = driver.climb_in_waves, np.ones(1, bool)
 
-    def too_low_at_first(self, which, *arguments):
-        is_settled = plain(self, which, *arguments)
-        self.highest_ratios[which] -= 0.5 * (not calls) * is_settled
-        calls.append(None)
-        return is_settled
+    def too_low_at_first(*arguments):
+        waves = plain(*arguments)
+        waves.maxima.values[:] -= 0.5 * is_first
+        is_first[:] &= not waves.is_settled.any()
+        return waves
 
-    with mock.patch.object(fits.Fits, "wave", too_low_at_first):
+    with mock.patch.object(driver, "climb_in_waves", too_low_at_first):
         idata = jaxrs.sample_many(KEY, model, {"y": Y})
     assert idata.sample_stats["bound_raises"].sum() >= 10
     assert_conjugate(idata, Y)

@@ -109,7 +109,7 @@ def test_compaction_at_low_acceptance_and_a_budget(bioassay_envelope, monkeypatc
         bioassay_envelope,
         bioassay_envelope.log_bound + 3,
         pilot=pilot._replace(proposals=1, log_sum=pilot.log_mean - underestimate),
-        refit=None,
+        is_automatic=False,
     )
 
     def partial(devices):

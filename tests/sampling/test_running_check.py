@@ -19,7 +19,7 @@ def lowered(envelope, by, **changes):
 
 @pytest.mark.parametrize("by", [0.0205, 0.1, 3.0])
 def test_a_raise_leaves_just_the_draws_of_the_final_bound(bioassay_envelope, by):
-    low = lowered(bioassay_envelope, by, refit=None)
+    low = lowered(bioassay_envelope, by, is_automatic=False)
     raised = jaxrs.sample(KEY, low, draws=100_000)
     attrs = raised.sample_stats.attrs
     assert attrs["bound_raises"] >= 1
@@ -38,7 +38,7 @@ def test_earlier_draws_are_judged_again(bioassay_envelope, monkeypatch):
         return exceeded_by(self, log_ratios, lp) & (len(calls) >= 5)
 
     monkeypatch.setattr(EnvelopeState, "exceeded_by", late)
-    low = lowered(bioassay_envelope, 1.0, refit=None)
+    low = lowered(bioassay_envelope, 1.0, is_automatic=False)
     raised = jaxrs.draw(KEY, low, 400_000)
     direct = jaxrs.draw(KEY, with_bound(bioassay_envelope, low.log_bound), 400_000)
     np.testing.assert_array_equal(raised["beta"], direct["beta"])
@@ -69,7 +69,7 @@ def test_no_draws_are_handed_over_while_a_raise_is_unfinished(bioassay_envelope,
 
     low = lowered(bioassay_envelope, 0.2)
     with monkeypatch.context() as patch:
-        patch.setattr(EnvelopeState, "mended", interrupt)
+        patch.setattr(EnvelopeState, "raise_bound", interrupt)
         with pytest.raises(jaxrs.BudgetError) as caught:
             jaxrs.draw(KEY, low, 100_000)
     assert len(caught.value.partial["beta"]) == 0
@@ -80,7 +80,7 @@ def test_no_draws_are_handed_over_while_a_raise_is_unfinished(bioassay_envelope,
 def test_a_raise_by_another_thread_as_a_call_ends_loses_no_draws(
     bioassay_envelope, monkeypatch, moment
 ):
-    shared = lowered(bioassay_envelope, 0.0, refit=None)
+    shared = lowered(bioassay_envelope, 0.0, is_automatic=False)
     bound = shared._bound
 
     def raise_bound():

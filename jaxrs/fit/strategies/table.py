@@ -1,5 +1,10 @@
-"""The automatic envelope with integer parameters: a table for them, and the rest given them."""
+"""With integer parameters: a table for those, and a mixture for the rest given them.
 
+Each cell of the table is weighed by Laplace's approximation, which also whitens it.
+"""
+
+import functools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,23 +16,20 @@ from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.envelope.mixture_ratio import MixtureRatio
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.envelope.unbounded import REMEDY, require_bounded
-from jaxrs.fit.bounding import finished
-from jaxrs.fit.effort import MARGIN
-from jaxrs.fit.fit_log import FitLog
+from jaxrs.fit.candidates import Candidate
 from jaxrs.fit.plan import ProposalPlan
-from jaxrs.fit.rounds import begun
-from jaxrs.fit.verdict import Demand
+from jaxrs.fit.survey import Survey
+from jaxrs.model.density import Density
 from jaxrs.optimize import cells as cell_search
 from jaxrs.optimize import probes
 from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.cells import Cells
-from jaxrs.optimize.exploration import scan
-from jaxrs.optimize.mode_search import RuggedMaxima, find_rugged_maxima
+from jaxrs.optimize.mode_search import climb_from_scan, find_rugged_maxima
 from jaxrs.optimize.modes import Mode, refine
-from jaxrs.optimize.types import SearchOptions, Whitening, comparable
+from jaxrs.optimize.types import LocalMaxima, SearchOptions, Whitening, comparable
 from jaxrs.proposals.product import Product
 from jaxrs.proposals.table import Table
-from jaxrs.runtime.streams import Stream
+from jaxrs.settings import SETTINGS
 from jaxrs.target.target import Target, transformed_target
 from jaxrs.target.undefined import UndefinedCheck
 
@@ -35,12 +37,21 @@ _REFINEMENTS = 8
 _CLOSELY_SEARCHED = 128  # cells
 
 
-def envelope_with_integers(
-    plain: Target, stream: Stream, demand: Demand, fit_log: FitLog
-) -> EnvelopeState:
-    rng = stream.child("cells").generator()
-    discrete = plain.layout.discrete()
-    cells, rugged_maxima = _find_cells(plain, rng, demand.search_options)
+def rank(survey: Survey) -> float | None:
+    layout = survey.target.layout
+    return 0 if layout.discrete().any() and layout.dimension <= SETTINGS.max_dimension else None
+
+
+def propose(survey: Survey) -> Iterator[Candidate]:
+    yield Candidate("a table", _plan(survey))
+
+
+def _plan(survey: Survey) -> ProposalPlan | EnvelopeState | Density:
+    plain, stream = survey.target, survey.stream.child("cells")
+    rng, discrete = stream.generator(), plain.layout.discrete()
+    if isinstance(found := _find_cells(plain, rng, survey.request.search_options), Density):
+        return found
+    cells, rugged = found
     masses = scipy.special.softmax(cells.log_masses)
     # Laplace's masses are only estimates, and least reliable where they are smallest.
     weights = masses + 0.02 * scipy.special.softmax(cells.log_masses / 2) + 0.005 / len(masses)
@@ -53,77 +64,59 @@ def envelope_with_integers(
     whitening = Whitening(centre, np.diag(spreads))
     axes = tuple(np.flatnonzero(discrete).tolist())
     note = f"a table of {len(masses):,} cells for the integers"
+    audit = functools.partial(_search_every_cell, cells, weights)
     if discrete.all():
         ratio = MixtureRatio(plain, Product((table,), (axes,)))
-        check = UndefinedCheck(plain, centre)
+        check, margin = UndefinedCheck(plain, centre), SETTINGS.margin
         state = EnvelopeState(
-            ratio, -np.inf, "searched", MARGIN, whitening, check, WeightSums(), stream, note, REMEDY
+            ratio, -np.inf, "searched", margin, whitening, check, WeightSums(), stream, note, REMEDY
         )
-    else:
-        log_volumes = np.linalg.slogdet(cells.bases)[1]
-        whitenings = CellWhitenings(
-            tuple(discrete.tolist()),
-            cells.grid,
-            cells.modes[:, ~discrete],
-            cells.bases,
-            log_volumes,
-        )
-        target = transformed_target(plain, whitenings)
-        mode = Mode(whitening, float(target.values(centre[None])[0]), settled=True)
-        others = tuple(np.flatnonzero(~discrete).tolist())
-        plan = ProposalPlan(target, others, table=(table, axes), note=f", given {note}")
-        known = (
-            None
-            if rugged_maxima is None
-            else target.locate(plain.evaluate(rugged_maxima.points[:512]).row)
-        )
-        fit = begun("a table", plan.with_modes([mode], rng), False, stream, known)
-        state = finished(fit, demand, fit_log)
-    fit_log.stage("searching the bound in every cell of the table")
-    state = _searched_in_every_cell(state, cells, weights, rng)
-    # A refit would not search every cell again, so a bound that proves low is simply raised.
-    return replace(state, refit=None)
+        return audit(state, None)
+    log_volumes, modes = np.linalg.slogdet(cells.bases)[1], cells.modes[:, ~discrete]
+    bijector = CellWhitenings(tuple(discrete.tolist()), cells.grid, modes, cells.bases, log_volumes)
+    target = transformed_target(plain, bijector)
+    mode = Mode(whitening, float(target.values(centre[None])[0]))
+    others = tuple(np.flatnonzero(~discrete).tolist())
+    plan = ProposalPlan(target, others, table=(table, axes), note=f", given {note}", audit=audit)
+    known = None if rugged is None else target.locate(plain.evaluate(rugged[:512]).row)
+    return plan.with_modes([mode], rng)._replace(known_maxima=known)
 
 
 def _find_cells(
     plain: Target, rng: np.random.Generator, search_options: SearchOptions
-) -> tuple[Cells, RuggedMaxima | None]:
-    discrete = plain.layout.discrete()
-    points, values = scan(plain, rng)
-    unit = Whitening(np.zeros(len(discrete)), np.eye(len(discrete)))
-    maxima = climb(plain, probes.standouts(unit, points, values, 32), unit, 60)
-    rugged_maxima = (
-        None if discrete.all() else find_rugged_maxima(plain, maxima, rng, search_options)
-    )
-    if rugged_maxima:
-        maxima = climb(plain, rugged_maxima.points[:32], rugged_maxima.rugged_target.whitening, 60)
+) -> tuple[Cells, np.ndarray | None] | Density:
+    """With the density's maxima, if it is rugged."""
+    discrete, settings = plain.layout.discrete(), replace(plain.settings(), first_ascents=40)
+    first = climb_from_scan(plain, rng, settings.with_effort(search_options.effort))
+    if isinstance(first, Density):
+        return first
+    if rugged := find_rugged_maxima(plain, maxima := first[0], rng, search_options):
+        maxima = climb(plain, rugged.points[:32], rugged.rugged_target.whitening, 60)
     grid = cell_search.first_grid(plain, maxima.points[np.isfinite(maxima.values)][:16])
-    plain.require_precise(maxima.points[:1])
-    undefined = UndefinedCheck(plain, maxima.points[0])
-    undefined.examine(points[~np.isfinite(values)])
-    whitening, starts = unit, maxima.points[:1]
+    whitening, starts = Whitening(np.zeros(len(discrete)), np.eye(len(discrete))), maxima.points[:1]
     if not discrete.all():
         whitening = refine(plain, maxima.points[0]).whitening.uncoupled(discrete)
-        starts = np.vstack(
-            [whitening.centre, probes.standouts(whitening, maxima.points, maxima.values, 4)]
-        )
+        starts = np.vstack([whitening.centre, probes.standouts(whitening, *maxima[:2], 4)])
     cells = cell_search.laplace_in_cells(plain, grid, whitening, starts)
     for _ in range(_REFINEMENTS):
-        plain.require_precise(cells.modes[[cells.log_masses.argmax()]])
+        if safer := plain.safer_if_lost(cells.modes[cells.log_masses.argmax()]):
+            return safer
         if (finer := cell_search.finer_grid(cells)) is None:
             break
         best = cells.modes[np.argsort(-cells.log_masses)[:2]]
         cells = cell_search.laplace_in_cells(plain, finer, whitening, np.vstack([best, starts]))
     cell_search.require_mass_within_reach(plain, cells)
-    undefined.examine(cells.modes[np.isneginf(cells.log_masses)])
-    return cells, rugged_maxima
+    met = UndefinedCheck(plain, maxima.points[0]).examine(
+        cells.modes[np.isneginf(cells.log_masses)]
+    )
+    return met if isinstance(met, Density) else (cells, rugged.points if rugged else None)
 
 
-def _searched_in_every_cell(
-    state: EnvelopeState, cells: Cells, weights: np.ndarray, rng: np.random.Generator
-) -> EnvelopeState:
+def _search_every_cell(
+    cells: Cells, weights: np.ndarray, state: EnvelopeState, earlier: LocalMaxima | None
+) -> EnvelopeState | Density:
     """Climb in each cell, then give the heaviest the weights that level their maxima."""
-    ratio, whitening = state.ratio, state.whitening
+    ratio, whitening, rng = state.ratio, state.whitening, state.stream.child("audit").generator()
     assert isinstance(ratio, MixtureRatio)
     discrete = ratio.target.layout.discrete()
     lowest, highest = cells.grid.corners()
@@ -148,15 +141,13 @@ def _searched_in_every_cell(
     *others, _ = ratio.proposal.factors
     table = Table.build(cells.grid, levelled)
     ratio = replace(ratio, proposal=replace(ratio.proposal, factors=(*others, table)))
-    known = (
-        maxima.points
-        if state.known_maxima is None
-        else np.vstack([maxima.points, state.known_maxima])
-    )
+    known = maxima.points if earlier is None else np.vstack([maxima.points, earlier.points])
     best = known[np.argsort(-comparable(ratio.values(known)))[:256]]
     maxima = climb_from(ratio, rng, whitening, best)
+    if safer := ratio.target.safer_if_lost(maxima.points[0]):
+        return safer
     require_bounded(ratio, whitening, maxima, REMEDY)
     weight_sums = WeightSums.of(ratio.pilot(state.stream.child("levelled"), 4096).log_ratios)
     return replace(
-        state, ratio=ratio, log_bound=float(maxima.values[0]) + MARGIN, pilot=weight_sums
+        state, ratio=ratio, log_bound=float(maxima.values[0]) + state.margin, pilot=weight_sums
     )

@@ -1,0 +1,121 @@
+"""The audit of a bound that was searched on a marginal density: a search of each group in turn."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxrs.bijectors.hulls import TOP, Hulls
+from jaxrs.envelope.importance_weights import WeightSums
+from jaxrs.envelope.state import EnvelopeState
+from jaxrs.errors import EnvelopeError
+from jaxrs.fit.marginal_ratio import MarginalRatio
+from jaxrs.optimize import probes
+from jaxrs.optimize.types import LocalMaxima, comparable, picked
+from jaxrs.runtime.compilation import Program, Use
+from jaxrs.runtime.deadline import check_deadline
+from jaxrs.target.marginal import ROUNDING, MarginalTarget
+
+_BEYOND_REPAIR = 3.0  # an excess of the groups over their hulls, in the log-density
+
+
+def require_covered(marginal: MarginalTarget, point: np.ndarray) -> None:
+    """A first audit, so that no training is spent on hulls that must fail."""
+    if isinstance(marginal.bijector, Hulls):
+        (highest,), (row,) = _highest(marginal, point[None], np.random.default_rng(0))
+        if highest > marginal.values(point[None])[0] + _BEYOND_REPAIR:
+            raise _failed_audit(marginal, point, row)
+
+
+def _has_slack(marginal: MarginalTarget) -> bool:
+    bijector = marginal.bijector
+    return isinstance(bijector, Hulls) and not bijector.concave
+
+
+def measure_excess(
+    marginal: MarginalTarget, point: np.ndarray, shift: float
+) -> tuple[np.ndarray, np.ndarray]:
+    program = marginal.density.definition.programs.setdefault(
+        "excess", Program(Hulls.excess, Use.BRIEF)
+    )
+    logarithmic = np.delete(marginal.whole.layout.logarithmic(), marginal.axes)
+    return program(marginal.bijector, marginal.with_groups(point[None], TOP)[0], shift, logarithmic)
+
+
+def _highest(
+    marginal: MarginalTarget, points: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The most that a search of the groups finds at these shared coordinates, and at what rows."""
+    bijector, (log_densities, _, rows) = marginal.bijector, marginal.evaluate(points)
+    log_densities, count = comparable(log_densities), marginal.affordable(2**22, 2, 24)
+    repeated = np.repeat(points, count, axis=0)
+    shape = len(repeated), marginal.whole.layout.dimension - len(marginal.axes)
+    if isinstance(bijector, Hulls):
+        plain, inner = marginal.plain.locate(rows), marginal.split.inner
+        for index in np.flatnonzero(np.isfinite(log_densities)):
+            check_deadline()
+            excess, places = measure_excess(marginal, points[index], rng.random())
+            log_densities[index] += excess.sum()
+            plain[index, inner[excess.argmax()]] = places[excess.argmax()]
+        rows = marginal.plain.evaluate(plain).row if np.isfinite(log_densities).any() else rows
+        values, _, others = marginal.whole.evaluate(
+            marginal.with_groups(repeated, rng.random(shape))
+        )
+    else:  # some groups at a time, out to a thousand widths
+        normals = rng.standard_normal(shape) * 10 ** rng.uniform(-0.5, 3, (shape[0], 1))
+        normals *= rng.random(shape) < rng.uniform(0, 1.5, (shape[0], 1)) ** 3 + 1 / shape[1]
+        values, _, others = marginal.whole.evaluate(marginal.with_groups(repeated, normals))
+        values += marginal.log_volume + (1 - ROUNDING) * np.square(normals).sum(axis=1) / 2
+    values = np.column_stack([log_densities, comparable(values).reshape(len(points), -1)])
+    rows = np.hstack([rows[:, None], others.reshape(len(points), count, -1)])
+    return values.max(axis=1), picked(rows, values.argmax(axis=1)[:, None])[:, 0]
+
+
+class FailedAuditError(EnvelopeError):
+    """Some group is above its hull at `row`. Whatever is tried next must cover that too."""
+
+    marginal: MarginalTarget
+    row: np.ndarray
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return EnvelopeError, self.args
+
+
+def _failed_audit(marginal: MarginalTarget, point: np.ndarray, row: np.ndarray) -> FailedAuditError:
+    usual = marginal.evaluate(point[None]).row[0]
+    entry = int(np.nan_to_num(np.abs(row - usual)).argmax())
+    error = FailedAuditError(
+        f"Some groups rise above the curves that should cover them, such as "
+        f"{marginal.layout.entry_names()[entry]} at {row[entry]:.6g}, away from its mode at "
+        f"{usual[entry]:.6g}: they have several narrow modes, a step or a hard limit. Smooth "
+        "those, or use NUTS, which may itself keep to one mode."
+    )
+    error.marginal, error.row = marginal, row
+    return error
+
+
+def audit_groups(state: EnvelopeState, maxima: LocalMaxima) -> EnvelopeState:
+    """With the bound raised by any small excess, and the weights of whole proposals."""
+    ratio = state.ratio
+    assert isinstance(ratio, MarginalRatio)
+    marginal, whitening, proposal = ratio.target, state.whitening, ratio.shared.proposal
+    rng, count = state.stream.child("groups").generator(), marginal.affordable(2**24, 2, 24)
+    drawn, stretches = proposal.draw(rng, 2 * count), rng.uniform(1.5, 4, (count, 1))
+    drawn[count:] = whitening.centre + (drawn[count:] - whitening.centre) * stretches
+    highest = probes.standouts(whitening, maxima.points, maxima.values, count)
+    points = np.vstack([highest, drawn, probes.far_probes(rng, whitening, count)])
+    log_densities, rows = _highest(marginal, points, rng)
+    log_ratios = log_densities - proposal.log_prob(points)
+    if state.known_rows:
+        known = marginal.whole.locate(np.array(state.known_rows))
+        log_ratios = np.append(log_ratios, ratio.whole.values(known))
+        points, rows = (
+            np.vstack([points, known[:, marginal.axes]]),
+            np.vstack([rows, *state.known_rows]),
+        )
+    worst = comparable(log_ratios).argmax()
+    lift = log_ratios[worst] - (state.log_bound - state.margin)
+    if lift > (0.5 if _has_slack(marginal) else 0.01):
+        raise _failed_audit(marginal, points[worst], rows[worst])
+    block = ratio.pilot(state.stream.child("groups"), marginal.affordable(2**26, 64, 1024))
+    log_bound = state.log_bound + 2 * max(0.0, lift)  # these points were not climbed from
+    return replace(state, log_bound=float(log_bound), pilot=WeightSums.of(block.log_ratios))

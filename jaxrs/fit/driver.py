@@ -1,0 +1,196 @@
+"""The one driver of a fit. Every retry is decided here.
+
+density → survey → candidates → begin → train → search → conclude → envelope
+   ↑                   ↑           ↑       ↑________|
+   │                   │           └── further modes
+   │                   └── a candidate has failed, or is doing poorly
+   └── a check calls for a safer density, or proposals have exceeded the bound
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jaxrs.certify.certify import from_boxes, with_proved_constant
+from jaxrs.envelope.ratio import Block
+from jaxrs.envelope.state import EnvelopeState
+from jaxrs.envelope.user_envelope import user_envelope
+from jaxrs.errors import JaxrsError, OutOfReach
+from jaxrs.fit import stages
+from jaxrs.fit.attempt import Attempt, Progress
+from jaxrs.fit.audit import FailedAuditError
+from jaxrs.fit.candidates import Candidate
+from jaxrs.fit.fit_log import FitLog
+from jaxrs.fit.plan import ProposalPlan
+from jaxrs.fit.request import Request
+from jaxrs.fit.strategies import list_candidates
+from jaxrs.fit.survey import Survey, run_stage
+from jaxrs.fit.verdict import most_telling, out_of_reach, too_large
+from jaxrs.model.density import Density
+from jaxrs.optimize import probes
+from jaxrs.runtime.compilation import compiling_ahead
+from jaxrs.settings import SETTINGS
+from jaxrs.target.target import Target, posterior_target
+
+_RUINOUS = np.log(1.5)  # raises that have cost this much acceptance call for a new proposal
+
+Rows = tuple[np.ndarray, ...]
+Outcome = Attempt | EnvelopeState | Density | JaxrsError
+
+
+def fit(
+    request: Request, density: Density, fit_log: FitLog, known_rows: Rows = ()
+) -> EnvelopeState:
+    """`known_rows` are where earlier bounds were too low."""
+    result: EnvelopeState | Density = density
+    while isinstance(result, Density):
+        density, stream = result, request.stream.child("fit")
+        if request.proposal is None:
+            result = _fit_proposal(request, density, fit_log, known_rows)
+        else:
+            fit_log.stage("searching the bound under your proposal")
+            options = request.search_options
+            result = user_envelope(density, request.proposal, request.log_bound, stream, options)
+    if not request.certify:
+        return result
+    fit_log.stage("proving the bound")
+    return (from_boxes if request.proposal is None else with_proved_constant)(density, result)
+
+
+def mend(request: Request, state: EnvelopeState, fault: Block | Density) -> EnvelopeState:
+    """The state to go on under, given proposals above its bound or a safer density."""
+    mended = fault if isinstance(fault, Density) else state.raise_bound(fault)
+    if isinstance(mended, EnvelopeState):
+        may_refit = state.is_automatic and state.refits < SETTINGS.most_refits
+        if not (may_refit and mended.raised_by > _RUINOUS):
+            return mended
+        state, mended = mended, state.ratio.target.density
+    fresh = fit(request._replace(max_proposals=None), mended, FitLog(), state.known_rows)
+    return replace(fresh, refits=state.refits + 1)
+
+
+def _fit_proposal(
+    request: Request, density: Density, fit_log: FitLog, known_rows: Rows
+) -> EnvelopeState | Density:
+    if density.layout.dimension > SETTINGS.max_in_groups:
+        raise too_large(density.layout)
+    fit_log.acceptances.clear()
+    fit_log.stage("surveying the posterior")
+    with compiling_ahead() as precompile:
+        survey = Survey(posterior_target(density), request, fit_log, precompile)
+        return _Contest(survey, list_candidates(survey), known_rows).run()
+
+
+@dataclass
+class _Contest:
+    """The candidates' shares of the effort: each stage goes to the best forecast."""
+
+    survey: Survey
+    untried: Iterator[Candidate]
+    known_rows: Rows
+    attempts: list[Attempt] = field(default_factory=list)
+    states: list[EnvelopeState] = field(default_factory=list)
+    failures: list[JaxrsError] = field(default_factory=list)
+
+    def run(self) -> EnvelopeState | Density:
+        while not any(state.acceptance > SETTINGS.poor for state in self.states):
+            leader = max(self.attempts, key=self._forecast, default=None)
+            if not self._is_promising(leader) and (candidate := next(self.untried, None)):
+                name, outcome = candidate.name, self._enter(candidate)
+            elif leader is not None:
+                self.attempts.remove(leader)
+                name = leader.name
+                outcome = run_stage(self._advance, leader, in_groups=leader.plan.is_grouped)
+            else:
+                break
+            if isinstance(outcome, Density):
+                return outcome
+            self._record(name, outcome)
+        if not self.states:
+            raise most_telling(self.failures or [too_large(self.survey.target.layout)])
+        return max(self.states, key=lambda state: state.acceptance)
+
+    def _forecast(self, attempt: Attempt) -> float:
+        return attempt.forecast(self.survey.request.draws)
+
+    def _is_promising(self, leader: Attempt | None) -> bool:
+        # Little else beats groups and a flow together.
+        has_both = any(x.plan.is_grouped and x.learns_slowly for x in self.attempts)
+        bar = SETTINGS.poor if has_both else SETTINGS.promising
+        return leader is not None and self._forecast(leader) > bar
+
+    def _enter(self, candidate: Candidate) -> Outcome:
+        name, plan, uses_flow = candidate
+        if not isinstance(plan, ProposalPlan):
+            return plan
+        if audit := self._failed_audit(plan.target):
+            return audit
+        survey, known = self.survey, self._locate_known(plan.target)
+        survey.fit_log.stage(f"trying {name}")
+        is_compiled = uses_flow and survey.request.draws >= SETTINGS.draws_worth_compiling
+        survey.precompile(*plan.precompilations(is_compiled))
+        maxima = known if plan.known_maxima is None else np.vstack([known, plan.known_maxima])
+        attempt = Attempt(name, plan, uses_flow, survey.stream.child(name), maxima)
+        return stages.seek_modes(attempt, known) if len(known) else attempt
+
+    def _advance(self, attempt: Attempt) -> Outcome:
+        """The stage that its status calls for."""
+        request, fit_log, target = self.survey.request, self.survey.fit_log, attempt.plan.target
+        if audit := self._failed_audit(target):
+            return audit
+        if attempt.status is Progress.PLANNED:
+            return stages.begin(attempt)
+        if attempt.status is Progress.SURPRISED:
+            count, maxima = 6 * min(len(attempt.plan.modes), 8), attempt.records[-1].maxima
+            return stages.seek_modes(
+                attempt, probes.standouts(attempt.whitening, *maxima[:2], count)
+            )
+        if attempt.status is Progress.SEARCHED:
+            state = stages.conclude(attempt, request.draws, self.known_rows)
+            if isinstance(state, Density) or state.acceptance >= request.least_acceptance:
+                return state
+            return out_of_reach(attempt, request, fit_log)
+        if (
+            not attempt.is_trained(request.draws)
+            and self._forecast(attempt) > request.least_acceptance
+        ):
+            fit_log.stage(f"training {attempt.name}")
+            return stages.train(attempt)
+        if attempt.best.acceptance < request.least_acceptance:
+            met = stages.check_undefined(attempt)
+            return met if isinstance(met, Density) else out_of_reach(attempt, request, fit_log)
+        fit_log.stage(f"searching the bound under {attempt.name}")
+        known = [x.known_maxima for x in (attempt, *self.attempts) if x.plan.target is target]
+        informed = replace(attempt, known_maxima=np.vstack([*known, self._locate_known(target)]))
+        return stages.search(informed, request.draws)
+
+    def _record(self, name: str, outcome: Attempt | EnvelopeState | JaxrsError) -> None:
+        fit_log = self.survey.fit_log
+        if isinstance(outcome, Attempt):
+            self.attempts.append(outcome)
+            if outcome.records:
+                fit_log.acceptances[name] = outcome.best.acceptance
+        elif isinstance(outcome, EnvelopeState):
+            others = fit_log.summary(but=name)
+            description = outcome.description + f"; also tried {others}" * bool(others)
+            self.states.append(replace(outcome, description=description))
+            self.attempts.clear()  # they had their turn, and did worse
+            fit_log.reached(name, outcome.acceptance, "bounded")
+        else:
+            self.failures.append(outcome)
+            if isinstance(outcome, FailedAuditError):
+                self.known_rows += (outcome.row,)
+            if not isinstance(outcome, OutOfReach):
+                fit_log.reached(name, None, "trying")
+
+    def _failed_audit(self, target: Target) -> FailedAuditError | None:
+        """No other proposal under the same hulls could mend that."""
+        audits = (x for x in self.failures if isinstance(x, FailedAuditError))
+        return next((audit for audit in audits if audit.marginal is target), None)
+
+    def _locate_known(self, target: Target) -> np.ndarray:
+        if not self.known_rows:
+            return np.empty((0, target.layout.dimension))
+        points = target.locate(np.array(self.known_rows))
+        return points[np.isfinite(points).all(axis=1)]

@@ -1,0 +1,42 @@
+"""The plan for a proposal on the marginal density of a hierarchy's shared coordinates."""
+
+from collections.abc import Callable
+
+from jaxrs.bijectors.hulls import Hulls
+from jaxrs.fit.audit import audit_groups, measure_excess, require_covered
+from jaxrs.fit.plan import ProposalPlan
+from jaxrs.fit.survey import Survey
+from jaxrs.model.density import Density
+from jaxrs.optimize.directions import precompile_directions
+from jaxrs.optimize.mode_search import find_modes
+from jaxrs.optimize.rugged_search import UnfinishedSearchError
+from jaxrs.optimize.structure import Hierarchy
+from jaxrs.optimize.types import Whitening
+from jaxrs.target.marginal import MarginalTarget
+
+
+def plan_on_marginal(
+    survey: Survey,
+    hierarchy: Hierarchy,
+    marginal: MarginalTarget,
+    improve: Callable[[MarginalTarget, Whitening], MarginalTarget],
+) -> ProposalPlan | Density:
+    """`improve` suits the groups' bijector to the mass, once that has been found."""
+    note, axes = hierarchy.account(marginal.plain.layout), tuple(range(len(marginal.axes)))
+    plan = ProposalPlan(marginal, axes, note=note, is_grouped=True, audit=audit_groups)
+    (evaluate, propose), rng = plan.precompilations(), survey.stream.child("groups").generator()
+    survey.precompile(evaluate, lambda: precompile_directions(len(axes)), propose)
+    if isinstance(marginal.bijector, Hulls):
+        start = hierarchy.start[list(marginal.axes)]
+        survey.precompile(lambda: measure_excess(marginal, start, 0.5))
+    try:
+        found = find_modes(marginal, rng, survey.request.search_options)
+    except UnfinishedSearchError as error:
+        # Where a group has two modes, its hull jumps between them, and that looks like ripples.
+        require_covered(marginal, error.best_mode)
+        raise
+    if isinstance(found, Density):
+        return found
+    improved = improve(marginal, whitening := found.modes[0].whitening)
+    require_covered(improved, whitening.centre)
+    return plan._replace(target=improved).place_on(found, rng)

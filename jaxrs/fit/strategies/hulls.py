@@ -1,0 +1,62 @@
+"""Groups of one coordinate each, under hulls: of tangents if they look log-concave, as in adaptive
+rejection sampling (Gilks and Wild 1992), and otherwise with heavy tails."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from jaxrs.bijectors.hulls import TOP, Guess, Hulls
+from jaxrs.fit.candidates import Candidate, offer_groups
+from jaxrs.fit.marginal_plan import plan_on_marginal
+from jaxrs.fit.plan import ProposalPlan
+from jaxrs.fit.survey import Survey
+from jaxrs.model.density import Density
+from jaxrs.optimize.structure import Hierarchy
+from jaxrs.optimize.types import Whitening
+from jaxrs.target.marginal import MarginalTarget
+from jaxrs.target.target import Target
+
+_ONE_WIDTH = np.array([0.16, 0.84])  # the uniforms that lie about that far from a mode
+
+
+def rank(survey: Survey) -> float | None:
+    if survey.hierarchy and survey.hierarchy.is_scalar and survey.rank_of_groups:
+        return survey.rank_of_groups + 1
+    return None
+
+
+def propose(survey: Survey) -> Iterator[Candidate]:
+    if survey.hierarchy and _looks_log_concave(survey.target, survey.hierarchy):
+        yield from offer_groups(survey, "groups under tangents", functools.partial(_plan, True))
+    name = "groups under heavy-tailed hulls"
+    yield from offer_groups(survey, name, functools.partial(_plan, False))
+
+
+def _looks_log_concave(plain: Target, hierarchy: Hierarchy) -> bool:
+    """Whether every group's slope falls along a line. The audit will look much harder."""
+    inner, points = list(hierarchy.split.inner), np.tile(hierarchy.start, (25, 1))
+    points[:, inner] += np.sinh(np.linspace(-3, 3, len(points)))[:, None]
+    values, gradients = plain.gradients(points)
+    slopes = gradients[np.isfinite(values)][:, inner]
+    return bool((np.diff(slopes, axis=0) < 1e-6 * (1 + np.abs(slopes[1:]))).all())
+
+
+def _plan(concave: bool, survey: Survey, hierarchy: Hierarchy) -> ProposalPlan | Density:
+    plain, split, base = survey.target, hierarchy.split, hierarchy.start
+    inner = list(split.inner)
+
+    def improve(marginal: MarginalTarget, whitening: Whitening) -> MarginalTarget:
+        centre, steps = whitening.centre, whitening.spreads()
+        points = marginal.with_groups(np.vstack([[centre] * 3, centre + np.diag(steps)]), TOP)
+        points[1:3, inner] = _ONE_WIDTH[:, None]
+        modes, low, high, *moved = plain.locate(marginal.whole.evaluate(points).row)[:, inner]
+        guess = Guess(centre, 4 * steps, modes, (moved - modes).T / steps, np.abs(high - low) / 2)
+        is_usable = all(np.isfinite(part).all() for part in guess)
+        return MarginalTarget.over(plain, replace(bijector, guess=guess)) if is_usable else marginal
+
+    shared, ones = base[list(split.outer)], np.ones(len(inner))
+    first = Guess(shared, 0 * shared, base[inner], np.outer(0 * ones, shared), ones)
+    bijector = Hulls.of(plain.density, split, concave, base, first)
+    return plan_on_marginal(survey, hierarchy, MarginalTarget.over(plain, bijector), improve)
