@@ -23,7 +23,8 @@ def assert_just_under(highest, log_bound, within):
 def assert_bound_holds(envelope, starts, within=0.1):
     """Call it before any draw, which could raise the bound."""
     assert_never_repaired(envelope)
-    assert_just_under(highest_ratio_by_scipy(envelope, starts), envelope.log_bound, within)
+    near = envelope.log_bound - within
+    assert_just_under(highest_ratio_by_scipy(envelope, starts, near), envelope.log_bound, within)
 
 
 def assert_never_repaired(envelope):
@@ -39,8 +40,9 @@ def proposals(envelope, count):
     return envelope._model._layout.from_rows(block.rows), special.softmax(block.log_ratios)
 
 
-def highest_ratio_by_scipy(envelope, starts):
-    """From the best proposals, and from starts up to 30 posterior sds away."""
+def highest_ratio_by_scipy(envelope, starts, at_least=-np.inf):
+    """From the best proposals, and from starts up to 30 posterior sds away. While the highest is
+    under `at_least`, it goes on with new starts, up to eight times as many."""
     layout, rng = envelope._model._layout, np.random.default_rng(0)
     params, weights = proposals(envelope, 2**15)
     with jax.enable_x64(), np.errstate(all="ignore"):
@@ -62,10 +64,16 @@ def highest_ratio_by_scipy(envelope, starts):
         best = np.linalg.solve(factor, (points[np.argsort(-weights)[:12]] - mean).T).T
         scales = np.resize([1, 2, 3, 5, 10, 30], starts)[:, None]
         options = {"jac": True, "method": "L-BFGS-B", "options": {"maxiter": 300}}
-        return max(
-            -optimize.minimize(finite_loss, start, **options).fun
-            for start in [*best, *(scales * rng.standard_normal((starts, len(mean))))]
-        )
+
+        def climb(points):
+            return max(-optimize.minimize(finite_loss, point, **options).fun for point in points)
+
+        highest = climb(best)
+        for _ in range(8):
+            highest = max(highest, climb(scales * rng.standard_normal((starts, len(mean)))))
+            if highest > at_least:
+                break
+        return highest
 
 
 def assert_bound_holds_group_by_group(envelope, name, within=1.0):

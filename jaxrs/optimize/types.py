@@ -144,11 +144,13 @@ def padded(part: Part, which: np.ndarray, count: int) -> Part:
     """For `count` data sets, of which `part` has those in `which`."""
     if len(which) == count:
         return part
-    columns: list[np.ndarray] = []
-    for own, blank in zip(list[np.ndarray](part), (np.nan, -np.inf, False), strict=False):
-        columns.append(np.full((count, *own.shape[1:]), blank))
-        columns[-1][which] = own
-    return type(part)(*columns)
+
+    def pad(column: np.ndarray, blank: float) -> np.ndarray:
+        whole = np.full((count, *column.shape[1:]), blank)
+        whole[which] = column
+        return whole
+
+    return type(part)(*map(pad, part, (np.nan, -np.inf, False)))
 
 
 class SearchOptions(NamedTuple):
