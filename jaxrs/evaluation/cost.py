@@ -3,9 +3,8 @@
 import math
 from typing import NamedTuple
 
-from jax.extend import core
-
 from jaxrs.runtime.callbacks import CALLBACKS
+from jaxrs.runtime.internals import Jaxpr, Var
 from jaxrs.runtime.jaxprs import equations, unfold
 
 # These run users' Python or native code, which may not be safe on threads.
@@ -20,12 +19,12 @@ class Cost(NamedTuple):
     is_sequential: bool  # it has loops of its own, which only a batch can vectorise
 
 
-def measure(jaxpr: core.Jaxpr, varying_inputs: int = 1) -> Cost:
+def measure(jaxpr: Jaxpr, varying_inputs: int = 1) -> Cost:
     """The cost of what depends on the first inputs. Work on the data alone is shared by a batch."""
     varying = set(jaxpr.invars[:varying_inputs])
     work = widest = 1
     for outer in jaxpr.eqns:
-        if not any(isinstance(v, core.Var) and v in varying for v in outer.invars):
+        if not any(isinstance(v, Var) and v in varying for v in outer.invars):
             continue
         varying.update(outer.outvars)
         for equation, repeats in unfold(outer):

@@ -22,6 +22,7 @@ from jaxrs.rewrites.repeated_rows import with_rows_merged
 from jaxrs.runtime.arguments import finite_number, seconds_allowed, whole_number
 from jaxrs.runtime.deadline import OutOfTimeError, time_limit
 from jaxrs.runtime.host import host_numerics
+from jaxrs.runtime.internals import Tracer
 from jaxrs.runtime.progress import progress_line
 from jaxrs.runtime.stamps import stamped
 from jaxrs.runtime.streams import Stream, require_key
@@ -69,7 +70,7 @@ class Envelope:
         self._model._layout.check(params, "The argument of log_ratio")
         with jax.enable_x64():
             values = {name: jnp.asarray(value, jnp.float64) for name, value in params.items()}
-            if any(isinstance(value, jax.core.Tracer) for value in values.values()):
+            if any(isinstance(value, Tracer) for value in values.values()):
                 return self._bound.latest.log_ratio(values)
         # Outside float64 mode, JAX would round its own array to float32 at the first comparison.
         return np.float64(self._bound.latest.compiled_log_ratio(values))

@@ -13,7 +13,8 @@ from jaxrs.errors import EnvelopeError
 from jaxrs.intervals import elementary, forms, logic, truncation
 from jaxrs.intervals.decompositions import DECOMPOSITIONS
 from jaxrs.intervals.forms import Form
-from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret, scan_inputs
+from jaxrs.runtime.internals import Equation, called_jaxpr, split_scan_inputs, type_of
+from jaxrs.runtime.jaxprs import apply, interpret
 
 _POINTWISE: dict[str, Callable[..., Form]] = {
     "neg": forms.negate,
@@ -76,7 +77,7 @@ def _unsupported(what: str) -> EnvelopeError:
     )
 
 
-def _bound(equation: Any) -> Callable[..., Any]:
+def _bound(equation: Equation) -> Callable[..., Any]:
     return functools.partial(equation.primitive.bind, **equation.params)
 
 
@@ -104,7 +105,7 @@ class _Rules:
     def lift(self, value: Any) -> Form:
         return value if isinstance(value, Form) else forms.constant(value, self.dimension)
 
-    def __call__(self, equation: Any, inputs: list[Any]) -> list[Any]:
+    def __call__(self, equation: Equation, inputs: list[Any]) -> list[Any]:
         if not any(isinstance(value, Form | truncation.Bits) for value in inputs):
             return apply(equation, inputs)
         name = equation.primitive.name
@@ -117,12 +118,14 @@ class _Rules:
         if name in ("scan", "cond"):
             return self._scan(equation, inputs) if name == "scan" else self._cond(equation, inputs)
         for var in equation.outvars:
-            if var.aval.dtype != np.float64 and var.aval.dtype.kind not in "biu":
-                raise _unsupported(f"{name!r} in {var.aval.dtype}")
+            if type_of(var).dtype != np.float64 and type_of(var).dtype.kind not in "biu":
+                raise _unsupported(f"{name!r} in {type_of(var).dtype}")
         if name in _NEUTRAL and getattr(equation.invars[1], "val", None) == _NEUTRAL[name]:
             return inputs[:1]  # not widened, or a standardised value would overstep its support
         if name in DECOMPOSITIONS:
-            shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+            shapes = [
+                jax.ShapeDtypeStruct(type_of(v).shape, type_of(v).dtype) for v in equation.invars
+            ]
             simpler = functools.partial(DECOMPOSITIONS[name], **equation.params)
             results = interpret(jax.make_jaxpr(simpler)(*shapes), inputs, self)
             if name in ("reduce_prod", "cumprod") and shapes[0].dtype.kind == "f":
@@ -134,11 +137,11 @@ class _Rules:
             return [Form(*leaves[:5], tuple(leaves[5:])) for leaves in zip(*moved, strict=True)]  # type: ignore[call-arg]
         (output,) = equation.outvars
         result = self._single(equation, inputs)
-        result = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, output.aval.shape), result)
-        return [_of_type(result, output.aval.dtype)]
+        result = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, type_of(output).shape), result)
+        return [_of_type(result, type_of(output).dtype)]
 
-    def _single(self, equation: Any, inputs: list[Any]) -> Form:
-        name, kind = equation.primitive.name, equation.outvars[0].aval.dtype.kind
+    def _single(self, equation: Equation, inputs: list[Any]) -> Form:
+        name, kind = equation.primitive.name, type_of(equation.outvars[0]).dtype.kind
         if name in _INDEXED:
             return self._indexed(equation, inputs)
         lifted = [self.lift(value) for value in inputs]
@@ -178,14 +181,14 @@ class _Rules:
         form, factor = (a, b) if isinstance(a, Form) else (b, a)
         return forms.scale(form, jnp.asarray(factor).astype(float))
 
-    def _indexed(self, equation: Any, inputs: list[Any]) -> Form:
+    def _indexed(self, equation: Equation, inputs: list[Any]) -> Form:
         places = _INDEXED[equation.primitive.name]
         arrays = [self.lift(inputs[place]) for place in places]
         fixed, settled = list(inputs), jnp.array(True)
         for place, index in enumerate(inputs):
             if place not in places and isinstance(index, Form):
                 settled &= jnp.all(index.low == index.high)
-                fixed[place] = index.low.astype(equation.invars[place].aval.dtype)
+                fixed[place] = index.low.astype(type_of(equation.invars[place]).dtype)
 
         def operate(*values: Any, **changes: Any) -> Any:
             arguments = dict(enumerate(fixed)) | dict(zip(places, values, strict=True))
@@ -193,7 +196,7 @@ class _Rules:
 
         anything = self._anything
         if equation.primitive.name == "scatter-add":
-            if equation.outvars[0].aval.dtype != np.float64:
+            if type_of(equation.outvars[0]).dtype != np.float64:
                 raise _unsupported("'scatter-add' on integers")
             total = forms.summed(operate, math.prod(arrays[1].shape) + 4, *arrays)
             return forms.where(settled, total, anything)
@@ -214,7 +217,7 @@ class _Rules:
         fills = "FILL" in str(equation.params.get("mode")) and equation.primitive.name == "gather"
         return forms.where(settled, result, anything if fills else hull)
 
-    def _cond(self, equation: Any, inputs: list[Any]) -> list[Any]:
+    def _cond(self, equation: Equation, inputs: list[Any]) -> list[Any]:
         branches = equation.params["branches"]
         if platforms := equation.params.get("branches_platforms"):
             # The branches compute one thing in ways that suit each platform; the last is generic.
@@ -224,11 +227,11 @@ class _Rules:
             forms.select(self.lift(inputs[0]), list(cases)) for cases in zip(*results, strict=True)
         ]
 
-    def _scan(self, equation: Any, inputs: list[Any]) -> list[Any]:
+    def _scan(self, equation: Equation, inputs: list[Any]) -> list[Any]:
         params = equation.params
-        constants, start, _ = scan_inputs(equation, inputs)
+        constants, start, _ = split_scan_inputs(equation, inputs)
         shared, carried = len(constants), len(start)
-        dtypes = [var.aval.dtype for var in equation.outvars[:carried]]
+        dtypes = [type_of(var).dtype for var in equation.outvars[:carried]]
         varying = [isinstance(value, Form) for value in start]
 
         def step(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:

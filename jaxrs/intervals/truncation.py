@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxrs.intervals import forms
 from jaxrs.intervals.forms import Form
+from jaxrs.runtime.internals import Equation, type_of
 
 
 @dataclass(frozen=True)
@@ -20,10 +21,10 @@ class Bits:
     cleared: int = 0
 
 
-def step(equation: Any, inputs: list[Any]) -> Bits | Form | None:
+def step(equation: Equation, inputs: list[Any]) -> Bits | Form | None:
     """The result of one of the three operations, or None for anything else."""
-    name, dtype, first = equation.primitive.name, equation.outvars[0].aval.dtype, inputs[0]
-    if name == "bitcast_convert_type" and equation.invars[0].aval.dtype == np.float64:
+    name, dtype, first = equation.primitive.name, type_of(equation.outvars[0]).dtype, inputs[0]
+    if name == "bitcast_convert_type" and type_of(equation.invars[0]).dtype == np.float64:
         return Bits(first) if dtype == np.int64 else None
     if not isinstance(first, Bits):
         return None

@@ -1,5 +1,6 @@
 """The single fit's ascents, driven on the device."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jax import lax
 
 from jaxrs.evaluation.batched import BATCH
 from jaxrs.optimize.line_search import REVIEW_STEPS, Ascents, Steering
+from jaxrs.runtime.internals import LbfgsMemory, update_lbfgs
 
 _PAIRS = 4  # of steps and changes in the gradient
 
@@ -28,16 +30,13 @@ class Ends(NamedTuple):
     gradients: Any  # at the last points tried, which with no steps are the starts
 
 
-def _next_direction(slope: Any, position: Any, fresh: Any, turning: Any, memory: Any) -> Any:
-    """The pairs are kept oldest first, so that every lane writes to the same place."""
-    import optax  # slow to import
-
-    blank = (position, -slope, *map(jnp.zeros_like, memory[2:]))
-    kept = (jnp.where(fresh, *pair) for pair in zip(blank, memory, strict=True))
-    state = optax.ScaleByLBFGSState(np.int32(_PAIRS), *kept)
-    direction, (_, *after) = optax.scale_by_lbfgs(_PAIRS).update(-slope, state, position)
-    after[2:] = (jnp.roll(pairs, -1, axis=0) for pairs in after[2:])
-    return -direction, [jnp.where(turning, *pair) for pair in zip(after, memory, strict=True)]
+def _next_direction(
+    slope: jax.Array, position: jax.Array, fresh: jax.Array, turning: jax.Array, memory: LbfgsMemory
+) -> tuple[jax.Array, LbfgsMemory]:
+    blank = jax.tree.map(jnp.zeros_like, memory)._replace(position=position, gradient=-slope)
+    kept = jax.tree.map(functools.partial(jnp.where, fresh), blank, memory)
+    direction, after = update_lbfgs(-slope, position, kept)
+    return -direction, jax.tree.map(functools.partial(jnp.where, turning), after, memory)
 
 
 def climbed(objective: Callable[[jax.Array], Any], starts: Starts, max_steps: jax.Array) -> Ends:
@@ -77,7 +76,7 @@ def climbed(objective: Callable[[jax.Array], Any], starts: Starts, max_steps: ja
         return (state[0] <= max_steps) & (lax.psum(state[1].active.sum(), BATCH) > 0)
 
     zeros, pairs = jnp.zeros((lanes, dimension)), jnp.zeros((lanes, _PAIRS, dimension))
-    memory, values = [zeros, zeros, pairs, pairs, pairs[:, :, 0]], zeros[:, 0]
+    memory, values = LbfgsMemory(zeros, zeros, pairs, pairs, pairs[:, :, 0]), zeros[:, 0]
     first = (0, begun(values, zeros), memory, values - np.inf, zeros)
     _, ascents, _, _, gradients = lax.while_loop(goes_on, step, first)
     return Ends(*ascents.ends(), ~ascents.active, gradients)

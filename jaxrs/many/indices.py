@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import checkify
-from jax.extend import core
 
 from jaxrs.evaluation.batched import padded
 from jaxrs.evaluation.cost import measure
 from jaxrs.model.formula import Traced
 from jaxrs.model.layout import Layout
 from jaxrs.runtime.compilation import Program, Use
+from jaxrs.runtime.internals import Var, type_of
 from jaxrs.runtime.jaxprs import unfold
 from jaxrs.runtime.sizes import power_of_two
 
@@ -22,7 +22,7 @@ _INDEXING = ("gather", "scatter", "dynamic_slice", "dynamic_update_slice")
 def _may_index_by(jaxpr: Any, inputs: list[Any]) -> bool:
     reached = set(inputs)
     for equation in jaxpr.eqns:
-        if any(isinstance(x, core.Var) and x in reached for x in equation.invars):
+        if any(isinstance(x, Var) and x in reached for x in equation.invars):
             reached.update(equation.outvars)
             if any(part.primitive.name.startswith(_INDEXING) for part, _ in unfold(equation)):
                 return True
@@ -40,7 +40,7 @@ def out_of_range(
     def errors(varying: list[jax.Array], shared: Any) -> Any:
         params = layout.constrain(jax.numpy.zeros(layout.dimension))[0]
         pairs = zip(layout.names, formula.jaxpr.invars, strict=False)
-        values = [params[name].astype(var.aval.dtype) for name, var in pairs]
+        values = [params[name].astype(type_of(var).dtype) for name, var in pairs]
         each = jax.vmap(lambda own: formula(values, (*own, *shared)))
         return checkify.checkify(each, checkify.index_checks)(varying)[0]
 

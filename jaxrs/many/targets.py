@@ -13,7 +13,7 @@ from jaxrs.evaluation.batched import Batched, Evaluation, map_in_chunks
 from jaxrs.many.climbing import Ends, Starts, climbed
 from jaxrs.many.mixtures import Mixtures, any_mixture
 from jaxrs.many.tiles import LANES, POINTS, Tiled, in_tiles
-from jaxrs.model.density import Definition, Density
+from jaxrs.model.density import Definition, Density, Operands
 from jaxrs.model.layout import Layout
 from jaxrs.model.rounding import is_lost
 from jaxrs.optimize.types import LocalMaxima, Whitening, take, unit_whitenings
@@ -35,15 +35,15 @@ class _Programs:
         self.find_lost = Tiled(self._is_lost, 1, 64, Use.BRIEF)
 
     def _evaluated(self, accelerated: bool, tile: Any, shared: Any) -> Evaluation:
-        function = self.batched.values_on((*tile[1], *shared), accelerated)
+        function = self.batched.values_on(shared.after(tile[1]), accelerated)
         return Evaluation(*map_in_chunks(function, tile[0], self.batched.sizes.chunk))
 
     def _log_priors(self, _: bool, tile: Any, shared: Any) -> jax.Array:
-        definition, operands = self._definition, (*tile[1], *shared)
+        definition, operands = self._definition, shared.after(tile[1])
         return jax.vmap(lambda row: definition.log_prior(row, operands))(tile[0])
 
     def _is_lost(self, _: bool, tile: Any, shared: Any) -> jax.Array:
-        function = functools.partial(self._definition.log_density, operands=(*tile[1], *shared))
+        function = functools.partial(self._definition.log_density, operands=shared.after(tile[1]))
         params = self._definition.layout.constrain(tile[0])[0]
         return is_lost(function, params, function(params))
 
@@ -61,7 +61,7 @@ class _Programs:
 
     def _climbed(self, accelerated: bool, tile: Any, shared: Any) -> Ends:
         ((starts, mixture), own), (others, max_steps, is_ratio) = tile, shared
-        slopes = self._slopes(accelerated, (*own, *others), starts.basis)
+        slopes = self._slopes(accelerated, others.after(own), starts.basis)
 
         def objective(points: jax.Array) -> tuple[jax.Array, jax.Array]:
             log_densities, rise = map_in_chunks(slopes, points, self.batched.sizes.chunk)
@@ -99,8 +99,9 @@ class TiledTargets:
         return definition.programs["many"]
 
     @property
-    def _shared(self) -> Any:
-        return self.density.operands[len(self.data) :]
+    def _shared(self) -> Operands:
+        operands = self.density.operands
+        return operands._replace(arrays=operands.arrays[len(self.data) :])
 
     def among(self, owners: np.ndarray) -> Self:
         return replace(self, owners=self.owners[owners])

@@ -3,9 +3,8 @@
 import warnings
 from typing import Any
 
-from jax.extend import core
-
 from jaxrs.errors import ModelError
+from jaxrs.runtime.internals import Var, inner_jaxprs, type_of
 
 _REMEDY = "Flatten the column with .ravel() so that both have shape ({n},)."
 
@@ -14,7 +13,7 @@ def _crossed_length(jaxpr: Any, varying_inputs: list[bool]) -> int | None:
     """n, if an operation pairs each of n data values with each of n that the parameters move."""
     varying = {var for var, varies in zip(jaxpr.invars, varying_inputs, strict=True) if varies}
     for equation in jaxpr.eqns:
-        varies = [isinstance(var, core.Var) and var in varying for var in equation.invars]
+        varies = [isinstance(var, Var) and var in varying for var in equation.invars]
         if not any(varies):
             continue
         varying.update(equation.outvars)
@@ -22,9 +21,9 @@ def _crossed_length(jaxpr: Any, varying_inputs: list[bool]) -> int | None:
         if len(shapes) == 2 and not all(varies) and len(shapes[0]) == 2:
             n = shapes[0][1]
             crossed = n > 1 and shapes == [(1, n), (n, 1)]
-            if crossed and equation.outvars[0].aval.shape == (n, n):
+            if crossed and type_of(equation.outvars[0]).shape == (n, n):
                 return n
-        for inner in core.jaxprs_in_params(equation.params):
+        for inner in inner_jaxprs(equation):
             if len(inner.invars) == len(varies) and (n := _crossed_length(inner, varies)):
                 return n
     return None
@@ -32,7 +31,7 @@ def _crossed_length(jaxpr: Any, varying_inputs: list[bool]) -> int | None:
 
 def check_broadcasting(jaxpr: Any, parameter_count: int, data: dict[str, Any]) -> None:
     """`jaxpr` is the log-likelihood's, and its first inputs are the parameters."""
-    shape = jaxpr.outvars[0].aval.shape
+    shape = type_of(jaxpr.outvars[0]).shape
     square = len(shape) == 2 and shape[0] == shape[1] > 1
     n = _crossed_length(jaxpr, [i < parameter_count for i in range(len(jaxpr.invars))])
     if square and not any(array.shape == shape for array in data.values()):

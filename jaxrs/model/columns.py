@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxrs.errors import ModelError
 from jaxrs.model.labelled import is_labelled, library_of, numbers_of, with_values
+from jaxrs.runtime.internals import Tracer
 
 _BINARY = "add sub mul truediv floordiv mod pow matmul and or xor".split()
 _OTHER_OPERATORS = "lt le gt ge eq ne neg pos abs invert".split()
@@ -58,7 +59,7 @@ def _attached(state: _State) -> Any:
 
 
 def _state(item: Any) -> _State | None:
-    return getattr(type(item), "_state", None) if isinstance(item, jax.core.Tracer) else None
+    return getattr(type(item), "_state", None) if isinstance(item, Tracer) else None
 
 
 def in_place_of(stand_in: Any, array: jax.Array) -> Any:
@@ -79,7 +80,7 @@ def _own(arguments: Any) -> tuple[Any, bool]:
     def convert(item: Any) -> Any:
         if (state := _state(item)) and state.known:
             return state.own
-        if not isinstance(item, jax.core.Tracer):
+        if not isinstance(item, Tracer):
             return np.asarray(item) if isinstance(item, jax.Array) else item
         unknown.append(item)
         return with_values(state.own, _made_up(item, rng)) if state else _made_up(item, rng)[()]

@@ -3,18 +3,19 @@
 import functools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.model.formula import Formula, Operands, Traced
+from jaxrs.model.formula import Arrays, Formula, Traced
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.rounding import is_lost
-from jaxrs.runtime.jaxprs import equations, needed_for, open_jaxpr
+from jaxrs.runtime.internals import build_jaxpr, eval_jaxpr, type_of
+from jaxrs.runtime.jaxprs import equations, needed_for
 from jaxrs.runtime.step_limits import has_loops_or_callbacks, step_limited_total
 
 Item = TypeVar("Item")
@@ -24,6 +25,16 @@ _MOST_CACHED = 64
 _FIRST_BUDGET = 512  # steps of each loop
 _ORDINARY_BUDGET = 2**14
 _MODES = "checks_rounding", "literal", "by_differences", "heaviness"
+
+
+class Operands(NamedTuple):
+    """What a density reads besides its parameters, as an argument of compiled programs."""
+
+    arrays: Arrays
+    budget: np.int32 | None = None  # of steps for each loop, if it has open-ended ones
+
+    def after(self, first: Sequence[jax.Array]) -> "Operands":
+        return self._replace(arrays=(*first, *self.arrays))
 
 
 class ProgramCache:
@@ -55,16 +66,12 @@ class Definition:
 
     @functools.cached_property
     def has_loops_or_callbacks(self) -> bool:
-        """Whether it has open-ended loops or callbacks. Its last operand is then their budget."""
         return has_loops_or_callbacks(equations(self.formula.jaxpr))
-
-    def arrays(self, operands: Operands) -> Operands:
-        return operands[: len(operands) - self.has_loops_or_callbacks]
 
     def inputs(self, params: Params, operands: Operands) -> list[Any]:
         """Those of the formula."""
         pairs = zip(self.layout.names, self.formula.jaxpr.invars, strict=False)
-        return [*(jnp.asarray(params[k], x.aval.dtype) for k, x in pairs), *self.arrays(operands)]
+        return [*(jnp.asarray(params[k], type_of(x).dtype) for k, x in pairs), *operands.arrays]
 
     def log_density(self, params: Params, operands: Operands) -> jax.Array:
         """The unnormalised log posterior on the parameters' own scale; −inf off the support."""
@@ -95,12 +102,12 @@ class Definition:
             return jnp.asarray(log_prior, jnp.float64), jnp.asarray(terms, jnp.float64).sum()
 
         def total(output: Any, is_needless: jax.Array) -> jax.Array:
-            part = open_jaxpr(jaxpr.invars, [output], needed_for(jaxpr, [output]))
+            part = build_jaxpr(jaxpr.invars, [output], needed_for(jaxpr, [output]))
             if has_loops_or_callbacks(equations(part)):
                 return step_limited_total(
-                    part, len(self.layout.names), inputs, operands[-1], is_needless
+                    part, len(self.layout.names), inputs, operands.budget, is_needless
                 )
-            return jnp.asarray(jax.core.eval_jaxpr(part, [], *inputs)[0], jnp.float64).sum()
+            return jnp.asarray(eval_jaxpr(part, [], *inputs)[0], jnp.float64).sum()
 
         is_outside = ~self.layout.contains(params)
         log_prior = total(jaxpr.outvars[1], is_outside)
@@ -140,11 +147,7 @@ class Density:
 
     @property
     def budget(self) -> int:
-        return (
-            int(np.asarray(self.operands[-1]))
-            if self.definition.has_loops_or_callbacks
-            else _FIRST_BUDGET
-        )
+        return _FIRST_BUDGET if self.operands.budget is None else int(self.operands.budget)
 
     @property
     def layout(self) -> Layout:
@@ -155,11 +158,11 @@ class Density:
 
     def numeric_arrays(self) -> list[np.ndarray]:
         """The data, and the arrays that the functions close over."""
-        arrays = self.definition.arrays(self.operands)
+        arrays = self.operands.arrays
         return [np.asarray(x) for x in arrays if getattr(x.dtype, "kind", "") in tuple("fiub")]
 
-    def rewritten(self, rewrite: Callable[..., tuple[Formula, Operands]]) -> "Density":
-        parted = rewrite(self.definition.formula, self.definition.arrays(self.operands))
+    def rewritten(self, rewrite: Callable[..., tuple[Formula, Arrays]]) -> "Density":
+        parted = rewrite(self.definition.formula, self.operands.arrays)
         return self._with(("rewritten", rewrite), parted)
 
     def with_rounding_check(self) -> "Density":
@@ -179,7 +182,7 @@ class Density:
     def _with(self, change: tuple[Any, ...], parted: Any = None, **modes: Any) -> "Density":
         now = self.definition
         modes = {name: getattr(now, name) for name in _MODES} | {"budget": self.budget} | modes
-        parted = parted or (now.formula, now.arrays(self.operands))
+        parted = parted or (now.formula, self.operands.arrays)
         definition, operands = _defined(self.program_cache, self.layout, parted, **modes)
         changes = (*self.changes, change)
         return replace(self, definition=definition, operands=operands, changes=changes)
@@ -195,10 +198,11 @@ def _replayed(origin: Callable[[], Density], changes: tuple[tuple[Any, ...], ...
 def _defined(
     program_cache: ProgramCache,
     layout: Layout,
-    parted: tuple[Formula, Operands],
+    parted: tuple[Formula, Arrays],
     budget: int = _FIRST_BUDGET,
     **modes: Any,
 ) -> tuple[Definition, Operands]:
     fresh = Definition(layout, parted[0], **modes)
     definition = program_cache.get(fresh, lambda: fresh)
-    return definition, parted[1] + (np.int32(budget),) * definition.has_loops_or_callbacks
+    steps = np.int32(budget) if definition.has_loops_or_callbacks else None
+    return definition, Operands(parted[1], steps)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrs.model.columns import ByColumn, in_place_of
 from jaxrs.model.labelled import is_labelled, with_values
+from jaxrs.runtime.internals import Tracer
 
 Path = tuple[Any, ...]
 Entries = dict[Path, Any]
@@ -41,8 +42,8 @@ def with_entries(data: Any, entries: Iterable[tuple[Path, Any]]) -> Any:
 
 
 def _with_entry(part: Any, path: Path, value: Any) -> Any:
-    is_traced = isinstance(value, jax.core.Tracer)
-    if is_traced and (is_labelled(part) or (path and isinstance(part, jax.core.Tracer))):
+    is_traced = isinstance(value, Tracer)
+    if is_traced and (is_labelled(part) or (path and isinstance(part, Tracer))):
         raise TypeError(f"a {type(part).__name__} cannot hold the values of many data sets")
     if not path:
         if is_labelled(part):

@@ -3,16 +3,27 @@
 import hashlib
 import types
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend import core
 
-from jaxrs.runtime.jaxprs import needed_for, open_jaxpr
+from jaxrs.runtime.internals import (
+    Atom,
+    ClosedJaxpr,
+    Jaxpr,
+    Tracer,
+    Var,
+    build_jaxpr,
+    eval_jaxpr,
+    is_constant_array,
+    type_of,
+    unwrap_callback,
+)
+from jaxrs.runtime.jaxprs import needed_for
 
-Operands = tuple[Any, ...]  # the arrays that a formula reads, as an argument of compiled programs
+Arrays = tuple[jax.Array, ...]  # those that a formula reads, as an argument of compiled programs
 
 
 @dataclass(frozen=True)
@@ -20,8 +31,8 @@ class Formula:
     key: Any = field(repr=False)
     jaxpr: Any = field(compare=False)
 
-    def __call__(self, arguments: Sequence[Any], operands: Operands) -> list[jax.Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, [], *arguments, *operands)
+    def __call__(self, arguments: Sequence[Any], operands: Arrays) -> list[jax.Array]:
+        return eval_jaxpr(self.jaxpr, [], *arguments, *operands)
 
 
 class Traced(NamedTuple):
@@ -31,7 +42,7 @@ class Traced(NamedTuple):
     data: Sequence[np.ndarray] = ()
     varying: int = 0  # this many of those stand for many data sets, and are the first operands
 
-    def parted(self, scalars_too: bool = False) -> tuple[Formula, Operands]:
+    def parted(self, scalars_too: bool = False) -> tuple[Formula, Arrays]:
         """The operands are the data and every array closed over, in the order of first use.
 
         NumPy's scalars, such as a mean of the data, are quicker if they stay in the formula.
@@ -42,12 +53,12 @@ class Traced(NamedTuple):
         values = dict(zip(known, [*self.closed.consts, *self.data], strict=True))
         operands = {var: values[var] for var in jaxpr.invars[count : count + self.varying]}
 
-        def read(atom: Any) -> Any:
-            if isinstance(atom, core.Var):
+        def read(atom: Atom) -> Any:
+            if isinstance(atom, Var):
                 if atom in values:
                     operands[atom] = values[atom]
-            elif atom.aval.shape or (scalars_too and not atom.aval.weak_type):
-                value, atom = np.asarray(atom.val, atom.aval.dtype), core.Var(atom.aval)
+            elif type_of(atom).shape or (scalars_too and not type_of(atom).weak_type):
+                value, atom = np.asarray(atom.val, type_of(atom).dtype), Var(atom.aval)
                 operands[atom] = value
             return atom
 
@@ -56,7 +67,7 @@ class Traced(NamedTuple):
             for equation in needed_for(jaxpr, jaxpr.outvars, effects=True)
         ]
         outputs = list(map(read, jaxpr.outvars))
-        parted = open_jaxpr([*jaxpr.invars[:count], *operands], outputs, steps)
+        parted = build_jaxpr([*jaxpr.invars[:count], *operands], outputs, steps)
         with jax.enable_x64():
             return Formula(fingerprint(parted), parted), jax.device_put(tuple(operands.values()))
 
@@ -77,14 +88,14 @@ class _Keys:
         return self._seen[id(item)][1]
 
     def _of(self, item: Any) -> Any:
-        if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
+        if isinstance(item, Jaxpr | ClosedJaxpr):
             constants = tuple(map(self, getattr(item, "consts", ())))
             return self._of_jaxpr(getattr(item, "jaxpr", item)), constants
-        if isinstance(item, jax.core.Tracer):
+        if isinstance(item, Tracer):
             return object()
         if isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
             return self(jax.random.key_data(item))
-        if isinstance(item, np.ndarray | jax.Array) or type(item).__name__ == "TypedNdArray":
+        if is_constant_array(item):
             array = np.asarray(item)
             return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
         if isinstance(item, tuple | list):
@@ -96,8 +107,8 @@ class _Keys:
                 return object()
             defaults = [item.__defaults__, list((item.__kwdefaults__ or {}).items())]
             return item.__code__, id(item.__globals__), self(cells), self(defaults)
-        if is_dataclass(item) and type(item).__name__ == "_FlatCallback":
-            return self([getattr(item, part.name) for part in fields(item)])
+        if parts := unwrap_callback(item):
+            return self(parts)
         try:
             hash(item)
         except TypeError:
@@ -108,8 +119,8 @@ class _Keys:
         places = {var: place for place, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
         parts: list[Any] = [tuple(var.aval for var in places)]
 
-        def read(atom: Any) -> Any:
-            if isinstance(atom, core.Var):
+        def read(atom: Atom) -> Any:
+            if isinstance(atom, Var):
                 return places[atom]
             return atom.aval, np.asarray(atom.val).tobytes()
 

@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from jaxrs.model.density import Density
 from jaxrs.model.numpy_functions import Call
-from jaxrs.runtime.jaxprs import apply, called_jaxpr, equations, interpret, unfold
+from jaxrs.runtime.internals import Equation, Literal, callback_function, called_jaxpr, type_of
+from jaxrs.runtime.jaxprs import apply, equations, interpret, unfold
 from jaxrs.runtime.step_limits import has_loops_or_callbacks
 
 _MOST_FROM_AN_ARRAY, _MOST_ITEMS, _DEEPEST = 24, 64, 6
@@ -44,10 +44,10 @@ def _numbers(item: Any, depth: int = 0) -> Iterator[float]:
 
 
 def landmarks(density: Density) -> np.ndarray:
-    items: list[Any] = list(density.definition.arrays(density.operands))
+    items: list[Any] = list(density.operands.arrays)
     for equation, _ in equations(density.definition.formula.jaxpr):
-        items += [x.val for x in equation.invars if isinstance(x, core.Literal)]
-        items.append(getattr(equation.params.get("callback"), "callback_func", None))
+        items += [x.val for x in equation.invars if isinstance(x, Literal)]
+        items.append(callback_function(equation))
     found = np.array([number for item in items for number in _numbers(item)], float)
     return np.unique(found[np.isfinite(found)])
 
@@ -56,11 +56,11 @@ def outcome_of_comparisons(density: Density, point: jax.Array) -> jax.Array:
     """One number, which changes whenever a comparison that JAX can see comes out the other way."""
     definition, marks = density.definition, [jnp.zeros(())]
 
-    def rule(equation: Any, inputs: list[Any]) -> Any:
+    def rule(equation: Equation, inputs: list[Any]) -> Any:
         if (inner := called_jaxpr(equation)) is not None:
             return interpret(inner, inputs, rule)
         if has_loops_or_callbacks(unfold(equation)):
-            return [jnp.zeros(var.aval.shape, var.aval.dtype) for var in equation.outvars]
+            return [jnp.zeros(type_of(var).shape, type_of(var).dtype) for var in equation.outvars]
         outputs = apply(equation, inputs)
         if equation.primitive.name in ("lt", "le", "gt", "ge"):
             weights = np.random.default_rng(len(marks)).integers(1, 2**20, outputs[0].shape)

@@ -14,6 +14,7 @@ from jaxrs.model.data import leaves, map_leaves
 from jaxrs.runtime.callbacks import require_excusable
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.host import worker_count
+from jaxrs.runtime.internals import Tracer
 
 Arguments = tuple[Any, ...]
 
@@ -52,8 +53,8 @@ class NumpyFunction:
         return NumpyFunction, (self.fn, self.batched, None, self.shape)
 
     def __call__(self, *arguments: Any) -> Any:
-        if traced := [x for x in leaves(arguments) if isinstance(x, jax.core.Tracer)]:
-            fixed = map_leaves(lambda x: ... if isinstance(x, jax.core.Tracer) else x, arguments)
+        if traced := [x for x in leaves(arguments) if isinstance(x, Tracer)]:
+            fixed = map_leaves(lambda x: ... if isinstance(x, Tracer) else x, arguments)
             like = jax.ShapeDtypeStruct(self.shape, jax.dtypes.canonicalize_dtype(float))
             return jax.pure_callback(
                 Call(self, fixed), like, np.False_, *traced, vmap_method="expand_dims"

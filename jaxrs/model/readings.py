@@ -18,7 +18,7 @@ from jaxrs.model.formula import Traced
 from jaxrs.model.labelled import library_of, with_values
 
 # Gives a closed jaxpr, from a function that builds the data around tracers, and their arrays.
-Tracer = Callable[[Callable[[list[Any]], Any], list[np.ndarray]], Any]
+TraceAround = Callable[[Callable[[list[Any]], Any], list[np.ndarray]], Any]
 
 
 class _Reading(NamedTuple):
@@ -83,7 +83,7 @@ def as_constants(data: Any) -> Iterator[Callable[[], Any]]:
             yield functools.partial(form, _Reading(way, traced, False))
 
 
-def _attempt(tracer: Tracer, data: Any, reading: _Reading) -> Traced | ModelError:
+def _attempt(tracer: TraceAround, data: Any, reading: _Reading) -> Traced | ModelError:
     arrays = [leaf.values for leaf in leaves(data) if reading.traces(leaf)]
     try:
         return Traced(tracer(functools.partial(reading.present, data), arrays), arrays)
@@ -97,7 +97,7 @@ def is_refusal(error: ModelError) -> bool:
     return cause is None or (isinstance(cause, IndexError) and "out of bounds" in str(cause))
 
 
-def reusably(tracer: Tracer, data: Any) -> Traced:
+def reusably(tracer: TraceAround, data: Any) -> Traced:
     """With arrays as traced values, so that the jaxpr serves any data of the same shapes."""
     readings = [_Reading(way, True, lone) for way in _stand_ins(data) for lone in (True, False)]
     if has_labels(data):
@@ -116,7 +116,7 @@ def reusably(tracer: Tracer, data: Any) -> Traced:
     raise error
 
 
-def plainly(tracer: Tracer, data: Any) -> Traced:
+def plainly(tracer: TraceAround, data: Any) -> Traced:
     """On the user's own objects, or as near to them as the function can run."""
     for way in ["own"] * has_labels(data) + _stand_ins(data):
         if isinstance(attempt := _attempt(tracer, data, _Reading(way, False, False)), Traced):

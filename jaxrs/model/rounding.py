@@ -15,9 +15,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret, unfold
+from jaxrs.runtime.internals import Equation, called_jaxpr, inner_jaxprs
+from jaxrs.runtime.jaxprs import apply, interpret, unfold
 from jaxrs.runtime.step_limits import has_loops_or_callbacks
 
 _ROUNDED = frozenset(
@@ -52,7 +52,7 @@ class _Nudging:
         inexact = jnp.issubdtype(value.dtype, jnp.floating)
         return _nudged(value, next(self.amounts)) if inexact else value
 
-    def __call__(self, equation: Any, inputs: list[Any]) -> list[Any]:
+    def __call__(self, equation: Equation, inputs: list[Any]) -> list[Any]:
         primitive = equation.primitive
         names = {part.primitive.name for part, _ in unfold(equation)}
         is_opaque = bool(names & _OPAQUE) or has_loops_or_callbacks(unfold(equation))
@@ -64,7 +64,7 @@ class _Nudging:
         if primitive.name in ("mul", "integer_pow", "square") and outputs[0].dtype == jnp.int64:
             in_floats = primitive.bind(*(jnp.asarray(x, float) for x in inputs), **equation.params)
             self.wrapped |= jnp.any(jnp.abs(in_floats) >= 2.0**63)
-        if primitive.name in _ROUNDED or any(core.jaxprs_in_params(equation.params)):
+        if primitive.name in _ROUNDED or inner_jaxprs(equation):
             return [self.nudge(output) for output in outputs]
         return outputs
 

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend import core
 from jax.scipy import special
 
-from jaxrs.runtime.jaxprs import Replacement, apply, called_jaxpr, with_replacements
+from jaxrs.runtime.internals import Atom, Equation, Literal, name_in_jax, type_of
+from jaxrs.runtime.jaxprs import Replacement, apply, with_replacements
 
 _RESHAPING = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
 
@@ -22,20 +22,19 @@ def in_stable_forms(closed: Any) -> Any:
         return with_replacements(closed, _stabler)
 
 
-def _is_one(atom: Any) -> bool:
-    return isinstance(atom, core.Literal) and np.array_equal(atom.val, 1)
+def _is_one(atom: Atom) -> bool:
+    return isinstance(atom, Literal) and np.array_equal(atom.val, 1)
 
 
-def _name(equation: Any) -> str:
-    if equation is None or [x.aval.dtype for x in equation.outvars] != [np.float64]:
+def _name(equation: Equation) -> str:
+    if equation is None or [type_of(x).dtype for x in equation.outvars] != [np.float64]:
         return ""
     if equation.primitive.name == "custom_jvp_call":
-        info = called_jaxpr(equation).jaxpr.debug_info
-        return "xlogy" * (info.func_name == "xlogy" and "jax" in (info.func_filename or ""))
+        return "xlogy" * (name_in_jax(equation) == "xlogy")
     return equation.primitive.name
 
 
-def _excess(atom: Any, source: Callable[[Any], Any]) -> Replacement | None:
+def _excess(atom: Atom, source: Callable[[Any], Any]) -> Replacement | None:
     """x, if `atom` is 1 + x."""
     equation = source(atom)
     if (name := _name(equation)) in _RESHAPING and (inner := _excess(equation.invars[0], source)):
@@ -47,7 +46,7 @@ def _excess(atom: Any, source: Callable[[Any], Any]) -> Replacement | None:
     return None
 
 
-def _stabler(equation: Any, source: Callable[[Any], Any]) -> Replacement | None:
+def _stabler(equation: Equation, source: Callable[[Any], Any]) -> Replacement | None:
     if equation.primitive.name not in ("log", "sub", "custom_jvp_call"):
         return None
     name, inputs = _name(equation), equation.invars

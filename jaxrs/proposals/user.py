@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxrs.errors import ModelError
 from jaxrs.model.data import in_order_of
+from jaxrs.runtime.internals import Tracer
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,7 @@ class _Independent:
 
 
 def _mixture_weights(weights: Any, count: int) -> Any:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(weights)):
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(weights)):
         return weights  # knobs of `tune_proposal`; bad values show up as NaN there
     weights = np.array(weights, float)
     if weights.shape != (count,) or not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):

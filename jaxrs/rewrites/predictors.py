@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret
+from jaxrs.runtime.internals import Equation, called_jaxpr
+from jaxrs.runtime.jaxprs import apply, interpret
 
 _MOVING = frozenset(
     "broadcast_in_dim convert_element_type copy dynamic_slice gather reshape rev slice split "
@@ -71,7 +72,7 @@ def at_predictors(
             passed[id(item)] = item, value
         return passed[id(item)][1]
 
-    def rule(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+    def rule(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
         name = equation.primitive.name
         if not any(isinstance(item, _Varying) for item in inputs):
             return apply(equation, inputs)

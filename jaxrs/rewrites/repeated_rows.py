@@ -6,15 +6,15 @@ in sums, the function is rebuilt on the distinct rows, with those sums weighted 
 other use of a row axis, or any operation with no rule here, leaves the function as it was.
 """
 
-import os
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import lax
 
-from jaxrs.model.formula import Formula, Operands, Traced
-from jaxrs.runtime.jaxprs import ENTRYWISE, apply, called_jaxpr, interpret
+from jaxrs.model.formula import Arrays, Formula, Traced
+from jaxrs.runtime.internals import Equation, called_jaxpr, name_in_jax
+from jaxrs.runtime.jaxprs import ENTRYWISE, apply, interpret
 
 _FEWEST_ROWS, _SMALL = 128, 256
 _ALONG_ONE_AXIS = {"concatenate": "dimension"} | dict.fromkeys(
@@ -57,7 +57,7 @@ class _Shortening:
         terms = jax.numpy.where(weights > 0, rows.value * weights.astype(rows.value.dtype), 0)
         return lax.reduce_sum(terms, tuple(axes))
 
-    def __call__(self, equation: Any, inputs: list[Any]) -> list[Any]:
+    def __call__(self, equation: Equation, inputs: list[Any]) -> list[Any]:
         name, params = equation.primitive.name, dict(equation.params)
         shapes = [getattr(var.aval, "shape", ()) for var in (*equation.invars, *equation.outvars)]
         axes = {x.axis for x in inputs if isinstance(x, _Rows)}
@@ -129,16 +129,11 @@ class _Shortening:
         else:
             raise _NoRuleError
 
-    def _with_its_derivative(self, equation: Any, inputs: list[Any]) -> list[Any]:
+    def _with_its_derivative(self, equation: Equation, inputs: list[Any]) -> list[Any]:
         """A custom derivative is traced at fixed shapes, so the function's own has to serve."""
-        _require(is_differentiable_as_written(equation))
+        # JAX's own rules only tidy derivatives at ties and zeros. A user's may stand for anything.
+        _require(bool(name_in_jax(equation)))
         return interpret(called_jaxpr(equation), inputs, self)
-
-
-def is_differentiable_as_written(equation: Any) -> bool:
-    """JAX's own rules only tidy derivatives at ties and zeros. A user's may stand for anything."""
-    source = called_jaxpr(equation).jaxpr.debug_info.func_src_info or ""
-    return os.path.dirname(jax.__file__) + os.sep in source
 
 
 def _distinct(arrays: list[np.ndarray], length: int) -> tuple[np.ndarray, np.ndarray] | None:
@@ -160,7 +155,7 @@ def _room(distinct: int, length: int) -> int:
     return min(-(-distinct // step) * step, length // 2)
 
 
-def with_rows_merged(formula: Formula, operands: Operands) -> tuple[Formula, Operands]:
+def with_rows_merged(formula: Formula, operands: Arrays) -> tuple[Formula, Arrays]:
     """For a formula that gives the log-likelihood's terms and the log-prior."""
     length = max((max(x.shape, default=0) for x in operands), default=0)
     if length < _FEWEST_ROWS:
@@ -176,7 +171,7 @@ def with_rows_merged(formula: Formula, operands: Operands) -> tuple[Formula, Ope
         return formula, operands
     # Padded with the first row, counted no times, so that other data sets can share the programs.
     firsts, counts = (np.pad(x, (0, _room(len(x), length) - len(x))) for x in found)
-    data = [
+    data: list[Any] = [
         np.take(np.asarray(x), firsts, x.shape.index(length)) if length in x.shape else x
         for x in operands
     ]

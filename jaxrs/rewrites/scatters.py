@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxrs.runtime.internals import Equation, type_of
 from jaxrs.runtime.jaxprs import Replacement, apply, with_replacements
 
 
 def without_scatter_adds(closed: Any) -> Any:
-    def rule(equation: Any, _: Any) -> Replacement | None:
+    def rule(equation: Equation, _: Any) -> Replacement | None:
         if equation.primitive.name != "scatter-add":
             return None
-        operand, _, updates = (x.aval for x in equation.invars)
+        operand, _, updates = map(type_of, equation.invars)
         if operand.dtype.kind != "f" or not updates.size:
             return None
         return Replacement(functools.partial(_by_sorting, equation), equation.invars)
@@ -22,7 +23,7 @@ def without_scatter_adds(closed: Any) -> Any:
     return with_replacements(closed, rule)
 
 
-def _by_sorting(equation: Any, operand: Any, indices: Any, updates: Any) -> jax.Array:
+def _by_sorting(equation: Equation, operand: Any, indices: Any, updates: Any) -> jax.Array:
     """Updates are sorted by their targets, and each run of them is summed by a parallel scan."""
     scatter = jax.linear_transpose(
         lambda x: apply(equation, [jnp.zeros_like(operand), indices, x])[0], updates

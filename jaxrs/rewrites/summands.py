@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 
-from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret
+from jaxrs.runtime.internals import Equation, Var, called_jaxpr, type_of
+from jaxrs.runtime.jaxprs import apply, interpret
 
 _SUMS = ("reduce_sum", "dot_general")
 _PRODUCTS = ("mul", "div", "dot_general")  # linear in one operand at a time
@@ -17,7 +17,7 @@ _LINEAR = frozenset(
 )
 
 
-def _inlined(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+def _inlined(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
     if equation.primitive.name in ("jit", "pjit"):
         return interpret(called_jaxpr(equation), inputs, _inlined)
     return apply(equation, inputs)
@@ -29,11 +29,11 @@ def _linear_steps(jaxpr: Any) -> tuple[dict[Any, list[int]], set[Any]]:
     varying, steps = {jaxpr.invars[0]}, {}
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, equation.invars
-        places = [i for i, x in enumerate(operands) if isinstance(x, core.Var) and x in varying]
+        places = [i for i, x in enumerate(operands) if isinstance(x, Var) and x in varying]
         if not places:
             continue
         varying.update(equation.outvars)
-        places = [i for i in places if jnp.issubdtype(operands[i].aval.dtype, jnp.floating)]
+        places = [i for i in places if jnp.issubdtype(type_of(operands[i]).dtype, jnp.floating)]
         summed = [i for i in places if operands[i] in steps and (name != "div" or i == 0)]
         if name in _PRODUCTS and summed:
             steps[equation.outvars[0]] = summed[:1]
@@ -49,7 +49,7 @@ def summands(function: Callable[..., jax.Array], first: jax.Array, *rest: Any) -
     closed = jax.make_jaxpr(lambda *flat: interpret(whole, flat, _inlined))(*arguments)
     (steps, varying), met = _linear_steps(closed.jaxpr), []
 
-    def remembered(equation: Any, inputs: list[Any]) -> list[Any]:
+    def remembered(equation: Equation, inputs: list[Any]) -> list[Any]:
         met.append((equation, inputs))
         return apply(equation, inputs)
 
@@ -60,7 +60,7 @@ def summands(function: Callable[..., jax.Array], first: jax.Array, *rest: Any) -
             continue
         weight, places = weighted.pop(outcome)[0], steps[outcome]
 
-        def step(*chosen: Any, equation: Any = equation, inputs: Any = inputs) -> Any:
+        def step(*chosen: Any, equation: Equation = equation, inputs: Any = inputs) -> Any:
             replaced = dict(zip(steps[equation.outvars[0]], chosen, strict=True))
             return apply(equation, [replaced.get(i, x) for i, x in enumerate(inputs)])[0]
 

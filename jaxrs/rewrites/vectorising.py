@@ -15,7 +15,8 @@ import numpy as np
 from jax import lax
 
 from jaxrs.rewrites import elementary
-from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret
+from jaxrs.runtime.internals import Equation, called_jaxpr, type_of
+from jaxrs.runtime.jaxprs import apply, interpret
 
 _NARROW = 8  # columns
 
@@ -26,25 +27,25 @@ class _Varying:
     """Stands for a value that depends on the point."""
 
 
-def _as_written(equation: Any, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
+def _as_written(equation: Equation, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
     return lambda *values: apply(equation, values), inputs
 
 
-def _in_arithmetic(equation: Any, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
+def _in_arithmetic(equation: Equation, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
     return lambda x: [getattr(elementary, equation.primitive.name)(x)], inputs
 
 
-def _power(equation: Any, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
+def _power(equation: Equation, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
     """XLA has better ways with a fixed exponent, such as 2 or ½."""
-    if not isinstance(inputs[1], _Varying) or equation.invars[1].aval.dtype != np.float64:
+    if not isinstance(inputs[1], _Varying) or type_of(equation.invars[1]).dtype != np.float64:
         return _as_written(equation, inputs)
     return lambda x, y: [elementary.power(x, y)], inputs
 
 
-def _product(equation: Any, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
+def _product(equation: Equation, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
     contracted, (batch, _) = equation.params["dimension_numbers"]
     fixed = int(isinstance(inputs[0], _Varying))
-    matrix, vector = (equation.invars[side].aval for side in (fixed, 1 - fixed))
+    matrix, vector = (type_of(equation.invars[side]) for side in (fixed, 1 - fixed))
     if (
         isinstance(inputs[fixed], _Varying)
         or batch
@@ -69,13 +70,13 @@ def vectorised(jaxpr: Any, fixed: Sequence[Any], exact: bool) -> Callable[[jax.A
     """The outputs of `jaxpr` as a function of its first input. The others are `fixed`."""
     steps: list[tuple[_Operation, list[Any], list[_Varying]]] = []
 
-    def record(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+    def record(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
         if not equation.effects and not any(isinstance(value, _Varying) for value in inputs):
             return apply(equation, inputs)
         if (inner := called_jaxpr(equation)) is not None:
             return interpret(inner, inputs, record)
         rule = _RULES.get(equation.primitive.name, _as_written)
-        if exact or (rule is not _as_written and equation.outvars[0].aval.dtype != np.float64):
+        if exact or (rule is not _as_written and type_of(equation.outvars[0]).dtype != np.float64):
             rule = _as_written
         steps.append((*rule(equation, inputs), [_Varying() for _ in equation.outvars]))
         return steps[-1][2]

@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxrs.errors import JaxrsError, ModelError
 from jaxrs.runtime.deadline import OutOfTimeError, check_deadline
+from jaxrs.runtime.internals import Equation, type_of
 
 CALLBACKS = frozenset({"pure_callback", "io_callback"})
 _is_strict = ContextVar("jaxrs_strict", default=False)
@@ -92,12 +93,12 @@ def _unpacked(x: jax.Array, dtype: Any) -> jax.Array:
     return lax.bitcast_convert_type(x, dtype) if _is_wide(dtype) else x
 
 
-def call_back(equation: Any, inputs: Sequence[Any], skipped: Any) -> list[jax.Array]:
+def call_back(equation: Equation, inputs: Sequence[Any], skipped: Any) -> list[jax.Array]:
     """A callback's equation. Wide numbers travel as words, which JAX's threads cannot narrow."""
     inputs = [
-        jnp.asarray(x, var.aval.dtype) for x, var in zip(inputs, equation.invars, strict=True)
+        jnp.asarray(x, type_of(var).dtype) for x, var in zip(inputs, equation.invars, strict=True)
     ]
-    likes = [var.aval for var in equation.outvars]
+    likes = [type_of(var) for var in equation.outvars]
     host = _Host(equation, likes)
     results = jax.pure_callback(
         host, list(map(_words, likes)), skipped, *map(_packed, inputs), vmap_method="expand_dims"
@@ -106,10 +107,10 @@ def call_back(equation: Any, inputs: Sequence[Any], skipped: Any) -> list[jax.Ar
 
 
 class _Host:
-    def __init__(self, equation: Any, likes: list[Any]) -> None:
+    def __init__(self, equation: Equation, likes: list[Any]) -> None:
         self._function: Callable[..., Any] = equation.params["callback"]
         self._method, self._likes = equation.params.get("vmap_method"), likes
-        self._dtypes = [var.aval.dtype for var in equation.invars]
+        self._dtypes = [type_of(var).dtype for var in equation.invars]
 
     def __call__(self, skipped: Any, *words: Any) -> list[np.ndarray]:
         arrays = [

@@ -5,7 +5,21 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend import core
+
+from jaxrs.runtime.internals import (
+    Atom,
+    ClosedJaxpr,
+    Equation,
+    Jaxpr,
+    Literal,
+    Var,
+    build_jaxpr,
+    called_jaxpr,
+    eval_jaxpr,
+    find_used_inputs,
+    inner_jaxprs,
+    type_of,
+)
 
 Rule = Callable[[Any, list[Any]], Sequence[Any]]  # an equation and its inputs, to its outputs
 
@@ -16,31 +30,20 @@ ENTRYWISE = frozenset(
     or pow regularized_incomplete_beta rem round rsqrt select_n sign sin sinh sqrt square
     stop_gradient sub tan tanh xor""".split()
 )
-_DEBUG_INFO = core.DebugInfo("equations", "jaxrs", None, None)
-_CALLS = frozenset(
-    "jit pjit closed_call core_call remat remat2 checkpoint custom_jvp_call custom_vjp_call".split()
-)
 
 
-def called_jaxpr(equation: Any) -> Any:
-    """The jaxpr that an equation merely calls, custom derivatives aside; or None."""
-    if equation.primitive.name not in _CALLS:
-        return None
-    return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-
-
-def equations(jaxpr: core.Jaxpr, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+def equations(jaxpr: Jaxpr, repeats: int = 1) -> Iterator[tuple[Any, int]]:
     """Every equation, nested ones included, with the number of times that it runs."""
     for equation in jaxpr.eqns:
         yield from unfold(equation, repeats)
 
 
-def unfold(equation: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+def unfold(equation: Equation, repeats: int = 1) -> Iterator[tuple[Any, int]]:
     yield equation, repeats
     name = equation.primitive.name
     # A while loop's length is unknown; this is a guess.
     repeats *= equation.params["length"] if name == "scan" else 16 if name == "while" else 1
-    for inner in core.jaxprs_in_params(equation.params):
+    for inner in inner_jaxprs(equation):
         yield from equations(inner, repeats)
 
 
@@ -50,7 +53,7 @@ def interpret(jaxpr: Any, arguments: Sequence[Any], rule: Rule) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
     def read(var: Any) -> Any:
-        return var.val if isinstance(var, core.Literal) else values[var]
+        return var.val if isinstance(var, Literal) else values[var]
 
     for equation in jaxpr.eqns:
         outputs = rule(equation, [read(var) for var in equation.invars])
@@ -58,19 +61,19 @@ def interpret(jaxpr: Any, arguments: Sequence[Any], rule: Rule) -> list[Any]:
     return [read(var) for var in jaxpr.outvars]
 
 
-def apply(equation: Any, inputs: Sequence[Any]) -> list[Any]:
+def apply(equation: Equation, inputs: Sequence[Any]) -> list[Any]:
     """One equation. How to bind one that holds others differs between releases; JAX knows."""
     primitive = equation.primitive
-    if not any(core.jaxprs_in_params(equation.params)):
+    if not inner_jaxprs(equation):
         result = primitive.bind(*inputs, **equation.params)
         return result if primitive.multiple_results else [result]
     pairs = zip(equation.invars, inputs, strict=True)
-    variables = {var: value for var, value in pairs if isinstance(var, core.Var)}
-    alone = open_jaxpr(list(variables), equation.outvars, [equation])
-    return jax.core.eval_jaxpr(alone, [], *variables.values())
+    variables = {var: value for var, value in pairs if isinstance(var, Var)}
+    alone = build_jaxpr(list(variables), equation.outvars, [equation])
+    return eval_jaxpr(alone, [], *variables.values())
 
 
-def apply_within(equation: Any, inputs: Sequence[Any], rule: Rule) -> list[Any]:
+def apply_within(equation: Equation, inputs: Sequence[Any], rule: Rule) -> list[Any]:
     """One equation, with `rule` in force in the bodies of its loops and branches too."""
     if (inner := called_jaxpr(equation)) is not None:
         return interpret(inner, inputs, rule)
@@ -78,7 +81,7 @@ def apply_within(equation: Any, inputs: Sequence[Any], rule: Rule) -> list[Any]:
     def retraced(item: Any) -> Any:
         if type(item) is tuple:
             return tuple(map(retraced, item))
-        if not isinstance(item, core.ClosedJaxpr):
+        if not isinstance(item, ClosedJaxpr):
             return item
         return jax.make_jaxpr(lambda *values: interpret(item, values, rule))(*item.in_avals)
 
@@ -100,11 +103,11 @@ def with_replacements(item: Any, rule: Callable[..., Replacement | None]) -> Any
     `rule(equation, source)` may ask `source` for the equation that makes a variable. Only
     replacements are traced, and if there is none the result is `item` itself.
     """
-    if isinstance(item, core.Jaxpr):
+    if isinstance(item, Jaxpr):
         makers: dict[Any, Any] = {}
 
-        def source(atom: Any) -> Any:
-            return makers.get(atom) if isinstance(atom, core.Var) else None
+        def source(atom: Atom) -> Any:
+            return makers.get(atom) if isinstance(atom, Var) else None
 
         steps = []
         for equation in item.eqns:
@@ -118,51 +121,37 @@ def with_replacements(item: Any, rule: Callable[..., Replacement | None]) -> Any
             steps += new
         is_same = len(steps) == len(item.eqns) and all(map(operator.is_, steps, item.eqns))
         return item if is_same else item.replace(eqns=steps)
-    if isinstance(item, core.ClosedJaxpr):
+    if isinstance(item, ClosedJaxpr):
         jaxpr = with_replacements(item.jaxpr, rule)
-        return item if jaxpr is item.jaxpr else core.ClosedJaxpr(jaxpr, item.consts)
-    if isinstance(item, tuple) and any(isinstance(part, core.ClosedJaxpr) for part in item):
+        return item if jaxpr is item.jaxpr else ClosedJaxpr(jaxpr, item.consts)
+    if isinstance(item, tuple) and any(isinstance(part, ClosedJaxpr) for part in item):
         parts = [with_replacements(part, rule) for part in item]
         return item if all(map(operator.is_, parts, item)) else getattr(item, "_make", tuple)(parts)
     return item
 
 
 def _traced_into(replacement: Replacement, outvars: Sequence[Any]) -> list[Any]:
-    stand_ins = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in replacement.inputs)
+    stand_ins = (
+        jax.ShapeDtypeStruct(type_of(x).shape, type_of(x).dtype) for x in replacement.inputs
+    )
     traced = jax.make_jaxpr(lambda *inputs: replacement.function(*inputs))(*stand_ins).jaxpr
     assert not traced.constvars
     names = dict(zip(traced.invars, replacement.inputs, strict=True))
     names |= zip(traced.outvars, outvars, strict=True)
 
     def renamed(atoms: Sequence[Any]) -> list[Any]:
-        return [names.get(x, x) if isinstance(x, core.Var) else x for x in atoms]
+        return [names.get(x, x) if isinstance(x, Var) else x for x in atoms]
 
     return [x.replace(invars=renamed(x.invars), outvars=renamed(x.outvars)) for x in traced.eqns]
 
 
-def scan_inputs(equation: Any, inputs: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
-    """What every step of a scan shares, the first carry, and the arrays that it runs along."""
-    params = equation.params
-    if "ft_in" in params:  # JAX 0.11 and later
-        shared, carried = (len(group) for group in params["ft_in"].unpack()[:2])
-    else:
-        shared, carried = params["num_consts"], params["num_carry"]
-    end = shared + carried
-    return list(inputs[:shared]), list(inputs[shared:end]), list(inputs[end:])
-
-
-def open_jaxpr(inputs: Sequence[Any], outputs: Sequence[Any], steps: Sequence[Any]) -> core.Jaxpr:
-    effects = set().union(*(equation.effects for equation in steps))
-    return core.Jaxpr([], list(inputs), list(outputs), list(steps), effects, _DEBUG_INFO)
-
-
 def needed_for(jaxpr: Any, results: Sequence[Any], effects: bool = False) -> list[Any]:
     """The equations that some variables depend on, and if asked those that have effects."""
-    needed, kept = {var for var in results if isinstance(var, core.Var)}, []
+    needed, kept = {var for var in results if isinstance(var, Var)}, []
     for equation in reversed(jaxpr.eqns):
         if needed.intersection(equation.outvars) or (effects and equation.effects):
             kept.append(equation)
-            needed.update(var for var in equation.invars if isinstance(var, core.Var))
+            needed.update(var for var in equation.invars if isinstance(var, Var))
     return kept[::-1]
 
 
@@ -170,16 +159,12 @@ def pruned(closed: Any, outputs: Sequence[int]) -> Any:
     """The closed jaxpr of some outputs alone, with the same inputs."""
     jaxpr = closed.jaxpr
     results = [jaxpr.outvars[index] for index in outputs]
-    kept = needed_for(jaxpr, results)
-    effects = set().union(*(equation.effects for equation in kept))
-    smaller = core.Jaxpr(jaxpr.constvars, jaxpr.invars, results, kept, effects, _DEBUG_INFO)
-    return core.ClosedJaxpr(smaller, closed.consts)
+    smaller = build_jaxpr(jaxpr.invars, results, needed_for(jaxpr, results), jaxpr.constvars)
+    return ClosedJaxpr(smaller, closed.consts)
 
 
 def inputs_used(closed: Any, output: int) -> list[bool]:
-    """Which inputs an output depends on. JAX's own analysis sees into loops."""
-    from jax.interpreters.partial_eval import dce_jaxpr
-
+    """Which inputs an output depends on."""
     jaxpr = pruned(closed, [output]).jaxpr
-    whole = open_jaxpr([*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns)
-    return dce_jaxpr(whole, [True])[1][len(jaxpr.constvars) :]
+    whole = build_jaxpr([*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns)
+    return find_used_inputs(whole)[len(jaxpr.constvars) :]

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 
+from jaxrs.runtime.internals import Equation, eval_jaxpr, type_of
 from jaxrs.runtime.jaxprs import Replacement, apply, equations, with_replacements
 from jaxrs.runtime.sizes import power_of_two
 
@@ -22,19 +23,19 @@ _LAPACK = re.compile(
 _SMALL_WORK = 50_000  # a quarter of the operations at which jaxlib turns to the pool
 
 
-def _batching(equation: Any) -> tuple[tuple[int, ...], int] | None:
+def _batching(equation: Equation) -> tuple[tuple[int, ...], int] | None:
     """The batch's shape and how much of it is safe at once, if the whole is not."""
     name = equation.primitive.name
     if not _LAPACK.fullmatch(name):
         return None
-    shapes = [var.aval.shape for var in equation.invars]
+    shapes = [type_of(var).shape for var in equation.invars]
     batch, side = max(shapes, key=len)[:-2], max(max(shape[-2:]) for shape in shapes)
     safe = _SMALL_WORK // max(side, 1) ** 3 if name in ("cholesky", "triangular_solve") else 1
     safe = power_of_two(safe, 1, _SMALL_WORK)
     return (batch, safe) if math.prod(batch) > safe else None
 
 
-def _in_pieces(equation: Any, _: Any) -> Replacement | None:
+def _in_pieces(equation: Equation, _: Any) -> Replacement | None:
     if (batching := _batching(equation)) is None:
         return None
     batch, safe = batching
@@ -61,7 +62,7 @@ def with_small_batches(function: Callable[..., Any], platform: str) -> Callable[
         ):
             return jitted(*arguments)
         closed = with_replacements(traced.jaxpr, _in_pieces)
-        results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(arguments))
+        results = eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 
     return safe

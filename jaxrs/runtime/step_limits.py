@@ -6,7 +6,7 @@ way, so this is applied to a gradient after it has been taken.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -15,28 +15,21 @@ from jax import lax
 
 from jaxrs.runtime.callbacks import CALLBACKS, call_back
 from jaxrs.runtime.derivatives import differentiate
-from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret, scan_inputs, unfold
+from jaxrs.runtime.internals import (
+    EQUINOX_PRIMITIVES,
+    Equation,
+    called_jaxpr,
+    raises_in_equinox,
+    split_scan_inputs,
+)
+from jaxrs.runtime.jaxprs import apply, interpret, unfold
 
-# Equinox has the points of a batch share their counters and their errors. Here each has its own.
-_OF_ONE_POINT: dict[str, Callable[..., Any]] = {
-    "unvmap_any": jnp.any,
-    "unvmap_all": jnp.all,
-    "unvmap_max": jnp.max,
-    "nonbatchable": lambda x: x,
-    "nontraceable": lambda x: x,
-}
-_LOOPS_AND_CALLBACKS = CALLBACKS | {"while", "linear_solve", *_OF_ONE_POINT}
+_LOOPS_AND_CALLBACKS = CALLBACKS | {"while", "linear_solve", *EQUINOX_PRIMITIVES}
 
 
 def has_loops_or_callbacks(steps: Iterable[tuple[Any, int]]) -> bool:
     """Of the equations of a jaxpr, nested ones included."""
     return any(equation.primitive.name in _LOOPS_AND_CALLBACKS for equation, _ in steps)
-
-
-def _raises(branch: Any) -> bool:
-    callbacks = (equation.params.get("callback") for equation in branch.jaxpr.eqns)
-    modules = (getattr(getattr(x, "callback_func", x), "__module__", "") for x in callbacks)
-    return "equinox._errors" in modules
 
 
 def step_limited(
@@ -84,12 +77,12 @@ class _StepLimiter:
     def __init__(self, budget: Any, failed: jax.Array) -> None:
         self.budget, self.failed = budget, failed
 
-    def __call__(self, equation: Any, inputs: list[Any]) -> Sequence[Any]:
+    def __call__(self, equation: Equation, inputs: list[Any]) -> Sequence[Any]:
         name = equation.primitive.name
         if not has_loops_or_callbacks(unfold(equation)):
             return apply(equation, inputs)
-        if name in _OF_ONE_POINT:
-            return [_OF_ONE_POINT[name](*inputs)]
+        if name in EQUINOX_PRIMITIVES:
+            return [EQUINOX_PRIMITIVES[name](*inputs)]
         if name in CALLBACKS:
             return call_back(equation, inputs, self.failed)
         if name == "linear_solve":  # Lineax's, whose errors are in its implementation
@@ -100,7 +93,7 @@ class _StepLimiter:
         rules = {"while": self._while, "scan": self._scan, "cond": self._cond}
         return rules.get(name, apply)(equation, inputs)
 
-    def _while(self, equation: Any, inputs: Sequence[Any]) -> list[Any]:
+    def _while(self, equation: Equation, inputs: Sequence[Any]) -> list[Any]:
         params = equation.params
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
@@ -123,8 +116,8 @@ class _StepLimiter:
         _, carry, _, self.failed = lax.while_loop(lambda x: jnp.any(x[2]) & ~x[3], step, start)
         return carry
 
-    def _scan(self, equation: Any, inputs: Sequence[Any]) -> list[Any]:
-        params, (shared, start, items) = equation.params, scan_inputs(equation, inputs)
+    def _scan(self, equation: Equation, inputs: Sequence[Any]) -> list[Any]:
+        params, (shared, start, items) = equation.params, split_scan_inputs(equation, inputs)
 
         def step(state: tuple[Any, Any], item: list[Any]) -> tuple[Any, Any]:
             given = [*shared, *state[0], *item]
@@ -136,9 +129,9 @@ class _StepLimiter:
         )
         return [*carry, *stacked]
 
-    def _cond(self, equation: Any, inputs: Sequence[Any]) -> list[Any]:
+    def _cond(self, equation: Equation, inputs: Sequence[Any]) -> list[Any]:
         branches, (index, *given) = equation.params["branches"], inputs
-        if len(branches) == 2 and _raises(branches[1]):
+        if len(branches) == 2 and raises_in_equinox(branches[1]):
             self.failed |= index == 1
             return interpret(branches[0], given, self)
         # Under vmap every branch runs, so those not taken must be told to skip their work.

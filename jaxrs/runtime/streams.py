@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxrs.errors import ModelError
+from jaxrs.runtime.internals import Tracer
 
 
 def require_key(key: Any) -> None:
@@ -35,7 +36,7 @@ class Stream:
     @classmethod
     def from_key(cls, key: Any) -> "Stream":
         require_key(key)
-        if isinstance(key, jax.core.Tracer):
+        if isinstance(key, Tracer):
             raise ModelError(
                 "This function cannot run under jit, vmap or scan. Call it outside them, or use "
                 "jaxrs.kernels.draw_one inside."

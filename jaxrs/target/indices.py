@@ -15,10 +15,11 @@ from jax import lax
 from jaxrs.errors import ModelError
 from jaxrs.model.density import Definition
 from jaxrs.runtime.compilation import Program, Use
-from jaxrs.runtime.jaxprs import apply, called_jaxpr, equations, interpret
+from jaxrs.runtime.internals import Equation, called_jaxpr
+from jaxrs.runtime.jaxprs import apply, equations, interpret
 
 
-def _is_unchecked_read(equation: Any) -> bool:
+def _is_unchecked_read(equation: Equation) -> bool:
     """As `x[i]` is. A read with `mode="clip"` or `"fill"` does what was asked."""
     mode = equation.params.get("mode") if equation.primitive.name == "gather" else None
     return mode == lax.GatherScatterMode.PROMISE_IN_BOUNDS
@@ -31,7 +32,7 @@ class _Shifting:
         self._varying = {id(x): x for x in params}
         self.length: Any = jnp.zeros((), int)
 
-    def __call__(self, equation: Any, inputs: list[Any]) -> list[Any]:
+    def __call__(self, equation: Equation, inputs: list[Any]) -> list[Any]:
         if (inner := called_jaxpr(equation)) is not None:
             return interpret(inner, inputs, self)
         outputs = apply(equation, inputs)

@@ -67,9 +67,10 @@ class ReferenceDensity:
     def _run(self, program: Program, rows: np.ndarray, budget: int | None = None) -> np.ndarray:
         check_deadline()
         definition, operands = self._density.reference
-        steps = (np.int32(budget or self._density.budget),) * definition.has_loops_or_callbacks
+        if definition.has_loops_or_callbacks:
+            operands = operands._replace(budget=np.int32(budget or self._density.budget))
         with exclusive_if(self._programs.cost.runs_alone):
-            return np.array([program(row, definition.arrays(operands) + steps) for row in rows])
+            return np.array([program(row, operands) for row in rows])
 
     def most_varied(self, rows: np.ndarray, lp: np.ndarray | None) -> np.ndarray:
         """The places of the draws that are best worth comparing."""

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrs.runtime.internals import Equation
 from jaxrs.runtime.jaxprs import apply, apply_within, interpret
 
 _SMALLEST, _LARGEST = 2 * np.finfo(float).tiny, np.finfo(float).max
@@ -21,7 +22,7 @@ _FAR_REACHING = frozenset(
 _SUMS = ("add", "cumsum", "reduce_sum")  # their zeros are exact
 
 
-def _saturating(equation: Any, inputs: list[Any]) -> list[Any]:
+def _saturating(equation: Equation, inputs: list[Any]) -> list[Any]:
     outputs, name = apply_within(equation, inputs, _saturating), equation.primitive.name
     if name not in _FAR_REACHING or outputs[0].dtype != np.float64:
         return outputs

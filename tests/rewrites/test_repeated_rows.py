@@ -62,7 +62,7 @@ def test_the_density_is_the_same_and_rows_merge_only_where_they_may(name, x64):
     merged, at = whole.rewritten(with_rows_merged), {"b": np.array([0.3, -0.8, 1.1])}
     assert merged.log_density(at) == pytest.approx(log_likelihood(at, jax.device_put(DATA)).sum())
     if name != "ordinal":  # how JAX writes that one differs between releases
-        assert (max(len(x) for x in merged.operands if x.ndim) < 200) == (name in MERGED)
+        assert (max(len(x) for x in merged.operands.arrays if x.ndim) < 200) == (name in MERGED)
 
 
 def coin(flips):

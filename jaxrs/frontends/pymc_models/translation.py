@@ -1,6 +1,7 @@
 """`from_pymc`."""
 
 import contextlib
+import functools
 import importlib.util
 import warnings
 from collections.abc import Container, Iterable
@@ -9,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from jaxrs.errors import ModelError
 from jaxrs.frontends.pymc_models.evaluation import Evaluation, outermost_checks
@@ -26,6 +26,7 @@ from jaxrs.model.entries import Path
 from jaxrs.model.formula import Traced, fingerprint
 from jaxrs.model.model import Description, Model, Simulation
 from jaxrs.model.supports import Support, ordered, simplex
+from jaxrs.runtime.internals import eval_jaxpr
 from jaxrs.runtime.stamps import stamped
 
 
@@ -144,7 +145,9 @@ class PyMCModel(RecordedModel):
         forward = traced(self._graphs.values[site.name], np.zeros(site.shape), "forward")
         free = np.zeros(forward.out_avals[0].shape)
         backward = traced(self._graphs.coordinates[site.name], free, "backward", "log_jacobian")
-        there, back = (core.jaxpr_as_fun(x) for x in (forward, backward))
+        there, back = (
+            functools.partial(eval_jaxpr, x.jaxpr, x.consts) for x in (forward, backward)
+        )
         name, is_linear = site.constraint.transform.name, site.constraint.is_linear
         return self._program_cache.get(
             fingerprint([site.shape, *Traced(backward).parted()]),

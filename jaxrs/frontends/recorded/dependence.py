@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxrs.runtime.jaxprs import ENTRYWISE, apply, called_jaxpr, interpret
+from jaxrs.runtime.internals import Equation, called_jaxpr, type_of
+from jaxrs.runtime.jaxprs import ENTRYWISE, apply, interpret
 
 _MOVES = frozenset(
     "broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose "
@@ -33,11 +34,11 @@ def _spread(marks: jax.Array, axes: Iterable[int]) -> jax.Array:
     return jnp.broadcast_to(marks.max(tuple(axes), keepdims=True, initial=0), marks.shape)
 
 
-def _gathered(equation: Any, inputs: list[Any], marks: list[jax.Array]) -> jax.Array:
-    params, shape = equation.params | {"fill_value": 0}, equation.outvars[0].aval.shape
+def _gathered(equation: Equation, inputs: list[Any], marks: list[jax.Array]) -> jax.Array:
+    params, shape = equation.params | {"fill_value": 0}, type_of(equation.outvars[0]).shape
     if not isinstance(inputs[1], _Moving):
         return equation.primitive.bind(marks[0], inputs[1], **params)
-    numbers, anywhere = params["dimension_numbers"], jnp.zeros(marks[1].shape, int)
+    numbers, anywhere = equation.params["dimension_numbers"], jnp.zeros(marks[1].shape, int)
     read = equation.primitive.bind(_spread(marks[0], numbers.start_index_map), anywhere, **params)
     places = [axis for axis in range(len(shape)) if axis not in numbers.offset_dims]
     return jnp.maximum(read, lax.broadcast_in_dim(marks[1].max(axis=-1), shape, places))
@@ -51,7 +52,7 @@ def _multiplied(numbers: Any, marks: list[jax.Array]) -> jax.Array:
     )
 
 
-def _reached(equation: Any, inputs: list[Any], marks: list[jax.Array]) -> Sequence[Any]:
+def _reached(equation: Equation, inputs: list[Any], marks: list[jax.Array]) -> Sequence[Any]:
     """Marks that broadcast to each result."""
     name, params, count = equation.primitive.name, equation.params, len(equation.outvars)
     is_fixed = [not isinstance(x, _Moving) for x in inputs]
@@ -80,7 +81,7 @@ def _reached(equation: Any, inputs: list[Any], marks: list[jax.Array]) -> Sequen
     return [functools.reduce(jnp.maximum, (x.max(initial=0) for x in marks))] * count
 
 
-def _rule(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+def _rule(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
     if not any(isinstance(x, _Moving) for x in inputs):
         return apply(equation, inputs)
     if all(getattr(x, "marks", None) is None for x in inputs):
@@ -89,12 +90,12 @@ def _rule(equation: Any, inputs: list[Any]) -> Sequence[Any]:
         return interpret(inner, inputs, _rule)
     reached = _reached(equation, inputs, list(map(_marks, inputs, equation.invars)))
     pairs = zip(reached, equation.outvars, strict=True)
-    return [_Moving(jnp.broadcast_to(x, var.aval.shape)) for x, var in pairs]
+    return [_Moving(jnp.broadcast_to(x, type_of(var).shape)) for x, var in pairs]
 
 
 def _marks(value: Any, var: Any) -> jax.Array:
     marks = getattr(value, "marks", None)
-    return jnp.zeros(var.aval.shape) if marks is None else marks
+    return jnp.zeros(type_of(var).shape) if marks is None else marks
 
 
 def highest_marks(closed: Any, marks: jax.Array) -> list[jax.Array]:

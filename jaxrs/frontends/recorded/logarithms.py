@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.rewrites.repeated_rows import is_differentiable_as_written
-from jaxrs.runtime.jaxprs import apply, called_jaxpr, interpret
+from jaxrs.runtime.internals import Equation, called_jaxpr, name_in_jax
+from jaxrs.runtime.jaxprs import apply, interpret
 
 
 def log(x: Any) -> jax.Array:
@@ -23,18 +23,13 @@ def log1p(x: Any) -> jax.Array:
     return jnp.where(x == -1, -np.inf, jnp.log1p(jnp.where(x == -1, 0.0, x)))
 
 
-def _rule(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+def _rule(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
     name, inner = equation.primitive.name, called_jaxpr(equation)
     if name in ("log", "log1p"):
         return [(log if name == "log" else log1p)(*inputs)]
-    if inner is not None and (not name.startswith("custom_") or _is_xlogy(equation)):
+    if inner is not None and (not name.startswith("custom_") or "xlog" in name_in_jax(equation)):
         return interpret(inner, inputs, _rule)
     return apply(equation, inputs)
-
-
-def _is_xlogy(equation: Any) -> bool:
-    name = called_jaxpr(equation).jaxpr.debug_info.func_name
-    return "xlog" in name and is_differentiable_as_written(equation)
 
 
 def with_quiet_logarithms(function: Callable[..., list[Any]], *arguments: Any) -> list[Any]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxrs.errors import ModelError
 from jaxrs.model.formula import Traced
 from jaxrs.model.stable_forms import in_stable_forms
+from jaxrs.runtime.internals import eval_jaxpr
 from jaxrs.runtime.jaxprs import inputs_used, pruned
 
 Output = tuple[str, str]  # "value", "counted", "log_prob", "low" or "high"; and a site
@@ -67,7 +68,7 @@ class Recording:
                 jnp.asarray(params.get(site, np.zeros(like.shape)), like.dtype)
                 for site, like in self.stand_ins.items()
             )
-            return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *latent, *arrays)
+            return eval_jaxpr(closed.jaxpr, closed.consts, *latent, *arrays)
 
         return evaluate
 

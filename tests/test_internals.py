@@ -1,0 +1,115 @@
+"""Each thing that is taken from inside JAX, Equinox or optax is still where it was."""
+
+import re
+from pathlib import Path
+
+import equinox
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from equinox import internal as equinox_internal
+from jax import lax
+from jax.scipy.special import xlogy
+
+from jaxrs.runtime import internals
+from jaxrs.runtime.jaxprs import equations
+
+pytestmark = pytest.mark.versions
+
+
+def steps(function, *arguments):
+    return jax.make_jaxpr(function)(*arguments).jaxpr.eqns
+
+
+def doubled(x):
+    return 2 * x
+
+
+def test_no_other_module_reaches_inside():
+    inside = r"jax\.(core|extend|interpreters|_src)|debug_info|callback_func\b|ScaleBy|equinox\."
+    paths = Path(internals.__file__).parents[1].rglob("*.py")
+    assert [x.name for x in paths if re.search(inside, x.read_text())] == ["internals.py"]
+
+
+def test_a_jaxpr_can_be_read_rebuilt_and_run():
+    jaxpr = jax.make_jaxpr(lambda x: jnp.sin(x) + 1.0)(jnp.zeros(3)).jaxpr
+    last = jaxpr.eqns[-1]
+    assert isinstance(last, internals.Equation)
+    assert [type(x) for x in last.invars] == [internals.Var, internals.Literal]
+    assert internals.type_of(last.outvars[0]).shape == (3,)
+    sine = internals.build_jaxpr(jaxpr.invars, last.invars[:1], jaxpr.eqns[:-1])
+    np.testing.assert_allclose(internals.eval_jaxpr(sine, [], jnp.ones(3))[0], np.sin(1), 1e-6)
+
+
+def test_tracers_and_constants_are_told_apart():
+    assert jax.jit(lambda x: isinstance(x, internals.Tracer))(1.0)
+    assert not isinstance(jnp.ones(2), internals.Tracer)
+    closed = jax.make_jaxpr(lambda x: x + np.arange(3.0))(1.0)
+    literals = [x.val for e in closed.eqns for x in e.invars if isinstance(x, internals.Literal)]
+    (constant,) = [x for x in [*closed.consts, *literals] if np.shape(x)]
+    assert internals.is_constant_array(constant)
+
+
+def with_own_rules():
+    forward, backward = jax.custom_jvp(doubled), jax.custom_vjp(doubled)
+    forward.defjvps(lambda step, *_: 2 * step)
+    backward.defvjp(lambda x: (2 * x, None), lambda _, slope: (2 * slope,))
+    return forward, backward
+
+
+@pytest.mark.parametrize("call", [jax.jit(doubled), jax.checkpoint(doubled), *with_own_rules()])
+def test_calls_are_seen_through(call):
+    (equation,) = steps(call, 1.0)
+    assert [x.primitive.name for x in internals.called_jaxpr(equation).eqns] == ["mul"]
+    assert len(internals.inner_jaxprs(equation)) == 1
+
+
+def test_jaxs_own_derivative_rules_are_told_from_a_users():
+    every = (x for x, _ in equations(jax.make_jaxpr(xlogy)(1.0, 2.0).jaxpr))
+    (own,) = (x for x in every if x.primitive.name == "custom_jvp_call")
+    assert internals.name_in_jax(own) == "xlogy"
+    assert [internals.name_in_jax(*steps(call, 1.0)) for call in with_own_rules()] == ["", ""]
+
+
+def scanned(rate, unused, start, items):
+    return lax.scan(lambda c, x: ((rate * c[0] + x, c[1]), None), (start, 2 * unused), items)[0][0]
+
+
+def test_the_inputs_of_a_scan_are_parted_and_followed():
+    jaxpr = jax.make_jaxpr(scanned)(0.5, 1.0, 1.0, jnp.ones(3)).jaxpr
+    assert internals.find_used_inputs(jaxpr) == [True, False, True, True]
+    scan = steps(
+        lambda a, c, x: lax.scan(lambda c, x: (a * c + x, None), c, x), 0.5, 1.0, jnp.ones(3)
+    )[-1]
+    assert internals.split_scan_inputs(scan, "abc") == (["a"], ["b"], ["c"])
+
+
+def test_a_callback_gives_up_the_users_function():
+    (equation,) = steps(lambda x: jax.pure_callback(doubled, x, x), jnp.ones(2))
+    assert internals.callback_function(equation) is doubled
+    assert doubled in internals.unwrap_callback(equation.params["callback"])
+
+
+def test_equinoxs_errors_and_primitives_are_recognised():
+    jaxpr = jax.make_jaxpr(lambda x: equinox.error_if(x, x < 0, "negative"))(1.0).jaxpr
+    (branching,) = (x for x, _ in equations(jaxpr) if x.primitive.name == "cond")
+    assert list(map(internals.raises_in_equinox, branching.params["branches"])) == [False, True]
+    for name in internals.EQUINOX_PRIMITIVES:
+        used = steps(getattr(equinox_internal, name), jnp.ones(2, int if "max" in name else bool))
+        assert name in [x.primitive.name for x in used]
+
+
+def test_lbfgs_with_its_count_held_is_optaxs_own(x64):
+    rng, size = np.random.default_rng(0), 3
+    curvatures, positions = np.array([1.0, 4.0]), rng.normal(size=(8, 2))
+    lbfgs = optax.scale_by_lbfgs(size)
+    state, pairs = lbfgs.init(positions[0]), jnp.zeros((size, 2))
+    first = positions[0], curvatures * positions[0]
+    _, state = lbfgs.update(first[1], state, first[0])
+    memory = internals.LbfgsMemory(*first, pairs, pairs, pairs[:, 0])
+    for position in positions[1:]:
+        expected, state = lbfgs.update(curvatures * position, state, position)
+        found, memory = internals.update_lbfgs(curvatures * position, position, memory)
+        np.testing.assert_allclose(found, expected, rtol=1e-9)
