@@ -22,12 +22,14 @@ from scipy import optimize, special, stats
 
 import jaxrs
 from jaxrs.many import driver, kernel
+from jaxrs.many.mixtures import COMPONENTS
 from jaxrs.many.routes import Routes
 from jaxrs.optimize.types import take
 from models import classic, many, simulated
 
 MODELS = many.MODELS | {
-    build.__name__: build for build in (simulated.student_t_regression, simulated.growth_curve)
+    build.__name__: build
+    for build in (simulated.student_t_regression, simulated.growth_curve, simulated.signed_root)
 }
 DRAWS, PLACING, WEIGHING = 1200, 200, 4096  # the first draws place the cut and the weighing points
 THRESHOLD = 1e-5  # on each p-value
@@ -141,12 +143,12 @@ class Trial:
         @jax.enable_x64()
         @jax.jit
         @jax.value_and_grad
-        def loss(whitened: jax.Array, mixture: Any, data: dict) -> jax.Array:
-            point = mixture.locations[0] + mixture.scales[0] @ whitened
+        def loss(whitened: jax.Array, mixture: Any, data: dict, component: int) -> jax.Array:
+            point = mixture.locations[component] + mixture.scales[component] @ whitened
             return mixture.one().log_prob(point[None])[0] - self._densities(point, data)[1]
 
-        def finite_loss(whitened: np.ndarray, index: int) -> tuple[float, np.ndarray]:
-            own = self.mixtures[index], take(self.datasets, index)
+        def finite_loss(whitened: np.ndarray, index: int, turn: int) -> tuple[float, np.ndarray]:
+            own = self.mixtures[index], take(self.datasets, index), turn % COMPONENTS
             value, gradient = map(np.asarray, loss(whitened, *own))
             return (value, np.nan_to_num(gradient)) if np.isfinite(value) else (1e300, 0 * whitened)
 
@@ -155,7 +157,10 @@ class Trial:
             size=(starts, self.model._layout.dimension)
         )
         tops = [
-            max(-optimize.minimize(finite_loss, x, (i,), "L-BFGS-B", True).fun for x in points)
+            max(
+                -optimize.minimize(finite_loss, x, (i, turn), "L-BFGS-B", True).fun
+                for turn, x in enumerate(points)
+            )
             for i in indices.tolist()
         ]
         return tops - self.idata.sample_stats["log_bound"].values[indices]

@@ -25,6 +25,7 @@ def test_textbook_models(name, acceptance):
     [
         (0, simulated.logistic_regression),
         (1, simulated.student_t_regression),
+        (2, simulated.growth_curve),
         (3, simulated.binomial_hierarchy),
     ],
 )

@@ -81,6 +81,22 @@ def growth_curve() -> Generative:
     )
 
 
+def signed_root() -> Generative:
+    """Only the square of the root is seen, so it has two modes, which the prior weighs unevenly."""
+    x = np.linspace(-1, 1, 12)
+
+    def simulate(rng: np.random.Generator) -> Simulation:
+        p = {"root": np.array(rng.normal(0.5, 2)), "slope": np.array(rng.normal())}
+        return p, {"y": rng.normal(p["root"] ** 2 + p["slope"] * x, 0.5)}
+
+    return generative(
+        dict.fromkeys(("root", "slope"), jaxrs.real()),
+        lambda p: norm.logpdf(p["root"], 0.5, 2) + norm.logpdf(p["slope"]),
+        lambda p, d: norm.logpdf(d["y"], p["root"] ** 2 + p["slope"] * x, 0.5),
+        simulate,
+    )
+
+
 def binomial_hierarchy() -> Generative:
     trials = np.resize([3, 8, 20, 60], 24)
 

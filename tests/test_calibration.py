@@ -27,7 +27,7 @@ def assert_calibrated(scores, controls):
     assert ranks_p_value(narrow) < THRESHOLD
 
 
-@pytest.mark.parametrize("name", ["logistic", "decay"])
+@pytest.mark.parametrize("name", ["logistic", "signed_root"])
 def test_many_data_sets_are_calibrated_and_their_bounds_hold(name):
     trial = Trial(name, 512)
     with calibration.under_a_low_bound():
@@ -46,7 +46,7 @@ def scored(rows, lp, truth, state, stream):
     return score(np.column_stack([rows, lp]), truth, cut, weighing.lp, weighing.log_ratios)
 
 
-@pytest.mark.parametrize(("index", "build"), [(2, simulated.growth_curve)])
+@pytest.mark.parametrize(("index", "build"), [(4, simulated.signed_root)])
 def test_single_fits_are_calibrated(index, build):
     (base, simulate), scores, controls = build(), [], []
     for seed in range(100):

@@ -175,10 +175,13 @@ def search(attempt: Attempt, draws: int) -> Attempt | Density:
             ),
             among_modes(attempt.plan, best.ratio, best.maxima.points, 3, rng),
         ]
-        assert attempt.ridges is not None
+        ridges = attempt.ridges
+        assert ridges is not None
+        if attempt.uses_flow:  # it can leave a narrow gap in any coordinate's tail
+            ridges = ridges.with_every_axis(len(whitening.centre))
         ceiling = best.weight_sums.log_mean - np.log(HOPELESS)
         maxima, met = search_bound(
-            executor, rng, whitening, round_.known, np.vstack(starts), attempt.ridges, ceiling
+            executor, rng, whitening, round_.known, np.vstack(starts), ridges, ceiling
         )
         if safer := attempt.plan.target.safer_if_lost(maxima.points[0]):
             return safer

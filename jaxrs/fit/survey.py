@@ -86,14 +86,17 @@ class Survey:
             return None
         if hierarchy is not None and has_funnel(self._sparing, hierarchy):
             return None  # no proposal of fixed shape can bound it
-        plan = ProposalPlan(self.target, tuple(range(layout.dimension)))
-        if hierarchy is not None and hierarchy.is_plainly_one:
-            plan = plan._replace(target=self._sparing)
-        else:
+        is_unlikely = hierarchy is not None and hierarchy.is_plainly_one
+        return self.plan_on(self._sparing if is_unlikely else self.target)
+
+    def plan_on(self, target: Target) -> ProposalPlan | Density | JaxrsError:
+        """For a mixture on the modes of a target, in all its coordinates."""
+        plan = ProposalPlan(target, tuple(range(target.layout.dimension)))
+        if not target.may_go_unsampled:
             self.precompile(*plan.precompilations())
         rng, options = self.stream.child("modes").generator(), self.request.search_options
         return run_stage(
-            lambda: plan.place_on(find_modes(plan.target, rng, options), rng), in_groups=False
+            lambda: plan.place_on(find_modes(target, rng, options), rng), in_groups=False
         )
 
     @functools.cached_property

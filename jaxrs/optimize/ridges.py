@@ -26,6 +26,12 @@ class Ridges(NamedTuple):
         lanes = np.arange(2 * dimension)
         return cls(lanes // 2, (-1.0) ** lanes, np.full(len(lanes), 1 / len(lanes)))
 
+    def with_every_axis(self, dimension: int) -> "Ridges":
+        """These keep a third of the weight."""
+        every = Ridges.along_every_axis(dimension)
+        axes, signs, weights = map(np.append, self._replace(weights=self.weights / 2), every)
+        return Ridges(axes, signs, weights / weights.sum())
+
 
 def _slide(
     whitening: Whitening, whitened: np.ndarray, axes: np.ndarray, distances: np.ndarray
