@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxrs.envelope.ratio import Block
 from jaxrs.errors import ModelError
@@ -23,7 +24,7 @@ _ACCEPTED, _REJECTED, _TARGET, _BOUND = "#0072b2", "#e69f00", "black", "#d55e00"
 __all__ = ["envelope", "histogram", "log_ratios"]
 
 
-def envelope(key: jax.Array, source: Model | Envelope, n: int = 1000, *, ax: Any = None) -> Any:
+def envelope(key: jax.Array, source: Model | Envelope, n: int = 1000, *, ax: Any = None) -> "Axes":
     """The target under its envelope, with `n` proposals. For a model of one scalar parameter."""
     name = _only_parameter(model_of(source))
     fitted, block, accepted = _proposals(key, source, n)
@@ -92,7 +93,9 @@ def histogram(source: Model | Envelope, draws: Any, *, bins: int = 60, ax: Any =
     return ax
 
 
-def log_ratios(key: jax.Array, source: Model | Envelope, n: int = 10_000, *, ax: Any = None) -> Any:
+def log_ratios(
+    key: jax.Array, source: Model | Envelope, n: int = 10_000, *, ax: Any = None
+) -> "Axes":
     """The log-ratios of `n` proposals against the bound, in any dimension."""
     fitted, block, accepted = _proposals(key, source, n)
     finite = block.log_ratios[np.isfinite(block.log_ratios)]
@@ -110,13 +113,13 @@ def log_ratios(key: jax.Array, source: Model | Envelope, n: int = 10_000, *, ax:
     return ax
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _finish(ax: Any, tallest: float) -> None:
+def _finish(ax: "Axes", tallest: float) -> None:
     """Put the legend in a band of its own above the data."""
     ax.set_ylim(0, 1.25 * tallest if np.isfinite(tallest) else None)
     ax.legend(loc="upper left", ncols=2, frameon=False, markerscale=2)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrs.bijectors.learned import Pullback, Step
+from jaxrs.runtime.arrays import Array
 
 
 class Affine(NamedTuple):
@@ -19,16 +20,16 @@ class Affine(NamedTuple):
         whitener = np.linalg.inv(basis / spreads[:, None]) / spreads
         return cls(centre.reshape(-1, 1), basis, whitener, np.linalg.slogdet(basis)[1])
 
-    def forward(self, columns: Any) -> tuple[Any, Any]:
+    def forward(self, columns: Array) -> tuple[Array, Any]:
         return self.centre + self.basis @ columns, self.log_volume
 
-    def inverse(self, columns: Any) -> tuple[Any, Any]:
+    def inverse(self, columns: Array) -> tuple[Any, Any]:
         return self.dissect(columns)[:2]
 
-    def dissect(self, columns: Any) -> tuple[Any, Any, Pullback]:
+    def dissect(self, columns: Any) -> tuple[Array, Any, Pullback]:
         whitened = self.whitener @ (columns - self.centre)
 
-        def pullback(slopes: Any, weights: Any, learning: bool) -> tuple[np.ndarray, Step]:
+        def pullback(slopes: Any, weights: Array, learning: bool) -> tuple[np.ndarray, Step]:
             step = []
             if learning:
                 shear = -slopes @ whitened.T - weights.sum() * np.eye(len(slopes))

@@ -12,12 +12,13 @@ import numpy as np
 from jax import lax
 
 from jaxrs.bijectors.learned import Pullback, Step
+from jaxrs.runtime.arrays import Array
 
 _REACH = 4.0  # in posterior scales
 _PACES = (1, 2, 0.5, 0.3)  # at which each field learns
 
 
-def _features(units: Any) -> tuple[Any, Any, Any]:
+def _features(units: Array) -> tuple[Array, Array, Array]:
     """About (t² − 1) / 2 and t, and the factor by which their slopes have fallen."""
     radius = units.__array_namespace__().sqrt(1 + units * units * _REACH**-2)
     damping = 1 / radius
@@ -25,21 +26,21 @@ def _features(units: Any) -> tuple[Any, Any, Any]:
 
 
 class Autoregressive(NamedTuple):
-    mixing: Any  # lower triangular
-    offsets: Any  # a column
-    shifts: Any  # strictly lower triangular
-    stretches: Any  # likewise
+    mixing: Array  # lower triangular
+    offsets: Array  # a column
+    shifts: Array  # strictly lower triangular
+    stretches: Array  # likewise
 
     @classmethod
     def identity(cls, dimension: int) -> "Autoregressive":
         zeros = np.zeros((dimension, dimension))
         return cls(np.eye(dimension), zeros[:, :1], zeros, zeros)
 
-    def forward(self, columns: Any) -> tuple[Any, Any]:
+    def forward(self, columns: Array) -> tuple[Array, Array]:
         on_host, xp = isinstance(columns, np.ndarray), columns.__array_namespace__()
         mixing, offsets, shifts, stretches = map(xp.asarray, self)
 
-        def put(rows: Any, index: Any, row: Any) -> Any:
+        def put(rows: Array, index: Any, row: Array) -> Array:
             if on_host:
                 rows[index] = row
                 return rows
@@ -61,15 +62,15 @@ class Autoregressive(NamedTuple):
             state = jax.lax.fori_loop(0, len(columns), solve, state)
         return state[0], stretches.sum(axis=0) @ state[2]
 
-    def inverse(self, columns: Any) -> tuple[Any, Any]:
+    def inverse(self, columns: Array) -> tuple[Any, Any]:
         return self.dissect(columns)[:2]
 
-    def dissect(self, columns: Any) -> tuple[Any, Any, Pullback]:
+    def dissect(self, columns: Array) -> tuple[Array, Array, Pullback]:
         parabolas, lines, damping = _features(self.mixing @ columns + self.offsets)
         shrinks = columns.__array_namespace__().exp(-self.stretches @ lines)
         straightened = (columns - self.shifts @ parabolas) * shrinks
 
-        def pullback(slopes: Any, weights: Any, learning: bool) -> tuple[np.ndarray, Step]:
+        def pullback(slopes: Array, weights: Array, learning: bool) -> tuple[np.ndarray, Step]:
             direct, outward = slopes * shrinks, slopes * straightened + weights
             by_units = (-self.shifts.T @ direct) * lines
             by_units -= (self.stretches.T @ outward) * (damping * damping * damping)

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import jax
 
 from jaxrs.model.density import Density
+from jaxrs.runtime.arrays import Array
 
 
 class Bijector(Protocol):
@@ -16,10 +17,10 @@ class Bijector(Protocol):
     A bijector may suit a posterior badly, which costs acceptance. Its Jacobian must be right.
     """
 
-    def forward(self, columns: Any) -> tuple[Any, Any]:
+    def forward(self, columns: Array) -> tuple[Array, Array]:
         """From its own coordinates to those beneath it, with the log-Jacobian of that map."""
 
-    def inverse(self, columns: Any) -> tuple[Any, Any]:
+    def inverse(self, columns: Array) -> tuple[Array, Array]:
         """The way back, with the log-Jacobian of the way back."""
 
 
@@ -37,15 +38,17 @@ class Chain:
 
     links: tuple[Any, ...] = ()
 
-    def forward(self, columns: Any) -> tuple[Any, Any]:
+    def forward(self, columns: Array) -> tuple[Array, Array]:
         return _through([link.forward for link in reversed(self.links)], columns)
 
-    def inverse(self, columns: Any) -> tuple[Any, Any]:
+    def inverse(self, columns: Array) -> tuple[Array, Array]:
         return _through([link.inverse for link in self.links], columns)
 
 
-def _through(maps: list[Any], columns: Any) -> tuple[Any, Any]:
-    total = 0.0
+def _through(
+    maps: list[Callable[[Array], tuple[Array, Array]]], columns: Array
+) -> tuple[Array, Array]:
+    total: Any = 0.0
     for step in maps:
         columns, log_jacobian = step(columns)
         total = total + log_jacobian
@@ -55,7 +58,7 @@ def _through(maps: list[Any], columns: Any) -> tuple[Any, Any]:
 def column_by_column(method: Callable[..., Any]) -> Callable[..., Any]:
     """For a bijector's method that is written for one point."""
 
-    def mapped(bijector: Any, columns: Any) -> tuple[Any, Any]:
+    def mapped(bijector: Bijector, columns: Array) -> tuple[Array, Array]:
         if columns.shape[1] > 1:
             return jax.vmap(lambda point: method(bijector, point), 1, (1, 0))(columns)
         point, log_jacobian = method(bijector, jax.numpy.asarray(columns)[:, 0])

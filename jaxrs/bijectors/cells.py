@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxrs.bijectors.bijector import column_by_column
 from jaxrs.bijectors.grid import Grid
+from jaxrs.runtime.arrays import Array
 
 
 @jax.tree_util.register_dataclass
@@ -19,9 +20,9 @@ class CellWhitenings:
 
     discrete: tuple[bool, ...] = field(metadata={"static": True})
     grid: Grid
-    centres: Any
-    bases: Any
-    log_volumes: Any
+    centres: Array
+    bases: Array
+    log_volumes: Array
 
     def _whitening(self, point: jax.Array) -> list[Any]:
         """The places of the continuous coordinates, and their whitening at this point."""

@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.bijectors.terms import Probe
+from jaxrs.runtime.arrays import Array
 
 _MOST_STEPS, _TRUSTED_STEPS = 60, 4
 
 
 class _Search(NamedTuple):
     count: Any
-    place: Any
+    place: Array
     slope: Any
     step: Any
-    low: Any  # the mode lies between these
+    low: Array  # the mode lies between these
     high: Any
-    width: Any
+    width: Array
     done: Any
 
 

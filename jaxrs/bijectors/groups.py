@@ -20,7 +20,7 @@ import numpy as np
 
 from jaxrs.bijectors.bijector import column_by_column
 from jaxrs.bijectors.terms import log_density_of_parts
-from jaxrs.model.density import Definition, Density
+from jaxrs.model.density import Definition, Density, Operands
 from jaxrs.rewrites.predictors import at_predictors
 
 _MOST_SLICES = 16
@@ -167,7 +167,7 @@ class _Newton(Slots):
 @dataclass(frozen=True)
 class Groups:
     newton: _Newton = field(metadata={"static": True})
-    operands: Any
+    operands: Operands
     usual: Any  # a point near the mass
 
     @classmethod

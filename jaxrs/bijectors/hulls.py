@@ -22,6 +22,7 @@ from jaxrs.bijectors.pieces import Pieces, raised_chords, tangents
 from jaxrs.bijectors.terms import Probe, Terms, terms_of
 from jaxrs.errors import EnvelopeError
 from jaxrs.model.density import Density
+from jaxrs.runtime.arrays import Array
 
 TOP = -1.0
 _LINEAR_PART, _REACH = 2.0, 5.0  # of the sinh scale for groups that are not log-concave
@@ -32,18 +33,18 @@ _PROBES, _BISECTIONS, _EDGE = 192, 32, 25.0
 class Guess(NamedTuple):
     """Where the search for the groups' modes begins."""
 
-    centre: Any  # of the shared coordinates
-    reach: Any  # how far from there `drift` may be followed
+    centre: Array  # of the shared coordinates
+    reach: Array  # how far from there `drift` may be followed
     modes: Any
-    drift: Any  # (groups, shared coordinates)
+    drift: Array  # (groups, shared coordinates)
     widths: Any
 
 
 class _Built(NamedTuple):
     probe: Probe
     modes: Any
-    widths: Any  # NaN if there is no hull
-    log_densities: Any  # at the modes, which the pieces are measured from
+    widths: Array  # NaN if there is no hull
+    log_densities: Array  # at the modes, which the pieces are measured from
     pieces: Pieces
 
 

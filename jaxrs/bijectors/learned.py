@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxrs.bijectors.bijector import Bijector, Chain
 from jaxrs.rewrites import elementary
+from jaxrs.runtime.arrays import Array
 
 Step = list[np.ndarray]  # a change in a bijector's numbers, in units that suit any posterior
 # Given the slope of log q in the new coordinates, times a weight for each point, and the weights:
@@ -20,7 +21,7 @@ Pullback = Callable[[np.ndarray, np.ndarray, bool], tuple[np.ndarray, Step]]
 
 
 class Learned(Bijector, Protocol):
-    def dissect(self, columns: Any) -> tuple[Any, Any, Pullback]:
+    def dissect(self, columns: Array) -> tuple[Any, Any, Pullback]:
         """`inverse`, and its derivatives."""
 
     def moved(self, step: Step) -> Self: ...
@@ -30,7 +31,7 @@ def log(x: Any) -> Any:
     return np.log(x) if isinstance(x, np.ndarray) else elementary.log(x)
 
 
-def dissect(chain: Chain, columns: Any) -> tuple[Any, Any, list[Pullback]]:
+def dissect(chain: Chain, columns: Array) -> tuple[Any, Any, list[Pullback]]:
     total, pullbacks = 0.0, []
     for link in chain.links:
         columns, log_jacobian, pullback = link.dissect(columns)

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrs.bijectors.learned import Pullback, Step, log
+from jaxrs.runtime.arrays import Array
 
 _WIDTH = 3.0  # at first, in posterior scales
 _POWERS = (0.4, 4.0)
 
 
-def _stretched(t: Any, power: Any, shift: Any) -> tuple[Any, Any, Any, Any]:
+def _stretched(t: Array, power: Array, shift: Array) -> tuple[Any, Any, Any, Any]:
     """asinh t and √(1 + t²); then the sinh and cosh of power · asinh t + shift."""
     xp = t.__array_namespace__()
     radius = xp.sqrt(1 + t * t)
@@ -30,7 +31,7 @@ class SinhArcsinh(NamedTuple):
     """Each field is a column, with an entry for each coordinate."""
 
     centre: Any
-    width: Any
+    width: Array
     skew: Any
     power: Any
 
@@ -39,26 +40,26 @@ class SinhArcsinh(NamedTuple):
         zeros = np.zeros((len(centre), 1))
         return cls(centre[:, None], _WIDTH * spreads[:, None], zeros, zeros + 1)
 
-    def _at_centre(self) -> tuple[Any, Any]:
+    def _at_centre(self) -> tuple[Array, Array]:
         half = self.skew.__array_namespace__().exp(self.skew) / 2
         return half - 0.25 / half, half + 0.25 / half
 
-    def forward(self, columns: Any) -> tuple[Any, Any]:
+    def forward(self, columns: Array) -> tuple[Array, Array]:
         sinh0, cosh0 = self._at_centre()
         sinh = (columns - self.centre) * (self.power * cosh0 / self.width) + sinh0
         _, cosh, t, radius = _stretched(sinh, 1 / self.power, -self.skew / self.power)
         return self.centre + self.width * t, log(cosh0 * radius / cosh).sum(axis=0)
 
-    def inverse(self, columns: Any) -> tuple[Any, Any]:
+    def inverse(self, columns: Array) -> tuple[Any, Any]:
         return self.dissect(columns)[:2]
 
-    def dissect(self, columns: Any) -> tuple[Any, Any, Pullback]:
+    def dissect(self, columns: Any) -> tuple[Array, Array, Pullback]:
         (centre, width, skew, power), (sinh0, cosh0) = self, self._at_centre()
         t = (columns - centre) * (1 / width)
         angle, radius, sinh, cosh = _stretched(t, power, skew)
         offset, slope = (sinh - sinh0) * (width / (power * cosh0)), cosh / (radius * cosh0)
 
-        def pullback(slopes: Any, weights: Any, learning: bool) -> tuple[np.ndarray, Step]:
+        def pullback(slopes: Any, weights: Array, learning: bool) -> tuple[np.ndarray, Step]:
             by_argument = slopes * cosh * (width / (power * cosh0)) + weights * (sinh / cosh)
             by_t = (by_argument * power - weights * t / radius) / radius
             if not learning:

@@ -16,6 +16,7 @@ from jaxrs.envelope.ratio import Block, Kernel, Launched, Squeezed, pilot_of_blo
 from jaxrs.evaluation.batched import Batched, Evaluation, in_batches
 from jaxrs.model.density import Definition
 from jaxrs.model.layout import Params
+from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.devices import Devices
 from jaxrs.runtime.streams import Stream, block_uniforms
@@ -32,10 +33,10 @@ class _Table(NamedTuple):
 
     keep: Any
     alias: Any
-    low: Any  # (d, boxes)
-    width: Any
-    slopes: Any
-    ceiling: Any
+    low: Array  # (d, boxes)
+    width: Array
+    slopes: Array
+    ceiling: Array
     below: Any  # this and the next are relative to the ceiling
     above: Any
 

@@ -13,7 +13,7 @@ from jaxrs.envelope.ratio import Block, Kernel, Launched, pilot_of_blocks
 from jaxrs.errors import ModelError
 from jaxrs.evaluation.batched import Batched, Evaluation, in_batches, map_in_chunks
 from jaxrs.evaluation.cost import measure
-from jaxrs.model.density import Definition
+from jaxrs.model.density import Definition, Operands
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.tracing import abstract_key, abstract_params, result_shape, trace
 from jaxrs.proposals.user import Proposal
@@ -33,7 +33,11 @@ class PairedPrograms:
     """The compiled programs of a model with `family(knobs)`. Data and knobs are inputs."""
 
     def __init__(
-        self, definition: Definition, family: Callable[[Any], Proposal], operands: Any, knobs: Any
+        self,
+        definition: Definition,
+        family: Callable[[Any], Proposal],
+        operands: Operands,
+        knobs: Any,
     ) -> None:
         self.definition, self.family, layout = definition, family, definition.layout
         with jax.enable_x64():
@@ -56,7 +60,9 @@ class PairedPrograms:
         undefined = jnp.where(lp == -jnp.inf, lp, jnp.nan)
         return jnp.where(jnp.isfinite(lp), difference, undefined), lp, log_q
 
-    def _search_value(self, point: jax.Array, inputs: tuple[Any, Any, jax.Array]) -> Evaluation:
+    def _search_value(
+        self, point: jax.Array, inputs: tuple[Operands, Any, jax.Array]
+    ) -> Evaluation:
         operands, knobs, negligible = inputs
         params, _ = self.definition.layout.constrain(point)
         value, lp, log_q = self.log_ratio(params, operands, knobs)
@@ -69,7 +75,9 @@ class PairedPrograms:
         log_q = self.log_proposal_of(params, knobs) + log_jacobian
         return jnp.where(self.definition.layout.contains(params), log_q, -jnp.inf)
 
-    def _propose(self, accelerated: bool, indices: jax.Array, shared: Any) -> tuple[Block, Any]:
+    def _propose(
+        self, accelerated: bool, indices: jax.Array, shared: Any
+    ) -> tuple[Block, jax.Array]:
         (operands, knobs), key_data = shared
         layout, sizes = self.definition.layout, self.search.sizes
 

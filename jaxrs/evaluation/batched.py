@@ -15,12 +15,14 @@ from jaxrs.evaluation.rowwise import Rowwise, looped, row_at, together, with_row
 from jaxrs.model.density import Definition
 from jaxrs.rewrites.scatters import without_scatter_adds
 from jaxrs.rewrites.vectorising import vectorised
+from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Use
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.derivatives import NoGradientError, differentiate
 from jaxrs.runtime.devices import Devices, Stage
 from jaxrs.runtime.host import on_all_cores
+from jaxrs.runtime.internals import ClosedJaxpr
 from jaxrs.runtime.sizes import power_of_two
 
 # In units of work: for one point, for one call, and for one batch of points.
@@ -53,7 +55,7 @@ class Sizes(NamedTuple):
 
 
 def map_in_chunks(
-    function: Callable[[Any], Any], inputs: Any, chunk: int, count: Any = None
+    function: Callable[[Any], Any], inputs: jax.Array, chunk: int, count: jax.Array | None = None
 ) -> Any:
     """`vmap`, but over `chunk` inputs at a time, which must divide their number.
 
@@ -160,7 +162,9 @@ class Batched:
         """The parts of the evaluation at one point, in the form that is quickest under `vmap`."""
         return self._vectorised(self._jaxpr, operands, accelerated)
 
-    def _vectorised(self, jaxpr: Any, operands: Any, accelerated: bool) -> Callable[..., Any]:
+    def _vectorised(
+        self, jaxpr: ClosedJaxpr, operands: Any, accelerated: bool
+    ) -> Callable[..., Any]:
         jaxpr = without_scatter_adds(jaxpr) if accelerated else jaxpr
         return vectorised(jaxpr, jax.tree.leaves(operands), self._exact or accelerated)
 
@@ -189,7 +193,7 @@ class Batched:
         gradient, (height, lp, row) = differentiate(value, point)
         return jnp.concatenate([gradient, height[None], lp[None], row])  # one result, one transfer
 
-    def launch(self, devices: Devices, points: Any, operands: Any, count: int) -> Evaluation:
+    def launch(self, devices: Devices, points: Array, operands: Any, count: int) -> Evaluation:
         """Start on whole blocks of points. Each device evaluates the first `count` of its share."""
         with exclusive_if(self.cost.runs_alone):
             evaluation = self.stage.launch(devices, points, (operands, np.int32(count)))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxrs.intervals import forms
 from jaxrs.intervals.forms import TINY, Form, down, up
@@ -31,7 +32,7 @@ class Curve(NamedTuple):
     known_elsewhere: bool = False  # whether values outside `domain` exist, though not enclosed
 
 
-def _extremes(values: list[Any]) -> tuple[Any, Any]:
+def _extremes(values: list[ArrayLike]) -> tuple[Any, Any]:
     return functools.reduce(jnp.minimum, values), functools.reduce(jnp.maximum, values)
 
 
@@ -41,7 +42,7 @@ def enclose(curve: Curve, a: Form) -> Form:
     centre = start / 2 + end / 2
     radius = up(jnp.maximum(end - centre, centre - start))
 
-    def slope_at(x: Any) -> Any:
+    def slope_at(x: jax.Array) -> jax.Array:
         return jax.jvp(curve.function, (x,), (jnp.ones_like(x),))[1]
 
     at_start, at_centre, at_end = (curve.function(x) for x in (start, centre, end))

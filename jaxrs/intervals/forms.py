@@ -14,6 +14,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+
+from jaxrs.runtime.arrays import Array
 
 EPSILON = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)  # XLA flushes anything smaller to zero
@@ -43,12 +46,12 @@ class Form(NamedTuple):
         return sum(jnp.abs(slope) for slope in self.slopes)
 
     @property
-    def size(self) -> Any:
+    def size(self) -> jax.Array:
         """A limit on the magnitude of the affine part, and so on its rounding."""
         return self.swing + jnp.maximum(jnp.abs(self.below), jnp.abs(self.above))
 
 
-def flat(low: Any, high: Any, nan: Any, dimension: int) -> Form:
+def flat(low: ArrayLike, high: ArrayLike, nan: ArrayLike, dimension: int) -> Form:
     """A form that knows only a plain interval."""
     low, high, nan = (x.astype(float) for x in jnp.broadcast_arrays(low, high, nan))
     return Form(low, high, low, high, nan, (jnp.zeros_like(low),) * dimension)
@@ -68,16 +71,24 @@ def box(low: jax.Array, high: jax.Array) -> Form:
     return Form(low, high, middle - slack, middle + slack, 0 * low, tuple(jnp.diag(half)))
 
 
-def down(x: Any, relative: float = _ROUNDING) -> Any:
+def down(x: jax.Array, relative: float = _ROUNDING) -> jax.Array:
     x = jnp.where(jnp.isnan(x), -np.inf, jnp.minimum(x, _LARGEST))
     return x * jnp.where(x > 0, 1 - relative, 1 + relative)
 
 
-def up(x: Any, relative: float = _ROUNDING) -> Any:
+def up(x: jax.Array, relative: float = _ROUNDING) -> jax.Array:
     return -down(-x, relative)
 
 
-def settle(low: Any, high: Any, below: Any, above: Any, nan: Any, slopes: Any, slack: Any) -> Form:
+def settle(
+    low: jax.Array,
+    high: jax.Array,
+    below: jax.Array,
+    above: Array,
+    nan: Any,
+    slopes: Any,
+    slack: ArrayLike,
+) -> Form:
     """Finish an operation. `low` and `high` are widened already; `slack` widens the remainder."""
     swing = sum(jnp.abs(slope) for slope in slopes)
     slack = slack + _ROUNDING * (swing + jnp.maximum(jnp.abs(below), jnp.abs(above))) + TINY
@@ -114,7 +125,7 @@ def summed(function: Callable[..., Any], terms: int, *parts: Form) -> Form:
     """`function`, which adds up to `terms` entries of its arguments into each of its own."""
     error = terms * EPSILON
 
-    def of(pick: Callable[[Form], Any]) -> Any:
+    def of(pick: Callable[[Form], Any]) -> jax.Array:
         return function(*map(pick, parts))
 
     # Widening each term first covers the rounding in any order of summation.
@@ -128,15 +139,15 @@ def summed(function: Callable[..., Any], terms: int, *parts: Form) -> Form:
     )
 
 
-def _holds_zero(a: Form) -> Any:
+def _holds_zero(a: Form) -> jax.Array:
     return (a.low <= 0) & (a.high >= 0)
 
 
-def _unbounded(a: Form) -> Any:
+def _unbounded(a: Form) -> jax.Array:
     return (a.low == -np.inf) | (a.high == np.inf)
 
 
-def _product_range(a: Form, b: Form) -> tuple[Any, Any, Any]:
+def _product_range(a: Form, b: Form) -> tuple[jax.Array, jax.Array, jax.Array]:
     corners = [jnp.where((x == 0) | (y == 0), 0.0, x * y) for x in a[:2] for y in b[:2]]
     low = jnp.minimum(jnp.minimum(*corners[:2]), jnp.minimum(*corners[2:]))
     high = jnp.maximum(jnp.maximum(*corners[:2]), jnp.maximum(*corners[2:]))
@@ -147,18 +158,18 @@ def _product_range(a: Form, b: Form) -> tuple[Any, Any, Any]:
     return down(low) - TINY * negative, up(high) + TINY * positive, a.nan + b.nan + clash
 
 
-def _scaled(a: Form, factor: Any) -> tuple[Any, Any]:
+def _scaled(a: Form, factor: jax.Array) -> tuple[jax.Array, jax.Array]:
     ends = factor * a.below, factor * a.above
     return jnp.minimum(*ends), jnp.maximum(*ends)
 
 
-def scale(a: Form, factor: Any) -> Form:
+def scale(a: Form, factor: jax.Array) -> Form:
     """The product with a constant, which leaves no remainder of its own."""
     low, high, nan = _product_range(a, constant(factor, 0))
     return settle(low, high, *_scaled(a, factor), nan, [factor * s for s in a.slopes], 0.0)
 
 
-def centre_and_radius(a: Form) -> tuple[Any, Any]:
+def centre_and_radius(a: Form) -> tuple[jax.Array, jax.Array]:
     centre = a.low / 2 + a.high / 2
     return centre, up(jnp.maximum(a.high - centre, centre - a.low))
 
@@ -185,7 +196,13 @@ def in_any_order(multiplied: Callable[[Any], Any], factors: Form, product: Form)
 
 
 def linearised(
-    a: Form, low: Any, high: Any, nan: Any, slope: Any, offsets: tuple[Any, Any], slack: Any
+    a: Form,
+    low: jax.Array,
+    high: Any,
+    nan: Any,
+    slope: jax.Array,
+    offsets: tuple[Any, Any],
+    slack: Any,
 ) -> Form:
     """f(a), given its range and that f(x) − slope · x lies between the two `offsets`."""
     below, above = _scaled(a, slope)

@@ -13,7 +13,7 @@ from jaxrs.errors import EnvelopeError
 from jaxrs.intervals import elementary, forms, logic, truncation
 from jaxrs.intervals.decompositions import DECOMPOSITIONS
 from jaxrs.intervals.forms import Form
-from jaxrs.runtime.internals import Equation, called_jaxpr, split_scan_inputs, type_of
+from jaxrs.runtime.internals import ClosedJaxpr, Equation, called_jaxpr, split_scan_inputs, type_of
 from jaxrs.runtime.jaxprs import apply, interpret
 
 _POINTWISE: dict[str, Callable[..., Form]] = {
@@ -64,7 +64,7 @@ def enclose(function: Callable[[jax.Array], jax.Array], low: jax.Array, high: ja
     return on_forms(jax.make_jaxpr(function)(low), forms.box(low, high))
 
 
-def on_forms(jaxpr: Any, *inputs: Form) -> Form:
+def on_forms(jaxpr: ClosedJaxpr, *inputs: Form) -> Form:
     rules = _Rules(len(inputs[0].slopes))
     (result,) = interpret(jaxpr, inputs, rules)
     return rules.lift(result)
@@ -190,7 +190,7 @@ class _Rules:
                 settled &= jnp.all(index.low == index.high)
                 fixed[place] = index.low.astype(type_of(equation.invars[place]).dtype)
 
-        def operate(*values: Any, **changes: Any) -> Any:
+        def operate(*values: Any, **changes: Any) -> jax.Array:
             arguments = dict(enumerate(fixed)) | dict(zip(places, values, strict=True))
             return _bound(equation)(*arguments.values(), **changes)
 

@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrs.intervals.forms import Form, flat
 
 
-def truth(surely: Any, possibly: Any, like: Form) -> Form:
+def truth(surely: jax.Array, possibly: Any, like: Form) -> Form:
     return flat(surely, possibly, 0.0, len(like.slopes))
 
 
-def _defined(a: Form, b: Form) -> Any:
+def _defined(a: Form, b: Form) -> jax.Array:
     return (a.nan == 0) & (b.nan == 0)
 
 

@@ -11,16 +11,17 @@ from jax import lax
 
 from jaxrs.evaluation.batched import BATCH
 from jaxrs.optimize.line_search import REVIEW_STEPS, Ascents, Steering
+from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.internals import LbfgsMemory, update_lbfgs
 
 _PAIRS = 4  # of steps and changes in the gradient
 
 
 class Starts(NamedTuple):
-    points: Any
-    whitened: Any
-    normals: Any  # zero for an ascent that may move freely
-    basis: Any  # that of the tile
+    points: Array
+    whitened: Array
+    normals: Array  # zero for an ascent that may move freely
+    basis: Array  # that of the tile
 
 
 class Ends(NamedTuple):
@@ -45,7 +46,7 @@ def climbed(objective: Callable[[jax.Array], Any], starts: Starts, max_steps: ja
     steering = Steering(jnp.broadcast_to(starts.basis, (1, dimension, dimension)), starts.normals)
     is_free = ~starts.normals.any(axis=1)
 
-    def begun(values: Any, gradients: Any) -> Ascents:
+    def begun(values: jax.Array, gradients: Any) -> Ascents:
         return Ascents.begun(starts.points, starts.whitened, values, gradients, steering)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -62,7 +63,7 @@ def climbed(objective: Callable[[jax.Array], Any], starts: Starts, max_steps: ja
         )
         ascents = ascents.aimed(directions)
 
-        def reviewed() -> tuple[Any, Any]:
+        def reviewed() -> tuple[jax.Array, jax.Array]:
             crawling = ascents.crawling(earlier, ascents.values.max()) & is_free
             return ascents.active & ~crawling, ascents.values
 

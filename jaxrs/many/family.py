@@ -45,7 +45,7 @@ def _entries(given: Any, own: Any, path: Path = ()) -> Iterator[tuple[Path, np.n
         yield from _entries(given[key], own[key], (*path, key))
 
 
-def _stack(given: Any, own: Any, path: Path) -> np.ndarray:
+def _stack(given: Any, own: np.ndarray, path: Path) -> np.ndarray:
     try:
         array = np.asarray(given)
         if np.ma.is_masked(given) or array.dtype == object:

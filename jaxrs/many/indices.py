@@ -12,14 +12,14 @@ from jaxrs.evaluation.cost import measure
 from jaxrs.model.formula import Traced
 from jaxrs.model.layout import Layout
 from jaxrs.runtime.compilation import Program, Use
-from jaxrs.runtime.internals import Var, type_of
+from jaxrs.runtime.internals import Jaxpr, Var, type_of
 from jaxrs.runtime.jaxprs import unfold
 from jaxrs.runtime.sizes import power_of_two
 
 _INDEXING = ("gather", "scatter", "dynamic_slice", "dynamic_update_slice")
 
 
-def _may_index_by(jaxpr: Any, inputs: list[Any]) -> bool:
+def _may_index_by(jaxpr: Jaxpr, inputs: list[Var]) -> bool:
     reached = set(inputs)
     for equation in jaxpr.eqns:
         if any(isinstance(x, Var) and x in reached for x in equation.invars):

@@ -103,7 +103,7 @@ def _trained(_: bool, tile: Any, schedule: tuple[jax.Array, jax.Array]) -> Mixtu
     ((points, goals), start), (steps, rate) = tile, schedule
     optimiser = optax.scale_by_adam(0.7, 0.95)
 
-    def slopes(mixture: Mixtures, sharpness: Any) -> Change:
+    def slopes(mixture: Mixtures, sharpness: jax.Array) -> Change:
         parts = mixture.one().dissect(points.T)
         weights: Any = jax.nn.softmax(sharpness * (goals - parts.log_prob))
         return steepest_change(mixture.one(), parts, weights)._replace(log_degrees=np.zeros(()))

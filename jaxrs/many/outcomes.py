@@ -4,6 +4,7 @@ import contextlib
 import io
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrs.errors import ModelError
@@ -33,7 +34,9 @@ class Outcomes:
         self.stats = {name: np.full(count, blank) for name, blank in _BLANKS.items()}
         self.failures = np.full(count, UNFINISHED, object)
 
-    def add(self, index: Any, rows: np.ndarray, lp: np.ndarray, stats: dict[str, Any]) -> None:
+    def add(
+        self, index: np.ndarray, rows: np.ndarray, lp: np.ndarray, stats: dict[str, Any]
+    ) -> None:
         self.rows[index], self.lp[index] = rows, lp
         for name in self.stats.keys() & stats.keys():
             self.stats[name][index] = stats[name]
@@ -59,7 +62,7 @@ class Outcomes:
 class ManyReport:
     """`options` are those of `Report`."""
 
-    def __init__(self, family: Family, key: Any, *options: Any) -> None:
+    def __init__(self, family: Family, key: jax.Array, *options: Any) -> None:
         self._family, self._key, self._options = family, key, options
         self.report = Report(family.example, key, *options)
         self.report.labels.add_datasets(family.count)

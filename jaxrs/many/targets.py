@@ -34,15 +34,15 @@ class _Programs:
         self.log_priors = Tiled(self._log_priors, 1, 128, Use.BRIEF)
         self.find_lost = Tiled(self._is_lost, 1, 64, Use.BRIEF)
 
-    def _evaluated(self, accelerated: bool, tile: Any, shared: Any) -> Evaluation:
+    def _evaluated(self, accelerated: bool, tile: Any, shared: Operands) -> Evaluation:
         function = self.batched.values_on(shared.after(tile[1]), accelerated)
         return Evaluation(*map_in_chunks(function, tile[0], self.batched.sizes.chunk))
 
-    def _log_priors(self, _: bool, tile: Any, shared: Any) -> jax.Array:
+    def _log_priors(self, _: bool, tile: Any, shared: Operands) -> jax.Array:
         definition, operands = self._definition, shared.after(tile[1])
         return jax.vmap(lambda row: definition.log_prior(row, operands))(tile[0])
 
-    def _is_lost(self, _: bool, tile: Any, shared: Any) -> jax.Array:
+    def _is_lost(self, _: bool, tile: Any, shared: Operands) -> jax.Array:
         function = functools.partial(self._definition.log_density, operands=shared.after(tile[1]))
         params = self._definition.layout.constrain(tile[0])[0]
         return is_lost(function, params, function(params))

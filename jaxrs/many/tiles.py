@@ -38,7 +38,9 @@ class Tiled:
 
         self._stage, self._per_launch = Stage(mapped, use), per_launch
 
-    def __call__(self, devices: Devices, tiles: Any, owned: Any, owners: Any, shared: Any) -> Any:
+    def __call__(
+        self, devices: Devices, tiles: Any, owned: Any, owners: np.ndarray, shared: Any
+    ) -> Any:
         """Each tile is a row of `tiles`, paired with its owner's row of `owned`."""
         size = self._per_launch * (_WIDER_ON_ACCELERATORS if devices.accelerated else 1)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrs.evaluation.batched import in_batches
 from jaxrs.mcmc.transitions import Transition
+from jaxrs.model.density import Operands
 from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.deadline import check_deadline
@@ -34,7 +35,7 @@ class Chains:
         chain: jax.Array,
         key_data: jax.Array,
         length: jax.Array,
-        operands: Any,
+        operands: Operands,
         tuning: Any,
     ) -> tuple[jax.Array, dict[str, jax.Array]]:
         transition, key = self._build(operands, tuning), block_key(key_data, chain)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrs.model.density import Definition
+from jaxrs.model.density import Definition, Operands
 from jaxrs.optimize.types import Whitening
 from jaxrs.runtime.derivatives import differentiate
 from jaxrs.target.target import Target
@@ -40,7 +40,7 @@ RECIPES = {
 
 
 def _whitened_log_density(
-    target: Target, operands: Any, whitening: Whitening
+    target: Target, operands: Operands, whitening: Whitening
 ) -> Callable[..., Any]:
     def value(position: jax.Array) -> jax.Array:
         log_density = target.batched.function(
@@ -64,7 +64,7 @@ def _whitened_log_density(
     return log_density
 
 
-def built_in(name: str, target: Target, operands: Any, tuning: Tuning) -> Transition:
+def built_in(name: str, target: Target, operands: Operands, tuning: Tuning) -> Transition:
     import blackjax
 
     log_density = _whitened_log_density(target, operands, tuning.whitening)

@@ -3,13 +3,15 @@
 import warnings
 from typing import Any
 
+import numpy as np
+
 from jaxrs.errors import ModelError
-from jaxrs.runtime.internals import Var, inner_jaxprs, type_of
+from jaxrs.runtime.internals import Jaxpr, Var, inner_jaxprs, type_of
 
 _REMEDY = "Flatten the column with .ravel() so that both have shape ({n},)."
 
 
-def _crossed_length(jaxpr: Any, varying_inputs: list[bool]) -> int | None:
+def _crossed_length(jaxpr: Jaxpr, varying_inputs: list[bool]) -> int | None:
     """n, if an operation pairs each of n data values with each of n that the parameters move."""
     varying = {var for var, varies in zip(jaxpr.invars, varying_inputs, strict=True) if varies}
     for equation in jaxpr.eqns:
@@ -29,7 +31,7 @@ def _crossed_length(jaxpr: Any, varying_inputs: list[bool]) -> int | None:
     return None
 
 
-def check_broadcasting(jaxpr: Any, parameter_count: int, data: dict[str, Any]) -> None:
+def check_broadcasting(jaxpr: Jaxpr, parameter_count: int, data: dict[str, np.ndarray]) -> None:
     """`jaxpr` is the log-likelihood's, and its first inputs are the parameters."""
     shape = type_of(jaxpr.outvars[0]).shape
     square = len(shape) == 2 and shape[0] == shape[1] > 1

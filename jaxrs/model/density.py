@@ -14,7 +14,7 @@ import numpy as np
 from jaxrs.model.formula import Arrays, Formula, Traced
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.rounding import is_lost
-from jaxrs.runtime.internals import build_jaxpr, eval_jaxpr, type_of
+from jaxrs.runtime.internals import Atom, build_jaxpr, eval_jaxpr, type_of
 from jaxrs.runtime.jaxprs import equations, needed_for
 from jaxrs.runtime.step_limits import has_loops_or_callbacks, step_limited_total
 
@@ -68,7 +68,7 @@ class Definition:
     def has_loops_or_callbacks(self) -> bool:
         return has_loops_or_callbacks(equations(self.formula.jaxpr))
 
-    def inputs(self, params: Params, operands: Operands) -> list[Any]:
+    def inputs(self, params: Params, operands: Operands) -> list[jax.Array]:
         """Those of the formula."""
         pairs = zip(self.layout.names, self.formula.jaxpr.invars, strict=False)
         return [*(jnp.asarray(params[k], type_of(x).dtype) for k, x in pairs), *operands.arrays]
@@ -101,7 +101,7 @@ class Definition:
             terms, log_prior = self.formula(inputs, ())
             return jnp.asarray(log_prior, jnp.float64), jnp.asarray(terms, jnp.float64).sum()
 
-        def total(output: Any, is_needless: jax.Array) -> jax.Array:
+        def total(output: Atom, is_needless: jax.Array) -> jax.Array:
             part = build_jaxpr(jaxpr.invars, [output], needed_for(jaxpr, [output]))
             if has_loops_or_callbacks(equations(part)):
                 return step_limited_total(

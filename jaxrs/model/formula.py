@@ -2,12 +2,13 @@
 
 import hashlib
 import types
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrs.runtime.internals import (
     Atom,
@@ -28,17 +29,17 @@ Arrays = tuple[jax.Array, ...]  # those that a formula reads, as an argument of 
 
 @dataclass(frozen=True)
 class Formula:
-    key: Any = field(repr=False)
-    jaxpr: Any = field(compare=False)
+    key: Hashable = field(repr=False)
+    jaxpr: Jaxpr = field(compare=False)
 
-    def __call__(self, arguments: Sequence[Any], operands: Arrays) -> list[jax.Array]:
+    def __call__(self, arguments: Sequence[ArrayLike], operands: Arrays) -> list[jax.Array]:
         return eval_jaxpr(self.jaxpr, [], *arguments, *operands)
 
 
 class Traced(NamedTuple):
     """A closed jaxpr whose last inputs are the arrays in `data`."""
 
-    closed: Any
+    closed: ClosedJaxpr
     data: Sequence[np.ndarray] = ()
     varying: int = 0  # this many of those stand for many data sets, and are the first operands
 
@@ -53,7 +54,7 @@ class Traced(NamedTuple):
         values = dict(zip(known, [*self.closed.consts, *self.data], strict=True))
         operands = {var: values[var] for var in jaxpr.invars[count : count + self.varying]}
 
-        def read(atom: Atom) -> Any:
+        def read(atom: Atom) -> Atom:
             if isinstance(atom, Var):
                 if atom in values:
                     operands[atom] = values[atom]

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrs.model.density import Density
 from jaxrs.model.numpy_functions import Call
@@ -56,7 +57,7 @@ def outcome_of_comparisons(density: Density, point: jax.Array) -> jax.Array:
     """One number, which changes whenever a comparison that JAX can see comes out the other way."""
     definition, marks = density.definition, [jnp.zeros(())]
 
-    def rule(equation: Equation, inputs: list[Any]) -> Any:
+    def rule(equation: Equation, inputs: list[ArrayLike]) -> Any:
         if (inner := called_jaxpr(equation)) is not None:
             return interpret(inner, inputs, rule)
         if has_loops_or_callbacks(unfold(equation)):

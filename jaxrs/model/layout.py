@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxrs.errors import ModelError
 from jaxrs.model.supports import Support
+from jaxrs.runtime.arrays import Array
 
 Params = dict[str, jax.Array]
 MAX_CELLS = 2**15  # combinations of integers, in the automatic proposal's table
@@ -58,10 +59,10 @@ class Layout:
         kept = [i for i, name in enumerate(self.names) if (name in names) == inside]
         return Layout(tuple(self.names[i] for i in kept), tuple(self.supports[i] for i in kept))
 
-    def named(self, values: Iterable[Any]) -> Params:
+    def named(self, values: Iterable[jax.Array]) -> Params:
         return dict(zip(self.names, values, strict=True))
 
-    def in_order(self, params: Mapping[str, Any]) -> Params:
+    def in_order(self, params: Mapping[str, jax.Array]) -> Params:
         """As users' functions must see them. A dict that has been through JAX comes back sorted."""
         return {name: params[name] for name in self.names}
 
@@ -90,7 +91,7 @@ class Layout:
     def to_row(self, params: Params) -> jax.Array:
         return jnp.concatenate([jnp.ravel(params[name]).astype(float) for name in self.names])
 
-    def from_rows(self, rows: Any) -> dict[str, Any]:
+    def from_rows(self, rows: Array) -> dict[str, Any]:
         """Name the columns of a NumPy or JAX array, keeping its leading axes."""
         named = {}
         for name, support, part in self._by_row():

@@ -15,7 +15,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from jaxrs.model.layout import Params
+from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.internals import Equation, called_jaxpr, inner_jaxprs
 from jaxrs.runtime.jaxprs import apply, interpret, unfold
 from jaxrs.runtime.step_limits import has_loops_or_callbacks
@@ -34,7 +37,9 @@ def _nudged(value: jax.Array, amount: jax.Array) -> jax.Array:
 
 
 @_nudged.defjvp
-def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
+def _(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     # A slope that has overflowed must not hide the errors that come after it.
     size, error = (jnp.where(jnp.isfinite(x), x, 0) for x in (primals[0], tangents[0]))
     return primals[0], error + (size * tangents[1]).astype(size.dtype)
@@ -48,11 +53,11 @@ class _Nudging:
         self.amounts = (scale * math.sin(2.4 * i * i + 1) for i in itertools.count())
         self.wrapped = jnp.zeros((), bool)
 
-    def nudge(self, value: Any) -> Any:
+    def nudge(self, value: Any) -> jax.Array:
         inexact = jnp.issubdtype(value.dtype, jnp.floating)
         return _nudged(value, next(self.amounts)) if inexact else value
 
-    def __call__(self, equation: Equation, inputs: list[Any]) -> list[Any]:
+    def __call__(self, equation: Equation, inputs: list[ArrayLike]) -> list[jax.Array]:
         primitive = equation.primitive
         names = {part.primitive.name for part, _ in unfold(equation)}
         is_opaque = bool(names & _OPAQUE) or has_loops_or_callbacks(unfold(equation))
@@ -69,7 +74,9 @@ class _Nudging:
         return outputs
 
 
-def _value_and_error(function: Callable[[Any], jax.Array], at: Any) -> tuple[jax.Array, jax.Array]:
+def _value_and_error(
+    function: Callable[[Any], jax.Array], at: Params
+) -> tuple[jax.Array, jax.Array]:
     """`function(at)` and the likely size of its error, that of rounding `at` included."""
     leaves, structure = jax.tree.flatten(at)
     closed = jax.make_jaxpr(lambda *flat: function(jax.tree.unflatten(structure, flat)))(*leaves)
@@ -85,7 +92,10 @@ def _value_and_error(function: Callable[[Any], jax.Array], at: Any) -> tuple[jax
 
 
 def uncertainty(
-    function: Callable[[Any], jax.Array], at: Any, value: jax.Array, side: Any = -1
+    function: Callable[[Any], jax.Array],
+    at: dict[str, Array],
+    value: jax.Array,
+    side: jax.Array | float = -1,
 ) -> tuple[jax.Array, jax.Array]:
     """The likely error of `value = function(at)`, and its change over the spacing of floats."""
     at, value = jax.lax.stop_gradient((at, value))

@@ -11,13 +11,13 @@ import numpy as np
 from jax import lax
 from jax.scipy import special
 
-from jaxrs.runtime.internals import Atom, Equation, Literal, name_in_jax, type_of
+from jaxrs.runtime.internals import Atom, ClosedJaxpr, Equation, Literal, name_in_jax, type_of
 from jaxrs.runtime.jaxprs import Replacement, apply, with_replacements
 
 _RESHAPING = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
 
 
-def in_stable_forms(closed: Any) -> Any:
+def in_stable_forms(closed: ClosedJaxpr) -> ClosedJaxpr:
     with jax.enable_x64():
         return with_replacements(closed, _stabler)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxrs.errors import JaxrsError, ModelError
 from jaxrs.model.layout import Layout
+from jaxrs.runtime.internals import ClosedJaxpr
 
 # Calls may run side by side, and users' code, like NumPyro's, need not be safe on threads.
 TRACING = threading.RLock()
@@ -41,7 +42,7 @@ def blaming(name: str, layout: Layout | None = None) -> Iterator[None]:
 
 def trace(
     name: str, function: Callable[..., Any], layout: Layout, *arguments: Any
-) -> tuple[Any, Any]:
+) -> tuple[ClosedJaxpr, Any]:
     """The jaxpr of `function`, and the shapes and dtypes that it returns."""
     with TRACING, jax.enable_x64(), blaming(name, layout):
         # A fresh wrapper, or JAX would answer from a trace made before a global changed.

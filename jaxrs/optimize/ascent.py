@@ -36,7 +36,7 @@ def climb(
     points, values = starts.copy(), np.full(len(starts), -np.inf)
     for step in range(max_steps + 1):
         if step:
-            trial = ascents.trial(steering)
+            trial = np.asarray(ascents.trial(steering))
             tried, gradients = objective.gradients(trial)
             ascents = ascents.judged(trial, tried, gradients, steering)
             if path is not None:
@@ -63,6 +63,6 @@ def _aimed(ascents: Ascents, memory: np.ndarray) -> Ascents:
     memory[lanes[ascents.fresh[lanes]]] = 0
     directions = np.zeros(ascents.points.shape)
     directions[lanes], memory[lanes] = next_directions(
-        ascents.slopes[lanes], ascents.whitened[lanes], memory[lanes]
+        np.take(ascents.slopes, lanes, 0), np.take(ascents.whitened, lanes, 0), memory[lanes]
     )
     return ascents.aimed(directions)

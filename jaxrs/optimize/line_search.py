@@ -4,11 +4,13 @@ The line search brackets the weak Wolfe conditions (Lewis and Overton 2013), whi
 and cliffs. Its driver evaluates the trials and supplies the directions.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrs.optimize.types import comparable
+from jaxrs.runtime.arrays import Array
 
 REVIEW_STEPS = 16
 _TOLERANCE = 2e-6  # a gain in log units below which a step counts as idle
@@ -17,11 +19,11 @@ _TRIALS = 30  # per line search
 _SQUASH = 10.0
 
 
-def _norms(rows: Any) -> Any:
+def _norms(rows: Array) -> Array:
     return rows.__array_namespace__().sqrt((rows * rows).sum(axis=1))
 
 
-def _squashed(gaps: Any, bend_depths: Any = _SQUASH) -> Any:
+def _squashed(gaps: Array, bend_depths: ArrayLike = _SQUASH) -> Array:
     """A rising map that tames the far field, where a log-density can be −1e100."""
     xp = gaps.__array_namespace__()
     return xp.where(gaps < 0, bend_depths * xp.arcsinh(gaps / bend_depths), gaps)
@@ -30,24 +32,24 @@ def _squashed(gaps: Any, bend_depths: Any = _SQUASH) -> Any:
 class Steering(NamedTuple):
     """The whitened units of slopes and directions."""
 
-    basis: Any  # one for all the ascents, or one for each
-    normals: Any = None  # for each, a direction in which it may not move
+    basis: Array  # one for all the ascents, or one for each
+    normals: Array | None = None  # for each, a direction in which it may not move
 
-    def take(self, lanes: Any) -> "Steering":
+    def take(self, lanes: Array) -> "Steering":
         basis = self.basis[lanes] if self.basis.ndim == 3 else self.basis
         return Steering(basis, None if self.normals is None else self.normals[lanes])
 
-    def offsets(self, moves: Any) -> Any:
+    def offsets(self, moves: Array) -> Array:
         if self.basis.ndim == 2:
             return moves @ self.basis.T
         return (self.basis * moves[:, None]).sum(axis=2)
 
-    def whitened(self, gradients: Any) -> Any:
+    def whitened(self, gradients: Array) -> Array:
         if self.basis.ndim == 2:
             return gradients @ self.basis
         return (gradients[:, :, None] * self.basis).sum(axis=1)
 
-    def slopes(self, gradients: Any, gaps: Any, bend_depths: Any) -> Any:
+    def slopes(self, gradients: Array, gaps: Array, bend_depths: Array) -> Array:
         """Gradients of the squashed values, in the directions that each ascent may take."""
         xp = gradients.__array_namespace__()
         factors = 1 / xp.hypot(1, xp.minimum(gaps, 0) / bend_depths)
@@ -62,28 +64,28 @@ class Steering(NamedTuple):
 class Ascents(NamedTuple):
     """One row each."""
 
-    points: Any
-    whitened: Any
-    values: Any
-    slopes: Any
-    levels: Any  # the highest start
-    bend_depths: Any
-    active: Any
-    turning: Any  # whether it waits for a direction
-    fresh: Any  # whether that direction must owe nothing to earlier steps
-    idle: Any
-    directions: Any
-    lengths: Any
-    trials: Any
-    low: Any  # the longest step along the line that rose, and the shortest that did not
-    high: Any
-    low_points: Any
-    low_values: Any
-    low_slopes: Any
+    points: Array
+    whitened: Array
+    values: Array
+    slopes: Array
+    levels: Array  # the highest start
+    bend_depths: Array
+    active: Array
+    turning: Array  # whether it waits for a direction
+    fresh: Array  # whether that direction must owe nothing to earlier steps
+    idle: Array
+    directions: Array
+    lengths: Array
+    trials: Array
+    low: Array  # the longest step along the line that rose, and the shortest that did not
+    high: Array
+    low_points: Array
+    low_values: Array
+    low_slopes: Array
 
     @classmethod
     def begun(
-        cls, starts: Any, whitened: Any, values: Any, gradients: Any, steering: Steering
+        cls, starts: Array, whitened: Array, values: Array, gradients: Array, steering: Steering
     ) -> "Ascents":
         xp, values = values.__array_namespace__(), comparable(values)
         active, zeros, blank = xp.isfinite(values), xp.zeros_like(values), xp.zeros_like(starts)
@@ -98,10 +100,10 @@ class Ascents(NamedTuple):
             *(blank, zeros, zeros, zeros, zeros, blank, zeros - np.inf, blank),
         )
 
-    def take(self, lanes: Any) -> "Ascents":
+    def take(self, lanes: Array) -> "Ascents":
         return Ascents(*(column[lanes] for column in self))
 
-    def aimed(self, directions: Any) -> "Ascents":
+    def aimed(self, directions: Array) -> "Ascents":
         """With a line search begun along these, by the ascents that were turning."""
         xp, turning = directions.__array_namespace__(), self.turning
         # With no curvature to go by, the first step is in proportion to the distance out.
@@ -116,10 +118,12 @@ class Ascents(NamedTuple):
             high=xp.where(turning, np.inf, self.high),
         )
 
-    def trial(self, steering: Steering) -> Any:
+    def trial(self, steering: Steering) -> Array:
         return self.points + steering.offsets(self.lengths[:, None] * self.directions)
 
-    def judged(self, trial: Any, values: Any, gradients: Any, steering: Steering) -> "Ascents":
+    def judged(
+        self, trial: Array, values: Array, gradients: Array, steering: Steering
+    ) -> "Ascents":
         xp, values, lengths = values.__array_namespace__(), comparable(values), self.lengths
         gaps, bends = values - self.levels, self.bend_depths
         slopes = steering.slopes(gradients, gaps, bends)
@@ -140,7 +144,7 @@ class Ascents(NamedTuple):
             low_slopes=xp.where(rose[:, None], slopes, self.low_slopes),
         )._arrived(self.active & (levelled | spent | (values == np.inf)), levelled)
 
-    def _arrived(self, ended: Any, levelled: Any) -> "Ascents":
+    def _arrived(self, ended: Array, levelled: Array) -> "Ascents":
         """With the line searches that have ended taken to their best points."""
         xp, moved = ended.__array_namespace__(), (ended & (self.low > 0))[:, None]
         values = xp.where(moved[:, 0], self.low_values, self.values)
@@ -160,13 +164,13 @@ class Ascents(NamedTuple):
             idle=idle,
         )
 
-    def crawling(self, earlier: Any, top: Any) -> Any:
+    def crawling(self, earlier: Array, top: ArrayLike) -> Array:
         """Those that, at their pace since the last review, are over 50 reviews from `top`."""
         now, earlier, top = (_squashed(x - self.levels) for x in (self.values, earlier, top))
         pace = now - earlier
         return (pace > 0) & ((pace < (top - now) / 50) | (pace < 50 * _TOLERANCE))
 
-    def ends(self) -> tuple[Any, Any]:
+    def ends(self) -> tuple[Array, Array]:
         """The highest point that each has reached, and its value."""
         xp = self.values.__array_namespace__()
         points = xp.where((self.low > 0)[:, None], self.low_points, self.points)

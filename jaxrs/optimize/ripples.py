@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxrs.model.layout import Layout
 from jaxrs.optimize.types import Whitening
+from jaxrs.runtime.arrays import Array
 from jaxrs.target.target import Target
 
 _FEWEST_CRESTS = 5  # on a line that counts as rippled
@@ -46,7 +47,7 @@ def _noticeable(values: np.ndarray, top: Any) -> np.ndarray:
     return 0.02 + 1e-3 * np.abs(top - values)
 
 
-def _crests(values: np.ndarray, top: Any) -> np.ndarray:
+def _crests(values: np.ndarray, top: Array) -> np.ndarray:
     """For values along lines, how far each stands above both neighbours, if noticeably."""
     middle = values[..., 1:-1]
     rises = middle - np.maximum(values[..., :-2], values[..., 2:])
@@ -78,7 +79,7 @@ def points_on_lines(centre: np.ndarray, axes: np.ndarray, offsets: np.ndarray) -
     return points
 
 
-def is_rippled(values: np.ndarray, top: Any) -> np.ndarray:
+def is_rippled(values: np.ndarray, top: Array) -> np.ndarray:
     """Whether the values along each line show several crests."""
     return np.count_nonzero(_crests(values, top), axis=-1) >= _FEWEST_CRESTS
 

@@ -23,9 +23,10 @@ import scipy
 from jaxrs.bijectors import learned
 from jaxrs.bijectors.bijector import Chain
 from jaxrs.optimize.types import Whitening
+from jaxrs.runtime.arrays import Array
 
 
-def times(matrices: Any, columns: Any) -> Any:
+def times(matrices: Array, columns: Array) -> Any:
     """Apply k full or diagonal matrices to columns of shape (k, d, n)."""
     return matrices @ columns if matrices.ndim == 3 else matrices[:, :, None] * columns
 
@@ -33,10 +34,10 @@ def times(matrices: Any, columns: Any) -> Any:
 class Dissection(NamedTuple):
     """The density at n points, with the steps to it that its derivatives need."""
 
-    log_prob: Any
+    log_prob: Array
     standard: Any  # (k, d, n) the points in each t's own coordinates
     kernels: Any  # (k, n) one plus the squared distance over the degrees
-    chances: Any  # (k, n) that each t gave the point
+    chances: Array  # (k, n) that each t gave the point
     defensive_standard: Any  # (d, n)
     defensive_chance: Any
     pullbacks: list[learned.Pullback]
@@ -163,7 +164,7 @@ class Mixture:
             pullbacks,
         )
 
-    def log_prob(self, points: Any) -> Any:
+    def log_prob(self, points: Array) -> Any:
         return self.dissect(points.T.copy()).log_prob
 
     def pulls(self, parts: Dissection) -> tuple[np.ndarray, np.ndarray]:

@@ -19,17 +19,18 @@ from jaxrs.proposals.noise import Noise, normals_from
 from jaxrs.proposals.product import Product
 from jaxrs.proposals.table import Table
 from jaxrs.rewrites.elementary import log
+from jaxrs.runtime.arrays import Array
 
 _SPELLED_OUT = 8  # up to this dimension, one fused loop is quicker than a matrix product
 
 
 class _Component(NamedTuple):
-    threshold: Any  # the sum of the shares before it
+    threshold: Array  # the sum of the shares before it
     location: Any
     scale: Any
     inverse: Any
     degrees: Any
-    log_normaliser: Any
+    log_normaliser: Array
 
 
 def _times(matrix: jax.Array, columns: jax.Array) -> jax.Array:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrs.proposals.mixture import Mixture
+from jaxrs.runtime.arrays import Array
 
 _NUMBERS_AT_ONCE = 2**16
 
@@ -19,7 +20,7 @@ class Product:
     def main(self) -> Mixture:
         return next(factor for factor in self.factors if isinstance(factor, Mixture))
 
-    def split(self, points: Any) -> list[tuple[Any, Any]]:
+    def split(self, points: Array) -> list[tuple[Any, Any]]:
         """Each factor, with its columns of `points`."""
         if len(self.factors) == 1:
             return [(self.factors[0], points)]
@@ -30,11 +31,11 @@ class Product:
             return parts[0]
         return np.hstack(parts)[:, np.argsort(np.concatenate(self.axes))]
 
-    def _pieces(self, points: Any) -> list[Any]:
+    def _pieces(self, points: Any) -> list[np.ndarray]:
         size = max(64, _NUMBERS_AT_ONCE // max(factor.width for factor in self.factors))
         return [points[start : start + size] for start in range(0, len(points), size)]
 
-    def log_prob(self, points: Any) -> Any:
+    def log_prob(self, points: Array) -> Any:
         """`points` may be NumPy's or JAX's."""
         pieces = [sum(f.log_prob(x) for f, x in self.split(p)) for p in self._pieces(points)]
         return points.__array_namespace__().concatenate(pieces)

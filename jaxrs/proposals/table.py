@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrs.bijectors.grid import Grid, places_among
+from jaxrs.runtime.arrays import Array
 
 
 class Table(NamedTuple):
     grid: Grid
-    cumulative: Any
-    log_probs: Any  # of each single combination in a cell
+    cumulative: Array
+    log_probs: Array  # of each single combination in a cell
 
     @classmethod
     def build(cls, grid: Grid, weights: np.ndarray) -> "Table":

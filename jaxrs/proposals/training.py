@@ -47,7 +47,7 @@ def share_floor(mixture: Mixture) -> float:
     return _LEAST_SHARE / max(1, len(mixture.degrees) / 4)
 
 
-def _inverse(lower: Any) -> Any:
+def _inverse(lower: np.ndarray) -> np.ndarray:
     if isinstance(lower, np.ndarray):
         return np.linalg.inv(lower)
     # LAPACK would be called for each small matrix in turn.

@@ -68,7 +68,9 @@ class Quantity:
             (formula, layout), lambda: _program(formula, layout, random)
         )
 
-    def at(self, rows: np.ndarray, stream: Stream, varying: Sequence[Any] = ()) -> list[np.ndarray]:
+    def at(
+        self, rows: np.ndarray, stream: Stream, varying: Sequence[np.ndarray] = ()
+    ) -> list[np.ndarray]:
         """Its arrays, for as many rows as time allows. `varying` are a data set's own entries."""
         operands = (*varying, *self._operands[len(varying) :])
         widest = max(self._cost.widest, rows.shape[1])

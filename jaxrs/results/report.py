@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrs.errors import ModelError
@@ -26,7 +27,7 @@ class Report:
     def __init__(
         self,
         model: Model,
-        key: Any,
+        key: jax.Array,
         coords: Any = None,
         dims: Any = None,
         derived: Callable[..., Any] | None = None,
@@ -124,7 +125,7 @@ class Report:
         return sum(math.prod(shape) for group in self._shapes.values() for shape in group.values())
 
     def derived(
-        self, rows: np.ndarray, dataset: int | None = None, varying: Sequence[Any] = ()
+        self, rows: np.ndarray, dataset: int | None = None, varying: Sequence[np.ndarray] = ()
     ) -> dict[tuple[str, str], np.ndarray]:
         """What is not in `rows`, by group and name, with their leading axes.
 

@@ -18,7 +18,7 @@ _MANTISSA = np.int64(52)
 _BERNOULLI = [1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510]
 
 
-def _polynomial(x: jax.Array, coefficients: list[float]) -> Any:
+def _polynomial(x: jax.Array, coefficients: list[float]) -> jax.Array:
     """Lowest power first. Even and odd powers are summed apart, which halves the wait for each."""
     square = lax.mul(x, x)
     halves = []

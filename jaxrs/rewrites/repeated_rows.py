@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxrs.model.formula import Arrays, Formula, Traced
+from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.internals import Equation, called_jaxpr, name_in_jax
 from jaxrs.runtime.jaxprs import ENTRYWISE, apply, interpret
 
@@ -40,7 +42,7 @@ def _require(condition: Any) -> None:
         raise _NoRuleError
 
 
-def _values(inputs: list[Any]) -> list[Any]:
+def _values(inputs: list[Any]) -> list[Array]:
     return [x.value if isinstance(x, _Rows) else x for x in inputs]
 
 
@@ -161,7 +163,7 @@ def with_rows_merged(formula: Formula, operands: Arrays) -> tuple[Formula, Array
     if length < _FEWEST_ROWS:
         return formula, operands
     count = len(formula.jaxpr.invars) - len(operands)
-    arguments = [var.aval for var in formula.jaxpr.invars[:count]]
+    arguments = list(map(type_of, formula.jaxpr.invars[:count]))
     long = [x for x in operands if length in x.shape]
     if any(length in x.shape for x in arguments) or any(
         x.shape.count(length) > 1 or getattr(x.dtype, "kind", "") not in tuple("biuf") for x in long
@@ -176,7 +178,9 @@ def with_rows_merged(formula: Formula, operands: Arrays) -> tuple[Formula, Array
         for x in operands
     ]
 
-    def merged(values: list[Any], data: list[Any], counts: jax.Array) -> list[Any]:
+    def merged(
+        values: list[jax.Array], data: list[jax.Array], counts: jax.Array
+    ) -> list[ArrayLike]:
         inputs = [
             _Rows(x, whole.shape.index(length)) if length in whole.shape else x
             for x, whole in zip(data, operands, strict=True)

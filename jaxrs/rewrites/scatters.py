@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxrs.runtime.internals import Equation, type_of
+from jaxrs.runtime.internals import ClosedJaxpr, Equation, type_of
 from jaxrs.runtime.jaxprs import Replacement, apply, with_replacements
 
 
-def without_scatter_adds(closed: Any) -> Any:
+def without_scatter_adds(closed: ClosedJaxpr) -> ClosedJaxpr:
     def rule(equation: Equation, _: Any) -> Replacement | None:
         if equation.primitive.name != "scatter-add":
             return None
@@ -23,7 +23,9 @@ def without_scatter_adds(closed: Any) -> Any:
     return with_replacements(closed, rule)
 
 
-def _by_sorting(equation: Equation, operand: Any, indices: Any, updates: Any) -> jax.Array:
+def _by_sorting(
+    equation: Equation, operand: jax.Array, indices: jax.Array, updates: jax.Array
+) -> jax.Array:
     """Updates are sorted by their targets, and each run of them is summed by a parallel scan."""
     scatter = jax.linear_transpose(
         lambda x: apply(equation, [jnp.zeros_like(operand), indices, x])[0], updates

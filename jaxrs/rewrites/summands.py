@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxrs.runtime.internals import Equation, Var, called_jaxpr, type_of
+from jaxrs.runtime.arrays import Array
+from jaxrs.runtime.internals import Equation, Jaxpr, Var, called_jaxpr, type_of
 from jaxrs.runtime.jaxprs import apply, interpret
 
 _SUMS = ("reduce_sum", "dot_general")
@@ -17,13 +18,13 @@ _LINEAR = frozenset(
 )
 
 
-def _inlined(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
+def _inlined(equation: Equation, inputs: list[Array]) -> Sequence[jax.Array]:
     if equation.primitive.name in ("jit", "pjit"):
         return interpret(called_jaxpr(equation), inputs, _inlined)
     return apply(equation, inputs)
 
 
-def _linear_steps(jaxpr: Any) -> tuple[dict[Any, list[int]], set[Any]]:
+def _linear_steps(jaxpr: Jaxpr) -> tuple[dict[Any, list[int]], set[Any]]:
     """For each result that is linear in some sum, the operands that it is linear in; and the
     variables that depend on the first input."""
     varying, steps = {jaxpr.invars[0]}, {}
@@ -49,7 +50,7 @@ def summands(function: Callable[..., jax.Array], first: jax.Array, *rest: Any) -
     closed = jax.make_jaxpr(lambda *flat: interpret(whole, flat, _inlined))(*arguments)
     (steps, varying), met = _linear_steps(closed.jaxpr), []
 
-    def remembered(equation: Equation, inputs: list[Any]) -> list[Any]:
+    def remembered(equation: Equation, inputs: list[Array]) -> list[jax.Array]:
         met.append((equation, inputs))
         return apply(equation, inputs)
 
@@ -60,7 +61,7 @@ def summands(function: Callable[..., jax.Array], first: jax.Array, *rest: Any) -
             continue
         weight, places = weighted.pop(outcome)[0], steps[outcome]
 
-        def step(*chosen: Any, equation: Equation = equation, inputs: Any = inputs) -> Any:
+        def step(*chosen: Any, equation: Equation = equation, inputs: Any = inputs) -> jax.Array:
             replaced = dict(zip(steps[equation.outvars[0]], chosen, strict=True))
             return apply(equation, [replaced.get(i, x) for i, x in enumerate(inputs)])[0]
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxrs.rewrites import elementary
 from jaxrs.runtime.internals import Equation, called_jaxpr, type_of
@@ -87,7 +88,7 @@ def vectorised(jaxpr: Any, fixed: Sequence[Any], exact: bool) -> Callable[[jax.A
     def replay(point: jax.Array) -> list[Any]:
         values = {first: point}
 
-        def read(value: Any) -> Any:
+        def read(value: Any) -> ArrayLike:
             return values[value] if isinstance(value, _Varying) else value
 
         for operation, inputs, outputs in steps:

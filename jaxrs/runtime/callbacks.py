@@ -93,7 +93,7 @@ def _unpacked(x: jax.Array, dtype: Any) -> jax.Array:
     return lax.bitcast_convert_type(x, dtype) if _is_wide(dtype) else x
 
 
-def call_back(equation: Equation, inputs: Sequence[Any], skipped: Any) -> list[jax.Array]:
+def call_back(equation: Equation, inputs: Sequence[Any], skipped: jax.Array) -> list[jax.Array]:
     """A callback's equation. Wide numbers travel as words, which JAX's threads cannot narrow."""
     inputs = [
         jnp.asarray(x, type_of(var).dtype) for x, var in zip(inputs, equation.invars, strict=True)
@@ -112,7 +112,7 @@ class _Host:
         self._method, self._likes = equation.params.get("vmap_method"), likes
         self._dtypes = [type_of(var).dtype for var in equation.invars]
 
-    def __call__(self, skipped: Any, *words: Any) -> list[np.ndarray]:
+    def __call__(self, skipped: jax.Array, *words: Any) -> list[np.ndarray]:
         arrays = [
             np.array(x, order="C").view(dtype)[..., 0] if _is_wide(dtype) else np.array(x)
             for x, dtype in zip(words, self._dtypes, strict=True)
@@ -166,7 +166,13 @@ class _Host:
         for result in results:
             result[is_copy] = result[0]
 
-    def _tried(self, results: list[Any], arrays: list[Any], lanes: Any, alone: Any) -> Any:
+    def _tried(
+        self,
+        results: list[np.ndarray],
+        arrays: list[Any],
+        lanes: np.ndarray | int,
+        alone: np.ndarray | int,
+    ) -> Any:
         check_deadline()
         try:
             values = self._function(

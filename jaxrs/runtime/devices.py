@@ -49,7 +49,7 @@ def _is_local(device: Any) -> bool:
 
 @dataclass(frozen=True)
 class Devices:
-    members: tuple[Any, ...]
+    members: tuple[jax.Device, ...]
     accelerated: bool  # whether to launch many blocks at once, and compact them on the device
 
     @classmethod

@@ -7,10 +7,13 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @functools.cache
@@ -70,7 +73,7 @@ def worker_count() -> int:
     return min(cores or 1, 32)
 
 
-def on_all_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def on_all_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`map` on threads, which keep the caller's deadline and NumPy settings."""
     if min(len(items), worker_count()) == 1:
         return list(map(function, items))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+from jax.typing import ArrayLike
 
 from jaxrs.runtime.internals import (
     Atom,
@@ -21,7 +22,7 @@ from jaxrs.runtime.internals import (
     type_of,
 )
 
-Rule = Callable[[Any, list[Any]], Sequence[Any]]  # an equation and its inputs, to its outputs
+Rule = Callable[[Equation, list[Any]], Sequence[Any]]  # an equation and its inputs, to its outputs
 
 ENTRYWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
@@ -32,13 +33,13 @@ ENTRYWISE = frozenset(
 )
 
 
-def equations(jaxpr: Jaxpr, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+def equations(jaxpr: Jaxpr, repeats: int = 1) -> Iterator[tuple[Equation, int]]:
     """Every equation, nested ones included, with the number of times that it runs."""
     for equation in jaxpr.eqns:
         yield from unfold(equation, repeats)
 
 
-def unfold(equation: Equation, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+def unfold(equation: Equation, repeats: int = 1) -> Iterator[tuple[Equation, int]]:
     yield equation, repeats
     name = equation.primitive.name
     # A while loop's length is unknown; this is a guess.
@@ -52,7 +53,7 @@ def interpret(jaxpr: Any, arguments: Sequence[Any], rule: Rule) -> list[Any]:
     constants, jaxpr = getattr(jaxpr, "consts", []), getattr(jaxpr, "jaxpr", jaxpr)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
-    def read(var: Any) -> Any:
+    def read(var: Atom) -> Any:
         return var.val if isinstance(var, Literal) else values[var]
 
     for equation in jaxpr.eqns:
@@ -61,7 +62,7 @@ def interpret(jaxpr: Any, arguments: Sequence[Any], rule: Rule) -> list[Any]:
     return [read(var) for var in jaxpr.outvars]
 
 
-def apply(equation: Equation, inputs: Sequence[Any]) -> list[Any]:
+def apply(equation: Equation, inputs: Sequence[ArrayLike]) -> list[jax.Array]:
     """One equation. How to bind one that holds others differs between releases; JAX knows."""
     primitive = equation.primitive
     if not inner_jaxprs(equation):
@@ -73,7 +74,7 @@ def apply(equation: Equation, inputs: Sequence[Any]) -> list[Any]:
     return eval_jaxpr(alone, [], *variables.values())
 
 
-def apply_within(equation: Equation, inputs: Sequence[Any], rule: Rule) -> list[Any]:
+def apply_within(equation: Equation, inputs: Sequence[ArrayLike], rule: Rule) -> list[jax.Array]:
     """One equation, with `rule` in force in the bodies of its loops and branches too."""
     if (inner := called_jaxpr(equation)) is not None:
         return interpret(inner, inputs, rule)
@@ -106,7 +107,7 @@ def with_replacements(item: Any, rule: Callable[..., Replacement | None]) -> Any
     if isinstance(item, Jaxpr):
         makers: dict[Any, Any] = {}
 
-        def source(atom: Atom) -> Any:
+        def source(atom: Atom) -> Equation | None:
             return makers.get(atom) if isinstance(atom, Var) else None
 
         steps = []
@@ -130,7 +131,7 @@ def with_replacements(item: Any, rule: Callable[..., Replacement | None]) -> Any
     return item
 
 
-def _traced_into(replacement: Replacement, outvars: Sequence[Any]) -> list[Any]:
+def _traced_into(replacement: Replacement, outvars: Sequence[Var]) -> list[Equation]:
     stand_ins = (
         jax.ShapeDtypeStruct(type_of(x).shape, type_of(x).dtype) for x in replacement.inputs
     )
@@ -139,13 +140,13 @@ def _traced_into(replacement: Replacement, outvars: Sequence[Any]) -> list[Any]:
     names = dict(zip(traced.invars, replacement.inputs, strict=True))
     names |= zip(traced.outvars, outvars, strict=True)
 
-    def renamed(atoms: Sequence[Any]) -> list[Any]:
+    def renamed(atoms: Sequence[Atom]) -> list[Atom]:
         return [names.get(x, x) if isinstance(x, Var) else x for x in atoms]
 
     return [x.replace(invars=renamed(x.invars), outvars=renamed(x.outvars)) for x in traced.eqns]
 
 
-def needed_for(jaxpr: Any, results: Sequence[Any], effects: bool = False) -> list[Any]:
+def needed_for(jaxpr: Jaxpr, results: Sequence[Atom], effects: bool = False) -> list[Equation]:
     """The equations that some variables depend on, and if asked those that have effects."""
     needed, kept = {var for var in results if isinstance(var, Var)}, []
     for equation in reversed(jaxpr.eqns):
@@ -155,7 +156,7 @@ def needed_for(jaxpr: Any, results: Sequence[Any], effects: bool = False) -> lis
     return kept[::-1]
 
 
-def pruned(closed: Any, outputs: Sequence[int]) -> Any:
+def pruned(closed: ClosedJaxpr, outputs: Sequence[int]) -> ClosedJaxpr:
     """The closed jaxpr of some outputs alone, with the same inputs."""
     jaxpr = closed.jaxpr
     results = [jaxpr.outvars[index] for index in outputs]
@@ -163,7 +164,7 @@ def pruned(closed: Any, outputs: Sequence[int]) -> Any:
     return ClosedJaxpr(smaller, closed.consts)
 
 
-def inputs_used(closed: Any, output: int) -> list[bool]:
+def inputs_used(closed: ClosedJaxpr, output: int) -> list[bool]:
     """Which inputs an output depends on."""
     jaxpr = pruned(closed, [output]).jaxpr
     whole = build_jaxpr([*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns)

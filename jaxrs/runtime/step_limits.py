@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.callbacks import CALLBACKS, call_back
 from jaxrs.runtime.derivatives import differentiate
 from jaxrs.runtime.internals import (
@@ -27,13 +28,13 @@ from jaxrs.runtime.jaxprs import apply, interpret, unfold
 _LOOPS_AND_CALLBACKS = CALLBACKS | {"while", "linear_solve", *EQUINOX_PRIMITIVES}
 
 
-def has_loops_or_callbacks(steps: Iterable[tuple[Any, int]]) -> bool:
+def has_loops_or_callbacks(steps: Iterable[tuple[Equation, int]]) -> bool:
     """Of the equations of a jaxpr, nested ones included."""
     return any(equation.primitive.name in _LOOPS_AND_CALLBACKS for equation, _ in steps)
 
 
 def step_limited(
-    jaxpr: Any, inputs: Sequence[Any], budget: Any, failed: Any
+    jaxpr: Any, inputs: Sequence[Array], budget: Any, failed: Any
 ) -> tuple[list[Any], Any]:
     """The outputs, and whether they are void. Once they are, loops and callbacks are skipped."""
     rule = _StepLimiter(budget, jnp.asarray(failed))
@@ -46,11 +47,11 @@ def step_limited_total(
     """The sum of a jaxpr's one output, or NaN. Its gradient in the first inputs is limited too."""
     moved = [i for i in range(count) if jnp.issubdtype(inputs[i].dtype, jnp.floating)]
 
-    def total(floats: list[Any], inputs: list[Any]) -> tuple[jax.Array, None]:
+    def total(floats: list[Any], inputs: list[jax.Array]) -> tuple[jax.Array, None]:
         given = [floats[moved.index(i)] if i in moved else x for i, x in enumerate(inputs)]
         return jnp.asarray(interpret(jaxpr, given, apply)[0], float).sum(), None
 
-    def value_of(inputs: list[Any], budget: Any, failed: Any) -> jax.Array:
+    def value_of(inputs: list[Any], budget: jax.Array, failed: Any) -> jax.Array:
         (terms,), failed = step_limited(jaxpr, inputs, budget, failed)
         return jnp.where(failed, jnp.nan, jnp.asarray(terms, float).sum())
 
@@ -77,7 +78,7 @@ class _StepLimiter:
     def __init__(self, budget: Any, failed: jax.Array) -> None:
         self.budget, self.failed = budget, failed
 
-    def __call__(self, equation: Equation, inputs: list[Any]) -> Sequence[Any]:
+    def __call__(self, equation: Equation, inputs: list[Any]) -> Sequence[jax.Array]:
         name = equation.primitive.name
         if not has_loops_or_callbacks(unfold(equation)):
             return apply(equation, inputs)
@@ -93,11 +94,11 @@ class _StepLimiter:
         rules = {"while": self._while, "scan": self._scan, "cond": self._cond}
         return rules.get(name, apply)(equation, inputs)
 
-    def _while(self, equation: Equation, inputs: Sequence[Any]) -> list[Any]:
+    def _while(self, equation: Equation, inputs: Sequence[Any]) -> list[jax.Array]:
         params = equation.params
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
-        def tested(count: Any, carry: list[Any], failed: Any) -> tuple[Any, ...]:
+        def tested(count: Any, carry: list[jax.Array], failed: Any) -> tuple[Any, ...]:
             given = [*inputs[:first], *carry]
             (goes_on,), failed = step_limited(params["cond_jaxpr"], given, self.budget, failed)
             return count, carry, goes_on, failed | (jnp.any(goes_on) & (count >= self.budget))
@@ -116,10 +117,10 @@ class _StepLimiter:
         _, carry, _, self.failed = lax.while_loop(lambda x: jnp.any(x[2]) & ~x[3], step, start)
         return carry
 
-    def _scan(self, equation: Equation, inputs: Sequence[Any]) -> list[Any]:
+    def _scan(self, equation: Equation, inputs: Sequence[Any]) -> list[jax.Array]:
         params, (shared, start, items) = equation.params, split_scan_inputs(equation, inputs)
 
-        def step(state: tuple[Any, Any], item: list[Any]) -> tuple[Any, Any]:
+        def step(state: tuple[Any, Any], item: list[jax.Array]) -> tuple[Any, Any]:
             given = [*shared, *state[0], *item]
             outputs, failed = step_limited(params["jaxpr"], given, self.budget, state[1])
             return (outputs[: len(start)], failed), outputs[len(start) :]
@@ -129,7 +130,7 @@ class _StepLimiter:
         )
         return [*carry, *stacked]
 
-    def _cond(self, equation: Equation, inputs: Sequence[Any]) -> list[Any]:
+    def _cond(self, equation: Equation, inputs: Sequence[Any]) -> list[jax.Array]:
         branches, (index, *given) = equation.params["branches"], inputs
         if len(branches) == 2 and raises_in_equinox(branches[1]):
             self.failed |= index == 1

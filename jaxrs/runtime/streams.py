@@ -34,7 +34,7 @@ class Stream:
     path: tuple[int, ...] = ()
 
     @classmethod
-    def from_key(cls, key: Any) -> "Stream":
+    def from_key(cls, key: jax.Array) -> "Stream":
         require_key(key)
         if isinstance(key, Tracer):
             raise ModelError(

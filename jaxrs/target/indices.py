@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxrs.errors import ModelError
-from jaxrs.model.density import Definition
+from jaxrs.model.density import Definition, Operands
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.internals import Equation, called_jaxpr
 from jaxrs.runtime.jaxprs import apply, equations, interpret
@@ -28,11 +29,11 @@ def _is_unchecked_read(equation: Equation) -> bool:
 class _Shifting:
     """The rule that changes whatever is read out of range, and notes the longest such array."""
 
-    def __init__(self, params: list[Any]) -> None:
+    def __init__(self, params: list[jax.Array]) -> None:
         self._varying = {id(x): x for x in params}
         self.length: Any = jnp.zeros((), int)
 
-    def __call__(self, equation: Equation, inputs: list[Any]) -> list[Any]:
+    def __call__(self, equation: Equation, inputs: list[ArrayLike]) -> list[jax.Array]:
         if (inner := called_jaxpr(equation)) is not None:
             return interpret(inner, inputs, self)
         outputs = apply(equation, inputs)
@@ -55,7 +56,7 @@ class _Shifting:
 
 class IndexCheck:
     def __init__(self, definition: Definition) -> None:
-        def shifted(row: jax.Array, operands: Any) -> tuple[jax.Array, jax.Array]:
+        def shifted(row: jax.Array, operands: Operands) -> tuple[jax.Array, jax.Array]:
             log_density = functools.partial(definition.log_density, operands=operands)
             params = definition.layout.from_rows(row)
             rule = _Shifting(leaves := jax.tree.leaves(params))

@@ -46,7 +46,7 @@ class Target:
     inverse: _Inverse | None = None
     checks_rounding: bool = False  # whether NaN may stand for a value that is lost to rounding
     may_go_unsampled: bool = False  # if so, a second program may not pay
-    scales: Any = None  # of the coordinates, for differences, once they are known
+    scales: np.ndarray | None = None  # of the coordinates, for differences, once they are known
 
     def __reduce__(self) -> tuple[Any, ...]:
         recipe = (
@@ -182,7 +182,7 @@ def transformed_target(
         return evaluation._replace(value=evaluation.value + log_jacobian[0])
 
     def locate(params: Params, inputs: UnderBijector) -> jax.Array:
-        return inputs.bijector.inverse(layout.unconstrain(params)[:, None])[0][:, 0]
+        return jnp.ravel(inputs.bijector.inverse(layout.unconstrain(params)[:, None])[0])
 
     structure = jax.tree.flatten(jax.tree.map(np.shape, bijector)), by_differences
     kept, batched, inverse = definition.programs.get("bijector", [None] * 3)

@@ -10,7 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from jaxrs.model.layout import Params
 from jaxrs.runtime.internals import Equation
 from jaxrs.runtime.jaxprs import apply, apply_within, interpret
 
@@ -22,7 +24,7 @@ _FAR_REACHING = frozenset(
 _SUMS = ("add", "cumsum", "reduce_sum")  # their zeros are exact
 
 
-def _saturating(equation: Equation, inputs: list[Any]) -> list[Any]:
+def _saturating(equation: Equation, inputs: list[ArrayLike]) -> list[jax.Array]:
     outputs, name = apply_within(equation, inputs, _saturating), equation.primitive.name
     if name not in _FAR_REACHING or outputs[0].dtype != np.float64:
         return outputs
@@ -37,5 +39,5 @@ def _saturating(equation: Equation, inputs: list[Any]) -> list[Any]:
     return [jnp.where(jnp.isfinite(truth), jnp.clip(result, -_LARGEST, _LARGEST), result)]
 
 
-def without_underflow(function: Callable[[Any], jax.Array], at: Any) -> jax.Array:
+def without_underflow(function: Callable[[Any], jax.Array], at: Params) -> jax.Array:
     return interpret(jax.make_jaxpr(function)(at), jax.tree.leaves(at), _saturating)[0]

@@ -11,28 +11,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
 
 from jaxrs.frontends.recorded.sites import Output, Recording, Site
+from jaxrs.model.layout import Params
 
 Run = Callable[..., Any]  # runs the model function, on traced arrays if it is given any
 _LIMITS = {"low": "lower_bound", "high": "upper_bound"}
 
 
-def _constraint(distribution: Any) -> Any:
+def _constraint(distribution: "Distribution") -> Any:
     constraint = distribution.support
     while hasattr(constraint, "base_constraint"):
         constraint = constraint.base_constraint
     return constraint
 
 
-def _limits(distribution: Any) -> dict[str, Any]:
+def _limits(distribution: "Distribution") -> dict[str, ArrayLike]:
     """Those of single entries. A multinomial's total, say, is no such limit."""
     constraint = _constraint(distribution)
     keys = {} if constraint.event_dim else _LIMITS
     return {end: getattr(constraint, key) for end, key in keys.items() if hasattr(constraint, key)}
 
 
-def _masks(distribution: Any) -> Iterator[Any]:
+def _masks(distribution: "Distribution") -> Iterator[Any]:
     """Each has an entry for each entry of a value, or broadcasts to that."""
     from numpyro import distributions as dist
 
@@ -50,13 +53,13 @@ def _counted(message: dict[str, Any]) -> Any:
     return functools.reduce(operator.and_, _masks(message["fn"]), np.True_)
 
 
-def _wraps(distribution: Any, kinds: Any) -> bool:
+def _wraps(distribution: "Distribution", kinds: Any) -> bool:
     inner = [getattr(distribution, key, None) for key in ("base_dist", "_component_distribution")]
     inner += getattr(distribution, "_component_distributions", [])
     return isinstance(distribution, kinds) or any(x is not None and _wraps(x, kinds) for x in inner)
 
 
-def _stand_in(message: dict[str, Any]) -> Any:
+def _stand_in(message: dict[str, Any]) -> jax.Array | None:
     """A value for a latent site. Whatever would make the density random or unfixed is refused."""
     from numpyro import distributions as dist
 
@@ -132,10 +135,10 @@ def _within_limits(message: dict[str, Any], log_prob: jax.Array) -> jax.Array:
     return jnp.where(inside, log_prob, -jnp.inf)
 
 
-def recorded(run: Run, sites: list[Site], arrays: list[Any]) -> Recording:
+def recorded(run: Run, sites: list[Site], arrays: list[np.ndarray]) -> Recording:
     from numpyro.infer.util import compute_log_probs
 
-    def outputs(params: Any, *arrays: Any) -> dict[Output, Any]:
+    def outputs(params: Params, *arrays: Any) -> dict[Output, Any]:
         log_probs, messages = compute_log_probs(run, arrays, {}, params, False)
         found = {("value", site.name): messages[site.name]["value"] for site in sites}
         for name, log_prob in log_probs.items():
@@ -149,7 +152,7 @@ def recorded(run: Run, sites: list[Site], arrays: list[Any]) -> Recording:
     return Recording(outputs, sites, arrays)
 
 
-def simulate(run: Run, key: jax.Array, params: Any, observed: list[str]) -> dict[str, Any]:
+def simulate(run: Run, key: jax.Array, params: Params, observed: list[str]) -> dict[str, jax.Array]:
     """New values of the observed sites. Each sees the new values of those before it."""
     from numpyro.handlers import substitute
     from numpyro.primitives import Messenger

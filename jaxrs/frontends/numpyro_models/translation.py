@@ -22,6 +22,7 @@ from jaxrs.model import readings
 from jaxrs.model.density import ProgramCache
 from jaxrs.model.entries import Path, with_entries
 from jaxrs.model.labelled import is_labelled
+from jaxrs.model.layout import Params
 from jaxrs.model.model import Model
 from jaxrs.model.supports import Support
 from jaxrs.model.tracing import TRACING, blaming
@@ -56,7 +57,7 @@ def from_numpyro(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
     return NumPyroModel(functools.partial(_called, fn, named), arguments)
 
 
-def _called(fn: Callable[..., Any], named: dict[str, Any], arguments: dict[str, Any]) -> Any:
+def _called(fn: Callable[..., Any], named: dict[str, Any], arguments: dict[str, Any]) -> object:
     """`named` has the parameters of `fn` that were given, and the keys of its `**kwargs`."""
     signature = inspect.signature(fn)
     values = {
@@ -139,11 +140,11 @@ class NumPyroModel(RecordedModel):
     def __reduce__(self) -> tuple[Any, ...]:
         return stamped(NumPyroModel, self._call, data_tools.map_leaves(_on_host, self._arguments))
 
-    def _run_on(self, paths: Iterable[Path] = (), arrays: Iterable[Any] = ()) -> Any:
+    def _run_on(self, paths: Iterable[Path] = (), arrays: Iterable[Any] = ()) -> object:
         given = data_tools.map_leaves(_copied, self._arguments) | self._form()
         return self._call(with_entries(given, zip(paths, arrays, strict=True)))
 
-    def _on_arrays(self, *arrays: Any) -> Any:
+    def _on_arrays(self, *arrays: Any) -> object:
         remaining = iter(arrays)
 
         def given(item: Any) -> Any:
@@ -188,7 +189,7 @@ class NumPyroModel(RecordedModel):
         return recorded(run, self._sites, data_tools.leaves(changed))
 
     def _simulator(self, names: list[str]) -> Callable[..., Any]:
-        def simulator(key: jax.Array, params: Any, data: Any) -> dict[str, Any]:
+        def simulator(key: jax.Array, params: Params, data: Any) -> dict[str, jax.Array]:
             run = functools.partial(self._run_on, self._examples, self._own_entries(data))
             return simulate(run, key, params, names)
 

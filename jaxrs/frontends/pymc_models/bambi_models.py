@@ -1,7 +1,7 @@
 """`from_bambi`: the PyMC model that Bambi builds, reported as Bambi's own `fit` reports it."""
 
 import importlib.util
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxrs.errors import ModelError
 from jaxrs.frontends.pymc_models.graphs import Graphs
@@ -9,8 +9,11 @@ from jaxrs.frontends.pymc_models.settings import in_python
 from jaxrs.frontends.pymc_models.translation import PyMCModel
 from jaxrs.model.model import Model
 
+if TYPE_CHECKING:
+    import bambi
 
-def from_bambi(model: Any) -> Model:
+
+def from_bambi(model: "bambi.Model") -> Model:
     """The model that a Bambi model defines. It is built first, unless it has been.
 
     Results mean what those of `model.fit()` mean, so Bambi's `predict` and `interpret` read them.

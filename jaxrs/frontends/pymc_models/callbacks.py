@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from pytensor.graph import Apply
 
 from jaxrs.frontends.pymc_models import sparse
+from jaxrs.runtime.arrays import Array
 
 
 class UnsupportedError(Exception):
@@ -17,7 +19,7 @@ def wide(dtype: str) -> np.dtype:
     return np.dtype({"f": float, "c": complex}.get(dtype[0], dtype))
 
 
-def in_numpy(node: Any, inputs: Sequence[Any]) -> list[Any]:
+def in_numpy(node: "Apply", inputs: Sequence[Any]) -> list[Array]:
     cells: Any = {x: [None] for x in node.outputs} | {
         x: [value] for x, value in zip(node.inputs, inputs, strict=True)
     }

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from pytensor.graph import Variable
+
 from jaxrs.frontends.recorded.sites import Site
 
 _ENDS = {
@@ -49,13 +51,13 @@ def _steps(transform: Any) -> Iterator[Any]:
         yield transform
 
 
-def default_transform(variable: Any) -> Any:
+def default_transform(variable: "Variable") -> Any:
     from pymc.distributions import transforms
 
     return transforms._default_transform(variable.owner.op, variable)
 
 
-def kinds_within(variable: Any, named: set[Any]) -> list[str]:
+def kinds_within(variable: "Variable", named: set[Any]) -> list[str]:
     """The kinds of distribution that it is built from."""
     from pytensor.graph.traversal import ancestors
 
@@ -63,7 +65,7 @@ def kinds_within(variable: Any, named: set[Any]) -> list[str]:
     return [type(x.owner.op).__name__ for x in found if x.owner and x not in named - {variable}]
 
 
-def masked_whole(variable: Any) -> tuple[Any, Any] | None:
+def masked_whole(variable: "Variable") -> tuple[Any, Any] | None:
     """If it is the observed or the missing entries of independent ones: all, and its own mask."""
     node = variable.owner
     if type(node.op).__name__ != "PartialObservedRV" or node.op.ndim_supp:
@@ -72,7 +74,7 @@ def masked_whole(variable: Any) -> tuple[Any, Any] | None:
     return whole, missing if variable.index else ~missing
 
 
-def _untruncated(variable: Any) -> Any:
+def _untruncated(variable: "Variable") -> Any:
     """None unless it is truncated. Its last two inputs are then its limits."""
     base = getattr(variable.owner.op, "base_rv_op", None)
     return base and base.make_node(*variable.owner.inputs[:-2]).default_output()
@@ -88,7 +90,7 @@ def _tighter(ends: Any, others: Any) -> tuple[Any, Any]:
     return low, high
 
 
-def _integer_ends(variable: Any) -> tuple[Any, Any]:
+def _integer_ends(variable: "Variable") -> tuple[Any, Any]:
     if (base := _untruncated(variable)) is not None:
         return _tighter(variable.owner.inputs[-2:], _integer_ends(base))
     op = variable.owner.op
@@ -109,7 +111,7 @@ def _integer_ends(variable: Any) -> tuple[Any, Any]:
     return None, None
 
 
-def _ends(step: Any, variable: Any) -> tuple[Any, Any]:
+def _ends(step: Any, variable: "Variable") -> tuple[Any, Any]:
     if _name(step) not in _INTERVALS:
         return _ENDS.get(_name(step), (None, None))
     ends = step.args_fn(*variable.owner.inputs)

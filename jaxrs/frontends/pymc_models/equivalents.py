@@ -2,16 +2,18 @@
 
 from typing import Any
 
+from pytensor.graph import Apply, Variable
+
 from jaxrs.frontends.pymc_models.operations import kind
 
 
-def equivalent(node: Any) -> Any:
+def equivalent(node: "Apply") -> "Variable | None":
     """Of the node's one output; None if there is no better."""
     rule = {"Switch": _choice_within, "Sum": _masked_sum, "AdvancedIncSubtensor": _masked_update}
     return rule[kind(node)](node) if kind(node) in rule else None
 
 
-def _choice_within(node: Any) -> Any:
+def _choice_within(node: "Apply") -> Any:
     """f(switch(c, a, b)) for switch(c, f(a), f(b)), which is half the work."""
     if not all(x.owner for x in node.inputs[1:]):
         return None
@@ -21,7 +23,7 @@ def _choice_within(node: Any) -> Any:
     return first.op(node.op(node.inputs[0], first.inputs[0], second.inputs[0]))
 
 
-def _leading_mask(node: Any, indices: list[Any]) -> Any:
+def _leading_mask(node: Any, indices: list[Any]) -> "Variable | None":
     """The index of `x[mask]`, with axes added on the right so that it broadcasts to `x`."""
     import pytensor.tensor as pt
 
@@ -32,7 +34,7 @@ def _leading_mask(node: Any, indices: list[Any]) -> Any:
     return pt.shape_padright(indices[0], node.inputs[0].ndim - indices[0].ndim)
 
 
-def _masked_sum(node: Any) -> Any:
+def _masked_sum(node: Any) -> "Variable | None":
     import pytensor.tensor as pt
 
     picking = node.inputs[0].owner
@@ -42,7 +44,7 @@ def _masked_sum(node: Any) -> Any:
     return None if mask is None else pt.where(mask, picking.inputs[0], 0).sum()
 
 
-def _masked_update(node: Any) -> Any:
+def _masked_update(node: Any) -> "Variable | None":
     import pytensor.tensor as pt
 
     x, y, *indices = node.inputs

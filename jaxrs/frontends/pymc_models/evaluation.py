@@ -9,16 +9,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from pytensor.graph import Apply, Variable
 
 from jaxrs.frontends.pymc_models import operations
 from jaxrs.frontends.pymc_models.callbacks import UnsupportedError, in_numpy
 from jaxrs.frontends.pymc_models.equivalents import equivalent
+from jaxrs.runtime.arrays import Array
 
 _PASSING_ON = ("DimShuffle", "SpecifyShape", "ViewOp", "DeepCopyOp")
 _CONJOINING = (*_PASSING_ON, "All", "MakeVector", "AND", "ScalarFromTensor")
 
 
-def _is_check(node: Any) -> bool:
+def _is_check(node: "Apply") -> bool:
     from pytensor.raise_op import CheckAndRaise
 
     return isinstance(node.op, CheckAndRaise)
@@ -34,7 +36,7 @@ def outermost_checks(terms: Iterable[Any]) -> set[Any]:
     return found
 
 
-def _conditions(variable: Any) -> Iterator[Any]:
+def _conditions(variable: "Variable") -> Iterator[Any]:
     """Arrays that are all true just when it is."""
     if (node := variable.owner) and operations.kind(node) in _CONJOINING:
         for part in node.inputs[:1] if operations.kind(node) in _PASSING_ON else node.inputs:
@@ -51,7 +53,7 @@ class Evaluation:
     ) -> None:
         self._known, self._outermost, self._same_signs = dict(known), set(outermost), same_signs
 
-    def __call__(self, wanted: Any) -> Any:
+    def __call__(self, wanted: "Variable") -> Array:
         from pytensor.graph.basic import Constant
 
         known, stack = self._known, [wanted]
@@ -72,7 +74,7 @@ class Evaluation:
                 known.update(zip(node.outputs, results, strict=True))
         return known[wanted]
 
-    def _run(self, node: Any, inputs: list[Any]) -> Sequence[Any]:
+    def _run(self, node: "Apply", inputs: list[Array]) -> Sequence[Array]:
         if operations.is_only_a_graph(node.op):
             inner = Evaluation(dict(zip(node.op.inner_inputs, inputs, strict=True)))
             return list(map(inner, node.op.inner_outputs))
@@ -83,7 +85,7 @@ class Evaluation:
             return inputs[:1]
         return operations.run(node, inputs, self._same_signs)
 
-    def _checked(self, node: Any, value: Any) -> Any:
+    def _checked(self, node: Any, value: Any) -> jax.Array:
         """PyMC fails all entries if one fails. Failing only that one keeps them independent."""
         if not node.outputs[0].dtype.startswith("float"):
             return value

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pymc
+from pytensor.graph import Variable
 
 from jaxrs.errors import JaxrsError, ModelError
 from jaxrs.frontends.pymc_models import imputation, sparse
@@ -38,7 +40,7 @@ def blaming_site(site: Site) -> Iterator[None]:
         raise site.refusal(f"it raised {type(error).__name__}: {error}") from error
 
 
-def _site(model: Any, variable: Any, kind: str) -> Site:
+def _site(model: "pymc.Model", variable: Any, kind: str) -> Site:
     from pytensor.tensor import TensorType
 
     dims = list(model.named_vars_to_dims.get(variable.name, ()))
@@ -55,7 +57,7 @@ class Graphs:
     """`outputs` are named as a recording's. They also hold, for a free or observed variable, its
     "shape", a "new" draw, and PyMC's "own" terms; and the maps of a transform."""
 
-    def __init__(self, model: Any, unreported: Container[str] = ()) -> None:
+    def __init__(self, model: "pymc.Model", unreported: Container[str] = ()) -> None:
         from pymc.backends.arviz import find_constants
         from pytensor.compile import SharedVariable
         from pytensor.graph.replace import clone_replace
@@ -112,7 +114,7 @@ class Graphs:
         self.outputs["value", name], self.dims[name] = value, dims
         self.hidden.add(new_name)
 
-    def _given_values(self, model: Any, graphs: dict[Output, Any]) -> dict[Output, Any]:
+    def _given_values(self, model: "pymc.Model", graphs: dict[Output, Any]) -> dict[Output, Any]:
         from pymc.logprob.utils import replace_rvs_by_values
         from pytensor.tensor import as_tensor
 
@@ -120,11 +122,11 @@ class Graphs:
         replaced = replace_rvs_by_values(tensors, rvs_to_values=self._values_of(model))
         return dict(zip(graphs, replaced, strict=True))
 
-    def _values_of(self, model: Any) -> dict[Any, Any]:
+    def _values_of(self, model: "pymc.Model") -> dict[Any, Any]:
         free = {x: self.values[x.name] for x in model.free_RVs}
         return free | {x: model.rvs_to_values[x] for x in model.observed_RVs}
 
-    def _of_transforms(self, model: Any) -> dict[Output, Any]:
+    def _of_transforms(self, model: "pymc.Model") -> dict[Output, Any]:
         found: dict[Output, Any] = {}
         for place, variable in enumerate(model.free_RVs):
             site, transform = self.sites[place], model.rvs_to_transforms[variable]
@@ -143,7 +145,7 @@ class Graphs:
                     found["transformed", name] = transform.forward(self.values[name], *inputs)
         return self._given_values(model, found)
 
-    def _constraint(self, site: Site, variable: Any, model: Any) -> Constraint:
+    def _constraint(self, site: Site, variable: Any, model: "pymc.Model") -> Constraint:
         transform = model.rvs_to_transforms[variable]
         try:
             return constraint_of(site, variable, transform, set(model.basic_RVs))
@@ -153,7 +155,9 @@ class Graphs:
             self.refusals[site.name] = refusal
             return Constraint("interval" if variable.dtype.startswith("float") else "integer")
 
-    def _of_densities(self, model: Any, deterministics: list[Any]) -> dict[Output, Any]:
+    def _of_densities(
+        self, model: "pymc.Model", deterministics: "list[Variable]"
+    ) -> dict[Output, Any]:
         from pymc import logp
         from pymc.logprob.basic import conditional_logp
 
@@ -183,7 +187,7 @@ class Graphs:
             own = model.logp(variables, jacobian=False, sum=False)
         return found | {("own", x.name): term for x, term in zip(variables, own, strict=True)}
 
-    def _of_draws(self, model: Any) -> dict[Output, Any]:
+    def _of_draws(self, model: "pymc.Model") -> dict[Output, Any]:
         """A new observation sees the new values of those before it."""
         from pymc.logprob.utils import replace_rvs_by_values
 
@@ -221,7 +225,7 @@ class Graphs:
         return dict(zip(names, graph.outputs, strict=True))
 
 
-def copied(outputs: list[Any]) -> Any:
+def copied(outputs: "list[Variable]") -> Any:
     """A function graph that may be rewritten. Its inputs are the same objects."""
     from pytensor.graph.fg import FunctionGraph
 

@@ -6,10 +6,13 @@ observed and the missing entries as its two outputs.
 
 from typing import Any
 
+import pymc
+from pytensor.graph import Variable
+
 from jaxrs.frontends.pymc_models.constraints import default_transform, kinds_within, masked_whole
 
 
-def can_be_drawn_afterwards(model: Any, variable: Any) -> bool:
+def can_be_drawn_afterwards(model: "pymc.Model", variable: Any) -> bool:
     """It is independent of what was observed, PyMC can draw it, and no transform cuts it short."""
     name = variable.name.removesuffix("_unobserved")
     if name == variable.name or f"{name}_observed" not in model.named_vars:
@@ -23,14 +26,16 @@ def can_be_drawn_afterwards(model: Any, variable: Any) -> bool:
     )
 
 
-def shape_of(variable: Any) -> Any:
+def shape_of(variable: Any) -> "Variable":
     """Of a random variable, by a graph that draws nothing."""
     if (masked := masked_whole(variable)) is None:
         return variable.shape
     return masked[1].sum(dtype="int64")[None]
 
 
-def without_missing_values(term: Any, variable: Any, values: dict[Any, Any]) -> Any:
+def without_missing_values(
+    term: "Variable", variable: "Variable", values: dict[Any, Any]
+) -> "Variable":
     """The term of an observed variable. PyMC picks it out from the terms of all the entries."""
     import pytensor.tensor as pt
     from pytensor.graph.replace import graph_replace

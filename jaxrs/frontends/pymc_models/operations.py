@@ -8,24 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
+from pytensor.graph import Apply, Variable
 
 from jaxrs.frontends.pymc_models import sparse
 from jaxrs.frontends.pymc_models.callbacks import called_back, in_numpy, wide
 from jaxrs.frontends.recorded import logarithms
+from jaxrs.runtime.arrays import Array
 
 _RANGES = {"Sigmoid": (0, 1), "Softmax": (0, 1), "Exp": (0, math.inf), "Softplus": (0, math.inf)}
 
 
-def kind(node: Any) -> str:
+def kind(node: "Apply") -> str:
     return type(node.op.scalar_op if type(node.op).__name__ == "Elemwise" else node.op).__name__
 
 
-def always_holds(condition: Any) -> bool:
+def always_holds(condition: "Variable") -> bool:
     """As `sigmoid(x) <= 1` does. To test it would cost as much again as the density."""
     if not (node := condition.owner) or kind(node) not in ("GE", "LE"):
         return False
 
-    def span(variable: Any) -> tuple[float, float]:
+    def span(variable: "Variable") -> tuple[float, float]:
         if variable.owner is None and np.size(data := getattr(variable, "data", ())):
             return np.min(data), np.max(data)
         return _RANGES.get(kind(variable.owner) if variable.owner else "", (-math.inf, math.inf))
@@ -41,7 +43,7 @@ def is_only_a_graph(op: Any) -> bool:
     return jax_funcify.dispatch(type(op)) is jax_funcify.dispatch(OpFromGraph)
 
 
-def _erfcx(x: Any) -> jax.Array:
+def _erfcx(x: Array) -> jax.Array:
     near, far = jnp.clip(x, -26.0, 25.0), jnp.maximum(x, 25.0)
     series = jnp.polyval(np.array([-945.0, 105, -15, 3, -1, 1]), 0.5 / far**2)
     tails = jnp.where(x < 0, np.inf, series / (far * math.sqrt(math.pi)))
@@ -59,7 +61,7 @@ def _power(x: Any, power: Any) -> jax.Array:
     return jnp.asarray(x, float) ** int(power) if is_whole else jnp.power(x, power)
 
 
-def _switch(condition: Any, if_true: Any, if_false: Any) -> Any:
+def _switch(condition: Array, if_true: Any, if_false: Any) -> jax.Array:
     if isinstance(condition, jax.Array) or np.any(condition) != np.all(condition):
         return jnp.where(condition, if_true, if_false)
     return if_true if np.all(condition) else if_false
@@ -96,7 +98,7 @@ _WHOLE: dict[str, Callable[..., Any]] = {
 }
 
 
-def _entrywise(node: Any, inputs: list[Any]) -> Any:
+def _entrywise(node: "Apply", inputs: list[Array]) -> Any:
     """A lone number is compiled in, where XLA can simplify with it."""
     from pytensor.link.jax.dispatch import jax_funcify
 
@@ -106,7 +108,7 @@ def _entrywise(node: Any, inputs: list[Any]) -> Any:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), function(*inputs))
 
 
-def _in_jax(node: Any, inputs: list[Any]) -> Any:
+def _in_jax(node: "Apply", inputs: list[Array]) -> Any:
     from pytensor.link.jax.dispatch import jax_funcify
 
     inputs = [x.astype(float) if getattr(x, "dtype", "") == np.float32 else x for x in inputs]
@@ -123,7 +125,7 @@ def _in_jax(node: Any, inputs: list[Any]) -> Any:
     return jax_funcify(node.op, node=node)(*inputs)
 
 
-def _require_indices_in_range(node: Any, inputs: list[Any]) -> None:
+def _require_indices_in_range(node: "Apply", inputs: list[Any]) -> None:
     """NumPy raises where JAX would clamp."""
     arrays = 2 if "IncSubtensor" in kind(node) else 1
     if not any(isinstance(x, jax.Array) for x in inputs[arrays:]):
@@ -131,7 +133,7 @@ def _require_indices_in_range(node: Any, inputs: list[Any]) -> None:
         in_numpy(node, blanks + inputs[arrays:])
 
 
-def run(node: Any, inputs: list[Any], same_signs: bool) -> Sequence[Any]:
+def run(node: Any, inputs: list[Any], same_signs: bool) -> Sequence[Array]:
     if not any(isinstance(x, jax.Array) for x in inputs) and kind(node) != "AllocEmpty":
         return in_numpy(node, inputs)
     if same_signs and type(getattr(node.op, "core_op", node.op)).__name__ in ("Eig", "Eigh", "SVD"):

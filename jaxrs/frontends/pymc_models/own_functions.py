@@ -47,7 +47,7 @@ class OwnFunctions:
         return settings | {x: params[name] for name, x in self._graphs.values.items()}
 
     def log_density(
-        self, settings: dict[Any, Any], params: dict[str, Any], left_out: Container[str]
+        self, settings: dict[Any, Any], params: dict[str, np.ndarray], left_out: Container[str]
     ) -> np.floating:
         """By way of the transformed values, as `pm.sample` has it, but with no Jacobian."""
         graphs = self._graphs
@@ -61,13 +61,13 @@ class OwnFunctions:
             return graphs.precision(sum(np.sum(term, dtype=float) for term in terms))
 
     def deterministics(
-        self, names: list[str], settings: dict[Any, Any], params: dict[str, Any]
+        self, names: list[str], settings: dict[Any, Any], params: dict[str, np.ndarray]
     ) -> list[np.ndarray]:
         with _blaming_pymc(f"evaluate {names}"):
             return self._call("value", names, self._with(settings, params), *_STABLE_FORMS)
 
     def new_values(
-        self, names: list[str], settings: dict[Any, Any], params: dict[str, Any], rng: Any
+        self, names: list[str], settings: dict[Any, Any], params: dict[str, np.ndarray], rng: Any
     ) -> list[np.ndarray]:
         """For each row of `params`."""
         graphs, found = self._graphs, []

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from pytensor.graph import Variable
 
 PRODUCTS = ("Dot", "StructuredDot", "TrueDot")
 _MOST_PADDING = 8  # times the stored entries
 
 
-def is_sparse(variable: Any) -> bool:
+def is_sparse(variable: "Variable") -> bool:
     return hasattr(variable.type, "format")
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pymc
 
 from jaxrs.errors import ModelError
 from jaxrs.frontends.pymc_models.evaluation import Evaluation, outermost_checks
@@ -24,6 +25,7 @@ from jaxrs.model import data as data_tools
 from jaxrs.model.density import Density, ProgramCache
 from jaxrs.model.entries import Path
 from jaxrs.model.formula import Traced, fingerprint
+from jaxrs.model.layout import Params
 from jaxrs.model.model import Description, Model, Simulation
 from jaxrs.model.supports import Support, ordered, simplex
 from jaxrs.runtime.internals import eval_jaxpr
@@ -58,7 +60,7 @@ def from_pymc(model: Any = None) -> Model:
     return PyMCModel(graphs, graphs.settings)
 
 
-def _has_centred_design(model: Any) -> bool:
+def _has_centred_design(model: "pymc.Model") -> bool:
     """A model keeps no link to the Bambi model that built it, but it has Bambi's row dimension."""
     from pytensor.graph.traversal import applys_between, graph_inputs
 
@@ -104,7 +106,7 @@ class PyMCModel(RecordedModel):
         graphs = self._graphs.rewritten
         checks = outermost_checks(x for name, x in graphs.items() if name[0] == "log_prob")
 
-        def outputs(params: Any, *arrays: Any) -> dict[Output, Any]:
+        def outputs(params: Params, *arrays: Any) -> dict[Output, Any]:
             values = {x: params[name] for name, x in self._graphs.values.items()}
             known, found = self._with_entries(paths, arrays) | values, {}
             for_density, for_results = Evaluation(known, checks), Evaluation(known, same_signs=True)
@@ -168,16 +170,18 @@ class PyMCModel(RecordedModel):
             raise self._graphs.refusals[name]
         return model
 
-    def _filled(self, params: dict[str, Any], leading: tuple[int, ...] = ()) -> dict[str, Any]:
+    def _filled(
+        self, params: dict[str, np.ndarray], leading: tuple[int, ...] = ()
+    ) -> dict[str, np.ndarray]:
         """With stand-ins for the imputed values, on which nothing that is wanted depends."""
         likes = self._literal.stand_ins
         return {k: np.ones(leading + x.shape, x.dtype) for k, x in likes.items()} | params
 
-    def _library_density(self, params: dict[str, Any], left_out: Container[str] = ()) -> Any:  # type: ignore[override]
+    def _library_density(self, params: dict[str, np.ndarray], left_out: Container[str] = ()) -> Any:  # type: ignore[override]
         return self._own.log_density(self._settings, self._filled(params), left_out)
 
     def _simulator(self, names: list[str]) -> Simulation:
-        def simulate(rng: Any, params: dict[str, Any], varying: Any) -> list[np.ndarray]:
+        def simulate(rng: Any, params: dict[str, np.ndarray], varying: Any) -> list[np.ndarray]:
             settings = self._with_entries(self._examples, varying)
             params = self._filled(params, (len(next(iter(params.values()))),))
             return self._own.new_values(names, settings, params, rng)
@@ -188,13 +192,15 @@ class PyMCModel(RecordedModel):
         ]
         return Simulation(names, likes, simulate)
 
-    def _deterministics(self, params: dict[str, Any], varying: Any) -> dict[str, np.ndarray]:
+    def _deterministics(self, params: dict[str, np.ndarray], varying: Any) -> dict[str, np.ndarray]:
         names, settings = self._names("deterministic"), self._with_entries(self._examples, varying)
         with contextlib.suppress(ModelError):  # an operation may have a JAX form and no other
             return dict(zip(names, self._own.deterministics(names, settings, params), strict=True))
         return {}
 
-    def _constants(self, data: dict[str, Any], observed: dict[str, Any]) -> dict[str, np.ndarray]:
+    def _constants(
+        self, data: dict[str, np.ndarray], observed: dict[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
         """PyMC draws afresh from the prior whatever rests on a constant that it finds changed."""
         return {name: data[name] for name in self._graphs.constants}
 

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxrs.runtime.internals import Equation, called_jaxpr, type_of
+from jaxrs.runtime.arrays import Array
+from jaxrs.runtime.internals import Atom, ClosedJaxpr, Equation, called_jaxpr, type_of
 from jaxrs.runtime.jaxprs import ENTRYWISE, apply, interpret
 
 _MOVES = frozenset(
@@ -27,7 +28,7 @@ _ALONG = {"sort": "dimension"} | dict.fromkeys(
 class _Moving(NamedTuple):
     """A value that is not fixed."""
 
-    marks: Any = None
+    marks: Array | None = None
 
 
 def _spread(marks: jax.Array, axes: Iterable[int]) -> jax.Array:
@@ -52,7 +53,7 @@ def _multiplied(numbers: Any, marks: list[jax.Array]) -> jax.Array:
     )
 
 
-def _reached(equation: Equation, inputs: list[Any], marks: list[jax.Array]) -> Sequence[Any]:
+def _reached(equation: Equation, inputs: list[Any], marks: list[jax.Array]) -> Sequence[jax.Array]:
     """Marks that broadcast to each result."""
     name, params, count = equation.primitive.name, equation.params, len(equation.outvars)
     is_fixed = [not isinstance(x, _Moving) for x in inputs]
@@ -93,12 +94,12 @@ def _rule(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
     return [_Moving(jnp.broadcast_to(x, type_of(var).shape)) for x, var in pairs]
 
 
-def _marks(value: Any, var: Any) -> jax.Array:
+def _marks(value: Any, var: Atom) -> jax.Array:
     marks = getattr(value, "marks", None)
     return jnp.zeros(type_of(var).shape) if marks is None else marks
 
 
-def highest_marks(closed: Any, marks: jax.Array) -> list[jax.Array]:
+def highest_marks(closed: ClosedJaxpr, marks: jax.Array) -> list[jax.Array]:
     """`marks` are those of the jaxpr's first input. Its others have none."""
     inputs = [_Moving(marks), *[_Moving()] * (len(closed.jaxpr.invars) - 1)]
     return list(map(_marks, interpret(closed, inputs, _rule), closed.jaxpr.outvars))

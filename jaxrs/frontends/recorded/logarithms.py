@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrs.runtime.internals import Equation, called_jaxpr, name_in_jax
 from jaxrs.runtime.jaxprs import apply, interpret
@@ -23,7 +24,7 @@ def log1p(x: Any) -> jax.Array:
     return jnp.where(x == -1, -np.inf, jnp.log1p(jnp.where(x == -1, 0.0, x)))
 
 
-def _rule(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
+def _rule(equation: Equation, inputs: list[ArrayLike]) -> Sequence[jax.Array]:
     name, inner = equation.primitive.name, called_jaxpr(equation)
     if name in ("log", "log1p"):
         return [(log if name == "log" else log1p)(*inputs)]
@@ -32,5 +33,5 @@ def _rule(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
     return apply(equation, inputs)
 
 
-def with_quiet_logarithms(function: Callable[..., list[Any]], *arguments: Any) -> list[Any]:
+def with_quiet_logarithms(function: Callable[..., list[Any]], *arguments: Any) -> list[jax.Array]:
     return interpret(jax.make_jaxpr(function)(*arguments), jax.tree.leaves(arguments), _rule)

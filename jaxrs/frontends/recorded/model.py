@@ -17,6 +17,7 @@ from jaxrs.model import data as data_tools
 from jaxrs.model.density import Density
 from jaxrs.model.entries import Entries, Path, entry_at, flat_name
 from jaxrs.model.formula import Traced
+from jaxrs.model.layout import Params
 from jaxrs.model.model import DataOfMany, Description, Model, Simulation, checked_layout
 from jaxrs.model.supports import Support
 from jaxrs.model.tracing import TRACING
@@ -134,7 +135,7 @@ class RecordedModel(Model):
     @property
     def log_likelihood(self) -> Callable[..., Any]:
         @jax.enable_x64()
-        def log_likelihood(params: Any, data: Any) -> jax.Array:
+        def log_likelihood(params: Params, data: Any) -> jax.Array:
             own = data_tools.named_arrays(self.data)
             changed = {
                 name: part
@@ -150,12 +151,14 @@ class RecordedModel(Model):
     def _by_site(self, what: str, names: list[str]) -> Callable[..., Any] | None:
         function = self._literal.function([(what, name) for name in names])
 
-        def by_site(params: Any, data: Any) -> dict[str, Any]:
+        def by_site(params: Params, data: Any) -> dict[str, jax.Array]:
             return dict(zip(names, function(params, *self._own_entries(data)), strict=True))
 
         return by_site if names else None
 
-    def _constants(self, data: dict[str, Any], observed: dict[str, Any]) -> dict[str, np.ndarray]:
+    def _constants(
+        self, data: dict[str, np.ndarray], observed: dict[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
         """Those of the data that are not the observations."""
         return {
             name: array

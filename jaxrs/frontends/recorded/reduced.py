@@ -10,7 +10,7 @@ from jaxrs.frontends.recorded.limits import ENDS
 from jaxrs.frontends.recorded.summing import MOST_STATES, CoupledError, Summing
 from jaxrs.model.density import Density
 from jaxrs.model.entries import Entries
-from jaxrs.model.layout import MAX_CELLS, Layout
+from jaxrs.model.layout import MAX_CELLS, Layout, Params
 from jaxrs.model.model import Model, Simulation
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.stamps import stamped
@@ -101,7 +101,7 @@ class Reduced(Model):
         groups = whole._names("observed", "factor"), whole._names("latent")
         untouched = recording.terms(*([x for x in group if x in apart] for group in groups))
 
-        def terms(*inputs: Any) -> list[Any]:
+        def terms(*inputs: Any) -> list[jax.Array]:
             log_likelihood, log_prior = untouched(*inputs)
             return [log_likelihood + (summing.total(*inputs) if summing else 0), log_prior]
 
@@ -124,7 +124,7 @@ class Reduced(Model):
         return self._whole._opened(examples)._reduced()
 
     def _completions(self) -> list[Callable[..., Any] | Simulation]:
-        def summed(key: jax.Array, params: Any, data: Any) -> Any:
+        def summed(key: jax.Array, params: Params, data: Any) -> Params:
             assert self._summing is not None
             return self._summing.draw(key, params, *self._whole._own_entries(data))[0]
 
@@ -141,7 +141,7 @@ class Reduced(Model):
         if summing is None:
             return whole._library_density(params, self._childless)
 
-        def completed(params: Any) -> list[Any]:
+        def completed(params: Params) -> list[jax.Array]:
             drawn, log_chance = summing.draw(jax.random.key(0), params)
             sites = whole._names("latent", "observed", "factor")
             joint = 0.0 if whole._library_density else whole._literal.total(sites)(params | drawn)

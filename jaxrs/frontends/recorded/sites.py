@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrs.errors import ModelError
 from jaxrs.model.formula import Traced
 from jaxrs.model.stable_forms import in_stable_forms
+from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.internals import eval_jaxpr
 from jaxrs.runtime.jaxprs import inputs_used, pruned
 
@@ -43,7 +45,7 @@ class Recording:
             if site.kind == "latent"
         }
 
-        def flat(values: list[Any], arrays: list[Any]) -> dict[Output, jax.Array]:
+        def flat(values: list[jax.Array], arrays: list[jax.Array]) -> dict[Output, jax.Array]:
             found = outputs(dict(zip(self.stand_ins, values, strict=True)), *arrays)
             return {name: jnp.asarray(value) for name, value in found.items()}
 
@@ -63,7 +65,7 @@ class Recording:
         """Of params and arrays. Sites that these outputs do not depend on may be left out."""
         closed = pruned(self._jaxpr, [self.outputs[name] for name in names])
 
-        def evaluate(params: Any, *arrays: Any) -> list[jax.Array]:
+        def evaluate(params: dict[str, Array | float], *arrays: Any) -> list[jax.Array]:
             latent = (
                 jnp.asarray(params.get(site, np.zeros(like.shape)), like.dtype)
                 for site, like in self.stand_ins.items()
@@ -80,7 +82,7 @@ class Recording:
         """`function(params, *arrays)`, where the params are those `sites`, by default all."""
         likes = {name: self.stand_ins[name] for name in sites or self.stand_ins}
 
-        def flat(values: list[Any], arrays: list[Any]) -> Any:
+        def flat(values: list[jax.Array], arrays: list[jax.Array]) -> Any:
             return function(dict(zip(likes, values, strict=True)), *arrays)
 
         with jax.enable_x64():
@@ -90,7 +92,7 @@ class Recording:
         """The two totals of a formula, with the work that they share done once."""
         log_probs = self.function([("log_prob", name) for name in likelihood + prior])
 
-        def terms(*inputs: Any) -> list[Any]:
+        def terms(*inputs: Any) -> list[ArrayLike]:
             sums = list(map(jnp.sum, log_probs(*inputs)))
             return [sum(sums[: len(likelihood)], 0.0), sum(sums[len(likelihood) :], 0.0)]
 

@@ -18,7 +18,7 @@ from jaxrs.frontends.recorded.logarithms import with_quiet_logarithms
 from jaxrs.frontends.recorded.sites import Recording
 from jaxrs.model.density import ProgramCache
 from jaxrs.model.formula import Traced
-from jaxrs.model.layout import Layout
+from jaxrs.model.layout import Layout, Params
 from jaxrs.runtime.compilation import Program, Use
 
 MOST_STATES = 1024  # of one unit
@@ -55,7 +55,7 @@ class Summing:
             self._sizes[unit] *= counts[entry]
         self._states = lows + np.arange(self._sizes.max())[:, None] // strides % counts
 
-    def _terms(self, entries: jax.Array, params: Any, *arrays: Any) -> list[jax.Array]:
+    def _terms(self, entries: jax.Array, params: Params, *arrays: Any) -> list[jax.Array]:
         return self._log_probs({**params, **self.layout.constrain(entries)[0]}, *arrays)
 
     def _tracker(
@@ -94,7 +94,7 @@ class Summing:
             return terms.reshape(len(terms), count, -1).sum(axis=2)
         return jax.ops.segment_sum(terms.T, owners, count).T
 
-    def scores(self, params: Any, *arrays: Any) -> tuple[jax.Array, jax.Array]:
+    def scores(self, params: Params, *arrays: Any) -> tuple[jax.Array, jax.Array]:
         """The log-density of each unit in each state, and the total of the terms with no unit."""
 
         def in_state(entries: jax.Array) -> list[jax.Array]:
@@ -114,11 +114,13 @@ class Summing:
         is_possible = (own != -np.inf) & (np.arange(len(own))[:, None] < self._sizes)
         return jnp.where(is_possible, own + others, -np.inf), rest
 
-    def total(self, params: Any, *arrays: Any) -> jax.Array:
+    def total(self, params: Params, *arrays: Any) -> jax.Array:
         scores, rest = self.scores(params, *arrays)
         return jax.nn.logsumexp(scores, axis=0).sum() + rest
 
-    def draw(self, key: jax.Array, params: Any, *arrays: Any) -> tuple[dict[str, Any], jax.Array]:
+    def draw(
+        self, key: jax.Array, params: Params, *arrays: Any
+    ) -> tuple[dict[str, Any], jax.Array]:
         """The sites given the rest, and the log of that draw's probability."""
         log_chances = jax.nn.log_softmax(self.scores(params, *arrays)[0], axis=0)
         states = jax.random.categorical(key, log_chances, axis=0)
