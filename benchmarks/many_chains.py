@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxrs
 from benchmarks.nuts import WARMUP, potential_of, smallest_ess
-from jaxrs.runtime.lapack import with_small_batches
+from jaxrs.runtime.lapack import split_lapack_batches
 
 WIDTHS = (16, 64)  # chains on each core; the better is reported
 LEG = 125
@@ -36,7 +36,7 @@ class ManyChains:
         def leg(states: object, key: jax.Array) -> tuple:
             return jax.lax.scan(step, states, jax.random.split(key, LEG))
 
-        self._leg = jax.jit(with_small_batches(leg))  # or batched LAPACK calls could hang
+        self._leg = jax.jit(split_lapack_batches(leg))  # or batched LAPACK calls could hang
 
     def _run(self, width: int, legs: int) -> np.ndarray:
         def chains(seed: int) -> np.ndarray:

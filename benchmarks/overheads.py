@@ -13,9 +13,9 @@ import numpy as np
 
 import jaxrs
 from jaxrs.runtime.devices import Devices
-from jaxrs.runtime.host import worker_count
-from jaxrs.runtime.lapack import with_small_batches
-from jaxrs.target.target import posterior_target
+from jaxrs.runtime.host import count_workers
+from jaxrs.runtime.lapack import split_lapack_batches
+from jaxrs.target.target import build_posterior_target
 
 BARE_BATCHES = (32, 256, 2048)
 
@@ -59,10 +59,10 @@ def beside_the_density(envelope: jaxrs.Envelope, draws: int) -> dict[str, float]
     Bare is `jit(vmap(log_density))` on all cores, at the best of several batch sizes.
     """
     model, key = envelope.model, jax.random.key(3)
-    target = posterior_target(model._density())
+    target = build_posterior_target(model._density())
     definition = target.density.definition
     size = target.batched.sizes.block
-    threads = worker_count()
+    threads = count_workers()
     with jax.enable_x64():
         params = jax.device_put(jaxrs.draw(key, envelope, max(size, *BARE_BATCHES)))
         points = jax.vmap(definition.layout.unconstrain)(params)[:size]
@@ -71,7 +71,7 @@ def beside_the_density(envelope: jaxrs.Envelope, draws: int) -> dict[str, float]
             model.log_likelihood, jax.tree.map(lambda x: x[0], params), model.data
         )
     bare = jax.jit(
-        with_small_batches(jax.vmap(definition.unchecked, (0, None)))
+        split_lapack_batches(jax.vmap(definition.unchecked, (0, None)))
     )  # or it could hang
     ours = functools.partial(
         target.batched.launch, Devices.default(), points, target.operands, size

@@ -8,14 +8,14 @@ from matplotlib.axes import Axes
 
 from jaxrs.envelope.ratio import Block
 from jaxrs.errors import ModelError
-from jaxrs.fit.envelope import Envelope, bound_of, fit_envelope
+from jaxrs.fit.envelope import Envelope, fit_envelope, get_bound
 from jaxrs.model.density import Density
 from jaxrs.model.model import Model
-from jaxrs.runtime.arguments import whole_number
+from jaxrs.runtime.arguments import read_whole_number
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.streams import Stream
 from jaxrs.sampling.job import model_of
-from jaxrs.target.target import posterior_target
+from jaxrs.target.target import build_posterior_target
 
 __all__ = ["envelope", "histogram", "log_ratios"]
 
@@ -30,7 +30,7 @@ def envelope(key: jax.Array, source: Model | Envelope, n: int = 1000, *, ax: Any
     fitted, block, accepted = _proposals(key, source, n)
     x = block.rows[:, 0]
     grid = _grid(model_of(fitted), np.quantile(x, [0.02, 0.98]), x[accepted])
-    ratio = bound_of(fitted).latest.ratio
+    ratio = get_bound(fitted).latest.ratio
     log_q = Program(jax.vmap(lambda value: ratio.trace_proposal({name: value})))
     log_f, log_ceiling = _log_density(ratio.target.density, grid), fitted.log_bound + log_q(grid)
     # Densities of real data are far outside what exp() can represent.
@@ -84,7 +84,7 @@ def histogram(source: Model | Envelope, draws: Any, *, bins: int = 60, ax: Any =
     fixed = (
         model._density()
         if isinstance(source, Model)
-        else bound_of(source).latest.ratio.target.density
+        else get_bound(source).latest.ratio.target.density
     )
     target = np.exp(_log_density(fixed, grid) - _log_mass(fixed, x))
     ax.plot(grid, target, color=_TARGET, label="target", **_line_style(model))
@@ -142,12 +142,12 @@ def _line_style(model: Model) -> dict[str, Any]:
 def _proposals(
     key: jax.Array, source: Model | Envelope, n: int
 ) -> tuple[Envelope, Block, np.ndarray]:
-    n, stream = whole_number("n", n), Stream.from_key(key).child("plot")
+    n, stream = read_whole_number("n", n), Stream.from_key(key).child("plot")
     fitted = source if isinstance(source, Envelope) else fit_envelope(key, source)
     with np.errstate(all="ignore"):
-        state = bound_of(fitted).sound()
+        state = get_bound(fitted).sound()
         block = state.ratio.pilot(stream, n)
-        bound_of(fitted).report(state, block)
+        get_bound(fitted).report(state, block)
         return fitted, block, block.log_ratios - block.log_uniforms >= state.log_bound
 
 
@@ -171,7 +171,7 @@ def _log_density(density: Density, values: np.ndarray) -> np.ndarray:
 
 def _log_mass(density: Density, draws: np.ndarray) -> float:
     """The log of the target's integral. The draws only suggest where to put the nodes."""
-    target = posterior_target(density)
+    target = build_posterior_target(density)
     points = target.locate(
         np.quantile(draws, np.linspace(0, 1, 200), method="lower")[:, None] * 1.0
     )

@@ -30,7 +30,7 @@ def test_the_results_are_the_same_and_no_large_batch_is_left(function, x64):
         jaxpr = jax.make_jaxpr(function)(MATRICES).jaxpr
         return any(lapack._batching(equation) for equation, _ in equations(jaxpr))
 
-    safe = lapack.with_small_batches(function, "cpu")
+    safe = lapack.split_lapack_batches(function, "cpu")
     assert large_batches(function)
     assert not large_batches(safe)
     expected = jax.jit(function)(MATRICES[:2, :2])

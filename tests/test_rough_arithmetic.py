@@ -11,7 +11,7 @@ from jax.scipy.stats import norm, poisson
 from scipy import interpolate, special, stats
 
 import jaxrs
-from jaxrs.model.stable_forms import in_stable_forms
+from jaxrs.model.stable_forms import rewrite_in_stable_forms
 from jaxrs.sampling.edges import mass_beyond_edges
 from models import rethinking
 from tests.checks import KEY, THREE_KEYS, assert_follows, assert_matches_quadrature
@@ -33,7 +33,7 @@ TINY = np.finfo(float).tiny
 )
 def test_stable_forms_keep_what_is_tiny(function, slope, x64):
     x = np.array([1e-30, 0.3])
-    (found,) = jax.extend.core.jaxpr_as_fun(in_stable_forms(jax.make_jaxpr(function)(x)))(x)
+    (found,) = jax.extend.core.jaxpr_as_fun(rewrite_in_stable_forms(jax.make_jaxpr(function)(x)))(x)
     assert function(x)[0] == 0
     np.testing.assert_allclose(found, [slope * 1e-30, function(x)[1]], rtol=1e-14)
 

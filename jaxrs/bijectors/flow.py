@@ -11,7 +11,7 @@ MOST_IN_A_FLOW = 64  # coordinates
 _FEW = 8
 
 
-def untrained_flow(centre: np.ndarray, basis: np.ndarray) -> Chain:
+def build_untrained_flow(centre: np.ndarray, basis: np.ndarray) -> Chain:
     """So far they only whiten, by `basis`."""
     dimension = len(centre)
     origin, unit, layer = np.zeros(dimension), np.eye(dimension), Autoregressive.identity(dimension)

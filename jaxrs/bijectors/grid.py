@@ -27,13 +27,13 @@ class Grid(NamedTuple):
         """The flat index of the cell of each row; of the nearest cell, for a row off the grid."""
         xp = integers.__array_namespace__()
         bins = [
-            places_among(edges, xp.round(integers[..., axis])) - 1
+            locate_among(edges, xp.round(integers[..., axis])) - 1
             for axis, edges in enumerate(self.edges)
         ]
         return xp.ravel_multi_index(bins, self.shape, mode="clip")
 
 
-def places_among(ordered: Any, values: Any) -> Any:
+def locate_among(ordered: Any, values: Any) -> Any:
     """How many of `ordered` are at or below each of `values`, which may be NumPy's or JAX's."""
     if isinstance(values, jax.Array):
         return jnp.searchsorted(ordered, values, "right", method="scan_unrolled")

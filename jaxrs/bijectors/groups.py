@@ -21,7 +21,7 @@ import numpy as np
 from jaxrs.bijectors.bijector import column_by_column
 from jaxrs.bijectors.terms import log_density_of_parts
 from jaxrs.model.density import Definition, Density, Operands
-from jaxrs.rewrites.predictors import at_predictors
+from jaxrs.rewrites.predictors import split_at_predictors
 
 _MOST_SLICES = 16
 _WIDEST = np.log(1e50)  # a scale beyond this says only that there was no curvature
@@ -130,10 +130,10 @@ class _Newton(Slots):
 
         def predictors(groups: jax.Array, shared: jax.Array = shared) -> list[jax.Array]:
             inner = _picked(groups.T.ravel(), self.places[self.inner, None])[:, 0]
-            return at_predictors(self._traced, inner, [shared, *fixed])[1]
+            return split_at_predictors(self._traced, inner, [shared, *fixed])[1]
 
         def log_density(predictors: list[jax.Array]) -> jax.Array:
-            return at_predictors(self._traced, inner, [shared, *fixed], predictors)[0]
+            return split_at_predictors(self._traced, inner, [shared, *fixed], predictors)[0]
 
         groups = self.gather(usual)
         held = predictors(groups, self.shared(usual))

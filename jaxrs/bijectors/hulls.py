@@ -18,8 +18,8 @@ import scipy
 from jaxrs.bijectors.bijector import column_by_column
 from jaxrs.bijectors.group_modes import find_group_modes
 from jaxrs.bijectors.groups import Grouping, Slots, is_resolved
-from jaxrs.bijectors.pieces import Pieces, raised_chords, tangents
-from jaxrs.bijectors.terms import Probe, Terms, terms_of
+from jaxrs.bijectors.pieces import Pieces, build_raised_chords, tangents
+from jaxrs.bijectors.terms import Probe, Terms, find_terms
 from jaxrs.errors import EnvelopeError
 from jaxrs.model.density import Density
 from jaxrs.runtime.arrays import Array
@@ -63,7 +63,7 @@ class Hulls:
     def of(
         cls, density: Density, split: Grouping, concave: bool, base: np.ndarray, guess: Guess
     ) -> "Hulls":
-        if (found := terms_of(density, split.outer, base)) is None:
+        if (found := find_terms(density, split.outer, base)) is None:
             raise EnvelopeError(
                 "The log-density is not written as a sum of terms that each hold one group. "
                 "Compute the terms as arrays, and add them up last."
@@ -127,7 +127,7 @@ class Hulls:
         else:  # far nodes may overflow, but not beside any mass
             values, slopes = jnp.where(usable, values, -np.inf), jnp.where(usable, slopes, 0.0)
             floor = math.log(0.004 / len(modes))
-            pieces = raised_chords(nodes[:, None], values, slopes, floor)
+            pieces = build_raised_chords(nodes[:, None], values, slopes, floor)
             is_edge = usable[1:] != usable[:-1]
             sound = ~(is_edge & (jnp.maximum(values[1:], values[:-1]) > -_DEAD)).any(axis=0)
         sound &= is_resolved(widths, jnp.abs(modes)) & (pieces.tops < 600).all(axis=0)

@@ -93,7 +93,7 @@ def tangents(nodes: np.ndarray, values: Any, slopes: Any) -> Pieces:
     return Pieces.through(edges, nodes, values, slopes)
 
 
-def raised_chords(nodes: np.ndarray, values: Any, slopes: Any, floor: float) -> Pieces:
+def build_raised_chords(nodes: np.ndarray, values: Any, slopes: Any, floor: float) -> Pieces:
     """These lie above the cubics through the nodes, and above a slowly falling `floor`."""
     gaps, floors = np.diff(nodes, axis=0), floor - _TAIL_RATE * np.abs(nodes)
     chords, leaving, rejoining = _bulges(nodes, values, slopes)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrs.model.density import Definition, Density
 from jaxrs.rewrites.summands import summands
-from jaxrs.rewrites.vectorising import vectorised
+from jaxrs.rewrites.vectorising import vectorise
 from jaxrs.runtime.compilation import Program, Use
 
 Probe = Callable[[jax.Array], list[jax.Array]]  # each group's log-density and slope
@@ -73,10 +73,10 @@ class Terms:
 
         if self._traced is None:
             self._traced = jax.make_jaxpr(with_slopes)(like, *rest)
-        return vectorised(self._traced, jax.tree.leaves(rest), self._exact)
+        return vectorise(self._traced, jax.tree.leaves(rest), self._exact)
 
 
-def terms_of(
+def find_terms(
     density: Density, outer: tuple[int, ...], base: np.ndarray
 ) -> tuple[Terms, tuple[np.ndarray, ...]] | None:
     """None unless each entry of each summand depends on one group at most.

@@ -12,8 +12,8 @@ import scipy
 from jaxrs.certify.branching import Boxes
 from jaxrs.certify.region import Region
 from jaxrs.envelope.mixture_ratio import MixtureRatio
-from jaxrs.envelope.ratio import Block, Kernel, Launched, Squeezed, pilot_of_blocks
-from jaxrs.evaluation.batched import Batched, Evaluation, in_batches
+from jaxrs.envelope.ratio import Block, Kernel, Launched, Squeezed, draw_pilot
+from jaxrs.evaluation.batched import Batched, Evaluation, map_in_batches
 from jaxrs.model.density import Definition
 from jaxrs.model.layout import Params
 from jaxrs.runtime.arrays import Array
@@ -58,7 +58,7 @@ def _alias(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array(keep), np.array(alias, dtype=np.int32)
 
 
-def on_coordinates(
+def restrict_to_region(
     definition: Definition, region: Region, coordinates: jax.Array, operands: Any
 ) -> Evaluation:
     params, log_jacobian = region.params(coordinates)
@@ -78,7 +78,7 @@ class Outside:
         return Outside, (self.ratio, self._region)
 
     def masked(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return np.where(in_batches(self._inside, rows, 256), -np.inf, values)
+        return np.where(map_in_batches(self._inside, rows, 256), -np.inf, values)
 
     def values(self, points: np.ndarray) -> np.ndarray:
         evaluation = self.ratio.evaluate(points)
@@ -107,7 +107,7 @@ class BoxRatio:
         boxes = self.boxes
         self.target: Target = self.tail.ratio.target
         definition = self.target.density.definition
-        on_region = functools.partial(on_coordinates, definition, self.region)
+        on_region = functools.partial(restrict_to_region, definition, self.region)
         self.density = Batched(on_region, definition, self.target.operands)
         total = scipy.special.logsumexp(boxes.log_volumes + boxes.ceiling)
         ceiling = np.maximum(boxes.ceiling, total + np.log(_LEAST_CHANCE) - boxes.log_volumes)
@@ -189,7 +189,7 @@ class BoxRatio:
         return launch
 
     def pilot(self, stream: Stream, count: int) -> Block:
-        return pilot_of_blocks(self.kernel(Devices.default()), self.block_size, stream, count)
+        return draw_pilot(self.kernel(Devices.default()), self.block_size, stream, count)
 
     def squeeze(self, key_data: np.ndarray, index: int) -> Squeezed:
         box, rows, verdicts, uniforms = self._throw(key_data, index)

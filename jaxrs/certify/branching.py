@@ -12,12 +12,12 @@ import scipy
 
 from jaxrs.certify.region import Region
 from jaxrs.errors import EnvelopeError
-from jaxrs.evaluation.batched import in_batches
+from jaxrs.evaluation.batched import map_in_batches
 from jaxrs.evaluation.cost import measure
 from jaxrs.intervals.interpreter import enclose
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.deadline import check_deadline
-from jaxrs.runtime.host import worker_count
+from jaxrs.runtime.host import count_workers
 
 _WORK = 4e9  # numbers computed by the plain function, were it run once for each box
 _MOST_BOXES = 2_000_000
@@ -79,14 +79,14 @@ class Prover:
 
         shares = np.split(np.arange(len(low)), np.arange(self._batch, len(low), self._batch))
         results = []
-        for result in pool.map(functools.partial(in_batches, run, size=self._batch), shares):
+        for result in pool.map(functools.partial(map_in_batches, run, size=self._batch), shares):
             check_deadline()
             results.append(result)
         return Boxes(low, high, *map(np.concatenate, zip(*results, strict=True)))
 
     def refine(self, loose: Callable[[Boxes], np.ndarray]) -> Boxes:
         """Halve the boxes that `loose` picks, until it picks none or the budget is spent."""
-        with ThreadPoolExecutor(worker_count()) as pool:
+        with ThreadPoolExecutor(count_workers()) as pool:
             boxes, spent = self._bounded(self.region.low[None], self.region.high[None], pool), 1
             for _ in range(_MOST_ROUNDS):
                 chosen = loose(boxes) & (np.nextafter(boxes.low, np.inf) < boxes.high).any(axis=1)

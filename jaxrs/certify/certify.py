@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import scipy
 
-from jaxrs.certify.box_ratio import BoxRatio, Outside, on_coordinates
+from jaxrs.certify.box_ratio import BoxRatio, Outside, restrict_to_region
 from jaxrs.certify.branching import Boxes, Prover, by_height, by_mass
 from jaxrs.certify.region import Region
 from jaxrs.envelope.importance_weights import WeightSums
@@ -21,10 +21,10 @@ from jaxrs.model.supports import Interval, Ordered, Simplex
 from jaxrs.optimize import probes
 from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.polish import polish
-from jaxrs.optimize.types import Whitening, comparable, quartile_whitening
+from jaxrs.optimize.types import Whitening, comparable, whiten_by_quartiles
 from jaxrs.proposals.mixture import Mixture
 from jaxrs.proposals.product import Product
-from jaxrs.target.target import posterior_target
+from jaxrs.target.target import build_posterior_target
 from jaxrs.target.undefined import Met, UndefinedCheck
 
 MAX_DIMENSION = 6
@@ -55,12 +55,12 @@ class _Proof:
         if weights.sum() == 0:
             raise EnvelopeError("Cannot certify: the proposal never falls in the support.")
         rows = block.rows[self.rng.choice(len(weights), 4096, p=weights / weights.sum())]
-        self.target = posterior_target(density)
+        self.target = build_posterior_target(density)
         points = self.target.locate(rows)
         self.anchor = points[comparable(self.target.values(points[:64])).argmax()]
-        self.whitening = quartile_whitening(points, self.anchor)
+        self.whitening = whiten_by_quartiles(points, self.anchor)
         self.region = Region.around(density.layout, rows)
-        on_region = functools.partial(on_coordinates, density.definition, self.region)
+        on_region = functools.partial(restrict_to_region, density.definition, self.region)
         self.prover = Prover(
             lambda *inputs: on_region(*inputs).value, density.operands, self.region
         )
@@ -79,7 +79,9 @@ class _Proof:
         ratio = MixtureRatio(target, Product((mixture,), (tuple(range(len(reach))),)))
         tail = Outside(ratio, self.region)
         points = np.vstack([probes.far_probes(rng, whitening, 1024) for whitening in (bulk, wide)])
-        maxima = climb(tail, probes.standouts(wide, points, tail.values(points), 32), wide, 100)
+        maxima = climb(
+            tail, probes.choose_distinct_standouts(wide, points, tail.values(points), 32), wide, 100
+        )
         maxima = polish(tail, rng, wide, maxima, 100)
         return tail, float(maxima.values[0]) + _TAIL_MARGIN
 
@@ -108,7 +110,7 @@ class _Proof:
         )
 
 
-def with_proved_constant(density: Density, searched: EnvelopeState) -> EnvelopeState:
+def prove_constant(density: Density, searched: EnvelopeState) -> EnvelopeState:
     """The user's proposal, with its bound proved over the region."""
     proof, given = _Proof(density, searched), searched.guarantee == "given"
     region = proof.region
@@ -141,7 +143,7 @@ def with_proved_constant(density: Density, searched: EnvelopeState) -> EnvelopeS
     )
 
 
-def from_boxes(density: Density, searched: EnvelopeState) -> EnvelopeState:
+def build_from_boxes(density: Density, searched: EnvelopeState) -> EnvelopeState:
     """The boxes as the envelope. `searched` only says where the mass is."""
     proof, guess = _Proof(density, searched), searched.pilot.log_mean
     boxes = proof.boxes(guess)

@@ -83,9 +83,9 @@ def _climb_wave(
 ) -> tuple[LocalMaxima, Evaluated]:
     count, blind, top = settings.chosen_starts, settings.blind_starts, maxima.points[:, :1]
     parents = probes.choose_standouts(whitenings, Evaluated(*maxima[:2]), 16, settings.ranked)
-    nearby = probes.near_maxima(rng, whitenings, parents[:, np.arange(2 * count) % 16])
+    nearby = probes.draw_near_maxima(rng, whitenings, parents[:, np.arange(2 * count) % 16])
     # Moves at many scales find what an ascent cannot, on a step or a kink.
-    moves = probes.unit_vectors(rng, 2 * count, top.shape[2])
+    moves = probes.draw_unit_vectors(rng, 2 * count, top.shape[2])
     moves *= np.append(0, np.geomspace(0.003, 2, len(moves) - 1))[:, None]
     far = probes.far_probes(rng, whitenings, settings.wave_probes)
     points = np.concatenate([Whitening(top, whitenings.basis).place(moves), nearby, far], axis=1)
@@ -116,7 +116,9 @@ def search_bound(
     count, ((points,), (values,)) = settings.chosen_starts, known
     usable = points[np.isfinite(values)]
     at_random = usable[rng.integers(len(usable), size=count)] if len(usable) else usable
-    starts = np.vstack([starts, probes.standouts(whitening, points, values, 3 * count // 2)])
+    starts = np.vstack(
+        [starts, probes.choose_distinct_standouts(whitening, points, values, 3 * count // 2)]
+    )
     first, path = executor.climb(
         np.vstack([starts, at_random])[None], whitenings, settings.search_steps
     )

@@ -26,7 +26,7 @@ from jaxrs.target.target import Target
 
 
 @functools.cache
-def proposing(block_size: int) -> Stage:
+def make_proposer(block_size: int) -> Stage:
     """The stage that gives points, their log-densities, and a log-uniform for each."""
 
     def propose(accelerated: bool, indices: jax.Array, shared: tuple[Packed, jax.Array]) -> Any:
@@ -69,7 +69,10 @@ class MixtureRatio:
     def proposer(self, devices: Devices) -> Callable[[np.ndarray, np.ndarray], Any]:
         if self.on_host:
             return self._propose_on_host
-        packed, stage = devices.copy_to_each(Packed.of(self.proposal)), proposing(self.block_size)
+        packed, stage = (
+            devices.copy_to_each(Packed.of(self.proposal)),
+            make_proposer(self.block_size),
+        )
         return lambda key_data, indices: stage.launch(devices, indices, (packed, key_data))
 
     def _propose_on_host(self, key_data: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:

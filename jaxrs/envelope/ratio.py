@@ -90,7 +90,7 @@ class Ratio(Objective, Protocol):
         """log q̃ on the parameters' own scale, as a JAX function."""
 
 
-def pilot_of_blocks(kernel: Kernel, block_size: int, stream: Stream, count: int) -> Block:
+def draw_pilot(kernel: Kernel, block_size: int, stream: Stream, count: int) -> Block:
     blocks = []
     for indices in np.arange(-(-count // block_size), dtype=np.uint32)[:, None]:
         check_deadline()

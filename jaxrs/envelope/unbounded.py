@@ -15,7 +15,7 @@ REMEDY = (
 )
 
 
-def no_highest_point(target: Target, point: np.ndarray) -> EnvelopeError:
+def report_no_maximum(target: Target, point: np.ndarray) -> EnvelopeError:
     layout, origin = target.layout, Whitening(np.zeros(len(point)), np.eye(len(point)))
     if improper := if_improper(target, origin, point):
         return EnvelopeError(f"{improper}It keeps rising through {target.describe(point)}.")

@@ -26,12 +26,12 @@ from jaxrs.optimize.types import (
     SearchOptions,
     Whitening,
     comparable,
-    quartile_whitening,
+    whiten_by_quartiles,
 )
 from jaxrs.proposals import consistency
 from jaxrs.proposals.user import Proposal
 from jaxrs.runtime.streams import Stream
-from jaxrs.target.target import posterior_target
+from jaxrs.target.target import build_posterior_target
 from jaxrs.target.undefined import Met, UndefinedCheck
 
 MARGIN = 0.002
@@ -70,7 +70,7 @@ def search(
         return scanned
     swept, log_densities = scanned
     anchor = swept[np.nanargmax(log_densities)]
-    whitening = quartile_whitening(drawn, anchor).uncoupled(discrete)
+    whitening = whiten_by_quartiles(drawn, anchor).uncoupled(discrete)
 
     reach = np.where(discrete, _INTEGER_REACH * whitening.spreads(), np.inf)
     typical = drawn_ratios[np.isfinite(drawn_ratios)]
@@ -90,7 +90,12 @@ def search(
 
     starts = np.vstack([anchor, _best_of_each_combination(points, values, discrete)])
     if search_options:
-        maxima = climb(target, probes.standouts(whitening, swept, log_densities, 8), whitening, 30)
+        maxima = climb(
+            target,
+            probes.choose_distinct_standouts(whitening, swept, log_densities, 8),
+            whitening,
+            30,
+        )
         if rugged_maxima := find_rugged_maxima(
             target, maxima, stream.child("census").generator(), search_options
         ):
@@ -132,9 +137,11 @@ def _checked_proposal(found: Search, rng: np.random.Generator) -> UserRatio:
             "use the same parameters and scale, and that log_prob is -inf wherever sample never "
             "goes. If it never goes where the target has mass, it does not cover the target."
         )
-    whitening = quartile_whitening(points, points[0])
+    whitening = whiten_by_quartiles(points, points[0])
     if ratio.normalized and (
-        mass := consistency.wrong_mass(ratio.log_proposal, points, len(block.lp), whitening, rng)
+        mass := consistency.describe_wrong_mass(
+            ratio.log_proposal, points, len(block.lp), whitening, rng
+        )
     ):
         warnings.warn(
             f"The proposal's density integrates to about {mass:.3g}, not 1, so no evidence is "
@@ -152,7 +159,7 @@ def user_envelope(
     stream: Stream,
     search_options: SearchOptions,
 ) -> EnvelopeState | Density:
-    ratio = UserRatio.of(posterior_target(density), proposal, proposal.normalized)
+    ratio = UserRatio.of(build_posterior_target(density), proposal, proposal.normalized)
     if isinstance(found := search(ratio, stream, search_options=search_options), Density):
         return found
     ratio = _checked_proposal(found, stream.child("check").generator())

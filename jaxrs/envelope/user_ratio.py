@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.envelope.ratio import Block, Kernel, Launched, pilot_of_blocks
+from jaxrs.envelope.ratio import Block, Kernel, Launched, draw_pilot
 from jaxrs.errors import ModelError
-from jaxrs.evaluation.batched import Batched, Evaluation, in_batches, map_in_chunks
+from jaxrs.evaluation.batched import Batched, Evaluation, map_in_batches, map_in_chunks
 from jaxrs.evaluation.cost import measure
 from jaxrs.model.density import Definition, Operands
 from jaxrs.model.layout import Layout, Params
@@ -186,7 +186,7 @@ class UserRatio:
         return launch
 
     def pilot(self, stream: Stream, count: int) -> Block:
-        return pilot_of_blocks(self.kernel(Devices.default()), self.block_size, stream, count)
+        return draw_pilot(self.kernel(Devices.default()), self.block_size, stream, count)
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
         evaluation = self._target.evaluate(points)
@@ -201,7 +201,7 @@ class UserRatio:
 
     def log_proposal(self, points: np.ndarray) -> np.ndarray:
         with exclusive_if(self.programs.runs_alone):
-            return in_batches(
+            return map_in_batches(
                 lambda batch: self.programs.log_proposal(batch, self.knobs),
                 points,
                 _SCORED_TOGETHER,

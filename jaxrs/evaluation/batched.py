@@ -13,15 +13,15 @@ from jax import lax
 from jaxrs.evaluation.cost import Cost, measure
 from jaxrs.evaluation.rowwise import Rowwise, looped, row_at, together, with_row
 from jaxrs.model.density import Definition
-from jaxrs.rewrites.scatters import without_scatter_adds
-from jaxrs.rewrites.vectorising import vectorised
+from jaxrs.rewrites.scatters import replace_scatter_adds
+from jaxrs.rewrites.vectorising import vectorise
 from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Use
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.derivatives import NoGradientError, differentiate
 from jaxrs.runtime.devices import Devices, Stage
-from jaxrs.runtime.host import on_all_cores
+from jaxrs.runtime.host import map_on_all_cores
 from jaxrs.runtime.internals import ClosedJaxpr
 from jaxrs.runtime.sizes import power_of_two
 
@@ -81,9 +81,9 @@ def map_in_chunks(
     return jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), results)
 
 
-def in_batches(call: Callable[[np.ndarray], Any], points: np.ndarray, size: int) -> Any:
+def map_in_batches(call: Callable[[np.ndarray], Any], points: np.ndarray, size: int) -> Any:
     """Run a program of fixed batch size on any positive number of points."""
-    return piecewise(lambda piece: call(padded(piece, size)), points, size)
+    return map_in_pieces(lambda piece: call(padded(piece, size)), points, size)
 
 
 def padded(points: np.ndarray, size: int) -> np.ndarray:
@@ -92,7 +92,7 @@ def padded(points: np.ndarray, size: int) -> np.ndarray:
     return np.concatenate([points, np.repeat(points[:1], size - len(points), axis=0)])
 
 
-def piecewise(
+def map_in_pieces(
     call: Callable[..., Any], points: np.ndarray, size: int, threads: bool = False
 ) -> Any:
     """Join the results of `call` on pieces of at most `size` points, less any padding."""
@@ -105,7 +105,7 @@ def piecewise(
         check_deadline()
         return jax.tree.map(lambda result: np.asarray(result)[: len(points)].copy(), call(points))
     pieces = [points[start : start + size] for start in range(0, len(points), size)]
-    results = on_all_cores(trimmed, pieces) if threads else map(trimmed, pieces)
+    results = map_on_all_cores(trimmed, pieces) if threads else map(trimmed, pieces)
     return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
@@ -165,8 +165,8 @@ class Batched:
     def _vectorised(
         self, jaxpr: ClosedJaxpr, operands: Any, accelerated: bool
     ) -> Callable[..., Any]:
-        jaxpr = without_scatter_adds(jaxpr) if accelerated else jaxpr
-        return vectorised(jaxpr, jax.tree.leaves(operands), self._exact or accelerated)
+        jaxpr = replace_scatter_adds(jaxpr) if accelerated else jaxpr
+        return vectorise(jaxpr, jax.tree.leaves(operands), self._exact or accelerated)
 
     def slopes_on(self, operands: Any, accelerated: bool) -> Callable[[jax.Array], Any]:
         """Likewise the value and the gradient."""
@@ -208,7 +208,7 @@ class Batched:
             with exclusive_if(self.cost.runs_alone):
                 return self._gradients(piece, operands)
 
-        table = piecewise(call, points, size, self._repays_threads(size))
+        table = map_in_pieces(call, points, size, self._repays_threads(size))
         return table[:, :end], Evaluation(table[:, end], table[:, end + 1], table[:, end + 2 :])
 
     def evaluate(
@@ -229,7 +229,7 @@ class Batched:
             whole[:used] = padded(piece, used)
             return self.launch(Devices.default(), whole, operands, len(piece))
 
-        return piecewise(call, points, block, self._repays_threads(block))
+        return map_in_pieces(call, points, block, self._repays_threads(block))
 
     def _repays_threads(self, size: int) -> bool:
         return size * self.cost.work >= _WORTH_A_THREAD and not self.cost.runs_alone

@@ -120,7 +120,9 @@ class Attempt:
         return self.uses_flow or bool(self.plan.inner)
 
     def remember(self, maxima: LocalMaxima) -> "Attempt":
-        distinct = probes.standouts(self.whitening, maxima.points, maxima.values, 48)
+        distinct = probes.choose_distinct_standouts(
+            self.whitening, maxima.points, maxima.values, 48
+        )
         return replace(self, known_maxima=np.vstack([self.known_maxima, distinct]))
 
     def is_trained(self, draws: int) -> bool:

@@ -101,7 +101,7 @@ def audit_groups(state: EnvelopeState, maxima: LocalMaxima) -> EnvelopeState:
     rng, count = state.stream.child("groups").generator(), marginal.affordable(2**24, 2, 24)
     drawn, stretches = proposal.draw(rng, 2 * count), rng.uniform(1.5, 4, (count, 1))
     drawn[count:] = whitening.centre + (drawn[count:] - whitening.centre) * stretches
-    highest = probes.standouts(whitening, maxima.points, maxima.values, count)
+    highest = probes.choose_distinct_standouts(whitening, maxima.points, maxima.values, count)
     points = np.vstack([highest, drawn, probes.far_probes(rng, whitening, count)])
     log_densities, rows = _highest(marginal, points, rng)
     log_ratios = log_densities - proposal.log_prob(points)

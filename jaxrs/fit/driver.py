@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxrs.certify.certify import from_boxes, with_proved_constant
+from jaxrs.certify.certify import build_from_boxes, prove_constant
 from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.envelope.user_envelope import user_envelope
@@ -26,12 +26,12 @@ from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.request import Request
 from jaxrs.fit.strategies import list_candidates
 from jaxrs.fit.survey import Survey, run_stage
-from jaxrs.fit.verdict import most_telling, out_of_reach, too_large
+from jaxrs.fit.verdict import choose_most_telling, report_out_of_reach, report_too_large
 from jaxrs.model.density import Density
 from jaxrs.optimize import probes
 from jaxrs.runtime.compilation import compiling_ahead
 from jaxrs.settings import SETTINGS
-from jaxrs.target.target import Target, posterior_target
+from jaxrs.target.target import Target, build_posterior_target
 
 _RUINOUS = np.log(1.5)  # raises that have cost this much acceptance call for a new proposal
 
@@ -55,7 +55,7 @@ def fit(
     if not request.certify:
         return result
     fit_log.stage("proving the bound")
-    return (from_boxes if request.proposal is None else with_proved_constant)(density, result)
+    return (build_from_boxes if request.proposal is None else prove_constant)(density, result)
 
 
 def mend(request: Request, state: EnvelopeState, fault: Block | Density) -> EnvelopeState:
@@ -74,11 +74,11 @@ def _fit_proposal(
     request: Request, density: Density, fit_log: FitLog, known_rows: Rows
 ) -> EnvelopeState | Density:
     if density.layout.dimension > SETTINGS.max_in_groups:
-        raise too_large(density.layout)
+        raise report_too_large(density.layout)
     fit_log.acceptances.clear()
     fit_log.stage("surveying the posterior")
     with compiling_ahead() as precompile:
-        survey = Survey(posterior_target(density), request, fit_log, precompile)
+        survey = Survey(build_posterior_target(density), request, fit_log, precompile)
         return _Contest(survey, list_candidates(survey), known_rows).run()
 
 
@@ -108,7 +108,9 @@ class _Contest:
                 return outcome
             self._record(name, outcome)
         if not self.states:
-            raise most_telling(self.failures or [too_large(self.survey.target.layout)])
+            raise choose_most_telling(
+                self.failures or [report_too_large(self.survey.target.layout)]
+            )
         return max(self.states, key=lambda state: state.acceptance)
 
     def _forecast(self, attempt: Attempt) -> float:
@@ -144,13 +146,13 @@ class _Contest:
         if attempt.status is Progress.SURPRISED:
             count, maxima = 6 * min(len(attempt.plan.modes), 8), attempt.records[-1].maxima
             return stages.seek_modes(
-                attempt, probes.standouts(attempt.whitening, *maxima[:2], count)
+                attempt, probes.choose_distinct_standouts(attempt.whitening, *maxima[:2], count)
             )
         if attempt.status is Progress.SEARCHED:
             state = stages.conclude(attempt, request.draws, self.known_rows)
             if isinstance(state, Density) or state.acceptance >= request.least_acceptance:
                 return state
-            return out_of_reach(attempt, request, fit_log)
+            return report_out_of_reach(attempt, request, fit_log)
         if (
             not attempt.is_trained(request.draws)
             and self._forecast(attempt) > request.least_acceptance
@@ -159,7 +161,9 @@ class _Contest:
             return stages.train(attempt)
         if attempt.best.acceptance < request.least_acceptance:
             met = stages.check_undefined(attempt)
-            return met if isinstance(met, Density) else out_of_reach(attempt, request, fit_log)
+            return (
+                met if isinstance(met, Density) else report_out_of_reach(attempt, request, fit_log)
+            )
         fit_log.stage(f"searching the bound under {attempt.name}")
         known = [x.known_maxima for x in (attempt, *self.attempts) if x.plan.target is target]
         informed = replace(attempt, known_maxima=np.vstack([*known, self._locate_known(target)]))

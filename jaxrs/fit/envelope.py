@@ -18,13 +18,13 @@ from jaxrs.fit.request import Request
 from jaxrs.model.model import Model
 from jaxrs.optimize.types import SearchOptions
 from jaxrs.proposals.user import Proposal
-from jaxrs.rewrites.repeated_rows import with_rows_merged
-from jaxrs.runtime.arguments import finite_number, seconds_allowed, whole_number
+from jaxrs.rewrites.repeated_rows import merge_repeated_rows
+from jaxrs.runtime.arguments import read_finite_number, read_seconds, read_whole_number
 from jaxrs.runtime.deadline import OutOfTimeError, time_limit
 from jaxrs.runtime.host import host_numerics
 from jaxrs.runtime.internals import Tracer
 from jaxrs.runtime.progress import progress_line
-from jaxrs.runtime.stamps import stamped
+from jaxrs.runtime.stamps import stamp
 from jaxrs.runtime.streams import Stream, require_key
 
 
@@ -76,7 +76,7 @@ class Envelope:
         return np.float64(self._bound.latest.compiled_log_ratio(values))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stamped(_restored, self._model, self._bound, _some_ratios(self._bound.latest))
+        return stamp(_restored, self._model, self._bound, _some_ratios(self._bound.latest))
 
     def __repr__(self) -> str:
         return (
@@ -101,11 +101,11 @@ def _restored(model: Model, bound: Bound, ratios: np.ndarray) -> Envelope:
     return envelope
 
 
-def bound_of(envelope: Envelope) -> Bound:
+def get_bound(envelope: Envelope) -> Bound:
     return envelope._bound
 
 
-def fitted_model(envelope: Envelope) -> Model:
+def get_fitted_model(envelope: Envelope) -> Model:
     return envelope._model
 
 
@@ -151,19 +151,19 @@ def fit_envelope(
         raise ModelError("log_bound belongs to a proposal: pass that too, or leave both out.")
     if draw_first is not None and (proposal is not None or model._layout.discrete().any()):
         raise ModelError("draw_first is for the automatic proposal of a model with no integers.")
-    draws = whole_number("draws", draws)
+    draws = read_whole_number("draws", draws)
     draw_first = [draw_first] if isinstance(draw_first, str) else draw_first
     if proposal is not None and not isinstance(proposal, Proposal):
         raise ModelError(
             f"proposal must be a jaxrs.Proposal; got {type(proposal).__name__}. To use a "
             "distribution object, wrap it: Proposal.from_distributions({name: distribution})."
         )
-    given = None if log_bound is None else finite_number("log_bound", log_bound)
+    given = None if log_bound is None else read_finite_number("log_bound", log_bound)
 
-    if not 1 <= (search_effort := finite_number("search_effort", search_effort)) <= 1000:
+    if not 1 <= (search_effort := read_finite_number("search_effort", search_effort)) <= 1000:
         raise ModelError(f"search_effort must be from 1 to 1,000; got {search_effort:g}.")
 
-    seconds = seconds_allowed(max_seconds)
+    seconds = read_seconds(max_seconds)
     search_options = SearchOptions(search_effort, must_finish=not certify and given is None)
     stream, draws = Stream.from_key(key), 1 if certify else draws
     request = Request(stream, draws, None, search_options, draw_first, proposal, given, certify)
@@ -180,5 +180,5 @@ def fit_envelope(
 def fit_model(model: Model, request: Request, progress: bool | None) -> Envelope:
     """`fit_envelope` with its arguments checked, under the caller's time limit."""
     with progress_line(progress) as show:
-        density = model._density().rewritten(with_rows_merged)
+        density = model._density().rewritten(merge_repeated_rows)
         return Envelope(model, driver.fit(request, density, FitLog(show)), request)

@@ -6,11 +6,11 @@ import numpy as np
 import scipy
 
 from jaxrs.bijectors.affine import Affine
-from jaxrs.bijectors.flow import untrained_flow
+from jaxrs.bijectors.flow import build_untrained_flow
 from jaxrs.optimize.mode_search import RuggedMaxima
 from jaxrs.optimize.mode_table import HEAVY_SHARE
 from jaxrs.optimize.modes import Mode, count_heavy
-from jaxrs.optimize.probes import unit_vectors
+from jaxrs.optimize.probes import draw_unit_vectors
 from jaxrs.optimize.types import Whitening
 from jaxrs.proposals.mixture import Mixture
 from jaxrs.settings import SETTINGS
@@ -87,7 +87,7 @@ def on_modes(
         for copy in range(copies):
             heavy = copies > 1 and copy == copies - 1
             # Identical components would get identical gradients and never part.
-            nudge = 0.3 * unit_vectors(rng, 1, dimension)[0] * (copy > 0 and not heavy)
+            nudge = 0.3 * draw_unit_vectors(rng, 1, dimension)[0] * (copy > 0 and not heavy)
             whitenings.append(
                 Whitening(whitening.place(nudge), whitening.basis * (1.3 if heavy else 1))
             )
@@ -102,14 +102,14 @@ def on_modes(
     return replace(mixture, fixed=fixed)
 
 
-def for_groups(whitening: Whitening) -> Mixture:
+def build_for_groups(whitening: Whitening) -> Mixture:
     """For coordinates that are already near standard normal. Its cost is linear in their number."""
     whitenings = [whitening, Whitening(whitening.centre, 1.1 * whitening.basis)]
     degrees = np.array([50.0 + 5 * len(whitening.centre), 8.0])
     return Mixture.build(np.array([0.9, 0.1, 0.005]), whitenings, degrees, whitening, diagonal=True)
 
 
-def under_flow(
+def place_under_flow(
     mixture: Mixture,
     target: Target,
     whitening: Whitening,
@@ -129,7 +129,7 @@ def under_flow(
     sizes = np.linalg.norm(bends, axis=1, keepdims=True)
     bends = np.nan_to_num(bends / np.maximum(sizes, np.quantile(sizes, 0.7)))
     directions = np.linalg.svd(bends - bends.mean(axis=0), full_matrices=False).Vh.T
-    bijector = untrained_flow(marginal.centre, marginal.basis @ directions)
+    bijector = build_untrained_flow(marginal.centre, marginal.basis @ directions)
     affine = Affine.of(marginal.centre, marginal.basis @ directions)
     whitenings = [
         Whitening(affine.inverse(centre[:, None])[0][:, 0], affine.whitener @ basis)
@@ -140,7 +140,7 @@ def under_flow(
     return replace(mixture.rebuilt(whitenings), bijector=bijector)
 
 
-def weighted_whitening(points: np.ndarray, weights: np.ndarray, fallback: Whitening) -> Whitening:
+def estimate_whitening(points: np.ndarray, weights: np.ndarray, fallback: Whitening) -> Whitening:
     """The mean and covariance of weighted points, with outliers drawn in for heavy tails' sake."""
     whitened = fallback.whiten(points[weights > 0])
     weights = weights[weights > 0]

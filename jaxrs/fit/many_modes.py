@@ -13,7 +13,7 @@ from jaxrs.settings import SETTINGS
 _TRIES = 6
 
 
-def in_each_component(proposal: Product, count: int, rng: np.random.Generator) -> np.ndarray:
+def draw_in_each_component(proposal: Product, count: int, rng: np.random.Generator) -> np.ndarray:
     """`count` points around each of the main mixture's t's in turn, near and far."""
     main = proposal.main
     normals = rng.standard_normal((*main.locations.shape, count))
@@ -24,14 +24,14 @@ def in_each_component(proposal: Product, count: int, rng: np.random.Generator) -
     return points
 
 
-def among_modes(
+def choose_starts_among_modes(
     plan: ProposalPlan, ratio: MixtureRatio, known: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """`count` in each component, and the crests of scans from the `known` maxima. None if the modes
     are few and the maxima between them far below."""
     starts = [known[:0]]
     if len(ratio.proposal.main.degrees) > SETTINGS.few_modes:
-        points = in_each_component(ratio.proposal, _TRIES * count, rng)
+        points = draw_in_each_component(ratio.proposal, _TRIES * count, rng)
         best = comparable(ratio.values(points)).reshape(-1, _TRIES).argmax(axis=1)
         starts.append(points[_TRIES * np.arange(len(best)) + best])
     if plan.rugged_maxima and len(plan.modes) > SETTINGS.few_modes // 2:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrs.bijectors.flow import untrained_flow
+from jaxrs.bijectors.flow import build_untrained_flow
 from jaxrs.envelope.mixture_ratio import MixtureRatio
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.fit import first_proposal
@@ -68,10 +68,12 @@ class ProposalPlan(NamedTuple):
             modes, self.axes, logarithmic, rng, uses_flow, self.rugged_maxima
         )
         if uses_flow:
-            main = first_proposal.under_flow(main, self.target, modes[0].whitening, self.axes, rng)
+            main = first_proposal.place_under_flow(
+                main, self.target, modes[0].whitening, self.axes, rng
+            )
         parts: list[tuple[Mixture | Table, tuple[int, ...]]] = [(main, self.axes)]
         if self.inner:
-            groups = first_proposal.for_groups(modes[0].whitening.marginal(self.inner))
+            groups = first_proposal.build_for_groups(modes[0].whitening.marginal(self.inner))
             parts.append((groups, self.inner))
         if self.table:
             parts.append(self.table)
@@ -97,7 +99,7 @@ class ProposalPlan(NamedTuple):
             np.random.default_rng(0)
         )
         if uses_flow:
-            bijector = untrained_flow(np.zeros(len(self.axes)), np.eye(len(self.axes)))
+            bijector = build_untrained_flow(np.zeros(len(self.axes)), np.eye(len(self.axes)))
             main = replace(proposal.main, bijector=bijector)
             proposal = replace(proposal, factors=(main, *proposal.factors[1:]))
         completed = self.completed(MixtureRatio(target, proposal))

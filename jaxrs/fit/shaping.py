@@ -19,7 +19,7 @@ _STEPS = 60
 _MOST_DIMENSIONS = 40  # beyond this, weighted draws say too little of a covariance
 
 
-def effective_share(weights: np.ndarray) -> float:
+def measure_relative_ess(weights: np.ndarray) -> float:
     """The effective sample size of normalised weights, over their number."""
     return float(1 / np.square(weights).sum() / len(weights))
 
@@ -39,7 +39,7 @@ def shape_proposal(
             break
         for power in 0.85 ** np.arange(200):
             weights = scipy.special.softmax(power * log_ratios)
-            if (share := effective_share(weights) / possible) > 0.2:
+            if (share := measure_relative_ess(weights) / possible) > 0.2:
                 break
         powers.append(power)
         if (power == 1 and share > goal) or (index > 3 and max(powers[-2:]) < max(powers[:-2]) < 1):

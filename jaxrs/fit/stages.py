@@ -13,14 +13,14 @@ from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.envelope.unbounded import (
     REMEDY,
-    no_highest_point,
+    report_no_maximum,
     require_bounded,
     require_representable,
 )
 from jaxrs.fit import rounds
 from jaxrs.fit.attempt import Attempt, MixtureOnHost, Progress, Record
-from jaxrs.fit.first_proposal import weighted_whitening
-from jaxrs.fit.many_modes import among_modes, in_each_component
+from jaxrs.fit.first_proposal import estimate_whitening
+from jaxrs.fit.many_modes import choose_starts_among_modes, draw_in_each_component
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.request import HOPELESS
 from jaxrs.fit.shaping import shape_proposal
@@ -43,14 +43,14 @@ def begin(attempt: Attempt) -> Attempt | Density:
     plan, stream, settings = attempt.plan, attempt.stream.child("attempt"), attempt.settings
     target, heaviest, rng = plan.target, plan.modes[0], stream.generator()
     if not heaviest.settled:
-        raise no_highest_point(target, heaviest.whitening.centre)
+        raise report_no_maximum(target, heaviest.whitening.centre)
     proposal = plan.first_proposal(rng, attempt.uses_flow)
     uses_flow = bool(proposal.main.bijector.links)
     maxima = [attempt.known_maxima, *(mode.whitening.centre for mode in plan.modes)]
     maxima += [plan.rugged_maxima.points] if plan.rugged_maxima else []
     points = known_maxima = np.vstack(maxima)
     if are_many := len(proposal.main.degrees) > settings.few_modes:
-        drawn = in_each_component(proposal, 16, rng), proposal.draw(rng, settings.sample)
+        drawn = draw_in_each_component(proposal, 16, rng), proposal.draw(rng, settings.sample)
         points = np.vstack([points, *drawn])
     log_densities = target.values(points)
     met: list[Evaluated] = []
@@ -115,7 +115,7 @@ def _assess(attempt: Attempt, round_: rounds.Round) -> Attempt | Density:
         weights = scipy.special.softmax(comparable(block.log_ratios))
         order = np.argsort(comparable(log_densities))
         floors = log_densities[order][np.searchsorted(np.cumsum(weights[order]), [0.02])]
-        whitening = weighted_whitening(block.points, weights, heaviest.whitening)
+        whitening = estimate_whitening(block.points, weights, heaviest.whitening)
         whitenings = whitening.uncoupled(target.layout.discrete()).stacked()
         round_ = round_._replace(whitenings=whitenings, floors=floors)
 
@@ -128,7 +128,7 @@ def _assess(attempt: Attempt, round_: rounds.Round) -> Attempt | Density:
         round_,
         settings,
         np.array([np.inf]),
-        lambda starts: among_modes(plan, ratio, starts[0], 1, rng)[None],
+        lambda starts: choose_starts_among_modes(plan, ratio, starts[0], 1, rng)[None],
     )
     if safer := target.safer_if_lost(maxima.points[0, 0]):
         return safer
@@ -170,10 +170,10 @@ def search(attempt: Attempt, draws: int) -> Attempt | Density:
     if not best.is_searched:
         starts = [
             best.maxima.points[:1],
-            probes.standouts(
+            probes.choose_distinct_standouts(
                 whitening, known, best.ratio.values(known), settings.chosen_starts // 2
             ),
-            among_modes(attempt.plan, best.ratio, best.maxima.points, 3, rng),
+            choose_starts_among_modes(attempt.plan, best.ratio, best.maxima.points, 3, rng),
         ]
         ridges = attempt.ridges
         assert ridges is not None

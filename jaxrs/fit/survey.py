@@ -15,7 +15,7 @@ from jaxrs.errors import EnvelopeError, JaxrsError, ModelError
 from jaxrs.fit.fit_log import FitLog
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.request import Request
-from jaxrs.fit.shaping import effective_share
+from jaxrs.fit.shaping import measure_relative_ess
 from jaxrs.model.density import Density
 from jaxrs.optimize.directions import precompile_directions
 from jaxrs.optimize.mode_search import find_modes
@@ -107,7 +107,7 @@ class Survey:
             return 0.0
         ratio = MixtureRatio(plan.target, plan.first_proposal(stream.generator()))
         log_ratios = ratio.pilot(stream, plan.target.affordable(2**26, 256, 1024)).log_ratios
-        return np.nan_to_num(effective_share(scipy.special.softmax(comparable(log_ratios))))
+        return np.nan_to_num(measure_relative_ess(scipy.special.softmax(comparable(log_ratios))))
 
     @functools.cached_property
     def rank_of_groups(self) -> float | None:

@@ -30,7 +30,7 @@ from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.derivatives import differentiate
 from jaxrs.runtime.host import host_numerics
 from jaxrs.runtime.streams import Stream
-from jaxrs.target.target import posterior_target
+from jaxrs.target.target import build_posterior_target
 
 _ROUNDS = 16
 _POINTS = 4096
@@ -105,7 +105,9 @@ def tune_proposal(
             programs = PairedPrograms(
                 result.definition, lambda flat: family(unravel(flat)), result.operands, knobs
             )
-            result = _exchange(UserRatio(posterior_target(result), programs, knobs, True), stream)
+            result = _exchange(
+                UserRatio(build_posterior_target(result), programs, knobs, True), stream
+            )
         best = unflatten(jnp.asarray(result))
         return in_order_of(init, jax.tree.map(lambda x: np.array(x) if x.ndim else float(x), best))
 
@@ -148,7 +150,9 @@ def _exchange(ratio: UserRatio, stream: Stream) -> np.ndarray | Density:
 
 def _new_maxima(found: Search) -> np.ndarray:
     """The maxima, and the way out to the top one, which may be where float64 gave out."""
-    distinct = probes.standouts(found.whitening, found.maxima.points, found.maxima.values, 32)
+    distinct = probes.choose_distinct_standouts(
+        found.whitening, found.maxima.points, found.maxima.values, 32
+    )
     outward = found.maxima.points[0] - found.whitening.centre
     return np.vstack(
         [distinct, found.whitening.centre + np.geomspace(1e-3, 1, 16)[:, None] * outward]

@@ -19,7 +19,7 @@ class ImproperError(EnvelopeError):
     """The mass does not die away in the model's own coordinates, so no proposal can work."""
 
 
-def too_large(layout: Layout) -> ModelError:
+def report_too_large(layout: Layout) -> ModelError:
     return ModelError(
         f"The model has {layout.dimension:,} parameters, and the automatic proposal handles at "
         f"most {SETTINGS.max_dimension}; or {SETTINGS.max_in_groups:,} if all but a few are in "
@@ -28,7 +28,7 @@ def too_large(layout: Layout) -> ModelError:
     )
 
 
-def most_telling(failures: list[JaxrsError]) -> JaxrsError:
+def choose_most_telling(failures: list[JaxrsError]) -> JaxrsError:
     """A fault of the model says the most, then the last audit, then a verdict on all trials."""
     audits = [failure for failure in failures if isinstance(failure, FailedAuditError)]
     faults = [failure for failure in failures if isinstance(failure, ModelError | ImproperError)]
@@ -39,7 +39,7 @@ def most_telling(failures: list[JaxrsError]) -> JaxrsError:
 def _costliest(attempt: Attempt) -> list[str]:
     """The parameters that are farthest out at the highest maxima of the ratio."""
     maxima, whitening, layout = attempt.best.maxima, attempt.whitening, attempt.plan.target.layout
-    points = probes.standouts(whitening, maxima.points, maxima.values, 8)[:4]
+    points = probes.choose_distinct_standouts(whitening, maxima.points, maxima.values, 8)[:4]
     squares = np.square((points - whitening.centre) / whitening.spreads()).clip(1e-12, 1e100)
     shares = (squares / squares.sum(axis=1, keepdims=True)).mean(axis=0)
     costs = dict(zip(layout.names, np.bincount(layout.owners(), shares**2), strict=False))
@@ -47,7 +47,7 @@ def _costliest(attempt: Attempt) -> list[str]:
     return [name[:40] for name in ranked if costs[name] >= costs[ranked[0]] / 30]
 
 
-def out_of_reach(attempt: Attempt, request: Request, fit_log: FitLog) -> EnvelopeError:
+def report_out_of_reach(attempt: Attempt, request: Request, fit_log: FitLog) -> EnvelopeError:
     target, top = attempt.plan.target, attempt.best.maxima.points[0]
     if attempt.whitening.radii(top) > _FAR and (
         improper := if_improper(target, attempt.whitening, top)

@@ -72,7 +72,7 @@ def enclose(curve: Curve, a: Form) -> Form:
     slack = 4 * curve.error * (sizes + (jnp.abs(slope) + curve.slope_floor) * radius)
     slack += 4 * forms.EPSILON * jnp.abs(slope * centre) + TINY * radius
     offset = jnp.where(outside, np.nan, at_centre - slope * centre)
-    return forms.linearised(
+    return forms.linearise(
         a, low, high, a.nan + outside, slope, (offset + under, offset + over), slack
     )
 
@@ -117,7 +117,7 @@ def wave(a: Form, function: Callable[[Any], Any], crest: float) -> Form:
     offset, sag = value - slope * centre, up(radius**2 / 2)
     offsets = offset - sag * jnp.maximum(high, 0), offset - sag * jnp.minimum(low, 0)
     slack = _CLOSE * (jnp.abs(value) + radius + jnp.abs(slope * centre))
-    return forms.linearised(a, low, high, a.nan + jnp.isinf(radius), slope, offsets, slack)
+    return forms.linearise(a, low, high, a.nan + jnp.isinf(radius), slope, offsets, slack)
 
 
 _POSITIVE, _UNIT = (0.0, np.inf), (-1.0, 1.0)

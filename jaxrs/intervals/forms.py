@@ -195,7 +195,7 @@ def in_any_order(multiplied: Callable[[Any], Any], factors: Form, product: Form)
     return where(largest < _LARGEST / 2, widened, flat(-np.inf, np.inf, 1.0, len(product.slopes)))
 
 
-def linearised(
+def linearise(
     a: Form,
     low: jax.Array,
     high: Any,
@@ -236,7 +236,7 @@ def absolute(a: Form) -> Form:
     )
     rise = jnp.where(crossing, jnp.maximum(a.high * (1 - slope), -a.low * (1 + slope)), 0.0)
     low, high = jnp.maximum(jnp.maximum(a.low, -a.high), 0.0), jnp.maximum(a.high, -a.low)
-    return linearised(a, low, high, a.nan, slope, (0.0, rise), 0.0)
+    return linearise(a, low, high, a.nan, slope, (0.0, rise), 0.0)
 
 
 def maximum(a: Form, b: Form) -> Form:

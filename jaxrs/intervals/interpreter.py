@@ -61,10 +61,10 @@ _INDEXED = {
 
 def enclose(function: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array) -> Form:
     """Limits on `function` over the box between two vectors. Use it under `jit` and `vmap`."""
-    return on_forms(jax.make_jaxpr(function)(low), forms.box(low, high))
+    return evaluate_on_forms(jax.make_jaxpr(function)(low), forms.box(low, high))
 
 
-def on_forms(jaxpr: ClosedJaxpr, *inputs: Form) -> Form:
+def evaluate_on_forms(jaxpr: ClosedJaxpr, *inputs: Form) -> Form:
     rules = _Rules(len(inputs[0].slopes))
     (result,) = interpret(jaxpr, inputs, rules)
     return rules.lift(result)

@@ -14,9 +14,9 @@ from jaxrs.errors import ModelError
 from jaxrs.kernels.rejection import draw_one, scalar
 from jaxrs.kernels.status import (
     Status,
-    first_failure,
     has_nan,
     log_uniform,
+    pick_first_failure,
     rounding,
     spoil_unless_ok,
 )
@@ -129,7 +129,7 @@ class _AlmostFlat(Split):
         sags = jax.vmap(self._sag)(jnp.linspace(self._low, self._high, _GRID))
         mass = jnp.trapezoid(sags) / (_GRID - 1) + self._supremum * (self._high - self._low)
         here, slack = self._sag(point), 0.5 + rounding()
-        return first_failure(
+        return pick_first_failure(
             (has_nan(sags, here), Status.NAN),
             ((jnp.abs(sags + 0.5).max() > slack) | (jnp.abs(here + 0.5) > slack), Status.NOT_FLAT),
             (jnp.abs(mass - 1) > 0.01, Status.NOT_NORMALIZED),
@@ -147,7 +147,7 @@ def acceptance_complement(key: jax.Array, split: Split) -> tuple[Any, Complement
     other, other_status = split._complement(complement_key, rejected)
     draw = jax.tree.map(lambda kept, new: jnp.where(rejected, new, kept), point, other)
     own_status = split._check(point)
-    status = first_failure(
+    status = pick_first_failure(
         (own_status != Status.OK, own_status),
         (rejected & (other_status != Status.OK), other_status),
         (has_nan(draw, log_f1 - log_g), Status.NAN),

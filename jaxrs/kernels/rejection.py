@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jaxrs.errors import ModelError
 from jaxrs.kernels.status import (
     Status,
-    first_failure,
     has_nan,
     log_uniform,
+    pick_first_failure,
     rounding,
     spoil_unless_ok,
 )
 from jaxrs.model.data import in_order_of, map_leaves
 from jaxrs.proposals.user import Proposal
-from jaxrs.runtime.arguments import whole_number
+from jaxrs.runtime.arguments import read_whole_number
 from jaxrs.runtime.streams import require_key
 
 
@@ -51,7 +51,7 @@ def draw_one(
     """
     require_key(key)
     if not isinstance(max_proposals, jax.Array):
-        max_proposals = min(whole_number("max_proposals", max_proposals), 2**31 - 1)
+        max_proposals = min(read_whole_number("max_proposals", max_proposals), 2**31 - 1)
     log_bound = scalar("log_bound", log_bound)
 
     forms = []  # of the draw, whose dicts the loop would sort
@@ -67,7 +67,7 @@ def draw_one(
         log_f = scalar("log_density(x)", log_density(point))
         log_q = scalar("proposal.log_prob(x)", proposal.log_prob(point))
         log_ratio = jnp.where(log_f == -jnp.inf, log_f, log_f - log_q)
-        status = first_failure(
+        status = pick_first_failure(
             (has_nan(point, log_ratio, log_bound), Status.NAN),
             (log_ratio > log_bound + rounding(log_f, log_q), Status.BOUND_EXCEEDED),
             (~(log_ratio - log_uniform(uniform_key) >= log_bound), Status.BUDGET_SPENT),

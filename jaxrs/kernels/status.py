@@ -19,7 +19,7 @@ class Status(IntEnum):
     NOT_NORMALIZED = 6  # the density of an almost flat split does not integrate to one
 
 
-def first_failure(*checks: tuple[Any, Any]) -> jax.Array:
+def pick_first_failure(*checks: tuple[Any, Any]) -> jax.Array:
     """The status of the first `(failed, status)` pair that failed, or OK."""
     status = jnp.int32(Status.OK)
     for failed, code in reversed(checks):

@@ -40,7 +40,9 @@ def _next_direction(
     return -direction, jax.tree.map(functools.partial(jnp.where, turning), after, memory)
 
 
-def climbed(objective: Callable[[jax.Array], Any], starts: Starts, max_steps: jax.Array) -> Ends:
+def climb_on_device(
+    objective: Callable[[jax.Array], Any], starts: Starts, max_steps: jax.Array
+) -> Ends:
     """`objective` gives the values and the gradients at the rows of an array."""
     lanes, dimension = starts.points.shape
     steering = Steering(jnp.broadcast_to(starts.basis, (1, dimension, dimension)), starts.normals)

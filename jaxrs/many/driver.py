@@ -13,7 +13,7 @@ import scipy
 from jaxrs.envelope.bound_search import climb_in_waves
 from jaxrs.fit import rounds
 from jaxrs.many.kernel import Draws, draw_each, log_sums
-from jaxrs.many.mixtures import COMPONENTS, Mixtures, any_mixture, mixture_programs
+from jaxrs.many.mixtures import COMPONENTS, Mixtures, get_mixture_programs, make_placeholder_mixture
 from jaxrs.many.ratios import TiledRatios
 from jaxrs.many.targets import TiledTargets
 from jaxrs.many.tiles import LANES, POINTS
@@ -52,7 +52,7 @@ class Finished(NamedTuple):
 def precompilations(targets: TiledTargets) -> list[Callable[[], object]]:
     """Calls that compile the programs of the stages, the slowest first."""
     dimension, devices, own = targets.layout.dimension, targets.devices, targets.owners
-    programs, mixtures = mixture_programs(dimension), any_mixture(dimension)
+    programs, mixtures = get_mixture_programs(dimension), make_placeholder_mixture(dimension)
     points, words = np.zeros((1, IN_TILES[0].trained_on, dimension)), np.zeros((1, 2), np.uint32)
     schedule = np.int32(0), np.float64(0)
     return [

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxrs.errors import ModelError
-from jaxrs.many.indices import out_of_range
+from jaxrs.many.indices import find_out_of_range
 from jaxrs.model.density import Density
-from jaxrs.model.entries import Entries, Path, keys_of, with_entries
+from jaxrs.model.entries import Entries, Path, keys_of, replace_entries
 from jaxrs.model.model import Model
 from jaxrs.settings import IN_TILES
-from jaxrs.target.target import posterior_target
+from jaxrs.target.target import build_posterior_target
 
 _MOST_EXAMPLES = 8  # tried, to find one that makes a model
 _WIDE_TYPES = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64}
@@ -98,7 +98,7 @@ class Family:
 
     def _set_aside_stray_indices(self, whole: Model) -> None:
         plain = np.flatnonzero(self.is_plain)
-        stray = out_of_range(whole._all_that_it_computes(), whole._layout, self.arrays, plain)
+        stray = find_out_of_range(whole._all_that_it_computes(), whole._layout, self.arrays, plain)
         self.is_plain[stray] = False
 
     def _first_member(self) -> tuple[Model, int]:
@@ -114,7 +114,7 @@ class Family:
             raise ModelError(
                 f"The model has integer parameters, or over {IN_TILES[0].max_dimension} others."
             )
-        if posterior_target(density).batched.cost.runs_alone:
+        if build_posterior_target(density).batched.cost.runs_alone:
             raise ModelError("The model calls back to Python.")
         return density
 
@@ -131,7 +131,7 @@ class Family:
             (path, np.asarray(x[index], _WIDE_TYPES[x.dtype.kind])[()])
             for path, x in self.entries.items()
         )
-        return self._model.with_data(with_entries(self._model._as_given(), own))
+        return self._model.with_data(replace_entries(self._model._as_given(), own))
 
     @property
     def numbers_each(self) -> int:

@@ -29,7 +29,7 @@ def _may_index_by(jaxpr: Jaxpr, inputs: list[Var]) -> bool:
     return False
 
 
-def out_of_range(
+def find_out_of_range(
     traced: Traced, layout: Layout, entries: Callable[[np.ndarray], Any], owners: np.ndarray
 ) -> list[int]:
     """Among `owners`, whose `entries` are the first operands of the trace."""

@@ -9,11 +9,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxrs.many.tiles import POINTS, Tiled
-from jaxrs.optimize.probes import unit_vectors
+from jaxrs.optimize.probes import draw_unit_vectors
 from jaxrs.optimize.types import Whitening
 from jaxrs.proposals.mixture import Mixture
 from jaxrs.proposals.packed import PackedMixture
-from jaxrs.proposals.training import Change, changed, steepest_change
+from jaxrs.proposals.training import Change, changed, find_steepest_change
 from jaxrs.rewrites.elementary import log
 from jaxrs.runtime.compilation import Use
 from jaxrs.runtime.sizes import power_of_two
@@ -49,7 +49,7 @@ class Mixtures(NamedTuple):
         # The defensive component reaches every mode.
         between = np.ptp(whitenings.centre[:, :, 0], axis=1)
         # Identical components would get identical gradients and never part.
-        nudges = unit_vectors(rng, COMPONENTS, dimension) * np.array([[0], [0.3], [0.3], [0]])
+        nudges = draw_unit_vectors(rng, COMPONENTS, dimension) * np.array([[0], [0.3], [0.3], [0]])
         whitenings = Whitening(whitenings.place(nudges[:, None]), whitenings.basis * 1.1)
         shares = np.maximum(shares / shares.sum(axis=1, keepdims=True), _LEAST_SHARE)
         shares = np.column_stack([shares, np.full(len(shares), _DEFENSIVE_SHARE)])
@@ -76,7 +76,7 @@ class Mixtures(NamedTuple):
 
 
 @functools.cache
-def any_mixture(dimension: int) -> Mixtures:
+def make_placeholder_mixture(dimension: int) -> Mixtures:
     """For one data set, where only the shapes matter."""
     bases = np.tile(np.eye(dimension), (1, COMPONENTS, 1, 1))
     whitenings = Whitening(0 * bases[:, :, :1], bases)
@@ -106,7 +106,9 @@ def _trained(_: bool, tile: Any, schedule: tuple[jax.Array, jax.Array]) -> Mixtu
     def slopes(mixture: Mixtures, sharpness: jax.Array) -> Change:
         parts = mixture.one().dissect(points.T)
         weights: Any = jax.nn.softmax(sharpness * (goals - parts.log_prob))
-        return steepest_change(mixture.one(), parts, weights)._replace(log_degrees=np.zeros(()))
+        return find_steepest_change(mixture.one(), parts, weights)._replace(
+            log_degrees=np.zeros(())
+        )
 
     def step(index: jax.Array, state: Any) -> Any:
         (mixture, memory), progress = state, index / steps
@@ -129,7 +131,7 @@ class MixturePrograms(NamedTuple):
 
 
 @functools.cache
-def mixture_programs(dimension: int) -> MixturePrograms:
+def get_mixture_programs(dimension: int) -> MixturePrograms:
     per_launch = power_of_two(2**11 / dimension, 64, 512)
     return MixturePrograms(
         Tiled(_proposed, 8, per_launch, Use.SAMPLING),

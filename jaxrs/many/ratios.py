@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxrs.fit.tightening import choose_worst
-from jaxrs.many.mixtures import MixturePrograms, Mixtures, mixture_programs
+from jaxrs.many.mixtures import MixturePrograms, Mixtures, get_mixture_programs
 from jaxrs.many.targets import TiledTargets
-from jaxrs.many.tiles import POINTS, in_tiles
+from jaxrs.many.tiles import POINTS, map_in_tiles
 from jaxrs.optimize.types import Evaluated, LocalMaxima, Whitening, take
 from jaxrs.settings import Settings
 
@@ -23,7 +23,7 @@ class TiledRatios:
 
     @property
     def _programs(self) -> MixturePrograms:
-        return mixture_programs(self.targets.layout.dimension)
+        return get_mixture_programs(self.targets.layout.dimension)
 
     @property
     def _places(self) -> np.ndarray:
@@ -51,7 +51,7 @@ class TiledRatios:
         def score(tiles: np.ndarray, owners: np.ndarray) -> np.ndarray:
             return self._programs.score(self.targets.devices, tiles, self.mixtures, owners, None)
 
-        return in_tiles(score, self._places, points, POINTS)
+        return map_in_tiles(score, self._places, points, POINTS)
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return self.targets.values(points) - self.log_proposal(points)

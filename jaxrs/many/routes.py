@@ -22,7 +22,7 @@ from jaxrs.runtime.streams import Stream
 from jaxrs.sampling.exact import finish
 from jaxrs.sampling.job import Job
 from jaxrs.target.reference import ReferenceDensity
-from jaxrs.target.target import posterior_target
+from jaxrs.target.target import build_posterior_target
 
 _MOST_IN_A_CHUNK = 256
 _EXAMINED_FOR_EDGES = 1024  # draws of each data set
@@ -42,7 +42,7 @@ class Routes:
         if family.density is None:
             return []
         numbers = family.numbers_each + self.draws * (family.density.layout.size + 1)
-        work = posterior_target(family.density).batched.cost.work
+        work = build_posterior_target(family.density).batched.cost.work
         size = power_of_two(min(2**23 / numbers, 2**21 / work), 1, _MOST_IN_A_CHUNK)
         starts = range(0, family.count, size)
         chunks = (start + np.flatnonzero(family.is_plain[start : start + size]) for start in starts)

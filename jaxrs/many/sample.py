@@ -17,10 +17,10 @@ from jaxrs.many.routes import Routes
 from jaxrs.many.sharing import share_out
 from jaxrs.model.model import Model
 from jaxrs.results.packaging import Packaging
-from jaxrs.runtime.arguments import seconds_allowed, whole_number
+from jaxrs.runtime.arguments import read_seconds, read_whole_number
 from jaxrs.runtime.compilation import compiling_ahead
 from jaxrs.runtime.deadline import OutOfTimeError, time_limit
-from jaxrs.runtime.devices import Devices, chosen_devices
+from jaxrs.runtime.devices import Devices, choose_devices
 from jaxrs.runtime.host import host_numerics
 from jaxrs.runtime.progress import progress_bar
 from jaxrs.runtime.streams import Stream
@@ -64,9 +64,9 @@ def sample_many(
     """
     stream = Stream.from_key(key).child("many")
     require_model(model)
-    draws, chains = whole_number("draws", draws), whole_number("chains", chains)
-    max_proposals = whole_number("max_proposals", max_proposals)
-    seconds, chosen = seconds_allowed(max_seconds), chosen_devices(devices)
+    draws, chains = read_whole_number("draws", draws), read_whole_number("chains", chains)
+    max_proposals = read_whole_number("max_proposals", max_proposals)
+    seconds, chosen = read_seconds(max_seconds), choose_devices(devices)
     family = Family(model._reduced(), datasets)
     report = ManyReport(family, key, coords, dims, derived, log_likelihood, posterior_predictive)
     require_room(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxrs.many.outcomes import Outcomes
 from jaxrs.runtime.deadline import cancelled_on_exit, check_deadline
 from jaxrs.runtime.devices import Devices
-from jaxrs.runtime.host import worker_count
+from jaxrs.runtime.host import count_workers
 from jaxrs.sampling.team import Team
 
 _BYTES_AT_ONCE = 2**24
@@ -32,7 +32,7 @@ def share_out(
         work(own[place], each[place % len(each)])
 
     # Two threads keep an accelerator busy: one launches while the other chooses what comes next.
-    threads = 2 * len(each) if devices.accelerated else worker_count()
+    threads = 2 * len(each) if devices.accelerated else count_workers()
     with ThreadPoolExecutor(threads, thread_name_prefix="jaxrs") as pool, cancelled_on_exit():
         waiting = {pool.submit(copy_context().run, perform, place) for place in range(len(own))}
         while waiting:

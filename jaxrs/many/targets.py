@@ -10,16 +10,16 @@ import numpy as np
 from jax import lax
 
 from jaxrs.evaluation.batched import Batched, Evaluation, map_in_chunks
-from jaxrs.many.climbing import Ends, Starts, climbed
-from jaxrs.many.mixtures import Mixtures, any_mixture
-from jaxrs.many.tiles import LANES, POINTS, Tiled, in_tiles
+from jaxrs.many.climbing import Ends, Starts, climb_on_device
+from jaxrs.many.mixtures import Mixtures, make_placeholder_mixture
+from jaxrs.many.tiles import LANES, POINTS, Tiled, map_in_tiles
 from jaxrs.model.density import Definition, Density, Operands
 from jaxrs.model.layout import Layout
 from jaxrs.model.rounding import is_lost
 from jaxrs.optimize.types import LocalMaxima, Whitening, take, unit_whitenings
 from jaxrs.runtime.compilation import Use
 from jaxrs.runtime.devices import Devices
-from jaxrs.target.target import posterior_target
+from jaxrs.target.target import build_posterior_target
 
 
 class _Programs:
@@ -74,7 +74,7 @@ class _Programs:
                 log_densities == -np.inf, log_densities, log_densities - log_q
             ), rise - other
 
-        return climbed(objective, starts, max_steps)
+        return climb_on_device(objective, starts, max_steps)
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class TiledTargets:
     def programs(self) -> _Programs:
         definition = self.density.definition
         if "many" not in definition.programs:
-            programs = _Programs(definition, posterior_target(self.density).batched)
+            programs = _Programs(definition, build_posterior_target(self.density).batched)
             definition.programs.setdefault("many", programs)
         return definition.programs["many"]
 
@@ -122,13 +122,13 @@ class TiledTargets:
         def call(tiles: np.ndarray, owners: np.ndarray) -> np.ndarray:
             return self.programs.log_priors(self.devices, tiles, self.data, owners, self._shared)
 
-        return in_tiles(call, self.owners, rows, POINTS)
+        return map_in_tiles(call, self.owners, rows, POINTS)
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
         def call(tiles: np.ndarray, owners: np.ndarray) -> Evaluation:
             return self.programs.evaluate(self.devices, tiles, self.data, owners, self._shared)
 
-        return in_tiles(call, self.owners, points, POINTS)
+        return map_in_tiles(call, self.owners, points, POINTS)
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return self.evaluate(points).value
@@ -145,7 +145,7 @@ class TiledTargets:
             ends = replace(self, owners=owners)._climb(tiles, whitenings, 0, None, None)
             return ends.values, ends.gradients
 
-        return in_tiles(call, self.owners, points, LANES)
+        return map_in_tiles(call, self.owners, points, LANES)
 
     def climb(
         self,
@@ -176,7 +176,11 @@ class TiledTargets:
         starts = Starts._make(
             [*(x.reshape(-1, LANES, dimension) for x in columns), whitenings.basis[places]]
         )
-        proposals = take(mixtures, places) if mixtures else take(any_mixture(dimension), 0 * places)
+        proposals = (
+            take(mixtures, places)
+            if mixtures
+            else take(make_placeholder_mixture(dimension), 0 * places)
+        )
         shared = self._shared, np.int32(max_steps), np.bool_(mixtures is not None)
         ends = self.programs.climb(
             self.devices, (starts, proposals), self.data, self.owners[places], shared

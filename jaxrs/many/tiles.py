@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrs.evaluation.batched import map_in_chunks, piecewise
+from jaxrs.evaluation.batched import map_in_chunks, map_in_pieces
 from jaxrs.optimize.types import take
 from jaxrs.runtime.compilation import Use
 from jaxrs.runtime.devices import Devices, Stage
@@ -49,10 +49,10 @@ class Tiled:
             rows = take(tiles, padded), take(owned, owners[padded])
             return self._stage.launch(devices, rows, (shared, np.int32(len(places))))
 
-        return piecewise(launch, np.arange(len(owners)), size)
+        return map_in_pieces(launch, np.arange(len(owners)), size)
 
 
-def in_tiles(
+def map_in_tiles(
     call: Callable[[Any, np.ndarray], Any], owners: np.ndarray, points: np.ndarray, size: int
 ) -> Any:
     """`call(tiles, their owners)`, for a point of each owner or for several.

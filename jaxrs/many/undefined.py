@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxrs.many.targets import TiledTargets
 from jaxrs.optimize.types import Whitening
-from jaxrs.target.boundaries import NEGLIGIBLE, frontiers
+from jaxrs.target.boundaries import NEGLIGIBLE, find_frontiers
 
 _RANKS = 2 ** np.arange(8) - 1  # of the points that are examined, the nearest first
 
@@ -23,5 +23,7 @@ def are_clear(
         return everyone >= 0
     owners, depth = owners[order], NEGLIGIBLE + points.shape[1]
     some, anchors = targets.among(owners), whitenings.centre[owners, 0]
-    *_, drops = frontiers(some, anchors, points[order], lambda values: ~np.isfinite(values), depth)
+    *_, drops = find_frontiers(
+        some, anchors, points[order], lambda values: ~np.isfinite(values), depth
+    )
     return ~np.isin(everyone, owners[~(drops > depth)])

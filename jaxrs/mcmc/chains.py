@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.evaluation.batched import in_batches
+from jaxrs.evaluation.batched import map_in_batches
 from jaxrs.mcmc.transitions import Transition
 from jaxrs.model.density import Operands
 from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.deadline import check_deadline
-from jaxrs.runtime.host import on_all_cores
+from jaxrs.runtime.host import map_on_all_cores
 from jaxrs.runtime.streams import Stream, block_key
 from jaxrs.target.target import Target
 
@@ -66,5 +66,5 @@ class Chains:
 
         chains = np.arange(len(positions))
         shares = [chains[start : start + self.group] for start in range(0, len(chains), self.group)]
-        results = on_all_cores(lambda share: in_batches(run, share, self.group), shares)
+        results = map_on_all_cores(lambda share: map_in_batches(run, share, self.group), shares)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:, :length], *results)

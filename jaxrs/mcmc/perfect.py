@@ -17,13 +17,13 @@ from jaxrs.model.model import Model
 from jaxrs.model.tracing import abstract_key, abstract_params, trace
 from jaxrs.optimize.types import Whitening
 from jaxrs.results.report import Report
-from jaxrs.runtime.arguments import whole_number
+from jaxrs.runtime.arguments import read_whole_number
 from jaxrs.runtime.progress import progress_bar
 from jaxrs.runtime.streams import Stream
 from jaxrs.sampling.job import Job, model_of, require_room
 from jaxrs.sampling.ledger import Accepted
 from jaxrs.target.marginal import MarginalTarget
-from jaxrs.target.target import Target, posterior_target
+from jaxrs.target.target import Target, build_posterior_target
 
 _MOST_TUNED = 2000  # parameters, since the metric is dense
 
@@ -57,7 +57,7 @@ def sample_mcmc(
     The other arguments, the result and the errors are those of `sample`.
     """
     model = model_of(source)
-    draws, chains = whole_number("draws", draws), whole_number("chains", chains)
+    draws, chains = read_whole_number("draws", draws), read_whole_number("chains", chains)
     _check_kernel(kernel, model)
     report = Report(model, key, coords, dims, derived, log_likelihood, posterior_predictive)
     require_room(draws * chains, 2 * report.numbers_per_draw + 8)
@@ -93,7 +93,7 @@ def _check_kernel(kernel: Any, model: Model) -> None:
         density = model._density()
 
         def step(key: jax.Array, values: list[Any]) -> Any:
-            transition = transitions.users_own(kernel, density.definition, density.operands)
+            transition = transitions.wrap_users_kernel(kernel, density.definition, density.operands)
             return transition.step(key, transition.init(layout.to_row(layout.named(values))))
 
         name = "kernel(key, params, log_density)"
@@ -155,7 +155,7 @@ class _TunedWalker:
     def __init__(self, name: Any, state: EnvelopeState, starts: Accepted, stream: Stream) -> None:
         target, whitening, anchor = _ground(state)
         self._target = target
-        build = functools.partial(transitions.built_in, name, target)
+        build = functools.partial(transitions.make_built_in, name, target)
         self._chains = Chains(build, target, max(len(starts.lp), 4))
         recipe = transitions.RECIPES[name]
         self._tuning = tune(self._chains, recipe, whitening, anchor, stream)
@@ -190,8 +190,8 @@ class _UsersWalker:
         density = state.ratio.target.density
         self._layout, self._rows = density.layout, starts.rows
         self._chains = Chains(
-            lambda operands, _: transitions.users_own(kernel, density.definition, operands),
-            posterior_target(density),
+            lambda operands, _: transitions.wrap_users_kernel(kernel, density.definition, operands),
+            build_posterior_target(density),
             len(starts.lp),
         )
         self.leg_length = LONGEST_LEG

@@ -64,7 +64,7 @@ def _whitened_log_density(
     return log_density
 
 
-def built_in(name: str, target: Target, operands: Operands, tuning: Tuning) -> Transition:
+def make_built_in(name: str, target: Target, operands: Operands, tuning: Tuning) -> Transition:
     import blackjax
 
     log_density = _whitened_log_density(target, operands, tuning.whitening)
@@ -103,7 +103,9 @@ class _UserState(NamedTuple):
     position: jax.Array
 
 
-def users_own(kernel: Callable[..., Any], definition: Definition, operands: Any) -> Transition:
+def wrap_users_kernel(
+    kernel: Callable[..., Any], definition: Definition, operands: Any
+) -> Transition:
     """Its positions are rows: parameters on their own scale."""
     layout = definition.layout
 

@@ -130,11 +130,11 @@ def plain(data: Any) -> Any:
     return map_leaves(lambda leaf: map_leaves(lambda array: array, leaf.values), data)
 
 
-def named_arrays(data: Any, name: str = "") -> dict[str, np.ndarray]:
+def name_arrays(data: Any, name: str = "") -> dict[str, np.ndarray]:
     """Every array of plain data under a flat name, with dots between the levels."""
     if not isinstance(data, dict | list | tuple):
         return {} if data is None else {name or "data": data}
     keys = data if isinstance(data, dict) else getattr(data, "_fields", range(len(data)))
     parts = zip(keys, data.values() if isinstance(data, dict) else data, strict=True)
-    named = (named_arrays(part, f"{name}.{key}" if name else str(key)) for key, part in parts)
+    named = (name_arrays(part, f"{name}.{key}" if name else str(key)) for key, part in parts)
     return {flat: array for arrays in named for flat, array in arrays.items()}

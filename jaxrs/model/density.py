@@ -15,8 +15,8 @@ from jaxrs.model.formula import Arrays, Formula, Traced
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.rounding import is_lost
 from jaxrs.runtime.internals import Atom, build_jaxpr, eval_jaxpr, type_of
-from jaxrs.runtime.jaxprs import equations, needed_for
-from jaxrs.runtime.step_limits import has_loops_or_callbacks, step_limited_total
+from jaxrs.runtime.jaxprs import equations, find_needed_equations
+from jaxrs.runtime.step_limits import has_loops_or_callbacks, sum_step_limited
 
 Item = TypeVar("Item")
 # The log-density by a route of its own, in the type of float whose precision that route has.
@@ -102,9 +102,9 @@ class Definition:
             return jnp.asarray(log_prior, jnp.float64), jnp.asarray(terms, jnp.float64).sum()
 
         def total(output: Atom, is_needless: jax.Array) -> jax.Array:
-            part = build_jaxpr(jaxpr.invars, [output], needed_for(jaxpr, [output]))
+            part = build_jaxpr(jaxpr.invars, [output], find_needed_equations(jaxpr, [output]))
             if has_loops_or_callbacks(equations(part)):
-                return step_limited_total(
+                return sum_step_limited(
                     part, len(self.layout.names), inputs, operands.budget, is_needless
                 )
             return jnp.asarray(eval_jaxpr(part, [], *inputs)[0], jnp.float64).sum()

@@ -15,7 +15,7 @@ Entries = dict[Path, Any]
 
 
 def flat_name(path: Path) -> str:
-    """As in `named_arrays`."""
+    """As in `name_arrays`."""
     return ".".join(map(str, path)) or "data"
 
 
@@ -30,11 +30,11 @@ def _columns(part: Any) -> list[Any] | None:
     return list(part.columns) if is_labelled(part) and hasattr(part, "columns") else None
 
 
-def entry_at(data: Any, path: Path) -> Any:
-    return entry_at(data[path[0]], path[1:]) if path else data
+def get_entry(data: Any, path: Path) -> Any:
+    return get_entry(data[path[0]], path[1:]) if path else data
 
 
-def with_entries(data: Any, entries: Iterable[tuple[Path, Any]]) -> Any:
+def replace_entries(data: Any, entries: Iterable[tuple[Path, Any]]) -> Any:
     """A copy with those replaced. A column stays a column, and a frame a frame."""
     for path, value in entries:
         data = _with_entry(data, path, value)

@@ -22,7 +22,7 @@ from jaxrs.runtime.internals import (
     type_of,
     unwrap_callback,
 )
-from jaxrs.runtime.jaxprs import needed_for
+from jaxrs.runtime.jaxprs import find_needed_equations
 
 Arrays = tuple[jax.Array, ...]  # those that a formula reads, as an argument of compiled programs
 
@@ -65,7 +65,7 @@ class Traced(NamedTuple):
 
         steps = [
             equation.replace(invars=list(map(read, equation.invars)))
-            for equation in needed_for(jaxpr, jaxpr.outvars, effects=True)
+            for equation in find_needed_equations(jaxpr, jaxpr.outvars, effects=True)
         ]
         outputs = list(map(read, jaxpr.outvars))
         parted = build_jaxpr([*jaxpr.invars[:count], *operands], outputs, steps)

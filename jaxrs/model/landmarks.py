@@ -53,7 +53,7 @@ def landmarks(density: Density) -> np.ndarray:
     return np.unique(found[np.isfinite(found)])
 
 
-def outcome_of_comparisons(density: Density, point: jax.Array) -> jax.Array:
+def summarise_comparisons(density: Density, point: jax.Array) -> jax.Array:
     """One number, which changes whenever a comparison that JAX can see comes out the other way."""
     definition, marks = density.definition, [jnp.zeros(())]
 

@@ -13,16 +13,16 @@ from jaxrs.model import data as data_tools
 from jaxrs.model import readings
 from jaxrs.model.broadcasting import check_broadcasting
 from jaxrs.model.density import Density, ProgramCache
-from jaxrs.model.entries import Entries, Path, flat_name, with_entries
+from jaxrs.model.entries import Entries, Path, flat_name, replace_entries
 from jaxrs.model.formula import Traced
 from jaxrs.model.layout import Layout
 from jaxrs.model.numpy_functions import NumpyFunction
-from jaxrs.model.stable_forms import in_stable_forms
+from jaxrs.model.stable_forms import rewrite_in_stable_forms
 from jaxrs.model.supports import Support
 from jaxrs.model.tracing import abstract_params, blaming, result_shape, trace
 from jaxrs.runtime.compilation import Program, Use
-from jaxrs.runtime.jaxprs import pruned
-from jaxrs.runtime.stamps import stamped
+from jaxrs.runtime.jaxprs import prune
+from jaxrs.runtime.stamps import stamp
 
 # What netCDF accepts as the name of a variable.
 SAVABLE_NAME = re.compile(r"\w[^/\x00-\x1f\x7f]{0,200}(?<!\s)")
@@ -88,7 +88,7 @@ class Model:
         *,
         observed: str | Iterable[str] | None = None,
     ) -> None:
-        self._layout, self._program_cache = checked_layout(params), ProgramCache()
+        self._layout, self._program_cache = build_layout(params), ProgramCache()
         if not callable(log_prior):
             raise ModelError("log_prior must be a function. For a flat prior, pass lambda p: 0.0.")
         if log_likelihood is not None and not callable(log_likelihood):
@@ -111,8 +111,8 @@ class Model:
         self._check_broadcasting(self._trace(_LIKELIHOOD, self._terms))
 
     def _check_broadcasting(self, traced: Traced) -> None:
-        jaxpr = pruned(traced.closed, [0]).jaxpr
-        check_broadcasting(jaxpr, len(self._layout.names), data_tools.named_arrays(self.data))
+        jaxpr = prune(traced.closed, [0]).jaxpr
+        check_broadcasting(jaxpr, len(self._layout.names), data_tools.name_arrays(self.data))
 
     def with_data(self, data: Any) -> "Model":
         """The same model on other data. Arrays of the same shapes reuse the compiled programs."""
@@ -123,7 +123,7 @@ class Model:
         return model
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stamped(_restored, self._layout, self._functions, self._observed, self._data)
+        return stamp(_restored, self._layout, self._functions, self._observed, self._data)
 
     def _terms(self, params: Any, data: Any) -> list[Any]:
         with blaming(_PRIOR, self._layout):
@@ -162,12 +162,12 @@ class Model:
 
         def tracer(present: Callable[[list[Any]], Any], arrays: list[np.ndarray]) -> Any:
             def flat(leading: Any, values: Any, varying: Any, arrays: Any) -> Any:
-                data = with_entries(present(arrays), zip(self._examples, varying, strict=True))
+                data = replace_entries(present(arrays), zip(self._examples, varying, strict=True))
                 return function(*leading, self._layout.named(values), data)
 
             arguments = (leading, abstract_params(self._layout), examples, arrays)
             closed = trace(name, flat, self._layout, *arguments)[0]
-            return in_stable_forms(closed)
+            return rewrite_in_stable_forms(closed)
 
         closed, arrays, _ = read(tracer, self._data)
         return Traced(closed, [*examples, *arrays], len(examples))
@@ -227,7 +227,7 @@ class Model:
         if self._observed is not None:
             constant = {key: part for key, part in observed.items() if key not in self._observed}
             observed = {key: part for key, part in observed.items() if key in self._observed}
-        groups = map(data_tools.named_arrays, (observed, constant))
+        groups = map(data_tools.name_arrays, (observed, constant))
         return Description(next(groups), next(groups), self.log_likelihood)
 
     def _pointwise(self, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -259,7 +259,7 @@ class Model:
 
     def __repr__(self) -> str:
         params = ", ".join(f"{name}: {support}" for name, support in self.params.items())
-        arrays = data_tools.named_arrays(self.data)
+        arrays = data_tools.name_arrays(self.data)
         data = ", ".join(f"{name}: {array.shape}" for name, array in arrays.items())
         return f"Model(params={{{params}}}" + (f", data={{{data}}})" if data else ")")
 
@@ -271,7 +271,7 @@ def _restored(layout: Layout, functions: Any, observed: Any, data: Any) -> Model
     return model
 
 
-def checked_layout(params: Any) -> Layout:
+def build_layout(params: Any) -> Layout:
     if not isinstance(params, Mapping) or not params:
         raise ModelError(
             f'params must be a dict of supports, such as {{"mu": jaxrs.real()}}; got {params!r}.'

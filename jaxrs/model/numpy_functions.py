@@ -13,7 +13,7 @@ from jaxrs.errors import ModelError
 from jaxrs.model.data import leaves, map_leaves
 from jaxrs.runtime.callbacks import require_excusable
 from jaxrs.runtime.deadline import check_deadline
-from jaxrs.runtime.host import worker_count
+from jaxrs.runtime.host import count_workers
 from jaxrs.runtime.internals import Tracer
 
 Arguments = tuple[Any, ...]
@@ -102,7 +102,7 @@ class Call:
         results, lanes = np.full((len(rows[0]), *shape), np.nan), np.arange(len(rows[0]))
         tasks = list(lanes)
         if self.function.batched:  # if a batch raises, its points are tried one by one
-            count = 1 if self.function.pool is None else min(worker_count(), len(lanes))
+            count = 1 if self.function.pool is None else min(count_workers(), len(lanes))
             failed = self._fill(results, rows, np.array_split(lanes, count))
             tasks = [lane[None] for lanes, _ in failed for lane in lanes]
         if tasks:
@@ -125,7 +125,7 @@ class Call:
         return failed
 
     def _outcomes(self, tasks: list[Arguments]) -> Iterator[Any]:
-        fn, pool, size = self.function.fn, self.function.pool, -(-len(tasks) // worker_count())
+        fn, pool, size = self.function.fn, self.function.pool, -(-len(tasks) // count_workers())
         if pool is None:
             for arguments in tasks:
                 check_deadline()

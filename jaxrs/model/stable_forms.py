@@ -12,14 +12,14 @@ from jax import lax
 from jax.scipy import special
 
 from jaxrs.runtime.internals import Atom, ClosedJaxpr, Equation, Literal, name_in_jax, type_of
-from jaxrs.runtime.jaxprs import Replacement, apply, with_replacements
+from jaxrs.runtime.jaxprs import Replacement, apply, replace_equations
 
 _RESHAPING = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
 
 
-def in_stable_forms(closed: ClosedJaxpr) -> ClosedJaxpr:
+def rewrite_in_stable_forms(closed: ClosedJaxpr) -> ClosedJaxpr:
     with jax.enable_x64():
-        return with_replacements(closed, _stabler)
+        return replace_equations(closed, _stabler)
 
 
 def _is_one(atom: Atom) -> bool:

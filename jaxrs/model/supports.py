@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.errors import ModelError
-from jaxrs.runtime.arguments import whole_number
+from jaxrs.runtime.arguments import read_whole_number
 
 Shape = int | tuple[int, ...]
 
@@ -260,7 +260,7 @@ class Simplex(Support):
 
 def _shape(shape: Any) -> tuple[int, ...]:
     lengths = shape if isinstance(shape, tuple | list) else (shape,)
-    return tuple(whole_number("Each length in a shape", length) for length in lengths)
+    return tuple(read_whole_number("Each length in a shape", length) for length in lengths)
 
 
 def _ends(low: Any, high: Any) -> tuple[float, float]:
@@ -305,7 +305,7 @@ def integer(low: float, high: float, shape: Shape = ()) -> Support:
 
 def ordered(n: int) -> Support:
     """Vectors of `n` strictly increasing real numbers."""
-    return Ordered((whole_number("The length of ordered(n)", n),))
+    return Ordered((read_whole_number("The length of ordered(n)", n),))
 
 
 def simplex(n: int) -> Support:
@@ -313,4 +313,4 @@ def simplex(n: int) -> Support:
 
     Densities are taken over the first n − 1 entries, as the Dirichlet's is.
     """
-    return Simplex((whole_number("The length of simplex(n)", n, minimum=2),))
+    return Simplex((read_whole_number("The length of simplex(n)", n, minimum=2),))

@@ -7,8 +7,8 @@ and cells are tried together at random.
 import jax
 import numpy as np
 
-from jaxrs.evaluation.batched import in_batches
-from jaxrs.model.landmarks import landmarks, outcome_of_comparisons
+from jaxrs.evaluation.batched import map_in_batches
+from jaxrs.model.landmarks import landmarks, summarise_comparisons
 from jaxrs.runtime.compilation import Program
 from jaxrs.target.target import Target
 
@@ -28,7 +28,7 @@ def _cells(places: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.nda
     return np.array([run[len(run) // 2] for run in runs]), chances / chances.sum()
 
 
-def in_likely_boxes(target: Target, rng: np.random.Generator, swept: np.ndarray) -> np.ndarray:
+def search_likely_boxes(target: Target, rng: np.random.Generator, swept: np.ndarray) -> np.ndarray:
     """The points of a sweep, with most of their coordinates moved into cells."""
     marks, dimension = landmarks(target.density), target.layout.dimension
     if not len(marks) or dimension > _MOST_COORDINATES or target.layout.size != dimension:
@@ -38,14 +38,14 @@ def in_likely_boxes(target: Target, rng: np.random.Generator, swept: np.ndarray)
     beside = np.outer(marks, 1 + np.outer([-1, 1], 10.0 ** -np.arange(1, 14, 3))).ravel()
     scales = np.outer([-1, 1], 10 ** np.arange(-40, 40, 0.25)).ravel()
     coarse, fine = _places(target, gaps), _places(target, np.hstack([gaps, beside, scales, -gaps]))
-    program = Program(jax.vmap(lambda point: outcome_of_comparisons(target.density, point)))
+    program = Program(jax.vmap(lambda point: summarise_comparisons(target.density, point)))
     points = swept.copy()
     for axis in range(dimension):
         places, hidden = (np.unique(x[np.isfinite(x[:, axis]), axis]) for x in (fine, coarse))
         if not len(hidden):
             continue
         line = np.where(np.arange(dimension) == axis, places[:, None], 0.1)
-        cells, chances = _cells(places, in_batches(program, line, 128))
+        cells, chances = _cells(places, map_in_batches(program, line, 128))
         # In Python's own code, or under arithmetic, no comparison shows.
         way = rng.choice(3, len(points), p=[0.8, 0.15, 0.05] if len(cells) > 2 else [0.1, 0.6, 0.3])
         points[way == 0, axis] = rng.choice(cells, np.sum(way == 0), p=chances)

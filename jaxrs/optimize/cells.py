@@ -38,7 +38,7 @@ def _spreading_edges(low: float, high: float) -> np.ndarray:
     return np.unique(np.concatenate([[low, high + 1], edges[(edges > low) & (edges <= high)]]))
 
 
-def first_grid(target: Target, seen: np.ndarray) -> Grid:
+def build_first_grid(target: Target, seen: np.ndarray) -> Grid:
     """Every combination of the integers; or, if one has a vast range, bins of that one.
 
     The `seen` points have high density. They get bins of their own, lest a wide bin hide them.
@@ -66,7 +66,7 @@ def first_grid(target: Target, seen: np.ndarray) -> Grid:
     )
 
 
-def finer_grid(cells: Cells) -> Grid | None:
+def refine_grid(cells: Cells) -> Grid | None:
     """The grid with its wide bins split where the mass is, if there are any such."""
     grid = cells.grid
     axis = int(np.argmax([np.diff(edges).max() for edges in grid.edges]))
@@ -99,7 +99,9 @@ def require_mass_within_reach(target: Target, cells: Cells) -> None:
         )
 
 
-def laplace_in_cells(target: Target, grid: Grid, whitening: Whitening, starts: np.ndarray) -> Cells:
+def fit_laplace_in_cells(
+    target: Target, grid: Grid, whitening: Whitening, starts: np.ndarray
+) -> Cells:
     """`whitening` suits one cell and moves no integer. Each climbs from the best of `starts`."""
     discrete = target.layout.discrete()
     lowest, highest = grid.corners()

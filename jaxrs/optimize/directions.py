@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.evaluation.batched import piecewise
+from jaxrs.evaluation.batched import map_in_pieces
 from jaxrs.evaluation.rowwise import Rowwise, looped, together
 from jaxrs.runtime.compilation import default_platform
 from jaxrs.runtime.sizes import power_of_two
@@ -45,7 +45,7 @@ def next_directions(
     """Directions uphill, and the memory that has taken these points in."""
     rows = np.concatenate([-gradients, positions, memory], axis=1)
     update = _updates(rows.shape[1], default_platform())
-    rows = piecewise(update, rows, update.capacity)
+    rows = map_in_pieces(update, rows, update.capacity)
     return -rows[:, : gradients.shape[1]], rows[:, gradients.shape[1] :]
 
 

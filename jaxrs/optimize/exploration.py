@@ -5,7 +5,7 @@ import numpy as np
 from jaxrs.errors import ModelError
 from jaxrs.model.density import Density
 from jaxrs.optimize import probes
-from jaxrs.optimize.boxes import in_likely_boxes
+from jaxrs.optimize.boxes import search_likely_boxes
 from jaxrs.optimize.types import comparable
 from jaxrs.target.boundaries import LOG_SCALE_HINT
 from jaxrs.target.target import Target
@@ -28,7 +28,7 @@ def scan(
     if not np.isfinite(values).any():
         points = probes.sweep(rng, layout, target.affordable(2**31, 512, 2**21 // layout.dimension))
         if target.operands is target.density.operands:
-            points[::2] = in_likely_boxes(target, rng, points[::2])
+            points[::2] = search_likely_boxes(target, rng, points[::2])
         values = target.values(points)
         finite, others = (np.flatnonzero(x) for x in (np.isfinite(values), ~np.isfinite(values)))
         distinct = np.unique(points[finite[: 4 * count]], axis=0, return_index=True)[1]

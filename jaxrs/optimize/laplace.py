@@ -112,7 +112,7 @@ def _decorrelate(
     return bases @ (vectors * scales[:, None]) @ vectors.swapaxes(1, 2), scales
 
 
-def shapes_at(
+def estimate_shapes(
     target: LogDensity, maxima: np.ndarray, bases: np.ndarray, log_densities: np.ndarray
 ) -> np.ndarray:
     """A basis that whitens each of many maxima, from a guess at it."""

@@ -10,9 +10,9 @@ from jaxrs.model.density import Density
 from jaxrs.optimize.executors import OnHost
 from jaxrs.optimize.exploration import scan
 from jaxrs.optimize.laplace import Status, choose_safeguard
-from jaxrs.optimize.modes import Mode, listed_modes, refine, require_proper
+from jaxrs.optimize.modes import Mode, list_modes, refine, require_proper
 from jaxrs.optimize.multistart import Multistart, climb_from_sweep, search_modes
-from jaxrs.optimize.ripples import rippled_axes
+from jaxrs.optimize.ripples import find_rippled_axes
 from jaxrs.optimize.rugged_modes import RuggedTarget
 from jaxrs.optimize.rugged_search import search_rugged_modes
 from jaxrs.optimize.types import Evaluated, LocalMaxima, SearchOptions, SearchSummary
@@ -64,7 +64,7 @@ def find_modes(
         return first
     (ends, met), axes = first, np.arange(target.layout.dimension) if axes is None else axes
     found = search_modes(OnHost(target), ends.take(None), settings, rng, axes)
-    modes, status = listed_modes(found.modes), found.status[0]
+    modes, status = list_modes(found.modes), found.status[0]
     if safer := choose_safeguard(target.density, status):
         return safer
     require_proper(target, modes[0])
@@ -88,7 +88,7 @@ def find_rugged_maxima(
     if not (first.settled and len(axes)):
         return None
     count = target.settings().with_effort(search_options.effort).places_on_a_line
-    if not len(rugged := rippled_axes(target, first.whitening, axes, count, rng)):
+    if not len(rugged := find_rippled_axes(target, first.whitening, axes, count, rng)):
         return None
     rugged_modes, _, rugged_target = search_rugged_modes(
         target, first, maxima.points, rugged, search_options, rng

@@ -36,7 +36,7 @@ def count_heavy(modes: Sequence[Mode]) -> int:
     return int(np.count_nonzero(shares > HEAVY_SHARE))
 
 
-def listed_modes(modes: Laplace) -> list[Mode]:
+def list_modes(modes: Laplace) -> list[Mode]:
     """Those of the first data set."""
     rows = zip(*(column[0] for column in modes), strict=True)
     return [
@@ -62,7 +62,7 @@ def require_proper(target: Target, mode: Mode) -> None:
 def refine(target: Target, start: np.ndarray, basis: np.ndarray | None = None) -> Mode:
     basis = np.eye(len(start)) if basis is None else basis
     found = refine_modes(OnHost(target), start[None], basis[None])
-    (mode,) = listed_modes(Laplace(*(column[None] for column in found)))
+    (mode,) = list_modes(Laplace(*(column[None] for column in found)))
     require_proper(target, mode)
     return mode
 
@@ -78,4 +78,4 @@ def add_modes(target: Target, known: Sequence[Mode], starts: np.ndarray) -> list
     table = ModeTable(modes, len(known) + min(len(starts), _MOST_ADDED))
     ends = executor.climb(starts[None], table.heaviest(only).whitenings(), 150)
     table.add_maxima(executor, only, ends)
-    return listed_modes(table.ranked())
+    return list_modes(table.ranked())

@@ -15,7 +15,7 @@ from jaxrs.optimize.executors import Executor
 from jaxrs.optimize.laplace import Laplace, Status, refine_modes
 from jaxrs.optimize.mode_table import HEAVY_SHARE, ModeTable
 from jaxrs.optimize.starts import Candidates, Lines, draw_starts, find_crests, scan_lines
-from jaxrs.optimize.symmetries import images_of
+from jaxrs.optimize.symmetries import list_images
 from jaxrs.optimize.types import (
     Evaluated,
     LocalMaxima,
@@ -164,7 +164,7 @@ def _choose_starts(
 ) -> np.ndarray:
     """Crests, images and unfinished ascents take up to half of the places, and draws the rest."""
     some, share = target.among(which), settings.mode_ascents // 6
-    images = images_of(parent.centres, target.layout, settings.images, rng)
+    images = list_images(parent.centres, target.layout, settings.images, rng)
     values = comparable(some.values(images))
     # An image that is about as low as Laplace's approximation says is only in the parent's tail.
     is_high = parent.log_densities[:, None] - values < parent.whitenings().radii(images) ** 2 / 4
@@ -195,7 +195,7 @@ def _estimate_unseen(
 
 def has_false_gradients(target: LogDensity, whitening: Whitening) -> np.ndarray:
     """Autodiff of a bisection gives zero, and a rule written by hand may be wrong."""
-    units = probes.unit_vectors(np.random.default_rng(0), 8, whitening.centre.shape[-1])
+    units = probes.draw_unit_vectors(np.random.default_rng(0), 8, whitening.centre.shape[-1])
     directions, step = units @ whitening.basis.mT, 0.02
     points = whitening.centre + directions[..., ::-1, :] / 2
     slopes = (target.gradients(points)[1] * directions).sum(axis=-1)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxrs.optimize.ascent import climb
-from jaxrs.optimize.probes import unit_vectors
+from jaxrs.optimize.probes import draw_unit_vectors
 from jaxrs.optimize.types import LocalMaxima, Objective, Whitening, comparable
 
 _ROUNDS = 60
@@ -15,7 +15,7 @@ _STRETCHES = np.array([0.5, 0.9, 1.1, 1.5, 2, 4, 16, 1e3])
 def _moves(rng: np.random.Generator, whitening: Whitening, point: np.ndarray) -> np.ndarray:
     dimension = len(point)
     axes = np.diag(whitening.spreads())
-    oblique = unit_vectors(rng, 8 if dimension > 1 else 0, dimension) @ whitening.basis.T
+    oblique = draw_unit_vectors(rng, 8 if dimension > 1 else 0, dimension) @ whitening.basis.T
     directions = np.concatenate([axes, -axes, oblique, -oblique])
     lengths = _LENGTHS[:, None, None] * rng.uniform(0.5, 2, (len(_LENGTHS), len(directions), 1))
     outward = (_STRETCHES[:, None] - 1) * (point - whitening.centre)

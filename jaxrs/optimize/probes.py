@@ -8,7 +8,7 @@ from jaxrs.optimize.types import Evaluated, Whitening, comparable, picked
 from jaxrs.settings import SETTINGS
 
 
-def unit_vectors(rng: np.random.Generator, count: int, dimension: int) -> np.ndarray:
+def draw_unit_vectors(rng: np.random.Generator, count: int, dimension: int) -> np.ndarray:
     vectors = rng.standard_normal((count, dimension))
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
@@ -28,14 +28,16 @@ def far_probes(rng: np.random.Generator, whitening: Whitening, count: int) -> np
     sparse[rows, rng.integers(dimension, size=count)] = second
     sparse[rows, rng.integers(dimension, size=count)] = rng.choice([-1.0, 1.0], size=count)
     kind = (rows % 3)[:, None]
-    dense = unit_vectors(rng, count, dimension) * np.sqrt(dimension)
+    dense = draw_unit_vectors(rng, count, dimension) * np.sqrt(dimension)
     whitened = np.where(kind == 0, dense, sparse) * radii
     return np.where(
         kind == 2, whitening.centre + whitened * whitening.spreads(), whitening.place(whitened)
     )
 
 
-def near_maxima(rng: np.random.Generator, whitening: Whitening, maxima: np.ndarray) -> np.ndarray:
+def draw_near_maxima(
+    rng: np.random.Generator, whitening: Whitening, maxima: np.ndarray
+) -> np.ndarray:
     """A point for each. Maxima often come in families: mirrored, or strung along one ridge."""
     shape = maxima.shape[-2:]
     stretch = np.exp(0.4 * rng.standard_normal((shape[0], 1)))
@@ -58,7 +60,7 @@ def sweep(rng: np.random.Generator, layout: Layout, count: int) -> np.ndarray:
     return points
 
 
-def compressed(whitening: Whitening, points: np.ndarray) -> np.ndarray:
+def compress_far_field(whitening: Whitening, points: np.ndarray) -> np.ndarray:
     """Whitened coordinates with the far field drawn in, where features are wider."""
     whitened = np.clip(np.nan_to_num(whitening.whiten(points)), -1e100, 1e100)
     radii = np.linalg.norm(whitened, axis=-1, keepdims=True) + 1e-300
@@ -98,7 +100,7 @@ def choose_standouts(
     the local highs as well.
     """
     points, values = known.pick(np.argsort(-comparable(known.values), axis=1, kind="stable"))
-    positions, is_usable = compressed(whitenings, points), values > -np.inf
+    positions, is_usable = compress_far_field(whitenings, points), values > -np.inf
     length, width, dimension = points.shape
     priorities = np.zeros((length, width))
     priorities[:, :ranked] = _isolation(positions[:, :ranked])
@@ -114,7 +116,7 @@ def choose_standouts(
     return picked(points, places * picked(is_usable, places))
 
 
-def standouts(
+def choose_distinct_standouts(
     whitening: Whitening, points: np.ndarray, values: np.ndarray, count: int
 ) -> np.ndarray:
     """At most `count` distinct starts for one data set, the highest first."""

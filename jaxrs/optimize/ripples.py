@@ -71,7 +71,7 @@ def log_spaced_offsets(
     return np.sort(offsets * (-1) ** np.arange(count), axis=-1)
 
 
-def points_on_lines(centre: np.ndarray, axes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def place_on_lines(centre: np.ndarray, axes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """The centre moved by each offset along its axis, one line after another."""
     leading, moved = offsets.shape[:-2], np.repeat(axes, offsets.shape[-1])
     points = centre + np.zeros((*leading, len(moved), 1))
@@ -84,12 +84,12 @@ def is_rippled(values: np.ndarray, top: Array) -> np.ndarray:
     return np.count_nonzero(_crests(values, top), axis=-1) >= _FEWEST_CRESTS
 
 
-def rippled_axes(
+def find_rippled_axes(
     target: Target, whitening: Whitening, axes: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     offsets = log_spaced_offsets(target.layout, whitening, axes, count, rng)
     values = target.values(
-        np.vstack([whitening.centre, points_on_lines(whitening.centre, axes, offsets)])
+        np.vstack([whitening.centre, place_on_lines(whitening.centre, axes, offsets)])
     )
     return axes[is_rippled(values[1:].reshape(offsets.shape), values[0])]
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from jaxrs.optimize.ascent import climb
-from jaxrs.optimize.laplace import shapes_at
+from jaxrs.optimize.laplace import estimate_shapes
 from jaxrs.optimize.modes import Mode
 from jaxrs.optimize.ripples import AdaptiveGrid
 from jaxrs.optimize.types import Whitening
@@ -79,7 +79,7 @@ class RuggedTarget:
                 points, log_densities, going = (x[contends] for x in (points, log_densities, going))
             else:
                 going &= contends
-        bases = shapes_at(self.target, points, self.bases_at(points), log_densities)
+        bases = estimate_shapes(self.target, points, self.bases_at(points), log_densities)
         return RuggedModes(points, log_densities, bases, np.full(len(points), 1 << wave))
 
     def merged(self, *parts: RuggedModes) -> RuggedModes:

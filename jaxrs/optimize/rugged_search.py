@@ -5,7 +5,7 @@ import numpy as np
 from jaxrs.errors import EnvelopeError
 from jaxrs.optimize.modes import Mode
 from jaxrs.optimize.multistart import UNSEEN
-from jaxrs.optimize.ripples import build_adaptive_grid, rippled_axes
+from jaxrs.optimize.ripples import build_adaptive_grid, find_rippled_axes
 from jaxrs.optimize.rugged_modes import RuggedModes, RuggedTarget
 from jaxrs.optimize.scans import scanned
 from jaxrs.optimize.types import SearchOptions, SearchSummary
@@ -50,7 +50,7 @@ def search_rugged_modes(
         ):
             if rugged_target is not None and len(rugged) < dimension:
                 smooth = np.setdiff1d(np.arange(dimension), list(rugged))
-                rugged |= set(rippled_axes(target, best.whitening, smooth, 256, rng).tolist())
+                rugged |= set(find_rippled_axes(target, best.whitening, smooth, 256, rng).tolist())
             marks = size * target.affordable(2**27, 2**10, 2**14)
             grids = [
                 build_adaptive_grid(target, best.whitening, a, marks, rng) for a in sorted(rugged)

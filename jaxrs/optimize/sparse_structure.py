@@ -15,7 +15,7 @@ _LONGEST_CHAIN = 8  # of couplings, from one member of a group to another
 Axes = tuple[int, ...]
 
 
-def sparse_split(
+def split_sparsely(
     target: Target,
     base: np.ndarray,
     rng: np.random.Generator,

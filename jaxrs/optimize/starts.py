@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrs.optimize.executors import Executor
 from jaxrs.optimize.laplace import Laplace
-from jaxrs.optimize.ripples import is_rippled, log_spaced_offsets, points_on_lines
+from jaxrs.optimize.ripples import is_rippled, log_spaced_offsets, place_on_lines
 from jaxrs.optimize.types import comparable, picked
 
 _TRIES = 4  # draws, of which the highest becomes a start
@@ -44,7 +44,7 @@ def scan_lines(target: Executor, mode: Laplace, count: int, rng: np.random.Gener
     """With `count` places of each kind on each line."""
     whitenings, axes = mode.whitenings(), np.arange(mode.centres.shape[1])
     offsets = log_spaced_offsets(target.layout, whitenings, axes, count, rng)
-    values, lp, rows = target.evaluate(points_on_lines(whitenings.centre, axes, offsets))
+    values, lp, rows = target.evaluate(place_on_lines(whitenings.centre, axes, offsets))
     log_priors = np.where(np.abs(lp) < _RESOLVED, target.log_priors(rows) + (values - lp), np.nan)
     values, log_priors = (comparable(x).reshape(offsets.shape) for x in (values, log_priors))
     log_densities = np.nan_to_num(
@@ -59,7 +59,7 @@ def scan_lines(target: Executor, mode: Laplace, count: int, rng: np.random.Gener
 
     by_prior, by_data = (_stratified(offsets, x, rng) for x in (prior_masses, data_masses))
     drawn = np.concatenate([by_prior, by_data], axis=2)
-    further = target.values(points_on_lines(whitenings.centre, axes, drawn))
+    further = target.values(place_on_lines(whitenings.centre, axes, drawn))
     everywhere = np.concatenate([values, comparable(further).reshape(*values.shape[:2], -1)], 2)
     ripples = is_rippled(values, mode.log_densities[:, None, None])
     return Lines(offsets, by_prior, by_data, everywhere, ripples)

@@ -11,7 +11,7 @@ import scipy
 from jaxrs.bijectors.groups import Grouping
 from jaxrs.model.layout import Layout
 from jaxrs.optimize.ascent import climb
-from jaxrs.optimize.sparse_structure import sparse_split
+from jaxrs.optimize.sparse_structure import split_sparsely
 from jaxrs.optimize.types import Whitening
 from jaxrs.target.target import Target
 
@@ -153,7 +153,7 @@ def _is_gaussian(
     return bool(np.isfinite(values).all() and np.allclose(5 * near, far, rtol=1e-7, atol=0))
 
 
-def best_groups(target: Target, outer: tuple[int, ...], point: np.ndarray) -> np.ndarray:
+def optimise_groups(target: Target, outer: tuple[int, ...], point: np.ndarray) -> np.ndarray:
     """`point`, with its groups at their conditional mode."""
     unit = Whitening(point, np.eye(len(point)))
     return climb(_Held(target, outer), point[None], unit, 200, apart=True).points[0]
@@ -194,7 +194,7 @@ def find_hierarchy(
         return None
     base = candidates[possible.argmax()]
     if layout.dimension > MOST_PAIRED:
-        if (found := sparse_split(target, base, rng, outer, _MOST_OUTER, _LARGEST_GROUP)) is None:
+        if (found := split_sparsely(target, base, rng, outer, _MOST_OUTER, _LARGEST_GROUP)) is None:
             return None
         inner = np.delete(np.arange(len(base)), found[0]).tolist()
         split = Grouping(*found, _is_gaussian(target, base, inner, rng))

@@ -58,7 +58,7 @@ def _signed_permutations(
         yield negating(first) if first == second else swapping([same], (first, second))
 
 
-def images_of(
+def list_images(
     points: np.ndarray, layout: Layout, most: int, rng: np.random.Generator
 ) -> np.ndarray:
     """For each point, a row for each of its images."""

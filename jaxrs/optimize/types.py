@@ -173,7 +173,7 @@ def comparable(values: Any) -> np.ndarray:
     return values.__array_namespace__().fmax(values, -np.inf)
 
 
-def quartile_whitening(points: np.ndarray, fallback: np.ndarray) -> Whitening:
+def whiten_by_quartiles(points: np.ndarray, fallback: np.ndarray) -> Whitening:
     """A whitening from quartiles, which heavy tails cannot upset."""
     if len(points) < 20:
         return Whitening(fallback, np.eye(len(fallback)))

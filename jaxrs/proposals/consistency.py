@@ -56,7 +56,7 @@ def _alarm(guide: np.ndarray, before: np.ndarray, after: np.ndarray) -> float:
     return float((np.abs(changes.sum(axis=1)) / np.sqrt((changes**2).sum(axis=1) + 1e-9)).max())
 
 
-def wrong_mass(
+def describe_wrong_mass(
     log_density: LogDensity,
     points: np.ndarray,
     proposed: int,

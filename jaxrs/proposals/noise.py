@@ -10,7 +10,7 @@ import numpy as np
 from jaxrs.rewrites.elementary import cos_of_turns, log
 
 
-def normals_from(uniforms: jax.Array) -> jax.Array:
+def convert_to_normals(uniforms: jax.Array) -> jax.Array:
     """Box and Muller's, from an even number of rows."""
     pairs = uniforms.reshape(-1, 2, uniforms.shape[1])
     radii = jnp.sqrt(-2 * log(1 - pairs[:, :1]))
@@ -33,7 +33,7 @@ class Noise:
         return -((points**2).sum(axis=1) + self.width * np.log(2 * np.pi)) / 2
 
     def sample(self, uniforms: jax.Array) -> jax.Array:
-        return (normals_from(uniforms)[: self.width] if self.normal else uniforms).T
+        return (convert_to_normals(uniforms)[: self.width] if self.normal else uniforms).T
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return (rng.standard_normal if self.normal else rng.random)((count, self.width))

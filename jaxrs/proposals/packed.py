@@ -15,7 +15,7 @@ from jax import lax
 from jaxrs.bijectors.bijector import Chain
 from jaxrs.evaluation.rowwise import row_at
 from jaxrs.proposals.mixture import Mixture
-from jaxrs.proposals.noise import Noise, normals_from
+from jaxrs.proposals.noise import Noise, convert_to_normals
 from jaxrs.proposals.product import Product
 from jaxrs.proposals.table import Table
 from jaxrs.rewrites.elementary import log
@@ -94,7 +94,9 @@ class PackedMixture(NamedTuple):
 
     def sample(self, uniforms: jax.Array) -> jax.Array:
         dimension, pick, trial = len(self.defensive.scale), uniforms[0], uniforms[1]
-        normals = normals_from(uniforms[2 : 4 + dimension // 2 * 2])  # the first is for the trial
+        normals = convert_to_normals(
+            uniforms[2 : 4 + dimension // 2 * 2]
+        )  # the first is for the trial
 
         def choose(index: jax.Array, chosen: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             t = self._component(index)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrs.bijectors.grid import Grid, places_among
+from jaxrs.bijectors.grid import Grid, locate_among
 from jaxrs.runtime.arrays import Array
 
 
@@ -39,7 +39,7 @@ class Table(NamedTuple):
     def sample(self, uniforms: Any) -> Any:
         """Turn uniforms on [0, 1), of shape (uniforms_needed, n), into n points."""
         xp = uniforms.__array_namespace__()
-        bins = xp.unravel_index(places_among(self.cumulative, uniforms[0]), self.grid.shape)
+        bins = xp.unravel_index(locate_among(self.cumulative, uniforms[0]), self.grid.shape)
         columns = [
             edges[index] + xp.floor(uniform * (edges[index + 1] - edges[index]))
             for edges, index, uniform in zip(self.grid.edges, bins, uniforms[1:], strict=True)

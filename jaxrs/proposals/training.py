@@ -87,7 +87,7 @@ def changed(mixture: Mixture, change: Change) -> Mixture:
     )
 
 
-def steepest_change(mixture: Mixture, parts: Dissection, weights: np.ndarray) -> Change:
+def find_steepest_change(mixture: Mixture, parts: Dissection, weights: np.ndarray) -> Change:
     """The gradient of Σ weights · log q, but for a positive factor in each field."""
     dimension, degrees = len(mixture.defensive_scale), mixture.degrees
     xp, (pulls, defensive_pulls) = weights.__array_namespace__(), mixture.pulls(parts)
@@ -142,7 +142,7 @@ class _Learner:
     def step(self, parts: Dissection, weights: np.ndarray, rate: float) -> bool:
         """False if the numbers have overflowed."""
         mixture = self.mixture
-        own = steepest_change(mixture, parts, weights)
+        own = find_steepest_change(mixture, parts, weights)
         for field in own[:-2]:  # all but the defensive component's
             field[: mixture.fixed] = 0
         steps = mixture.slopes(parts, weights, learning=True)[1] if parts.pullbacks else []

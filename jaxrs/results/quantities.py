@@ -19,7 +19,7 @@ from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.deadline import OutOfTimeError, check_deadline
 from jaxrs.runtime.sizes import power_of_two
-from jaxrs.runtime.step_limits import step_limited
+from jaxrs.runtime.step_limits import run_step_limited
 from jaxrs.runtime.streams import Stream, block_key
 
 _MOST_STEPS = 2**30  # at a draw, loops are known to end
@@ -30,7 +30,7 @@ def _program(formula: Formula, layout: Layout, random: bool) -> Program:
     def of_row(row: jax.Array, key_data: jax.Array, operands: Any) -> Any:
         key = [block_key(key_data, row[0].astype(np.uint32))] * random
         inputs = [*key, *layout.from_rows(row[1:]).values(), *operands]
-        outputs, failed = step_limited(formula.jaxpr, inputs, _MOST_STEPS, False)
+        outputs, failed = run_step_limited(formula.jaxpr, inputs, _MOST_STEPS, False)
         return [
             jnp.where(failed, jnp.nan, x) if x.dtype.kind == "f" else x
             for x in map(jnp.asarray, outputs)

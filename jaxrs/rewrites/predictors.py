@@ -48,7 +48,7 @@ def _form_of(name: str, inputs: list[Any]) -> _Form:
     return _Form.OTHER
 
 
-def at_predictors(
+def split_at_predictors(
     closed: Any, groups: Any, others: Sequence[Any], instead: Sequence[Any] | None = None
 ) -> tuple[Any, list[Any]]:
     """The result of a jaxpr whose first input is the groups, and its predictors.

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxrs.model.formula import Arrays, Formula, Traced
 from jaxrs.runtime.arrays import Array
-from jaxrs.runtime.internals import Equation, called_jaxpr, name_in_jax
+from jaxrs.runtime.internals import Equation, called_jaxpr, name_in_jax, type_of
 from jaxrs.runtime.jaxprs import ENTRYWISE, apply, interpret
 
 _FEWEST_ROWS, _SMALL = 128, 256
@@ -157,7 +157,7 @@ def _room(distinct: int, length: int) -> int:
     return min(-(-distinct // step) * step, length // 2)
 
 
-def with_rows_merged(formula: Formula, operands: Arrays) -> tuple[Formula, Arrays]:
+def merge_repeated_rows(formula: Formula, operands: Arrays) -> tuple[Formula, Arrays]:
     """For a formula that gives the log-likelihood's terms and the log-prior."""
     length = max((max(x.shape, default=0) for x in operands), default=0)
     if length < _FEWEST_ROWS:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxrs.runtime.internals import ClosedJaxpr, Equation, type_of
-from jaxrs.runtime.jaxprs import Replacement, apply, with_replacements
+from jaxrs.runtime.jaxprs import Replacement, apply, replace_equations
 
 
-def without_scatter_adds(closed: ClosedJaxpr) -> ClosedJaxpr:
+def replace_scatter_adds(closed: ClosedJaxpr) -> ClosedJaxpr:
     def rule(equation: Equation, _: Any) -> Replacement | None:
         if equation.primitive.name != "scatter-add":
             return None
@@ -20,7 +20,7 @@ def without_scatter_adds(closed: ClosedJaxpr) -> ClosedJaxpr:
             return None
         return Replacement(functools.partial(_by_sorting, equation), equation.invars)
 
-    return with_replacements(closed, rule)
+    return replace_equations(closed, rule)
 
 
 def _by_sorting(

@@ -67,7 +67,7 @@ _RULES = dict.fromkeys(["log", "log1p", "expm1", "lgamma", "digamma"], _in_arith
 _RULES |= {"dot_general": _product, "pow": _power}
 
 
-def vectorised(jaxpr: Any, fixed: Sequence[Any], exact: bool) -> Callable[[jax.Array], list[Any]]:
+def vectorise(jaxpr: Any, fixed: Sequence[Any], exact: bool) -> Callable[[jax.Array], list[Any]]:
     """The outputs of `jaxpr` as a function of its first input. The others are `fixed`."""
     steps: list[tuple[_Operation, list[Any], list[_Varying]]] = []
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrs.runtime.lapack import with_small_batches
+from jaxrs.runtime.lapack import split_lapack_batches
 
 
 class Use(enum.Enum):
@@ -71,7 +71,7 @@ class Program:
         while True:
             if (key := (platform, unknown := frozenset(_unknown_options))) not in self._jitted:
                 options = {k: v for k, v in wanted.items() if k not in unknown}
-                function = with_small_batches(self._function, platform)
+                function = split_lapack_batches(self._function, platform)
                 self._jitted.setdefault(key, jax.jit(function, compiler_options=options))
             try:
                 with jax.enable_x64():

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrs.errors import ModelError
 from jaxrs.runtime.compilation import Program, Use
-from jaxrs.runtime.lapack import with_small_batches
+from jaxrs.runtime.lapack import split_lapack_batches
 from jaxrs.runtime.sizes import power_of_two
 
 _AXIS = "blocks"
@@ -19,7 +19,7 @@ _NUMBERS_PER_LAUNCH = 2**24  # on each accelerator
 _MOST_BLOCKS = 64
 
 
-def chosen_devices(devices: Any) -> tuple[Any, ...]:
+def choose_devices(devices: Any) -> tuple[Any, ...]:
     """The `devices` argument, checked. It may include those of other processes."""
     if devices is None:
         return tuple(jax.devices())
@@ -95,7 +95,7 @@ class Stage:
             return function
         divided, shared = PartitionSpec(_AXIS), PartitionSpec()
         return jax.shard_map(
-            with_small_batches(function, devices.members[0].platform),
+            split_lapack_batches(function, devices.members[0].platform),
             mesh=devices.mesh,
             in_specs=(divided, shared),
             out_specs=divided,

@@ -68,15 +68,15 @@ def host_numerics() -> Iterator[None]:
         yield
 
 
-def worker_count() -> int:
+def count_workers() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, 32)
 
 
-def on_all_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+def map_on_all_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`map` on threads, which keep the caller's deadline and NumPy settings."""
-    if min(len(items), worker_count()) == 1:
+    if min(len(items), count_workers()) == 1:
         return list(map(function, items))
     context = contextvars.copy_context()
-    with ThreadPoolExecutor(worker_count(), thread_name_prefix="jaxrs") as pool:
+    with ThreadPoolExecutor(count_workers(), thread_name_prefix="jaxrs") as pool:
         return list(pool.map(lambda item: context.copy().run(function, item), items))

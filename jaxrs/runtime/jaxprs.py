@@ -98,7 +98,7 @@ class Replacement(NamedTuple):
     inputs: Sequence[Any]
 
 
-def with_replacements(item: Any, rule: Callable[..., Replacement | None]) -> Any:
+def replace_equations(item: Any, rule: Callable[..., Replacement | None]) -> Any:
     """A jaxpr, or any parameter of an equation, with equations replaced at any depth.
 
     `rule(equation, source)` may ask `source` for the equation that makes a variable. Only
@@ -115,7 +115,7 @@ def with_replacements(item: Any, rule: Callable[..., Replacement | None]) -> Any
             if (replacement := rule(equation, source)) is not None:
                 new = _traced_into(replacement, equation.outvars)
             else:
-                params = {k: with_replacements(x, rule) for k, x in equation.params.items()}
+                params = {k: replace_equations(x, rule) for k, x in equation.params.items()}
                 is_same = all(params[k] is x for k, x in equation.params.items())
                 new = [equation if is_same else equation.replace(params=params)]
             makers |= {var: step for step in new for var in step.outvars}
@@ -123,10 +123,10 @@ def with_replacements(item: Any, rule: Callable[..., Replacement | None]) -> Any
         is_same = len(steps) == len(item.eqns) and all(map(operator.is_, steps, item.eqns))
         return item if is_same else item.replace(eqns=steps)
     if isinstance(item, ClosedJaxpr):
-        jaxpr = with_replacements(item.jaxpr, rule)
+        jaxpr = replace_equations(item.jaxpr, rule)
         return item if jaxpr is item.jaxpr else ClosedJaxpr(jaxpr, item.consts)
     if isinstance(item, tuple) and any(isinstance(part, ClosedJaxpr) for part in item):
-        parts = [with_replacements(part, rule) for part in item]
+        parts = [replace_equations(part, rule) for part in item]
         return item if all(map(operator.is_, parts, item)) else getattr(item, "_make", tuple)(parts)
     return item
 
@@ -146,7 +146,9 @@ def _traced_into(replacement: Replacement, outvars: Sequence[Var]) -> list[Equat
     return [x.replace(invars=renamed(x.invars), outvars=renamed(x.outvars)) for x in traced.eqns]
 
 
-def needed_for(jaxpr: Jaxpr, results: Sequence[Atom], effects: bool = False) -> list[Equation]:
+def find_needed_equations(
+    jaxpr: Jaxpr, results: Sequence[Atom], effects: bool = False
+) -> list[Equation]:
     """The equations that some variables depend on, and if asked those that have effects."""
     needed, kept = {var for var in results if isinstance(var, Var)}, []
     for equation in reversed(jaxpr.eqns):
@@ -156,16 +158,18 @@ def needed_for(jaxpr: Jaxpr, results: Sequence[Atom], effects: bool = False) -> 
     return kept[::-1]
 
 
-def pruned(closed: ClosedJaxpr, outputs: Sequence[int]) -> ClosedJaxpr:
+def prune(closed: ClosedJaxpr, outputs: Sequence[int]) -> ClosedJaxpr:
     """The closed jaxpr of some outputs alone, with the same inputs."""
     jaxpr = closed.jaxpr
     results = [jaxpr.outvars[index] for index in outputs]
-    smaller = build_jaxpr(jaxpr.invars, results, needed_for(jaxpr, results), jaxpr.constvars)
+    smaller = build_jaxpr(
+        jaxpr.invars, results, find_needed_equations(jaxpr, results), jaxpr.constvars
+    )
     return ClosedJaxpr(smaller, closed.consts)
 
 
-def inputs_used(closed: ClosedJaxpr, output: int) -> list[bool]:
+def find_inputs_of_output(closed: ClosedJaxpr, output: int) -> list[bool]:
     """Which inputs an output depends on."""
-    jaxpr = pruned(closed, [output]).jaxpr
+    jaxpr = prune(closed, [output]).jaxpr
     whole = build_jaxpr([*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns)
     return find_used_inputs(whole)[len(jaxpr.constvars) :]

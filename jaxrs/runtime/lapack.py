@@ -13,7 +13,7 @@ from typing import Any
 import jax
 
 from jaxrs.runtime.internals import Equation, eval_jaxpr, type_of
-from jaxrs.runtime.jaxprs import Replacement, apply, equations, with_replacements
+from jaxrs.runtime.jaxprs import Replacement, apply, equations, replace_equations
 from jaxrs.runtime.sizes import power_of_two
 
 _LAPACK = re.compile(
@@ -51,7 +51,7 @@ def _in_pieces(equation: Equation, _: Any) -> Replacement | None:
     return Replacement(looped, equation.invars)
 
 
-def with_small_batches(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
+def split_lapack_batches(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
     """`function`, for use under `jit` on a device of that platform."""
     jitted = jax.jit(function)
 
@@ -61,7 +61,7 @@ def with_small_batches(function: Callable[..., Any], platform: str) -> Callable[
             _batching(equation) for equation, _ in equations(traced.jaxpr.jaxpr)
         ):
             return jitted(*arguments)
-        closed = with_replacements(traced.jaxpr, _in_pieces)
+        closed = replace_equations(traced.jaxpr, _in_pieces)
         results = eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 

@@ -35,11 +35,11 @@ class Stamp:
         return require_version, (_version(),)
 
 
-def stamped(make: Any, *arguments: Any) -> tuple[Any, ...]:
+def stamp(make: Any, *arguments: Any) -> tuple[Any, ...]:
     """What `__reduce__` returns for `make(*arguments)`."""
-    return remade, (Stamp(), make, arguments)
+    return remake, (Stamp(), make, arguments)
 
 
-def remade(_: None, make: Any, arguments: tuple[Any, ...]) -> Any:
+def remake(_: None, make: Any, arguments: tuple[Any, ...]) -> Any:
     """Pickles name this function too."""
     return make(*arguments)

@@ -33,7 +33,7 @@ def has_loops_or_callbacks(steps: Iterable[tuple[Equation, int]]) -> bool:
     return any(equation.primitive.name in _LOOPS_AND_CALLBACKS for equation, _ in steps)
 
 
-def step_limited(
+def run_step_limited(
     jaxpr: Any, inputs: Sequence[Array], budget: Any, failed: Any
 ) -> tuple[list[Any], Any]:
     """The outputs, and whether they are void. Once they are, loops and callbacks are skipped."""
@@ -41,7 +41,7 @@ def step_limited(
     return interpret(jaxpr, inputs, rule), rule.failed
 
 
-def step_limited_total(
+def sum_step_limited(
     jaxpr: Any, count: int, inputs: Sequence[Any], budget: Any, failed: Any
 ) -> Any:
     """The sum of a jaxpr's one output, or NaN. Its gradient in the first inputs is limited too."""
@@ -52,7 +52,7 @@ def step_limited_total(
         return jnp.asarray(interpret(jaxpr, given, apply)[0], float).sum(), None
 
     def value_of(inputs: list[Any], budget: jax.Array, failed: Any) -> jax.Array:
-        (terms,), failed = step_limited(jaxpr, inputs, budget, failed)
+        (terms,), failed = run_step_limited(jaxpr, inputs, budget, failed)
         return jnp.where(failed, jnp.nan, jnp.asarray(terms, float).sum())
 
     def gradient_of(*inputs: Any) -> list[Any]:
@@ -64,7 +64,7 @@ def step_limited_total(
     @wrapped.defjvp
     def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
         (inputs, budget, _), value = primals, value_of(*primals)
-        slopes, failed = step_limited(
+        slopes, failed = run_step_limited(
             jax.make_jaxpr(gradient_of)(*inputs), inputs, budget, jnp.isnan(value)
         )
         pairs = zip(slopes, (tangents[0][i] for i in moved), strict=True)
@@ -100,13 +100,13 @@ class _StepLimiter:
 
         def tested(count: Any, carry: list[jax.Array], failed: Any) -> tuple[Any, ...]:
             given = [*inputs[:first], *carry]
-            (goes_on,), failed = step_limited(params["cond_jaxpr"], given, self.budget, failed)
+            (goes_on,), failed = run_step_limited(params["cond_jaxpr"], given, self.budget, failed)
             return count, carry, goes_on, failed | (jnp.any(goes_on) & (count >= self.budget))
 
         def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
             count, carry, goes_on, failed = state
             given = [*inputs[first:second], *carry]
-            moved, failed = step_limited(params["body_jaxpr"], given, self.budget, failed)
+            moved, failed = run_step_limited(params["body_jaxpr"], given, self.budget, failed)
             if goes_on.ndim:  # the user's own vmap, some of whose lanes have finished
                 moved = [
                     jnp.where(goes_on.T, x.T, y.T).T for x, y in zip(moved, carry, strict=True)
@@ -122,7 +122,7 @@ class _StepLimiter:
 
         def step(state: tuple[Any, Any], item: list[jax.Array]) -> tuple[Any, Any]:
             given = [*shared, *state[0], *item]
-            outputs, failed = step_limited(params["jaxpr"], given, self.budget, state[1])
+            outputs, failed = run_step_limited(params["jaxpr"], given, self.budget, state[1])
             return (outputs[: len(start)], failed), outputs[len(start) :]
 
         (carry, self.failed), stacked = lax.scan(
@@ -138,7 +138,7 @@ class _StepLimiter:
         # Under vmap every branch runs, so those not taken must be told to skip their work.
         ways = [
             functools.partial(
-                step_limited, branch, given, self.budget, self.failed | (index != place)
+                run_step_limited, branch, given, self.budget, self.failed | (index != place)
             )
             for place, branch in enumerate(branches)
         ]

@@ -10,7 +10,7 @@ from jaxrs.fit.envelope import Envelope
 from jaxrs.model.model import Model
 from jaxrs.results.packaging import Result
 from jaxrs.results.report import Report
-from jaxrs.runtime.arguments import whole_number
+from jaxrs.runtime.arguments import read_whole_number
 from jaxrs.sampling.job import Job, model_of, require_room
 from jaxrs.sampling.run import Outcome
 
@@ -56,7 +56,7 @@ def sample(
         ModelError: the model or an argument is at fault.
     """
     model = model_of(source)
-    draws, chains = whole_number("draws", draws), whole_number("chains", chains)
+    draws, chains = read_whole_number("draws", draws), read_whole_number("chains", chains)
     report = Report(model, key, coords, dims, derived, log_likelihood, posterior_predictive)
     require_room(draws * chains, report.numbers_per_draw + 3)
 
@@ -81,7 +81,7 @@ def draw(
     devices: Sequence[Any] | None = None,
 ) -> dict[str, np.ndarray]:
     """The draws and checks of `sample`, as `{name: array of shape (n, ...)}` with no ArviZ."""
-    n, report = whole_number("n", n), Report(model_of(source), key)
+    n, report = read_whole_number("n", n), Report(model_of(source), key)
     require_room(n, report.numbers_per_draw + 3)
 
     def package(outcome: Outcome) -> dict[str, np.ndarray]:

@@ -7,14 +7,14 @@ import numpy as np
 
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.errors import BudgetError, Interrupted, ModelError, OutOfReach
-from jaxrs.fit.envelope import Envelope, bound_of, fit_model, fitted_model
+from jaxrs.fit.envelope import Envelope, fit_model, get_bound, get_fitted_model
 from jaxrs.fit.request import Request
 from jaxrs.model.model import Model
 from jaxrs.results.packaging import Packaging, Result
 from jaxrs.results.report import Report
-from jaxrs.runtime.arguments import seconds_allowed, whole_number
+from jaxrs.runtime.arguments import read_seconds, read_whole_number
 from jaxrs.runtime.deadline import OutOfTimeError, time_limit
-from jaxrs.runtime.devices import Devices, chosen_devices
+from jaxrs.runtime.devices import Devices, choose_devices
 from jaxrs.runtime.host import host_numerics
 from jaxrs.runtime.progress import progress_bar
 from jaxrs.runtime.streams import Stream
@@ -33,7 +33,7 @@ def model_of(source: Any) -> Model:
         raise ModelError(
             f"Expected a jaxrs.Model or Envelope after the key; got {type(source).__name__}."
         )
-    return source._reduced() if isinstance(source, Model) else fitted_model(source)
+    return source._reduced() if isinstance(source, Model) else get_fitted_model(source)
 
 
 def require_room(count: int, numbers_each: int, remedy: str = _IN_BATCHES) -> None:
@@ -57,9 +57,9 @@ class Job:
     ) -> None:
         self._key, self._source, self._count = key, source, count
         self._stream = Stream.from_key(key).child("draws")
-        self._max_proposals = whole_number("max_proposals", max_proposals)
-        self._max_seconds = seconds_allowed(max_seconds)
-        self._devices = chosen_devices(devices)
+        self._max_proposals = read_whole_number("max_proposals", max_proposals)
+        self._max_seconds = read_seconds(max_seconds)
+        self._devices = choose_devices(devices)
         self._row_size = model_of(source)._layout.size
         self._run: Run | None = None
 
@@ -70,7 +70,7 @@ class Job:
             if isinstance(source, Model):
                 request = Request(Stream.from_key(self._key), self._count, self._max_proposals)
                 source = fit_model(model_of(source), request, progress)
-            bound = team.bound = bound_of(source)
+            bound = team.bound = get_bound(source)
             self._run = Run(bound, self._stream, self._count, self._max_proposals, rows_only)
             with progress_bar(self._count, progress) as on_progress:
                 self._run.complete(Devices.among(self._devices), team, on_progress)

@@ -5,7 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 
 from jaxrs.runtime.deadline import check_deadline
-from jaxrs.runtime.host import worker_count
+from jaxrs.runtime.host import count_workers
 from jaxrs.sampling.verdicts import Judge, Verdict
 
 
@@ -15,7 +15,7 @@ class Pipeline:
     def __init__(self, judge: Judge, first: int = 0, stride: int = 1) -> None:
         self._judge, self._unlaunched, self._stride = judge, first, stride
         # Two threads keep a core or an accelerator busy: one launches while the other fetches.
-        threads = 2 if judge.devices.accelerated else 2 * worker_count()
+        threads = 2 if judge.devices.accelerated else 2 * count_workers()
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxrs")
         self._depth = 2 * threads
         self._in_flight: deque[Future[list[Verdict]]] = deque()

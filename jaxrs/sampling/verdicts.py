@@ -37,7 +37,7 @@ def _suspects(block: Block, log_bound: float) -> tuple[Any, ...]:
 
 
 @functools.cache
-def compacting(block_size: int, room: int) -> Stage:
+def make_compactor(block_size: int, room: int) -> Stage:
     """The stage that keeps of each block what the host needs, in `room` rows, and its weights.
 
     A ratio above the bound is always accepted, so the running check loses nothing.
@@ -131,7 +131,7 @@ class Judge:
         """The verdicts from compacted blocks; none if one did not fit in the room allowed."""
         room = power_of_two(3 * self.state.acceptance * self._size + 128, 1, self._size)
         allowed = np.array([self._allowed(index) for index in indices.tolist()])
-        stage = compacting(self._size, room)
+        stage = make_compactor(self._size, room)
         blocks, places, counts, sums = jax.device_get(
             stage.launch(self.devices, (launched, allowed), np.float64(log_bound))
         )

@@ -18,7 +18,7 @@ LOG_SCALE_HINT = (
 )
 
 
-def frontiers(
+def find_frontiers(
     target: Any,
     anchor: np.ndarray,
     points: np.ndarray,
@@ -50,7 +50,7 @@ def frontiers(
 
 def require_true_boundaries(target: Target, anchor: np.ndarray, points: np.ndarray) -> None:
     """Raise ModelError if, on the way to these points of no density, rounding cuts off mass."""
-    inside, outside, drops = frontiers(target, anchor, points, np.isneginf)
+    inside, outside, drops = find_frontiers(target, anchor, points, np.isneginf)
     allowed = NEGLIGIBLE + np.count_nonzero(points != anchor, axis=1)
     if not (near := drops < allowed).any():
         return

@@ -13,7 +13,7 @@ from jaxrs.bijectors.groups import Grouping, Groups
 from jaxrs.bijectors.hulls import TOP, Hulls
 from jaxrs.evaluation.batched import Evaluation
 from jaxrs.model.layout import Section
-from jaxrs.target.target import Target, transformed_target
+from jaxrs.target.target import Target, transform_target
 
 ROUNDING = 0.1  # the most that float64 can do to the curvature of a normal group that it resolves
 
@@ -30,7 +30,7 @@ class MarginalTarget(Target):
     @classmethod
     def over(cls, plain: Target, bijector: Groups | Hulls, scales: Any = None) -> "MarginalTarget":
         """Its gradients are differences, since a bijector's derivative takes seconds to compile."""
-        whole = transformed_target(plain, bijector, by_differences=True)
+        whole = transform_target(plain, bijector, by_differences=True)
         shared = {part.name: getattr(whole, part.name) for part in fields(Target)}
         top = TOP if isinstance(bijector, Hulls) else 0.0
         return cls(
@@ -71,7 +71,7 @@ class MarginalTarget(Target):
     def straightened(self, point: np.ndarray) -> Target:
         """The whole posterior, smooth and with groups that are near standard normal about there."""
         (usual,) = self.plain.locate(self.evaluate(point[None]).row)
-        return transformed_target(self.plain, Groups.of(self.plain.density, self.split, usual))
+        return transform_target(self.plain, Groups.of(self.plain.density, self.split, usual))
 
     def locate(self, rows: np.ndarray) -> np.ndarray:
         return self.plain.locate(rows)[:, self.axes]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.bijectors.bijector import TargetBijector
-from jaxrs.evaluation.batched import Batched, Evaluation, in_batches
+from jaxrs.evaluation.batched import Batched, Evaluation, map_in_batches
 from jaxrs.model.density import Density, Operands
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.rounding import is_too_uncertain
@@ -127,7 +127,7 @@ class Target:
         program = Program(jax.vmap(definition.log_prior, (0, None)), Use.BRIEF)
         program = definition.programs.setdefault("prior", program)
         with exclusive_if(self.batched.cost.runs_alone):
-            return in_batches(
+            return map_in_batches(
                 lambda batch: program(batch, operands), rows, self.batched.sizes.block // 8
             )
 
@@ -139,13 +139,13 @@ class Target:
     def locate(self, rows: np.ndarray) -> np.ndarray:
         inverse = self.inverse
         assert inverse is not None
-        return in_batches(lambda batch: inverse.of_rows(batch, self.operands), rows, 32)
+        return map_in_batches(lambda batch: inverse.of_rows(batch, self.operands), rows, 32)
 
     def describe(self, point: np.ndarray) -> str:
         return self.layout.describe(self.evaluate(point[None]).row[0])
 
 
-def posterior_target(density: Density) -> Target:
+def build_posterior_target(density: Density) -> Target:
     """The model's log-density on unconstrained coordinates, Jacobian included."""
     definition, operands = density.definition, density.operands
     layout = definition.layout
@@ -168,7 +168,7 @@ def posterior_target(density: Density) -> Target:
     )
 
 
-def transformed_target(
+def transform_target(
     plain: Target, bijector: TargetBijector, by_differences: bool = False
 ) -> Target:
     """The posterior in a bijector's coordinates. Those of one structure share their programs."""
@@ -194,7 +194,7 @@ def transformed_target(
 
 
 def _restored(density: Density, recipe: Any, may_go_unsampled: bool, scales: Any) -> Target:
-    target = posterior_target(density)
+    target = build_posterior_target(density)
     if recipe is not None:
-        target = transformed_target(target, recipe(density))
+        target = transform_target(target, recipe(density))
     return replace(target, may_go_unsampled=may_go_unsampled, scales=scales)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxrs.errors import ModelError
 from jaxrs.model.density import Density
 from jaxrs.runtime.callbacks import strictly
-from jaxrs.target.boundaries import NEGLIGIBLE, frontiers, require_true_boundaries
+from jaxrs.target.boundaries import NEGLIGIBLE, find_frontiers, require_true_boundaries
 from jaxrs.target.target import Target
 
 _EXAMINED, _MOST_THIN = 4, 8
@@ -82,7 +82,7 @@ class UndefinedCheck:
                 return safer
         least, thick = np.inf, 0
         for point in map(self._simplify, points[np.isnan(values)][: _EXAMINED + _MOST_THIN]):
-            _, (edge,), (drop,) = frontiers(self.target, self.anchor, point[None], np.isnan)
+            _, (edge,), (drop,) = find_frontiers(self.target, self.anchor, point[None], np.isnan)
             allowed = NEGLIGIBLE + np.count_nonzero(point != self.anchor)
             thickness = self._thickness(edge) if drop < allowed else 1.0
             if (depth := drop - np.log(thickness)) < allowed:

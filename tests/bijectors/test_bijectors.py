@@ -14,7 +14,7 @@ from jaxrs import bijectors
 from jaxrs.bijectors import learned
 from jaxrs.bijectors.bijector import Chain
 from jaxrs.bijectors.cells import CellWhitenings
-from jaxrs.bijectors.flow import untrained_flow
+from jaxrs.bijectors.flow import build_untrained_flow
 from jaxrs.bijectors.grid import Grid
 from jaxrs.bijectors.groups import Grouping, Groups
 from jaxrs.bijectors.hulls import Guess, Hulls
@@ -22,7 +22,10 @@ from jaxrs.bijectors.hulls import Guess, Hulls
 
 def random_flow(rng, dimension):
     basis = np.eye(dimension) + 0.2 * rng.uniform(-1, 1, (dimension, dimension))
-    chain, columns = untrained_flow(rng.normal(size=dimension), basis), np.ones((dimension, 3))
+    chain, columns = (
+        build_untrained_flow(rng.normal(size=dimension), basis),
+        np.ones((dimension, 3)),
+    )
     pullbacks = learned.dissect(chain, rng.normal(size=columns.shape))[2]
     steps = learned.pull_back(pullbacks, rng.normal(size=columns.shape), np.ones(3), True)[1]
     # A step has zeros just where a bijector's numbers must stay zero.

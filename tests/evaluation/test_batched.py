@@ -8,8 +8,8 @@ from jax.scipy.special import gammaln
 from jax.scipy.stats import multivariate_normal
 
 import jaxrs
-from jaxrs.rewrites.vectorising import vectorised
-from jaxrs.target.target import posterior_target
+from jaxrs.rewrites.vectorising import vectorise
+from jaxrs.target.target import build_posterior_target
 
 RNG = np.random.default_rng(0)
 DATA = {
@@ -39,7 +39,7 @@ def test_values_and_gradients(name, x64):
     def log_likelihood(p, d):
         return LIKELIHOODS[name](p["x"], d)
 
-    target = posterior_target(
+    target = build_posterior_target(
         jaxrs.Model({"x": jaxrs.real(3)}, lambda p: 0.0, log_likelihood, DATA)._density()
     )
     points = np.random.default_rng(1).normal(size=(700, 3))
@@ -56,7 +56,7 @@ def test_logarithms_are_rewritten_within_calls_and_the_data_is_worked_on_once(x6
         1.0, 1.0
     )
     rewritten, exact = (
-        str(jax.make_jaxpr(vectorised(jaxpr, [3.0], exact))(2.0)) for exact in (False, True)
+        str(jax.make_jaxpr(vectorise(jaxpr, [3.0], exact))(2.0)) for exact in (False, True)
     )
     assert "= log" in exact
     assert "= log" not in rewritten
@@ -67,5 +67,5 @@ def test_with_integers_the_last_bit_is_kept(x64):
     model = jaxrs.Model({"k": jaxrs.integer(1, 5000)}, lambda p: jnp.log(p["k"] * 1.0))
     points = np.arange(1.0, 5001)[:, None]
     np.testing.assert_array_equal(
-        posterior_target(model._density()).values(points), jnp.log(points[:, 0])
+        build_posterior_target(model._density()).values(points), jnp.log(points[:, 0])
     )

@@ -9,7 +9,7 @@ import jaxrs
 from jaxrs import Model, positive, real
 from jaxrs.bijectors.groups import Grouping, Groups
 from jaxrs.optimize.structure import find_hierarchy, has_funnel
-from jaxrs.target.target import posterior_target, transformed_target
+from jaxrs.target.target import build_posterior_target, transform_target
 from models import classic, hard
 from tests import audits
 from tests.checks import KEY, assert_evidence, assert_follows, assert_mean
@@ -47,12 +47,12 @@ WALK = Model(
 
 
 def conditional_target(density, grouping, start):
-    return transformed_target(posterior_target(density), Groups.of(density, grouping, start))
+    return transform_target(build_posterior_target(density), Groups.of(density, grouping, start))
 
 
 def hierarchy_of(model):
     with np.errstate(all="ignore"):
-        return find_hierarchy(posterior_target(model._density()), np.random.default_rng(0))
+        return find_hierarchy(build_posterior_target(model._density()), np.random.default_rng(0))
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +75,7 @@ def test_the_split_is_read_from_the_model(model, outer, sizes):
     hierarchy = hierarchy_of(model)
     assert (hierarchy.split.outer, list(map(len, hierarchy.split.groups))) == (outer, sizes)
     with np.errstate(all="ignore"):
-        assert has_funnel(posterior_target(model._density()), hierarchy)
+        assert has_funnel(build_posterior_target(model._density()), hierarchy)
 
 
 def test_a_scale_that_the_data_hold_up_makes_no_neck():
@@ -86,7 +86,7 @@ def test_a_scale_that_the_data_hold_up_makes_no_neck():
         RESPONSE,
     )
     with np.errstate(all="ignore"):
-        assert not has_funnel(posterior_target(model._density()), hierarchy_of(model))
+        assert not has_funnel(build_posterior_target(model._density()), hierarchy_of(model))
 
 
 def test_a_model_with_no_scale_has_no_split():

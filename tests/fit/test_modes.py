@@ -11,7 +11,7 @@ import jaxrs
 from jaxrs.fit import survey
 from jaxrs.fit.request import Request
 from jaxrs.optimize.mode_search import find_modes
-from jaxrs.target.target import posterior_target
+from jaxrs.target.target import build_posterior_target
 from models import classic, hard, textbook
 from tests.checks import KEY, assert_counts_follow, assert_evidence, assert_follows, assert_mean
 
@@ -86,7 +86,7 @@ def test_a_mode_that_turns_up_while_sampling_leads_to_a_refit(monkeypatch):
     model = textbook.target(lambda x: jnp.logaddexp(norm.logpdf(x), norm.logpdf(x, 12, 0.3)))
     one_hump = textbook.target(norm.logpdf)
     blind, state = (jaxrs.fit_envelope(KEY, x)._bound.latest for x in (one_hump, model))
-    target = posterior_target(one_hump._density())
+    target = build_posterior_target(one_hump._density())
     monkeypatch.setattr(survey, "find_modes", lambda _, *rest: find_modes(target, *rest))
     ratio = replace(state.ratio, proposal=blind.ratio.proposal)
     envelope = jaxrs.Envelope(

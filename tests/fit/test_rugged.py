@@ -13,7 +13,7 @@ import jaxrs
 from jaxrs.optimize import multistart
 from jaxrs.optimize.modes import refine
 from jaxrs.optimize.ripples import build_adaptive_grid
-from jaxrs.target.target import posterior_target
+from jaxrs.target.target import build_posterior_target
 from models import classic, hard, rugged
 from tests import audits
 from tests.checks import KEY, assert_counts_follow, assert_evidence, assert_follows, assert_mean
@@ -87,7 +87,7 @@ def test_modes_that_no_line_shows_are_found_by_the_ascents():
 
 @pytest.mark.lengthy
 def test_an_adaptive_grid_learns_that_ripples_are_even_in_the_frequency():
-    target = posterior_target(rugged.period_alone().model()._density())
+    target = build_posterior_target(rugged.period_alone().model()._density())
     with np.errstate(all="ignore"):
         whitening = refine(target, np.log([(rugged.PERIOD - 1) / (1000 - rugged.PERIOD)])).whitening
         grid = build_adaptive_grid(target, whitening, 0, 1e5, np.random.default_rng(0))

@@ -153,7 +153,7 @@ def traced(name):
 
 @functools.cache
 def compiled(name):
-    enclosing = jax.vmap(functools.partial(interpreter.on_forms, traced(name)))
+    enclosing = jax.vmap(functools.partial(interpreter.evaluate_on_forms, traced(name)))
     return Program(enclosing, Use.BRIEF), Program(jax.vmap(jax.vmap(STEPS[name][1])), Use.BRIEF)
 
 

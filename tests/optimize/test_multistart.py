@@ -14,9 +14,9 @@ from jaxrs.optimize.executors import OnHost
 from jaxrs.optimize.laplace import refine_modes
 from jaxrs.optimize.mode_search import find_modes
 from jaxrs.optimize.starts import scan_lines
-from jaxrs.optimize.symmetries import images_of
+from jaxrs.optimize.symmetries import list_images
 from jaxrs.optimize.types import SearchOptions
-from jaxrs.target.target import posterior_target
+from jaxrs.target.target import build_posterior_target
 from models import classic, multimodal
 from tests.checks import KEY, assert_follows
 
@@ -28,7 +28,7 @@ def problem(name):
 
 def modes_of(model, seed=0, effort=1):
     with np.errstate(all="ignore"):
-        target = posterior_target(model._density())
+        target = build_posterior_target(model._density())
         return find_modes(target, np.random.default_rng(seed), SearchOptions(effort))
 
 
@@ -96,7 +96,7 @@ def test_lines_find_the_priors_mass_and_the_datas_range():
         lambda p, y: norm.logpdf(y, p["m"]),
         y,
     )
-    target = OnHost(posterior_target(model._density()))
+    target = OnHost(build_posterior_target(model._density()))
     with np.errstate(all="ignore"):
         mode = refine_modes(target, y[:1, None], np.ones((1, 1, 1)))
         lines = scan_lines(target, mode, 512, np.random.default_rng(0))
@@ -112,7 +112,7 @@ def test_images_move_a_components_parameters_together():
     params = {"loadings": jaxrs.real((3, 2)), "mean": jaxrs.real(2), "sd": jaxrs.positive(2)}
     layout = jaxrs.Model(params, lambda p: sum(-(x**2).sum() for x in p.values()))._layout
     point = np.arange(1.0, 11)
-    images = images_of(point[None], layout, 512, np.random.default_rng(0))[0].tolist()
+    images = list_images(point[None], layout, 512, np.random.default_rng(0))[0].tolist()
     assert [2, 1, 4, 3, 6, 5, 8, 7, 10, 9] in images
     assert [-1, 2, -3, 4, -5, 6, 7, 8, 9, 10] in images
     assert [7, 2, 3, 4, 5, 6, 1, 8, 9, 10] in images

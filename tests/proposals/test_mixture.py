@@ -115,7 +115,7 @@ def test_the_gradient_in_training_is_that_of_differences(dimension, diagonal):
     rng = np.random.default_rng(0)
     mixture = random_mixture(rng, np.array([1.5, 30.0]), dimension, diagonal)
     points, weights = rng.normal(0, 2, (50, dimension)), rng.dirichlet(np.ones(50))
-    gradient = training.steepest_change(mixture, mixture.dissect(points.T), weights)
+    gradient = training.find_steepest_change(mixture, mixture.dissect(points.T), weights)
     still = training.Change(*map(np.zeros_like, gradient))
 
     def slope(name, index):

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxrs
 from jaxrs.rewrites import repeated_rows
-from jaxrs.rewrites.repeated_rows import with_rows_merged
+from jaxrs.rewrites.repeated_rows import merge_repeated_rows
 from tests.checks import KEY, assert_evidence, assert_follows
 
 pytestmark = pytest.mark.versions
@@ -59,7 +59,7 @@ LEFT_ALONE = {
 def test_the_density_is_the_same_and_rows_merge_only_where_they_may(name, x64):
     log_likelihood = (MERGED | LEFT_ALONE | {"ordinal": cumulative})[name]
     whole = jaxrs.Model({"b": jaxrs.real(3)}, lambda p: 0.0, log_likelihood, DATA)._density()
-    merged, at = whole.rewritten(with_rows_merged), {"b": np.array([0.3, -0.8, 1.1])}
+    merged, at = whole.rewritten(merge_repeated_rows), {"b": np.array([0.3, -0.8, 1.1])}
     assert merged.log_density(at) == pytest.approx(log_likelihood(at, jax.device_put(DATA)).sum())
     if name != "ordinal":  # how JAX writes that one differs between releases
         assert (max(len(x) for x in merged.operands.arrays if x.ndim) < 200) == (name in MERGED)
@@ -87,7 +87,7 @@ def test_the_pointwise_log_likelihood_keeps_every_row():
 def test_other_data_with_other_numbers_of_distinct_rows_share_their_programs():
     model = jaxrs.Model({"b": jaxrs.real(3)}, lambda p: 0.0, MERGED["normal"], DATA)
     others = [model.with_data(DATA | {"y": DATA["y"] % count}) for count in (1, 2, 3)]
-    assert len({m._density().rewritten(with_rows_merged).definition for m in others}) == 1
+    assert len({m._density().rewritten(merge_repeated_rows).definition for m in others}) == 1
 
 
 @pytest.mark.lengthy

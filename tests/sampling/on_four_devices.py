@@ -14,7 +14,7 @@ from jaxrs.runtime import devices as devices_module
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.devices import Devices, Stage
 from jaxrs.sampling import verdicts
-from jaxrs.target.target import posterior_target
+from jaxrs.target.target import build_posterior_target
 from models import classic, hard, many, textbook
 from tests.checks import KEY, with_bound
 
@@ -83,9 +83,9 @@ def test_any_devices_give_the_same_draws(envelope, launches):
 def test_the_accelerator_path_gives_them_too(bioassay_envelope, monkeypatch):
     draws, attrs = run(bioassay_envelope, jax.devices()[0])
     as_accelerators(monkeypatch)
-    verdicts.compacting.cache_clear()
+    verdicts.make_compactor.cache_clear()
     others, their_attrs = run(bioassay_envelope)
-    assert verdicts.compacting.cache_info().hits
+    assert verdicts.make_compactor.cache_info().hits
     np.testing.assert_allclose(others, draws, rtol=1e-12, atol=1e-12)
     for name in ("proposals", "acceptance", "log_evidence", "log_evidence_se"):
         assert their_attrs[name] == pytest.approx(attrs[name], rel=1e-9)
@@ -203,7 +203,7 @@ def test_the_host_does_no_more_for_an_accelerator(monkeypatch):
 
 def test_gradients_on_many_rows_go_to_an_accelerator_in_few_trips(monkeypatch):
     all_as_accelerators(monkeypatch)
-    target = posterior_target(classic.normal_mean(np.zeros(20_000))._density())
+    target = build_posterior_target(classic.normal_mean(np.zeros(20_000))._density())
     trips, launch = [], Program.launch
     monkeypatch.setattr(Program, "launch", lambda *given: trips.append(1) or launch(*given))
     target.gradients(np.zeros((128, 1)))

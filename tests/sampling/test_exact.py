@@ -20,7 +20,7 @@ def test_the_same_key_gives_the_same_draws_from_a_new_model():
 @pytest.mark.parametrize("threads", [1, 7])
 def test_draws_do_not_depend_on_the_threads(bioassay_envelope, monkeypatch, threads):
     expected = jaxrs.sample(KEY, bioassay_envelope, draws=100_000)
-    monkeypatch.setattr(pipeline, "worker_count", lambda: threads)
+    monkeypatch.setattr(pipeline, "count_workers", lambda: threads)
     idata = jaxrs.sample(KEY, bioassay_envelope, draws=100_000)
     np.testing.assert_array_equal(idata.posterior["beta"], expected.posterior["beta"])
     assert idata.sample_stats.attrs == expected.sample_stats.attrs

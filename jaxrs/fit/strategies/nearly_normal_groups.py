@@ -15,9 +15,9 @@ from jaxrs.fit.survey import Survey
 from jaxrs.model.density import Density
 from jaxrs.optimize.mode_search import find_modes
 from jaxrs.optimize.modes import refine
-from jaxrs.optimize.structure import Hierarchy, best_groups
+from jaxrs.optimize.structure import Hierarchy, optimise_groups
 from jaxrs.settings import SETTINGS
-from jaxrs.target.target import Target, transformed_target
+from jaxrs.target.target import Target, transform_target
 
 
 def rank(survey: Survey) -> float | None:
@@ -35,8 +35,8 @@ def _plan(survey: Survey, hierarchy: Hierarchy) -> ProposalPlan | Density:
     split, centre = hierarchy.split._replace(gaussian=False), hierarchy.start.copy()
 
     def expand_about(point: np.ndarray) -> Target:
-        usual = best_groups(plain, split.outer, point)
-        return transformed_target(plain, Groups.of(plain.density, split, usual))
+        usual = optimise_groups(plain, split.outer, point)
+        return transform_target(plain, Groups.of(plain.density, split, usual))
 
     target = expand_about(centre)
     note = hierarchy.account(plain.layout)

@@ -30,7 +30,7 @@ from jaxrs.optimize.types import LocalMaxima, SearchOptions, Whitening, comparab
 from jaxrs.proposals.product import Product
 from jaxrs.proposals.table import Table
 from jaxrs.settings import SETTINGS
-from jaxrs.target.target import Target, transformed_target
+from jaxrs.target.target import Target, transform_target
 from jaxrs.target.undefined import UndefinedCheck
 
 _REFINEMENTS = 8
@@ -74,7 +74,7 @@ def _plan(survey: Survey) -> ProposalPlan | EnvelopeState | Density:
         return audit(state, None)
     log_volumes, modes = np.linalg.slogdet(cells.bases)[1], cells.modes[:, ~discrete]
     bijector = CellWhitenings(tuple(discrete.tolist()), cells.grid, modes, cells.bases, log_volumes)
-    target = transformed_target(plain, bijector)
+    target = transform_target(plain, bijector)
     mode = Mode(whitening, float(target.values(centre[None])[0]))
     others = tuple(np.flatnonzero(~discrete).tolist())
     plan = ProposalPlan(target, others, table=(table, axes), note=f", given {note}", audit=audit)
@@ -92,19 +92,21 @@ def _find_cells(
         return first
     if rugged := find_rugged_maxima(plain, maxima := first[0], rng, search_options):
         maxima = climb(plain, rugged.points[:32], rugged.rugged_target.whitening, 60)
-    grid = cell_search.first_grid(plain, maxima.points[np.isfinite(maxima.values)][:16])
+    grid = cell_search.build_first_grid(plain, maxima.points[np.isfinite(maxima.values)][:16])
     whitening, starts = Whitening(np.zeros(len(discrete)), np.eye(len(discrete))), maxima.points[:1]
     if not discrete.all():
         whitening = refine(plain, maxima.points[0]).whitening.uncoupled(discrete)
-        starts = np.vstack([whitening.centre, probes.standouts(whitening, *maxima[:2], 4)])
-    cells = cell_search.laplace_in_cells(plain, grid, whitening, starts)
+        starts = np.vstack(
+            [whitening.centre, probes.choose_distinct_standouts(whitening, *maxima[:2], 4)]
+        )
+    cells = cell_search.fit_laplace_in_cells(plain, grid, whitening, starts)
     for _ in range(_REFINEMENTS):
         if safer := plain.safer_if_lost(cells.modes[cells.log_masses.argmax()]):
             return safer
-        if (finer := cell_search.finer_grid(cells)) is None:
+        if (finer := cell_search.refine_grid(cells)) is None:
             break
         best = cells.modes[np.argsort(-cells.log_masses)[:2]]
-        cells = cell_search.laplace_in_cells(plain, finer, whitening, np.vstack([best, starts]))
+        cells = cell_search.fit_laplace_in_cells(plain, finer, whitening, np.vstack([best, starts]))
     cell_search.require_mass_within_reach(plain, cells)
     met = UndefinedCheck(plain, maxima.points[0]).examine(
         cells.modes[np.isneginf(cells.log_masses)]

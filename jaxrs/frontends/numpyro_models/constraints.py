@@ -18,7 +18,7 @@ _TRANSFORMED = (
 )
 
 
-def support_of(site: Site, limits: Limits) -> Support:
+def translate_support(site: Site, limits: Limits) -> Support:
     from numpyro.distributions import constraints
 
     def is_a(name: str) -> bool:
@@ -58,7 +58,9 @@ def _mapped(constraint: Any, shape: tuple[int, ...], is_linear: bool) -> Support
     )
 
 
-def imputed_support(site: Site, limits: Limits, missing: np.ndarray, filler: np.ndarray) -> Support:
+def find_imputed_support(
+    site: Site, limits: Limits, missing: np.ndarray, filler: np.ndarray
+) -> Support:
     """NumPyro makes all entries of an `obs_mask` site latent, but only `missing` ones count.
 
     Left free, the others would add their volume to the posterior and to the evidence.
@@ -77,5 +79,7 @@ def imputed_support(site: Site, limits: Limits, missing: np.ndarray, filler: np.
     fixed = {end: picked(limit) for end, limit in limits.fixed.items()}
     moving = {end: lambda p, at=at: picked(at(p)) for end, at in limits.moving.items()}
     shape = len(places) // math.prod(event), *event
-    free = support_of(site._replace(shape=shape), limits._replace(fixed=fixed, moving=moving))
+    free = translate_support(
+        site._replace(shape=shape), limits._replace(fixed=fixed, moving=moving)
+    )
     return Imputed(free, places, filler)

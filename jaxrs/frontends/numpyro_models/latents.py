@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrs.frontends.numpyro_models.constraints import imputed_support, support_of
+from jaxrs.frontends.numpyro_models.constraints import find_imputed_support, translate_support
 from jaxrs.frontends.recorded.limits import FixedValues
 from jaxrs.frontends.recorded.sites import Site
 from jaxrs.model.density import ProgramCache
@@ -23,7 +23,7 @@ def _is_an_angle(site: Site, sites: list[Site]) -> bool:
     return kinds.get(angle) == "deterministic" and kinds.get(f"{angle}_factor") == "factor"
 
 
-def latent_support(
+def find_latent_support(
     site: Site, sites: list[Site], fixed: FixedValues, program_cache: ProgramCache
 ) -> Support:
     """Equal supports are one object for all data sets, so that these share their programs."""
@@ -32,7 +32,7 @@ def latent_support(
     limits = fixed.limits(site)
     if (whole := _merged_site(site, sites)) is None:
         facts = [type(site.constraint), site.constraint.event_dim, *limits.facts]
-        return program_cache.get(fingerprint(facts), lambda: support_of(site, limits))
+        return program_cache.get(fingerprint(facts), lambda: translate_support(site, limits))
     if fixed.recording.parents(("value", whole)) != {site.name}:
         raise site.refusal("its obs or obs_mask depends on a latent site. Use numpyro.factor.")
     (filler,), (other,) = (fixed.compute([("value", whole)], **{site.name: x}) for x in (0, 1))
@@ -42,4 +42,4 @@ def latent_support(
             "plate, or use .expand, so that each missing entry has a value of its own."
         )
     missing = (filler == 0) & (other == 1)
-    return imputed_support(site, limits, missing, filler)
+    return find_imputed_support(site, limits, missing, filler)

@@ -13,20 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.errors import ModelError
-from jaxrs.frontends.numpyro_models.latents import latent_support
+from jaxrs.frontends.numpyro_models.latents import find_latent_support
 from jaxrs.frontends.numpyro_models.sites import find_sites, recorded, simulate
 from jaxrs.frontends.recorded.model import RecordedModel
 from jaxrs.frontends.recorded.sites import Recording, Site
 from jaxrs.model import data as data_tools
 from jaxrs.model import readings
 from jaxrs.model.density import ProgramCache
-from jaxrs.model.entries import Path, with_entries
+from jaxrs.model.entries import Path, replace_entries
 from jaxrs.model.labelled import is_labelled
 from jaxrs.model.layout import Params
 from jaxrs.model.model import Model
 from jaxrs.model.supports import Support
 from jaxrs.model.tracing import TRACING, blaming
-from jaxrs.runtime.stamps import stamped
+from jaxrs.runtime.stamps import stamp
 
 Call = Callable[[dict[str, Any]], Any]  # runs the model function on arguments given by name
 
@@ -138,11 +138,11 @@ class NumPyroModel(RecordedModel):
         self._check_broadcasting(self._traces[-1])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stamped(NumPyroModel, self._call, data_tools.map_leaves(_on_host, self._arguments))
+        return stamp(NumPyroModel, self._call, data_tools.map_leaves(_on_host, self._arguments))
 
     def _run_on(self, paths: Iterable[Path] = (), arrays: Iterable[Any] = ()) -> object:
         given = data_tools.map_leaves(_copied, self._arguments) | self._form()
-        return self._call(with_entries(given, zip(paths, arrays, strict=True)))
+        return self._call(replace_entries(given, zip(paths, arrays, strict=True)))
 
     def _on_arrays(self, *arrays: Any) -> object:
         remaining = iter(arrays)
@@ -174,7 +174,7 @@ class NumPyroModel(RecordedModel):
         return literal
 
     def _support(self, site: Site) -> Support:
-        return latent_support(site, self._sites, self._fixed, self._program_cache)
+        return find_latent_support(site, self._sites, self._fixed, self._program_cache)
 
     def _recorded_on(self, paths: Iterable[Path], arrays: list[Any]) -> Recording:
         with blaming("The NumPyro model"):

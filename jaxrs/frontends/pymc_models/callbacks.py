@@ -19,7 +19,7 @@ def wide(dtype: str) -> np.dtype:
     return np.dtype({"f": float, "c": complex}.get(dtype[0], dtype))
 
 
-def in_numpy(node: "Apply", inputs: Sequence[Any]) -> list[Array]:
+def run_in_numpy(node: "Apply", inputs: Sequence[Any]) -> list[Array]:
     cells: Any = {x: [None] for x in node.outputs} | {
         x: [value] for x, value in zip(node.inputs, inputs, strict=True)
     }
@@ -37,7 +37,7 @@ def called_back(node: Any, inputs: list[Any]) -> list[jax.Array]:
         given = list(fixed)
         for place, value in zip(places, values, strict=True):
             given[place] = sparse.in_format_of(node.inputs[place], np.asarray(value))
-        pairs = zip(in_numpy(node, given), node.outputs, strict=True)
+        pairs = zip(run_in_numpy(node, given), node.outputs, strict=True)
         return [np.asarray(sparse.dense(x), wide(like.dtype)) for x, like in pairs]
 
     shapes = _shapes(node, call, traced) if any(x.ndim for x in node.outputs) else None

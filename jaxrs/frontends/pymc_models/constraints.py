@@ -57,7 +57,7 @@ def default_transform(variable: "Variable") -> Any:
     return transforms._default_transform(variable.owner.op, variable)
 
 
-def kinds_within(variable: "Variable", named: set[Any]) -> list[str]:
+def list_kinds_within(variable: "Variable", named: set[Any]) -> list[str]:
     """The kinds of distribution that it is built from."""
     from pytensor.graph.traversal import ancestors
 
@@ -127,11 +127,11 @@ def _masked_constraint(whole: Constraint, mask: Any) -> Constraint:
     return whole._replace(low=low, high=high)
 
 
-def constraint_of(site: Site, variable: Any, transform: Any, named: set[Any]) -> Constraint:
+def find_constraint(site: Site, variable: Any, transform: Any, named: set[Any]) -> Constraint:
     """`named` are the model's random variables."""
     if transform is None and (masked := masked_whole(variable)):
-        return _masked_constraint(constraint_of(site, masked[0], None, named), masked[1])
-    op, parts = variable.owner.op, kinds_within(variable, named)
+        return _masked_constraint(find_constraint(site, masked[0], None, named), masked[1])
+    op, parts = variable.owner.op, list_kinds_within(variable, named)
     if variable.dtype.startswith(("int", "uint", "bool")):
         if getattr(op, "ndim_supp", 0) or transform is not None:
             raise site.refusal("its counts are tied to each other. Write them as binomials.")

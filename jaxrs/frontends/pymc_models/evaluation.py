@@ -12,7 +12,7 @@ import numpy as np
 from pytensor.graph import Apply, Variable
 
 from jaxrs.frontends.pymc_models import operations
-from jaxrs.frontends.pymc_models.callbacks import UnsupportedError, in_numpy
+from jaxrs.frontends.pymc_models.callbacks import UnsupportedError, run_in_numpy
 from jaxrs.frontends.pymc_models.equivalents import equivalent
 from jaxrs.runtime.arrays import Array
 
@@ -26,7 +26,7 @@ def _is_check(node: "Apply") -> bool:
     return isinstance(node.op, CheckAndRaise)
 
 
-def outermost_checks(terms: Iterable[Any]) -> set[Any]:
+def find_outermost_checks(terms: Iterable[Any]) -> set[Any]:
     """The checks of parameters that, if they fail at all, make the whole density zero."""
     found = set()
     for term in terms:
@@ -81,7 +81,7 @@ class Evaluation:
         if _is_check(node) and any(isinstance(x, jax.Array) for x in inputs[1:]):
             return [self._checked(node, inputs[0])]
         if _is_check(node):
-            in_numpy(node, [None, *inputs[1:]])
+            run_in_numpy(node, [None, *inputs[1:]])
             return inputs[:1]
         return operations.run(node, inputs, self._same_signs)
 

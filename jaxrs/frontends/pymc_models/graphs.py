@@ -12,7 +12,7 @@ from pytensor.graph import Variable
 from jaxrs.errors import JaxrsError, ModelError
 from jaxrs.frontends.pymc_models import imputation, sparse
 from jaxrs.frontends.pymc_models.callbacks import UnsupportedError
-from jaxrs.frontends.pymc_models.constraints import Constraint, constraint_of
+from jaxrs.frontends.pymc_models.constraints import Constraint, find_constraint
 from jaxrs.frontends.recorded.sites import Output, Site
 from jaxrs.model.tracing import blaming
 
@@ -148,7 +148,7 @@ class Graphs:
     def _constraint(self, site: Site, variable: Any, model: "pymc.Model") -> Constraint:
         transform = model.rvs_to_transforms[variable]
         try:
-            return constraint_of(site, variable, transform, set(model.basic_RVs))
+            return find_constraint(site, variable, transform, set(model.basic_RVs))
         except ModelError as refusal:
             if site.name not in self.imputed:
                 raise
@@ -174,10 +174,10 @@ class Graphs:
         found = self._given_values(model, found)
         found |= {("log_prob", x.name): terms[value] for x, value in values.items()}
         for x in model.observed_RVs:
-            term = imputation.without_missing_values(terms[values[x]], x, values)
+            term = imputation.drop_missing_values(terms[values[x]], x, values)
             found |= {("log_prob", x.name): term, ("value", x.name): values[x]}
         for name in self.imputed:
-            checks = imputation.parameter_checks(found["log_prob", name], self.values[name])
+            checks = imputation.collect_parameter_checks(found["log_prob", name], self.values[name])
             if checks is not None:
                 self.sites.append(Site(f"checks of {name}", "factor", (), [], noun="variable"))
                 found["log_prob", self.sites[-1].name] = checks

@@ -9,7 +9,11 @@ from typing import Any
 import pymc
 from pytensor.graph import Variable
 
-from jaxrs.frontends.pymc_models.constraints import default_transform, kinds_within, masked_whole
+from jaxrs.frontends.pymc_models.constraints import (
+    default_transform,
+    list_kinds_within,
+    masked_whole,
+)
 
 
 def can_be_drawn_afterwards(model: "pymc.Model", variable: Any) -> bool:
@@ -18,7 +22,7 @@ def can_be_drawn_afterwards(model: "pymc.Model", variable: Any) -> bool:
     if name == variable.name or f"{name}_observed" not in model.named_vars:
         return False
     is_whole = model[f"{name}_observed"].owner is variable.owner
-    kinds = kinds_within(variable, set(model.basic_RVs))
+    kinds = list_kinds_within(variable, set(model.basic_RVs))
     return (
         (not is_whole or masked_whole(variable) is not None)
         and not any(word in kind for kind in kinds for word in ("Flat", "Custom"))
@@ -33,7 +37,7 @@ def shape_of(variable: Any) -> "Variable":
     return masked[1].sum(dtype="int64")[None]
 
 
-def without_missing_values(
+def drop_missing_values(
     term: "Variable", variable: "Variable", values: dict[Any, Any]
 ) -> "Variable":
     """The term of an observed variable. PyMC picks it out from the terms of all the entries."""
@@ -47,7 +51,7 @@ def without_missing_values(
     return graph_replace(term, {values[missing]: filler}, strict=False)
 
 
-def parameter_checks(term: Any, value: Any) -> Any:
+def collect_parameter_checks(term: Any, value: Any) -> Any:
     """What is left of a term once its value is integrated out: 0, or −inf if a check fails."""
     import pytensor.tensor as pt
     from pymc.logprob.utils import CheckParameterValue

@@ -11,7 +11,7 @@ from jax.scipy import special
 from pytensor.graph import Apply, Variable
 
 from jaxrs.frontends.pymc_models import sparse
-from jaxrs.frontends.pymc_models.callbacks import called_back, in_numpy, wide
+from jaxrs.frontends.pymc_models.callbacks import called_back, run_in_numpy, wide
 from jaxrs.frontends.recorded import logarithms
 from jaxrs.runtime.arrays import Array
 
@@ -130,12 +130,12 @@ def _require_indices_in_range(node: "Apply", inputs: list[Any]) -> None:
     arrays = 2 if "IncSubtensor" in kind(node) else 1
     if not any(isinstance(x, jax.Array) for x in inputs[arrays:]):
         blanks = [np.zeros(x.shape, x.dtype) for x in inputs[:arrays]]
-        in_numpy(node, blanks + inputs[arrays:])
+        run_in_numpy(node, blanks + inputs[arrays:])
 
 
 def run(node: Any, inputs: list[Any], same_signs: bool) -> Sequence[Array]:
     if not any(isinstance(x, jax.Array) for x in inputs) and kind(node) != "AllocEmpty":
-        return in_numpy(node, inputs)
+        return run_in_numpy(node, inputs)
     if same_signs and type(getattr(node.op, "core_op", node.op)).__name__ in ("Eig", "Eigh", "SVD"):
         return called_back(node, inputs)
     if "Subtensor" in kind(node):

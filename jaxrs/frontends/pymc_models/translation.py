@@ -13,7 +13,7 @@ import numpy as np
 import pymc
 
 from jaxrs.errors import ModelError
-from jaxrs.frontends.pymc_models.evaluation import Evaluation, outermost_checks
+from jaxrs.frontends.pymc_models.evaluation import Evaluation, find_outermost_checks
 from jaxrs.frontends.pymc_models.graphs import Graphs, blaming_site
 from jaxrs.frontends.pymc_models.operations import kind
 from jaxrs.frontends.pymc_models.own_functions import OwnFunctions
@@ -29,7 +29,7 @@ from jaxrs.model.layout import Params
 from jaxrs.model.model import Description, Model, Simulation
 from jaxrs.model.supports import Support, ordered, simplex
 from jaxrs.runtime.internals import eval_jaxpr
-from jaxrs.runtime.stamps import stamped
+from jaxrs.runtime.stamps import stamp
 
 
 def from_pymc(model: Any = None) -> Model:
@@ -90,7 +90,7 @@ class PyMCModel(RecordedModel):
             self._read(self._recorded_on([], []))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stamped(PyMCModel, self._graphs, self._settings)
+        return stamp(PyMCModel, self._graphs, self._settings)
 
     def _shaped(self, site: Site) -> Site:
         if (shape := self._graphs.rewritten.get(("shape", site.name))) is None:
@@ -104,7 +104,7 @@ class PyMCModel(RecordedModel):
 
     def _recorded_on(self, paths: Iterable[Path], arrays: list[Any]) -> Recording:
         graphs = self._graphs.rewritten
-        checks = outermost_checks(x for name, x in graphs.items() if name[0] == "log_prob")
+        checks = find_outermost_checks(x for name, x in graphs.items() if name[0] == "log_prob")
 
         def outputs(params: Params, *arrays: Any) -> dict[Output, Any]:
             values = {x: params[name] for name, x in self._graphs.values.items()}

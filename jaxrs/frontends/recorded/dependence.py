@@ -99,7 +99,7 @@ def _marks(value: Any, var: Atom) -> jax.Array:
     return jnp.zeros(type_of(var).shape) if marks is None else marks
 
 
-def highest_marks(closed: ClosedJaxpr, marks: jax.Array) -> list[jax.Array]:
+def propagate_marks(closed: ClosedJaxpr, marks: jax.Array) -> list[jax.Array]:
     """`marks` are those of the jaxpr's first input. Its others have none."""
     inputs = [_Moving(marks), *[_Moving()] * (len(closed.jaxpr.invars) - 1)]
     return list(map(_marks, interpret(closed, inputs, _rule), closed.jaxpr.outvars))

@@ -13,7 +13,7 @@ from jaxrs.runtime.compilation import Program, Use
 _TRIALS = 64
 
 
-def impossible_observation(
+def describe_impossible_observation(
     recording: Recording, sites: list[Site], layout: Layout, observations: dict[str, np.ndarray]
 ) -> str:
     """A sentence on the first observed value that is impossible at every point tried, if any is."""

@@ -33,5 +33,7 @@ def _rule(equation: Equation, inputs: list[ArrayLike]) -> Sequence[jax.Array]:
     return apply(equation, inputs)
 
 
-def with_quiet_logarithms(function: Callable[..., list[Any]], *arguments: Any) -> list[jax.Array]:
+def run_with_quiet_logarithms(
+    function: Callable[..., list[Any]], *arguments: Any
+) -> list[jax.Array]:
     return interpret(jax.make_jaxpr(function)(*arguments), jax.tree.leaves(arguments), _rule)

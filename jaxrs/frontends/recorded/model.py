@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.errors import ModelError
-from jaxrs.frontends.recorded.impossible import impossible_observation
+from jaxrs.frontends.recorded.impossible import describe_impossible_observation
 from jaxrs.frontends.recorded.limits import ENDS, FixedValues
 from jaxrs.frontends.recorded.reduced import reduced
 from jaxrs.frontends.recorded.sites import Recording, Site
 from jaxrs.model import data as data_tools
 from jaxrs.model.density import Density
-from jaxrs.model.entries import Entries, Path, entry_at, flat_name
+from jaxrs.model.entries import Entries, Path, flat_name, get_entry
 from jaxrs.model.formula import Traced
 from jaxrs.model.layout import Params
-from jaxrs.model.model import DataOfMany, Description, Model, Simulation, checked_layout
+from jaxrs.model.model import DataOfMany, Description, Model, Simulation, build_layout
 from jaxrs.model.supports import Support
 from jaxrs.model.tracing import TRACING
 from jaxrs.runtime.compilation import Program, Use
@@ -58,7 +58,7 @@ class RecordedModel(Model):
         self._observed, self._literal, self._reduction = None, literal, None
         self._fixed = FixedValues(literal, self._sites, self._program_cache)
         latent = (site for site in self._sites if site.kind == "latent")
-        self._layout = checked_layout({site.name: self._support(site) for site in latent})
+        self._layout = build_layout({site.name: self._support(site) for site in latent})
         self._traces = [self._terms_of(literal)]
 
     def _names(self, *kinds: str) -> list[str]:
@@ -102,21 +102,19 @@ class RecordedModel(Model):
         return self._literal.traced(outputs)._replace(varying=len(self._examples))
 
     def _own_entries(self, data: Any) -> list[jax.Array]:
-        return [jnp.asarray(entry_at(data, path)) for path in self._examples]
+        return [jnp.asarray(get_entry(data, path)) for path in self._examples]
 
     def _data_of_many(self, entries: Entries, opened: Any) -> DataOfMany:
         """If it is not known which observations vary, they are left among the arguments."""
         own, varying = self._description(), {flat_name(path): x for path, x in entries.items()}
         if opened is None:
-            return [({}, set()), (data_tools.named_arrays(self.data) | varying, set(varying))]
+            return [({}, set()), (data_tools.name_arrays(self.data) | varying, set(varying))]
         names = [name for name in own.observed if opened._literal.reads_arrays(("value", name))]
         values = functools.partial(opened._literal.function([("value", x) for x in names]), {})
         pairs = zip(entries.values(), opened._examples.values(), strict=True)
         arrays = [np.asarray(x, example.dtype) for x, example in pairs]
         seen = dict(zip(names, Program(jax.vmap(values), Use.BRIEF)(*arrays), strict=True))
-        constant = self._constants(
-            data_tools.named_arrays(self.data) | varying, own.observed | seen
-        )
+        constant = self._constants(data_tools.name_arrays(self.data) | varying, own.observed | seen)
         return [(own.observed | seen, set(seen)), (constant, set(varying))]
 
     def _density(self) -> Density:
@@ -126,7 +124,9 @@ class RecordedModel(Model):
 
     def _culprit(self) -> str:
         observations = self._fixed.observations
-        return impossible_observation(self._literal, self._sites, self._layout, observations)
+        return describe_impossible_observation(
+            self._literal, self._sites, self._layout, observations
+        )
 
     @property
     def log_prior(self) -> Callable[..., Any]:
@@ -136,11 +136,11 @@ class RecordedModel(Model):
     def log_likelihood(self) -> Callable[..., Any]:
         @jax.enable_x64()
         def log_likelihood(params: Params, data: Any) -> jax.Array:
-            own = data_tools.named_arrays(self.data)
+            own = data_tools.name_arrays(self.data)
             changed = {
                 name: part
                 for name, part in data.items()
-                if any(own.get(k) is not x for k, x in data_tools.named_arrays(part, name).items())
+                if any(own.get(k) is not x for k, x in data_tools.name_arrays(part, name).items())
             }
             with TRACING:
                 recording = self._recorded_with(changed) if changed else self._literal
@@ -170,7 +170,7 @@ class RecordedModel(Model):
         observed, values = self._names("observed"), self._fixed.observations
         return Description(
             observed=values,
-            constant=self._constants(data_tools.named_arrays(self.data), values),
+            constant=self._constants(data_tools.name_arrays(self.data), values),
             pointwise=self._by_site("log_prob", observed or self._names("factor")),
             derived=self._by_site("value", self._names("deterministic")),
             simulator=self._simulator(observed) if observed else None,

@@ -13,7 +13,7 @@ from jaxrs.model.entries import Entries
 from jaxrs.model.layout import MAX_CELLS, Layout, Params
 from jaxrs.model.model import Model, Simulation
 from jaxrs.runtime.compilation import Program, Use
-from jaxrs.runtime.stamps import stamped
+from jaxrs.runtime.stamps import stamp
 
 _BESIDE_A_WIDE_RANGE = 256  # combinations that a table may hold with the bins of one count
 _MOST_SHARED = 8  # discrete sites that may be kept so that the others part
@@ -109,7 +109,7 @@ class Reduced(Model):
         self._traced = traced._replace(varying=len(self._varying))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stamped(_reduction_of, self._whole)
+        return stamp(_reduction_of, self._whole)
 
     def _unreduced(self) -> Model:
         return self._whole

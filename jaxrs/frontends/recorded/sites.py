@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxrs.errors import ModelError
 from jaxrs.model.formula import Traced
-from jaxrs.model.stable_forms import in_stable_forms
+from jaxrs.model.stable_forms import rewrite_in_stable_forms
 from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.internals import eval_jaxpr
-from jaxrs.runtime.jaxprs import inputs_used, pruned
+from jaxrs.runtime.jaxprs import find_inputs_of_output, prune
 
 Output = tuple[str, str]  # "value", "counted", "log_prob", "low" or "high"; and a site
 
@@ -51,19 +51,19 @@ class Recording:
 
         values = list(self.stand_ins.values())
         closed, self.shapes = jax.make_jaxpr(flat, return_shape=True)(values, arrays)
-        self._jaxpr = in_stable_forms(closed)
+        self._jaxpr = rewrite_in_stable_forms(closed)
         self.outputs = {name: place for place, name in enumerate(sorted(self.shapes))}
 
     def parents(self, name: Output) -> set[str]:
-        used = inputs_used(self._jaxpr, self.outputs[name])
+        used = find_inputs_of_output(self._jaxpr, self.outputs[name])
         return {site for site, is_used in zip(self.stand_ins, used, strict=False) if is_used}
 
     def reads_arrays(self, name: Output) -> bool:
-        return any(inputs_used(self._jaxpr, self.outputs[name])[len(self.stand_ins) :])
+        return any(find_inputs_of_output(self._jaxpr, self.outputs[name])[len(self.stand_ins) :])
 
     def function(self, names: list[Output]) -> Callable[..., list[jax.Array]]:
         """Of params and arrays. Sites that these outputs do not depend on may be left out."""
-        closed = pruned(self._jaxpr, [self.outputs[name] for name in names])
+        closed = prune(self._jaxpr, [self.outputs[name] for name in names])
 
         def evaluate(params: dict[str, Array | float], *arrays: Any) -> list[jax.Array]:
             latent = (

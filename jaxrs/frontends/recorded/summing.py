@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxrs.frontends.recorded.dependence import highest_marks
+from jaxrs.frontends.recorded.dependence import propagate_marks
 from jaxrs.frontends.recorded.limits import ENDS, FixedValues
-from jaxrs.frontends.recorded.logarithms import with_quiet_logarithms
+from jaxrs.frontends.recorded.logarithms import run_with_quiet_logarithms
 from jaxrs.frontends.recorded.sites import Recording
 from jaxrs.model.density import ProgramCache
 from jaxrs.model.formula import Traced
@@ -64,7 +64,7 @@ class Summing:
         """From marks on the entries, to the highest that reaches each term."""
         marks, others = np.zeros(self.layout.dimension), recording.stand_ins
         closed = jax.make_jaxpr(self._terms)(marks, others, *recording.arrays)
-        tracked = jax.make_jaxpr(lambda marks: highest_marks(closed, marks))(marks)
+        tracked = jax.make_jaxpr(lambda marks: propagate_marks(closed, marks))(marks)
         formula, operands = Traced(tracked).parted(scalars_too=True)
         program = program_cache.get(formula, lambda: Program(formula, Use.BRIEF))
         return lambda marks: [x.astype(int).ravel() for x in program([marks * 1.0], operands)]
@@ -98,7 +98,7 @@ class Summing:
         """The log-density of each unit in each state, and the total of the terms with no unit."""
 
         def in_state(entries: jax.Array) -> list[jax.Array]:
-            return with_quiet_logarithms(self._terms, entries, params, *arrays)
+            return run_with_quiet_logarithms(self._terms, entries, params, *arrays)
 
         own = others = jnp.zeros((len(self._states), len(self._sizes)))
         rest, found = jnp.zeros(()), jax.vmap(in_state)(self._states * 1.0)
