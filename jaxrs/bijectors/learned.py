@@ -6,7 +6,7 @@ does.
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, cast
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def log(x: Any) -> Any:
 
 def dissect(chain: Chain, columns: Array) -> tuple[Any, Any, list[Pullback]]:
     total, pullbacks = 0.0, []
-    for link in chain.links:
+    for link in cast(tuple[Learned, ...], chain.links):
         columns, log_jacobian, pullback = link.dissect(columns)
         total = total + log_jacobian
         pullbacks.append(pullback)

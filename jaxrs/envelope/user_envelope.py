@@ -18,7 +18,7 @@ from jaxrs.model.density import Density
 from jaxrs.optimize import probes
 from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.exploration import scan
-from jaxrs.optimize.mode_search import find_rugged_maxima
+from jaxrs.optimize.mode_search import search_further
 from jaxrs.optimize.ridges import find_ridges
 from jaxrs.optimize.types import (
     Evaluated,
@@ -59,7 +59,7 @@ def search(
 ) -> Search | Density:
     """Look for the largest ratio among the proposal's draws, across the support, and far out.
 
-    Given `search_options`, look among the maxima of a rugged density too.
+    Given `search_options`, look at the density's own modes too.
     """
     target, rng = ratio.target, stream.child("search").generator()
     discrete = target.layout.discrete()
@@ -89,18 +89,13 @@ def search(
     met = Met(met.depth)  # this whitening is the proposal's, and says little of what is near
 
     starts = np.vstack([anchor, _best_of_each_combination(points, values, discrete)])
-    if search_options:
-        maxima = climb(
-            target,
-            probes.choose_distinct_standouts(whitening, swept, log_densities, 8),
-            whitening,
-            30,
-        )
-        if rugged_maxima := find_rugged_maxima(
-            target, maxima, stream.child("census").generator(), search_options
-        ):
-            highest = np.argsort(-comparable(ratio.values(rugged_maxima.points)))[:256]
-            starts = np.vstack([starts, rugged_maxima.points[highest]])
+    if search_options and not discrete.all():
+        highest = probes.choose_distinct_standouts(whitening, swept, log_densities, 8)
+        ends, modes_rng = climb(target, highest, whitening, 30), stream.child("modes").generator()
+        if isinstance(modes := search_further(target, ends, modes_rng, search_options), Density):
+            return modes
+        order = np.argsort(-comparable(ratio.values(modes.points())))
+        starts = np.vstack([starts, modes.points()[order[:256]]])
     ridges = find_ridges(target, whitening, float(np.nanmax(log_densities)))
     evaluated = Evaluated(points[None], values[None])
     maxima, _ = search_bound(RatioOnHost(ratio), rng, whitening, evaluated, starts, ridges)

@@ -16,6 +16,7 @@ _WIDE = 4096  # a range with more values than this may be put into bins
 _FARTHEST = 2.0**53 - 1
 _GROWTH = 1.04
 _RELEVANT_DEPTH = 20.0
+_HEAD_START = 3.0  # in the log-density
 
 
 class Cells(NamedTuple):
@@ -102,16 +103,15 @@ def require_mass_within_reach(target: Target, cells: Cells) -> None:
 def fit_laplace_in_cells(
     target: Target, grid: Grid, whitening: Whitening, starts: np.ndarray
 ) -> Cells:
-    """`whitening` suits one cell and moves no integer. Each climbs from the best of `starts`."""
+    """`whitening` suits one cell and moves no integer. Each climbs from the first of `starts`, so
+    that the cells keep to one mode, unless another is much higher."""
     discrete = target.layout.discrete()
     lowest, highest = grid.corners()
     trials = np.repeat(starts[:, None], len(lowest), axis=1)
     trials[:, :, discrete] = np.floor((lowest + highest) / 2)
     log_densities = comparable(target.values(np.concatenate(trials))).reshape(len(starts), -1)
-    modes, log_densities = (
-        trials[log_densities.argmax(axis=0), np.arange(len(lowest))],
-        log_densities.max(axis=0),
-    )
+    chosen = (log_densities + _HEAD_START * (np.arange(len(starts)) == 0)[:, None]).argmax(axis=0)
+    modes, log_densities = (x[chosen, np.arange(len(lowest))] for x in (trials, log_densities))
     bases = np.tile(whitening.basis[np.ix_(~discrete, ~discrete)], (len(modes), 1, 1))
     if not discrete.all():
         modes, log_densities, _ = climb(target, modes, whitening, 80, apart=True)

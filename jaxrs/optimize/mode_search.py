@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jaxrs.errors import EnvelopeError
 from jaxrs.model.density import Density
 from jaxrs.optimize.executors import OnHost
 from jaxrs.optimize.exploration import scan
 from jaxrs.optimize.laplace import Status, choose_safeguard
 from jaxrs.optimize.modes import Mode, list_modes, refine, require_proper
 from jaxrs.optimize.multistart import Multistart, climb_from_sweep, search_modes
-from jaxrs.optimize.ripples import find_rippled_axes
 from jaxrs.optimize.rugged_modes import RuggedTarget
 from jaxrs.optimize.rugged_search import search_rugged_modes
 from jaxrs.optimize.types import Evaluated, LocalMaxima, SearchOptions, SearchSummary
@@ -36,6 +34,12 @@ class FoundModes(NamedTuple):
     search_summary: SearchSummary
     rugged_maxima: RuggedMaxima | None = None
     met: Met = Met()
+
+    def points(self) -> np.ndarray:
+        """Every maximum that was found, the best first."""
+        if self.rugged_maxima:
+            return self.rugged_maxima.points
+        return np.array([mode.whitening.centre for mode in self.modes])
 
 
 def climb_from_scan(
@@ -62,38 +66,39 @@ def find_modes(
     settings = target.settings().with_effort(search_options.effort)
     if isinstance(first := climb_from_scan(target, rng, settings), Density):
         return first
-    (ends, met), axes = first, np.arange(target.layout.dimension) if axes is None else axes
-    found = search_modes(OnHost(target), ends.take(None), settings, rng, axes)
+    if isinstance(found := search_further(target, first[0], rng, search_options, axes), Density):
+        return found
+    require_proper(target, found.modes[0])
+    return found._replace(met=first[1])
+
+
+def search_further(
+    target: Target,
+    ends: LocalMaxima,
+    rng: np.random.Generator,
+    search_options: SearchOptions,
+    axes: np.ndarray | None = None,
+) -> FoundModes | Density:
+    """From the `ends` of the first ascents. Any integers are held at those of the highest."""
+    settings, discrete = (
+        target.settings().with_effort(search_options.effort),
+        target.layout.discrete(),
+    )
+    axes, integers = (
+        np.flatnonzero(~discrete) if axes is None else axes,
+        ends.points[:, discrete].round(),
+    )
+    alike = ends._replace(values=np.where((integers == integers[0]).all(1), ends.values, -np.inf))
+    found = search_modes(OnHost(target), alike.take(None), settings, rng, axes)
     modes, status = list_modes(found.modes), found.status[0]
     if safer := choose_safeguard(target.density, status):
         return safer
-    require_proper(target, modes[0])
     if status == Status.RUGGED:
-        target = target.measured_by(modes[0].whitening)
+        target, found = target.measured_by(modes[0].whitening), found._replace(ends=ends.take(None))
         rugged = _search_rugged(target, found, modes, axes, rng, search_options)
-        return choose_safeguard(target.density, rugged.modes[0].status) or rugged._replace(met=met)
+        return choose_safeguard(target.density, rugged.modes[0].status) or rugged
     search_summary = SearchSummary(len(modes), int(found.ascents[0]), float(found.unseen_share[0]))
-    return FoundModes(modes, search_summary, met=met)
-
-
-def find_rugged_maxima(
-    target: Target, maxima: LocalMaxima, rng: np.random.Generator, search_options: SearchOptions
-) -> RuggedMaxima | None:
-    """For a fit that has no use for modes as such. `maxima` are those of its first ascents."""
-    try:
-        first = refine(target, maxima.points[0])
-    except EnvelopeError:  # it has no shape, and so no scale on which to ripple
-        return None
-    axes = np.flatnonzero(~target.layout.discrete())
-    if not (first.settled and len(axes)):
-        return None
-    count = target.settings().with_effort(search_options.effort).places_on_a_line
-    if not len(rugged := find_rippled_axes(target, first.whitening, axes, count, rng)):
-        return None
-    rugged_modes, _, rugged_target = search_rugged_modes(
-        target, first, maxima.points, rugged, search_options, rng
-    )
-    return RuggedMaxima(rugged_modes.points, rugged_target)
+    return FoundModes(modes, search_summary)
 
 
 def _search_rugged(

@@ -41,9 +41,10 @@ class Lines(NamedTuple):
 
 
 def scan_lines(target: Executor, mode: Laplace, count: int, rng: np.random.Generator) -> Lines:
-    """With `count` places of each kind on each line."""
+    """With `count` places of each kind on each line. Integers stay as they are."""
     whitenings, axes = mode.whitenings(), np.arange(mode.centres.shape[1])
     offsets = log_spaced_offsets(target.layout, whitenings, axes, count, rng)
+    offsets[:, target.layout.discrete()] = 0
     values, lp, rows = target.evaluate(place_on_lines(whitenings.centre, axes, offsets))
     log_priors = np.where(np.abs(lp) < _RESOLVED, target.log_priors(rows) + (values - lp), np.nan)
     values, log_priors = (comparable(x).reshape(offsets.shape) for x in (values, log_priors))

@@ -61,6 +61,7 @@ def _signed_permutations(
 def list_images(
     points: np.ndarray, layout: Layout, most: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """For each point, a row for each of its images."""
+    """For each point, a row for each of its images. Integers stay as they are."""
     orders, signs = zip(*itertools.islice(_signed_permutations(layout, rng), most), strict=True)
-    return points[:, np.array(orders)] * np.array(signs)
+    images = points[:, np.array(orders)] * np.array(signs)
+    return np.where(layout.discrete(), points[:, None], images)

@@ -2,9 +2,12 @@
 
 import functools
 
+import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from jax.scipy.stats import norm
+from numpyro.distributions.transforms import ExpTransform
 
 import jaxrs
 from benchmarks.modes import outcomes_of_sample, outcomes_of_sample_many
@@ -62,6 +65,36 @@ def test_sample_gives_each_mode_its_mass(name):
 @pytest.mark.parametrize(("name", "count"), [("two_lines", 12), ("two_readings", 200)])
 def test_sample_many_gives_each_mode_its_mass(name, count):
     assert outcomes_of_sample_many(problem(name), count)["right"] == count
+
+
+@pytest.mark.lengthy
+def test_each_mode_gets_its_mass_beside_an_integer():
+    case = problem("absorption")
+    model = jaxrs.Model(
+        case.params | {"k": jaxrs.integer(0, 2)},
+        lambda p: case.log_prior({x: p[x] for x in case.params}) - p["k"],
+        lambda p, data: case.log_likelihood({x: p[x] for x in case.params}, data),
+        case.model.data,
+    )
+    for seed in range(2):
+        draws = jaxrs.draw(jax.random.key(seed), model, 4000)
+        assert case.agrees(0, {x: draws[x] for x in case.params})
+
+
+@pytest.mark.lengthy
+def test_the_bound_under_a_users_proposal_covers_a_mode_that_it_misses():
+    def near(value, support):
+        if support == jaxrs.real():
+            return dist.Cauchy(value, 0.1)
+        return dist.TransformedDistribution(dist.Cauchy(np.log(value), 0.02), ExpTransform())
+
+    case = problem("unplaced_line")
+    heavier, lighter = case.simulation(0)[0]
+    parts = {k: near(lighter[k], support) for k, support in case.params.items()}
+    proposal = jaxrs.Proposal.from_distributions(parts)
+    for seed in range(3):
+        envelope = jaxrs.fit_envelope(jax.random.key(seed), case.model, proposal=proposal)
+        assert envelope.log_ratio(heavier) < envelope.log_bound
 
 
 def test_a_lost_mode_would_be_noticed():

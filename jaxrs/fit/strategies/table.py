@@ -24,8 +24,8 @@ from jaxrs.optimize import cells as cell_search
 from jaxrs.optimize import probes
 from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.cells import Cells
-from jaxrs.optimize.mode_search import climb_from_scan, find_rugged_maxima
-from jaxrs.optimize.modes import Mode, refine
+from jaxrs.optimize.mode_search import FoundModes, climb_from_scan, search_further
+from jaxrs.optimize.modes import Mode, add_modes, refine
 from jaxrs.optimize.types import LocalMaxima, SearchOptions, Whitening, comparable
 from jaxrs.proposals.product import Product
 from jaxrs.proposals.table import Table
@@ -51,7 +51,7 @@ def _plan(survey: Survey) -> ProposalPlan | EnvelopeState | Density:
     rng, discrete = stream.generator(), plain.layout.discrete()
     if isinstance(found := _find_cells(plain, rng, survey.request.search_options), Density):
         return found
-    cells, rugged = found
+    cells, conditional = found
     masses = scipy.special.softmax(cells.log_masses)
     # Laplace's masses are only estimates, and least reliable where they are smallest.
     weights = masses + 0.02 * scipy.special.softmax(cells.log_masses / 2) + 0.005 / len(masses)
@@ -78,20 +78,30 @@ def _plan(survey: Survey) -> ProposalPlan | EnvelopeState | Density:
     mode = Mode(whitening, float(target.values(centre[None])[0]))
     others = tuple(np.flatnonzero(~discrete).tolist())
     plan = ProposalPlan(target, others, table=(table, axes), note=f", given {note}", audit=audit)
-    known = None if rugged is None else target.locate(plain.evaluate(rugged[:512]).row)
-    return plan.with_modes([mode], rng)._replace(known_maxima=known)
+    assert conditional is not None
+    modes_given_integers, known = (
+        [mode],
+        target.locate(plain.evaluate(conditional.points()[:512]).row),
+    )
+    if not conditional.rugged_maxima and len(known) > 1:
+        modes_given_integers = add_modes(target, [mode], np.where(discrete, centre, known))
+    return plan.with_modes(modes_given_integers, rng)._replace(known_maxima=known)
 
 
 def _find_cells(
     plain: Target, rng: np.random.Generator, search_options: SearchOptions
-) -> tuple[Cells, np.ndarray | None] | Density:
-    """With the density's maxima, if it is rugged."""
+) -> tuple[Cells, FoundModes | None] | Density:
+    """With the modes of any other parameters, given the best integers that the sweep found."""
     discrete, settings = plain.layout.discrete(), replace(plain.settings(), first_ascents=40)
     first = climb_from_scan(plain, rng, settings.with_effort(search_options.effort))
     if isinstance(first, Density):
         return first
-    if rugged := find_rugged_maxima(plain, maxima := first[0], rng, search_options):
-        maxima = climb(plain, rugged.points[:32], rugged.rugged_target.whitening, 60)
+    maxima, found = first[0], None
+    if not discrete.all():
+        if isinstance(found := search_further(plain, maxima, rng, search_options), Density):
+            return found
+        best = found.points()[:32]
+        maxima = maxima.merge(climb(plain, best, found.modes[0].whitening.uncoupled(discrete), 60))
     grid = cell_search.build_first_grid(plain, maxima.points[np.isfinite(maxima.values)][:16])
     whitening, starts = Whitening(np.zeros(len(discrete)), np.eye(len(discrete))), maxima.points[:1]
     if not discrete.all():
@@ -111,7 +121,7 @@ def _find_cells(
     met = UndefinedCheck(plain, maxima.points[0]).examine(
         cells.modes[np.isneginf(cells.log_masses)]
     )
-    return met if isinstance(met, Density) else (cells, rugged.points if rugged else None)
+    return met if isinstance(met, Density) else (cells, found)
 
 
 def _search_every_cell(
