@@ -143,7 +143,15 @@ class Attempt:
         go by. It decides which attempt is worked on, and when one is given up."""
         if self.status is not Progress.ASSESSED:
             return 1.0
+        acceptance, root = self.best.acceptance, 2 if self.learns_slowly else 1
+        if self.is_trained(draws):
+            return acceptance ** (1 / root)
+        if self.learns_slowly and len(self.records) < 3:
+            return 1.0
         searched = [index for index, record in enumerate(self.records) if record.is_searched]
-        rounds = len(self.records) - max(searched, default=0)
-        spent = 1 if self.is_trained(draws) else min(rounds / SETTINGS.horizon, 1)
-        return self.best.acceptance ** (spent / (2 if self.learns_slowly else 1))
+        spent = min((len(self.records) - max(searched, default=0)) / SETTINGS.horizon, 1)
+        # What the last two rounds gained may be gained again.
+        hoped = acceptance * np.exp(
+            min(self.records[-3:][0].top - self.best.top, 700) * (1 - spent)
+        )
+        return min(hoped, 1) ** (spent / root)
