@@ -93,33 +93,34 @@ class Target:
         A `jnp.where` with an undefined branch does that over whole regions.
         """
         if self.batched.by_differences:
-            return self.differences(points)
+            return self._fill_by_differences(points, np.full(points.shape, np.nan))
         gradients, evaluation = self.batched.evaluate_with_gradients(points, self.operands)
         if np.isfinite(gradients).all():
             return evaluation.value, gradients
-        lanes, axes = np.nonzero(np.isnan(gradients) & np.isfinite(evaluation.value)[:, None])
-        if 0 < len(lanes) * points.shape[1] <= _MOST_DIFFERENCED:
-            steps = 1e-6 * np.maximum(np.abs(points[lanes, axes]), 1e-3)
-            offsets = steps[:, None] * (np.arange(points.shape[1]) == axes[:, None])
-            moved = self.values(np.concatenate([points[lanes] + offsets, points[lanes] - offsets]))
-            with np.errstate(all="ignore"):
-                gradients[lanes, axes] = np.subtract(*np.split(moved, 2)) / (2 * steps)
-        return evaluation.value, np.where(np.isfinite(gradients), gradients, 0.0)
+        is_wanted = np.isnan(gradients) & np.isfinite(evaluation.value)[:, None]
+        gradients = np.where(np.isfinite(gradients), gradients, 0.0)
+        if 0 < is_wanted.sum() * points.shape[1] <= _MOST_DIFFERENCED:
+            return self._fill_by_differences(points, np.where(is_wanted, np.nan, gradients))
+        return evaluation.value, gradients
 
-    def differences(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values, and gradients from a step ahead in each coordinate; or behind, at a boundary."""
-        steps = 1e-7 * np.maximum(np.abs(points), 0.1)
+    @np.errstate(all="ignore")
+    def _fill_by_differences(
+        self, points: np.ndarray, gradients: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each NaN becomes the slope over a step ahead; or behind, at a boundary."""
+        lanes, axes = np.nonzero(np.isnan(gradients))
+        places = points[lanes, axes]
+        steps = 1e-7 * np.maximum(np.abs(places), 0.1)
         if self.scales is not None:
-            steps = np.maximum(1e-4 * self.scales, 1e-12 * np.abs(points))
-        count, dimension = points.shape
-        moves = np.broadcast_to(steps, points.shape)[:, :, None] * np.eye(dimension)
-        values = self.values(np.vstack([points, *(points[:, None] + moves)]))
-        values, ahead = values[:count], values[count:].reshape(points.shape)
-        rises = ahead - values[:, None]
-        lanes, axes = np.nonzero(~np.isfinite(ahead) & np.isfinite(values)[:, None])
-        if len(lanes):
-            rises[lanes, axes] = values[lanes] - self.values(points[lanes] - moves[lanes, axes])
-        gradients = rises / ((points + steps) - points)
+            steps = np.maximum(1e-4 * self.scales[axes], 1e-12 * np.abs(places))
+        moves = steps[:, None] * (np.arange(points.shape[1]) == axes[:, None])
+        values, ahead = np.split(
+            self.values(np.vstack([points, points[lanes] + moves])), [len(points)]
+        )
+        rises = ahead - values[lanes]
+        if (beyond := ~np.isfinite(ahead) & np.isfinite(values[lanes])).any():
+            rises[beyond] = values[lanes[beyond]] - self.values((points[lanes] - moves)[beyond])
+        gradients[lanes, axes] = rises / ((places + steps) - places)
         return values, np.where(np.isfinite(gradients), gradients, 0.0)
 
     def log_priors(self, rows: np.ndarray) -> np.ndarray:
