@@ -80,14 +80,10 @@ def search_further(
     axes: np.ndarray | None = None,
 ) -> FoundModes | Density:
     """From the `ends` of the first ascents. Any integers are held at those of the highest."""
-    settings, discrete = (
-        target.settings().with_effort(search_options.effort),
-        target.layout.discrete(),
-    )
-    axes, integers = (
-        np.flatnonzero(~discrete) if axes is None else axes,
-        ends.points[:, discrete].round(),
-    )
+    settings = target.settings().with_effort(search_options.effort)
+    discrete = target.layout.discrete()
+    axes = np.flatnonzero(~discrete) if axes is None else axes
+    integers = ends.points[:, discrete].round()
     alike = ends._replace(values=np.where((integers == integers[0]).all(1), ends.values, -np.inf))
     found = search_modes(OnHost(target), alike.take(None), settings, rng, axes)
     modes, status = list_modes(found.modes), found.status[0]

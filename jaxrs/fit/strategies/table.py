@@ -98,9 +98,10 @@ def _find_cells(
         return first
     maxima, found = first[0], None
     if not discrete.all():
-        if isinstance(found := search_further(plain, maxima, rng, search_options), Density):
-            return found
-        best = found.points()[:32]
+        searched = search_further(plain, maxima, rng, search_options)
+        if isinstance(searched, Density):
+            return searched
+        found, best = searched, searched.points()[:32]
         maxima = maxima.merge(climb(plain, best, found.modes[0].whitening.uncoupled(discrete), 60))
     grid = cell_search.build_first_grid(plain, maxima.points[np.isfinite(maxima.values)][:16])
     whitening, starts = Whitening(np.zeros(len(discrete)), np.eye(len(discrete))), maxima.points[:1]
