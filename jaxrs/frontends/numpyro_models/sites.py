@@ -6,16 +6,18 @@ NumPyro's handlers are global to the process. Once the jaxpr is made, no thread 
 import functools
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution
 
 from jaxrs.frontends.recorded.sites import Output, Recording, Site
 from jaxrs.model.layout import Params
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 Run = Callable[..., Any]  # runs the model function, on traced arrays if it is given any
 _LIMITS = {"low": "lower_bound", "high": "upper_bound"}

@@ -1,14 +1,16 @@
 """One PyTensor operation by its own Python code: on known values, or called back from JAX."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from pytensor.graph import Apply
 
 from jaxrs.frontends.pymc_models import sparse
 from jaxrs.runtime.arrays import Array
+
+if TYPE_CHECKING:
+    from pytensor.graph import Apply
 
 
 class UnsupportedError(Exception):

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
-
-from pytensor.graph import Variable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxrs.frontends.recorded.sites import Site
+
+if TYPE_CHECKING:
+    from pytensor.graph import Variable
 
 _ENDS = {
     "LogTransform": (0.0, None),

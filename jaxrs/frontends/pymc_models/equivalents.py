@@ -1,10 +1,11 @@
 """Graphs that are evaluated in place of others, since they have fixed shapes or take less work."""
 
-from typing import Any
-
-from pytensor.graph import Apply, Variable
+from typing import TYPE_CHECKING, Any
 
 from jaxrs.frontends.pymc_models.operations import kind
+
+if TYPE_CHECKING:
+    from pytensor.graph import Apply, Variable
 
 
 def equivalent(node: "Apply") -> "Variable | None":

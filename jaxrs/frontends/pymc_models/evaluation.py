@@ -4,17 +4,19 @@ So shapes, masks and all work on the data alone are plain numbers by the time th
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from pytensor.graph import Apply, Variable
 
 from jaxrs.frontends.pymc_models import operations
 from jaxrs.frontends.pymc_models.callbacks import UnsupportedError, run_in_numpy
 from jaxrs.frontends.pymc_models.equivalents import equivalent
 from jaxrs.runtime.arrays import Array
+
+if TYPE_CHECKING:
+    from pytensor.graph import Apply, Variable
 
 _PASSING_ON = ("DimShuffle", "SpecifyShape", "ViewOp", "DeepCopyOp")
 _CONJOINING = (*_PASSING_ON, "All", "MakeVector", "AND", "ScalarFromTensor")

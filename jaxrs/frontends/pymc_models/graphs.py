@@ -3,11 +3,9 @@
 import functools
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pymc
-from pytensor.graph import Variable
 
 from jaxrs.errors import JaxrsError, ModelError
 from jaxrs.frontends.pymc_models import imputation, sparse
@@ -15,6 +13,10 @@ from jaxrs.frontends.pymc_models.callbacks import UnsupportedError
 from jaxrs.frontends.pymc_models.constraints import Constraint, find_constraint
 from jaxrs.frontends.recorded.sites import Output, Site
 from jaxrs.model.tracing import blaming
+
+if TYPE_CHECKING:
+    import pymc
+    from pytensor.graph import Variable
 
 _NEEDLESS_REWRITES = (
     "fusion inplace BlasOpt cxx_only jax_shape_parameter_as_tuple "

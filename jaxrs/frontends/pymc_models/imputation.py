@@ -4,16 +4,17 @@ It splits a simple distribution in two. Any other stays whole, under an operatio
 observed and the missing entries as its two outputs.
 """
 
-from typing import Any
-
-import pymc
-from pytensor.graph import Variable
+from typing import TYPE_CHECKING, Any
 
 from jaxrs.frontends.pymc_models.constraints import (
     default_transform,
     list_kinds_within,
     masked_whole,
 )
+
+if TYPE_CHECKING:
+    import pymc
+    from pytensor.graph import Variable
 
 
 def can_be_drawn_afterwards(model: "pymc.Model", variable: Any) -> bool:

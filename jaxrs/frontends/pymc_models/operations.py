@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
-from pytensor.graph import Apply, Variable
 
 from jaxrs.frontends.pymc_models import sparse
 from jaxrs.frontends.pymc_models.callbacks import called_back, run_in_numpy, wide
 from jaxrs.frontends.recorded import logarithms
 from jaxrs.runtime.arrays import Array
+
+if TYPE_CHECKING:
+    from pytensor.graph import Apply, Variable
 
 _RANGES = {"Sigmoid": (0, 1), "Softmax": (0, 1), "Exp": (0, math.inf), "Softplus": (0, math.inf)}
 

@@ -1,12 +1,14 @@
 """Sparse matrices. A constant one stays SciPy's, and one that parameters move is held as dense."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from pytensor.graph import Variable
+
+if TYPE_CHECKING:
+    from pytensor.graph import Variable
 
 PRODUCTS = ("Dot", "StructuredDot", "TrueDot")
 _MOST_PADDING = 8  # times the stored entries

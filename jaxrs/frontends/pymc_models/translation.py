@@ -5,12 +5,11 @@ import functools
 import importlib.util
 import warnings
 from collections.abc import Container, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pymc
 
 from jaxrs.errors import ModelError
 from jaxrs.frontends.pymc_models.evaluation import Evaluation, find_outermost_checks
@@ -30,6 +29,9 @@ from jaxrs.model.model import Description, Model, Simulation
 from jaxrs.model.supports import Support, ordered, simplex
 from jaxrs.runtime.internals import eval_jaxpr
 from jaxrs.runtime.stamps import stamp
+
+if TYPE_CHECKING:
+    import pymc
 
 
 def from_pymc(model: Any = None) -> Model:
