@@ -53,10 +53,8 @@ def many_data_sets(count: int) -> list[tuple[float, float]]:
     """The bioassay, and then experiments simulated from its posterior mean."""
     start, model, rng = time.perf_counter(), bioassay(), np.random.default_rng(0)
     megabytes = measured(model, 4000)[1]
-    marks, chances = (
-        [(time.perf_counter() - start, megabytes)],
-        expit(1 + 9 * model.data["log_dose"]),
-    )
+    marks = [(time.perf_counter() - start, megabytes)]
+    chances = expit(1 + 9 * model.data["log_dose"])
     for _ in range(count):
         data = model.data | {"deaths": rng.binomial(5, chances)}
         marks.append(measured(model.with_data(data), 4000))

@@ -122,10 +122,8 @@ def _spectral_line():
 
 def _overdispersed_counts():
     rng = np.random.default_rng(0)
-    X, truth = (
-        np.column_stack([np.ones(200), rng.normal(size=(200, 6))]),
-        rng.normal(0, 0.3, 8) + np.eye(8)[0],
-    )
+    X = np.column_stack([np.ones(200), rng.normal(size=(200, 6))])
+    truth = rng.normal(0, 0.3, 8) + np.eye(8)[0]
     y = rng.poisson(np.exp(X @ truth[:7]) * rng.gamma(size := np.exp(truth[7]), 1 / size, 200))
 
     def log_density(theta):

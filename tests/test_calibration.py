@@ -68,10 +68,8 @@ def test_single_fits_are_calibrated(index, build):
 
 
 def single_evidence_hits(count):
-    base, marginal = (
-        classic.normal_mean(np.zeros(10)),
-        stats.multivariate_normal(cov=np.eye(10) + 1),
-    )
+    base = classic.normal_mean(np.zeros(10))
+    marginal = stats.multivariate_normal(cov=np.eye(10) + 1)
     hits = 0
     for seed in range(count):
         y = marginal.rvs(random_state=seed)

@@ -69,10 +69,8 @@ class MixtureRatio:
     def proposer(self, devices: Devices) -> Callable[[np.ndarray, np.ndarray], Any]:
         if self.on_host:
             return self._propose_on_host
-        packed, stage = (
-            devices.copy_to_each(Packed.of(self.proposal)),
-            make_proposer(self.block_size),
-        )
+        packed = devices.copy_to_each(Packed.of(self.proposal))
+        stage = make_proposer(self.block_size)
         return lambda key_data, indices: stage.launch(devices, indices, (packed, key_data))
 
     def _propose_on_host(self, key_data: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:

@@ -108,10 +108,8 @@ def audit_groups(state: EnvelopeState, maxima: LocalMaxima) -> EnvelopeState:
     if state.known_rows:
         known = marginal.whole.locate(np.array(state.known_rows))
         log_ratios = np.append(log_ratios, ratio.whole.values(known))
-        points, rows = (
-            np.vstack([points, known[:, marginal.axes]]),
-            np.vstack([rows, *state.known_rows]),
-        )
+        points = np.vstack([points, known[:, marginal.axes]])
+        rows = np.vstack([rows, *state.known_rows])
     worst = comparable(log_ratios).argmax()
     lift = log_ratios[worst] - (state.log_bound - state.margin)
     if lift > (0.5 if _has_slack(marginal) else 0.01):

@@ -72,10 +72,8 @@ def begin(attempt: Attempt) -> Attempt | Density:
 def train(attempt: Attempt) -> Attempt | Density:
     """One round more."""
     round_, latest, settings = attempt.latest, attempt.records[-1], attempt.settings
-    rng, adversaries = (
-        attempt.stream.child("training").child(len(attempt.records)).generator(),
-        None,
-    )
+    rng = attempt.stream.child("training").child(len(attempt.records)).generator()
+    adversaries = None
     if count := settings.adversaries:
         drawn = latest.ratio.proposal.draw(rng, count + settings.training_steps * (count // 48 + 1))
         (starts,) = rounds.inflate(drawn[None], _stack_modes(attempt.plan), rng)
@@ -103,11 +101,8 @@ def _assess(attempt: Attempt, round_: rounds.Round) -> Attempt | Density:
     """Sample, probe and climb a little: enough to learn from, not enough to trust."""
     assert isinstance(round_.ratio, MixtureOnHost)
     plan, settings, ratio = attempt.plan, attempt.settings, round_.ratio.ratio
-    target, heaviest, stream = (
-        plan.target,
-        plan.modes[0],
-        attempt.stream.child(len(attempt.records)),
-    )
+    target, heaviest = plan.target, plan.modes[0]
+    stream = attempt.stream.child(len(attempt.records))
     block, rng = ratio.pilot(stream, settings.sample), stream.child(0).generator()
     log_densities = block.log_ratios + ratio.proposal.log_prob(block.points)
     if np.isfinite(log_densities).any():

@@ -90,10 +90,8 @@ def _of_type(a: Form, dtype: Any) -> Form:
     limit = min(float(np.iinfo(dtype).max), 2.0**53)
     least = max(float(np.iinfo(dtype).min), -limit)
     needs_limits = (a.nan != 0) | (a.low < least) | (a.high > limit)
-    low, high = (
-        jnp.where(needs_limits, -np.inf, jnp.ceil(a.low)),
-        jnp.where(needs_limits, np.inf, jnp.floor(a.high)),
-    )
+    low = jnp.where(needs_limits, -np.inf, jnp.ceil(a.low))
+    high = jnp.where(needs_limits, np.inf, jnp.floor(a.high))
     return forms.flat(low, high, 0.0, len(a.slopes))
 
 

@@ -95,10 +95,8 @@ def _attempt(
     purpose: int,
 ) -> Generator[Finished, None, tuple[np.ndarray, np.ndarray]]:
     """Gives each data set's status, and starts for its next search for modes."""
-    rng, (count, dimension) = (
-        order.stream.generator(),
-        (len(targets.owners), targets.layout.dimension),
-    )
+    rng = order.stream.generator()
+    count, dimension = len(targets.owners), targets.layout.dimension
     points = np.tile(probes.sweep(rng, targets.layout, settings.sweep), (count, 1, 1))
     swept = Evaluated(points, targets.values(points))
     ends = climb_from_sweep(targets, swept, settings, rng, hints)

@@ -62,9 +62,7 @@ def draw_sections(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Starts on `count` cross-sections of the ridges, and the axis that each must hold still."""
     chosen = np.cumsum(ridges.weights)[:-1].searchsorted((np.arange(count) + rng.random()) / count)
-    axes, distances = (
-        ridges.axes[chosen],
-        ridges.signs[chosen] * (1.5 + rng.exponential(2.5, count)),
-    )
+    axes = ridges.axes[chosen]
+    distances = ridges.signs[chosen] * (1.5 + rng.exponential(2.5, count))
     whitened = 1.5 * rng.standard_normal((count, whitenings.centre.shape[-1]))
     return _slide(whitenings, whitened, axes, distances), axes

@@ -62,11 +62,9 @@ class RuggedTarget:
 
     def raced(self, starts: np.ndarray, highest: float, wave: int) -> RuggedModes:
         """Ascents, of which only those that may contend with `highest` are finished."""
-        points, log_densities, going = (
-            starts.copy(),
-            np.zeros(len(starts)),
-            np.ones(len(starts), bool),
-        )
+        points = starts.copy()
+        log_densities = np.zeros(len(starts))
+        going = np.ones(len(starts), bool)
         for heat, (steps, depth) in enumerate(_HEATS):
             chosen = np.flatnonzero(going)
             for first in range(0, len(chosen), _RACED_AT_ONCE):
@@ -105,8 +103,6 @@ class RuggedTarget:
                 owners = owners[owners]
             np.bitwise_or.at(rugged_modes.waves, owners, rugged_modes.waves)
             kept = owners == own
-            rugged_modes, positions, whiteners = (
-                rugged_modes.take(kept),
-                positions[kept],
-                whiteners[kept],
-            )
+            rugged_modes = rugged_modes.take(kept)
+            positions = positions[kept]
+            whiteners = whiteners[kept]

@@ -149,10 +149,8 @@ class Mixture:
         if xp is not np:  # a maximum's derivative tests equality, which rounding can spoil
             top = jax.lax.stop_gradient(top)
         # The floor keeps exp off its slow path, and is far below what a sum can register.
-        terms, defensive = (
-            xp.exp(xp.maximum(terms - top, -300)),
-            xp.exp(xp.maximum(defensive - top, -300)),
-        )
+        terms = xp.exp(xp.maximum(terms - top, -300))
+        defensive = xp.exp(xp.maximum(defensive - top, -300))
         total = terms.sum(axis=0) + defensive
         return Dissection(
             top + learned.log(total),
@@ -178,10 +176,8 @@ class Mixture:
         """The t's part in the weighted gradient of log q, in the points and in the bijectors."""
         transposed = self.inverses if self.diagonal else self.inverses.swapaxes(1, 2)
         pulled = (self.pulls(parts)[0] * -weights)[:, None] * parts.standard
-        slopes, shares = (
-            times(transposed, pulled).sum(axis=0),
-            weights * (1 - parts.defensive_chance),
-        )
+        slopes = times(transposed, pulled).sum(axis=0)
+        shares = weights * (1 - parts.defensive_chance)
         return learned.pull_back(parts.pullbacks, slopes, shares, learning)
 
     def gradients(self, points: Any) -> tuple[Any, Any]:

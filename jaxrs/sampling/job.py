@@ -125,11 +125,8 @@ def _forecast(run: Run) -> str:
     weight_sums = run.weight_sums.plus(run.state.pilot)
     acceptance, more, less = run.acceptance, "about", "about"
     if not run.state.is_automatic and weight_sums.log_mean_se > 0.5:
-        acceptance, more, less = (
-            weight_sums.acceptance_ceiling(run.state.log_bound),
-            "over",
-            "under",
-        )
+        acceptance = weight_sums.acceptance_ceiling(run.state.log_bound)
+        more, less = "over", "under"
     needed = run.wanted / acceptance if acceptance else np.inf
     return (
         f"At an acceptance of {less} {acceptance:.2g}, {run.wanted:,} draws are forecast to need "

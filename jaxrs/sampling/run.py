@@ -103,10 +103,8 @@ class Run:
         size, missing = self.state.ratio.block_size, self.wanted - self.ledger.count
         if missing > 0:
             weight_sums, log_bound = self.weight_sums.plus(self.state.pilot), self.state.log_bound
-            acceptance, ceiling = (
-                weight_sums.acceptance(log_bound),
-                weight_sums.acceptance_ceiling(log_bound),
-            )
+            acceptance = weight_sums.acceptance(log_bound)
+            ceiling = weight_sums.acceptance_ceiling(log_bound)
             if self._sure_to_run_out(missing, acceptance, ceiling):
                 raise OverBudgetError
             likely = min(missing / size / max(acceptance, 1e-300), _MOST_SPECULATED)

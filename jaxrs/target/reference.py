@@ -45,10 +45,8 @@ class _Programs:
             log_density = functools.partial(definition.log_density, operands=operands)
             return without_underflow(log_density, layout.from_rows(row))
 
-        self.with_errors, self.rescued = (
-            Program(with_errors, Use.BRIEF),
-            Program(rescued, Use.BRIEF),
-        )
+        self.with_errors = Program(with_errors, Use.BRIEF)
+        self.rescued = Program(rescued, Use.BRIEF)
         self.indices = IndexCheck(definition)
         self.cost = measure(jaxpr, len(layout.names))
         dtypes = {getattr(v.aval, "dtype", None) for e, _ in equations(jaxpr) for v in e.outvars}
@@ -111,11 +109,9 @@ class ReferenceDensity:
 
     def disagreement(self, rows: np.ndarray, lp: np.ndarray, at_draws: bool = False) -> str | None:
         """About `lp`, the kernel's log-density at `rows`. A library is asked only `at_draws`."""
-        with_errors, layout, library_density = (
-            self.evaluate_with_errors(rows),
-            self._density.layout,
-            self._density.library_density,
-        )
+        with_errors = self.evaluate_with_errors(rows)
+        layout = self._density.layout
+        library_density = self._density.library_density
         if at_draws and library_density is not None:
             theirs = np.array([library_density(layout.from_rows(row)) for row in rows])
             if (worst := self._worst(with_errors, theirs)) is not None:

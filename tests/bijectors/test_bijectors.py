@@ -22,10 +22,8 @@ from jaxrs.bijectors.hulls import Guess, Hulls
 
 def random_flow(rng, dimension):
     basis = np.eye(dimension) + 0.2 * rng.uniform(-1, 1, (dimension, dimension))
-    chain, columns = (
-        build_untrained_flow(rng.normal(size=dimension), basis),
-        np.ones((dimension, 3)),
-    )
+    chain = build_untrained_flow(rng.normal(size=dimension), basis)
+    columns = np.ones((dimension, 3))
     pullbacks = learned.dissect(chain, rng.normal(size=columns.shape))[2]
     steps = learned.pull_back(pullbacks, rng.normal(size=columns.shape), np.ones(3), True)[1]
     # A step has zeros just where a bijector's numbers must stay zero.

@@ -122,10 +122,8 @@ def test_bambi_and_arviz_read_the_result(sample):
         derived=lambda p, _: {"at_ten": p["Intercept"] + 10 * p["x"]},
     )
     design = np.column_stack([np.ones(len(FRAME)), FRAME["x"]])
-    centre, covariance = (
-        np.linalg.lstsq(design, FRAME["y"])[0],
-        np.linalg.inv(design.T @ design) / 4,
-    )
+    centre = np.linalg.lstsq(design, FRAME["y"])[0]
+    covariance = np.linalg.inv(design.T @ design) / 4
 
     def assert_is_the_line_at(x, values):
         row = np.array([1, x])

@@ -84,11 +84,9 @@ def when_under_way(action):
 
 def stop_with_an_unsent_offender(rank, envelope):
     """Process 1 finds the bound exceeded in a late block, and is interrupted before it can tell."""
-    envelope, exchange, judge = (
-        with_bound(envelope, envelope.log_bound),
-        Team.exchange,
-        Judge._verdict,
-    )
+    envelope = with_bound(envelope, envelope.log_bound)
+    exchange = Team.exchange
+    judge = Judge._verdict
     exchanges = []
 
     def spoilt(self, index, block, *rest):

@@ -79,10 +79,8 @@ def _plan(survey: Survey) -> ProposalPlan | EnvelopeState | Density:
     others = tuple(np.flatnonzero(~discrete).tolist())
     plan = ProposalPlan(target, others, table=(table, axes), note=f", given {note}", audit=audit)
     assert conditional is not None
-    modes_given_integers, known = (
-        [mode],
-        target.locate(plain.evaluate(conditional.points()[:512]).row),
-    )
+    modes_given_integers = [mode]
+    known = target.locate(plain.evaluate(conditional.points()[:512]).row)
     if not conditional.rugged_maxima and len(known) > 1:
         modes_given_integers = add_modes(target, [mode], np.where(discrete, centre, known))
     return plan.with_modes(modes_given_integers, rng)._replace(known_maxima=known)

@@ -65,10 +65,8 @@ def find_imputed_support(
 
     Left free, the others would add their volume to the posterior and to the evidence.
     """
-    places, event = (
-        np.flatnonzero(missing),
-        site.shape[len(site.shape) - site.constraint.event_dim :],
-    )
+    places = np.flatnonzero(missing)
+    event = site.shape[len(site.shape) - site.constraint.event_dim :]
     if not len(places):
         kind = Integer if site.constraint.is_discrete else Interval
         return Imputed(kind(0.0, 1.0, (0,)), places, filler)

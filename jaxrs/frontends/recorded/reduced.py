@@ -90,11 +90,9 @@ class Reduced(Model):
     ) -> None:
         self._whole: Any = whole
         self._childless, self._summing = childless, summing
-        self._data, self._program_cache, self._varying = (
-            whole._data,
-            whole._program_cache,
-            whole._examples,
-        )
+        self._data = whole._data
+        self._program_cache = whole._program_cache
+        self._varying = whole._examples
         summed, touched = (summing.layout.names, summing.touched) if summing else ((), [])
         self._layout = whole._layout.among([*summed, *childless], inside=False)
         recording, apart = whole._literal, set(sites) - set(touched)
