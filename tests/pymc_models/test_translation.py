@@ -18,6 +18,7 @@ import jaxrs
 from jaxrs.frontends.pymc_models import operations
 from tests.checks import KEY, assert_evidence, assert_follows, assert_mean, assert_moments
 
+pytestmark = pytest.mark.versions
 X, Y = np.linspace(-1, 1, 5), np.array([-1.5, -0.2, 0.3, 0.6, 2.0])
 
 
@@ -101,8 +102,6 @@ def test_the_users_settings_stay_as_they_were():
 import os, sys, jax, jaxrs
 assert not {"pymc", "numpyro"} & set(sys.modules)
 import pymc as pm, pytensor
-
-pytestmark = pytest.mark.versions
 def settings():
     return jax.config.jax_enable_x64, dict(os.environ), pytensor.config.cxx, pytensor.config.mode
 before = settings()
