@@ -1,10 +1,9 @@
 """Pictures of rejection sampling at work. Each returns the axes that it drew on."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from matplotlib.axes import Axes
 
 from jaxrs.envelope.ratio import Block
 from jaxrs.errors import ModelError
@@ -17,11 +16,12 @@ from jaxrs.runtime.streams import Stream
 from jaxrs.sampling.job import model_of
 from jaxrs.target.target import build_posterior_target
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 __all__ = ["envelope", "histogram", "log_ratios"]
 
 _ACCEPTED, _REJECTED, _TARGET, _BOUND = "#0072b2", "#e69f00", "black", "#d55e00"
-
-__all__ = ["envelope", "histogram", "log_ratios"]
 
 
 def envelope(key: jax.Array, source: Model | Envelope, n: int = 1000, *, ax: Any = None) -> "Axes":

@@ -9,6 +9,7 @@ import pytest
 from jaxrs.runtime import lapack
 from jaxrs.runtime.jaxprs import equations
 
+pytestmark = pytest.mark.versions
 ROOTS = np.random.default_rng(0).normal(size=(15, 20, 6, 6))
 MATRICES = ROOTS @ ROOTS.swapaxes(-1, -2) + np.eye(6)
 
@@ -42,8 +43,6 @@ def test_two_independent_factorisations_do_not_hang():
     script = """
 import jax, jaxrs, numpy as np
 from jax.scipy.stats.multivariate_normal import logpdf
-
-pytestmark = pytest.mark.versions
 term = lambda x: logpdf(np.ones(9), np.zeros(9), np.eye(9) + x**2) - x**2
 model = jaxrs.Model({"x": jaxrs.real(2)}, lambda p: term(p["x"][0]) + term(p["x"][1]))
 print(len(jaxrs.draw(jax.random.key(0), model, 200_000)["x"]))

@@ -4,6 +4,8 @@ import ast
 import graphlib
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jaxrs
@@ -52,3 +54,10 @@ def test_the_reference_lists_every_public_name_and_argument():
                 listed = re.search(rf"`{prefix}{name}\((.*?)\)`", reference)[1]
                 names = re.findall(r"(?:^|, )\**(\w+)", listed)
                 assert names == list(inspect.signature(item).parameters), name
+
+
+def test_importing_jaxrs_loads_no_slow_or_optional_library():
+    script = "import sys, jaxrs; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True, timeout=120).split()
+    waiting = "arviz bambi blackjax matplotlib numpyro optax pymc pytensor scipy.sparse tqdm"
+    assert not set(waiting.split()) & set(loaded)

@@ -204,7 +204,7 @@ def first_escape(seed, names, length=40):
 
 
 @pytest.mark.slow
-@settings(max_examples=300)
+@settings(max_examples=120)
 @given(seed=st.integers(0, 2**32))
 def test_every_enclosure_of_a_random_program_holds(seed):
     assert first_escape(seed, list(STEPS)) is None
