@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrs.runtime.compilation import Program
+from jaxrs.runtime.compilation import Program, Use
 
 row_at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 with_row = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
@@ -37,7 +37,7 @@ class Rowwise:
 
     def __init__(self, function: RowFunction, over: Callable[..., Any], capacity: int) -> None:
         self.capacity = capacity
-        self._program = Program(functools.partial(over, function))
+        self._program = Program(functools.partial(over, function), Use.BOTH)
 
     def __call__(self, rows: np.ndarray, shared: Any = None) -> np.ndarray:
         """The results for up to `capacity` rows."""
