@@ -16,7 +16,6 @@ from jaxrs.optimize import probes
 from jaxrs.optimize.modes import count_heavy
 from jaxrs.optimize.ridges import Ridges
 from jaxrs.optimize.types import Evaluated, LocalMaxima, Whitening
-from jaxrs.proposals.levelling import level_shares
 from jaxrs.proposals.training import train
 from jaxrs.runtime.streams import Stream
 from jaxrs.settings import SETTINGS, Settings
@@ -40,9 +39,7 @@ class MixtureOnHost(RatioOnHost):
 
     def train(self, goals: Evaluated, rate: float, rng: np.random.Generator) -> "MixtureOnHost":
         proposal, settings, size = self.ratio.proposal, self.settings, self.settings.trained_on
-        if are_many := len(proposal.main.degrees) > settings.few_modes:
-            shortfalls = goals.values - self.log_proposal(goals.points)
-            proposal = level_shares(proposal, goals.points[0], shortfalls[0])
+        are_many = len(proposal.main.degrees) > settings.few_modes
         if are_many or self.adversaries or proposal.main.bijector.links:
             size = _TRAINED_ON_IF_COSTLY
         assert self.floors is not None

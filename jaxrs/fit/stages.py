@@ -31,7 +31,6 @@ from jaxrs.optimize.laplace import Status
 from jaxrs.optimize.modes import add_modes, count_heavy
 from jaxrs.optimize.ridges import find_ridges
 from jaxrs.optimize.types import Evaluated, LocalMaxima, Whitening, comparable
-from jaxrs.proposals.levelling import level_shares
 from jaxrs.settings import SETTINGS
 from jaxrs.target.undefined import Met, UndefinedCheck
 
@@ -54,9 +53,7 @@ def begin(attempt: Attempt) -> Attempt | Density:
         points = np.vstack([points, *drawn])
     log_densities = target.values(points)
     met: list[Evaluated] = []
-    if are_many:  # Laplace's shapes must do, at first
-        proposal = level_shares(proposal, points, log_densities - proposal.log_prob(points))
-    else:
+    if not are_many:  # or too few draws fall to each, and Laplace's shapes must do
         size, goal = (settings.shaped_on // 2, 0.85) if uses_flow else (settings.shaped_on, 0.25)
         proposal, met = shape_proposal(target, proposal, stream.child("shaping"), size, goal)
     first = rounds.begin_round(
