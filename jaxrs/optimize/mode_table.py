@@ -70,7 +70,8 @@ class ModeTable:
         """Count each ascent towards its mode, and add those that are new, the highest first."""
         values = comparable(ends.values)
         highest = np.hstack([values, self.modes.log_densities[which]]).max(axis=1, keepdims=True)
-        waiting = (ends.converged | (values == highest)) & (values > highest - _RELEVANT_DEPTH)
+        # An ascent that ran out of steps counts too: it may be just short of another mode.
+        waiting = values > highest - _RELEVANT_DEPTH
         points = ends.points
         while waiting.any():
             waiting &= ~self._count_known(target, which, points, values, waiting)

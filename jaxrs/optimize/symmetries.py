@@ -11,6 +11,7 @@ import numpy as np
 from jaxrs.model.layout import Layout
 
 _MOST_LABELS = 8  # along an axis of components or factors
+_MOST_MOVES = 3  # two normals swap their means and their scales, and negate a weight's logit
 
 # A parameter's coordinates, with an axis of labels first.
 Labelled = np.ndarray
@@ -32,7 +33,7 @@ def _labelled_sets(layout: Layout) -> Iterator[list[Labelled]]:
 def _signed_permutations(
     layout: Layout, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Those of whole slices and parameters, and then those of single coordinates, shuffled."""
+    """Those of whole slices and parameters; then of single coordinates, one move and more."""
     same, logarithmic, owners = np.arange(layout.dimension), layout.logarithmic(), layout.owners()
 
     def negating(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,9 +54,17 @@ def _signed_permutations(
     yield negating(same[~logarithmic])
     for owner in np.flatnonzero(np.bincount(owners) > 1):
         yield negating(same[owners == owner])
-    pairs = np.argwhere(np.triu(logarithmic[:, None] == logarithmic))
-    for first, second in rng.permutation(pairs):
-        yield negating(first) if first == second else swapping([same], (first, second))
+    # A pair is a swap, or a change of sign if its two are the same. Components that are written
+    # as separate scalars, such as two rates and their amplitudes, need several at once.
+    pairs = rng.permutation(np.argwhere(np.triu(logarithmic[:, None] == logarithmic))).tolist()
+    for count in range(1, _MOST_MOVES + 1):
+        for moves in itertools.combinations(pairs, count):
+            if all(set(a).isdisjoint(b) for a, b in itertools.combinations(moves, 2)):
+                order, signs = same.copy(), np.ones(len(same))
+                for first, second in moves:
+                    order[first], order[second] = second, first
+                    signs[first] = -1 if first == second else 1
+                yield order, signs
 
 
 def list_images(

@@ -14,11 +14,12 @@ from benchmarks.modes import outcomes_of_sample, outcomes_of_sample_many
 from jaxrs.fit.strategies import nearly_normal_groups
 from jaxrs.optimize import multistart
 from jaxrs.optimize.executors import OnHost
-from jaxrs.optimize.laplace import refine_modes
+from jaxrs.optimize.laplace import Laplace, refine_modes
 from jaxrs.optimize.mode_search import find_modes
+from jaxrs.optimize.mode_table import ModeTable
 from jaxrs.optimize.starts import scan_lines
 from jaxrs.optimize.symmetries import list_images
-from jaxrs.optimize.types import SearchOptions
+from jaxrs.optimize.types import LocalMaxima, SearchOptions
 from jaxrs.target.target import build_posterior_target
 from models import classic, multimodal
 from tests.checks import KEY, assert_follows
@@ -62,7 +63,9 @@ def test_sample_gives_each_mode_its_mass(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "count"), [("two_lines", 12), ("two_readings", 200)])
+@pytest.mark.parametrize(
+    ("name", "count"), [("two_lines", 12), ("two_readings", 200), ("two_decays", 60)]
+)
 def test_sample_many_gives_each_mode_its_mass(name, count):
     assert outcomes_of_sample_many(problem(name), count)["right"] == count
 
@@ -156,3 +159,22 @@ def test_a_group_with_a_far_narrow_mode_is_named_if_only_hulls_could_serve(monke
     monkeypatch.setattr(nearly_normal_groups, "rank", lambda survey: None)
     with pytest.raises(jaxrs.EnvelopeError, match=r"theta\[0\] at (70|130).*mode at (130|70)"):
         jaxrs.fit_envelope(KEY, multimodal.paired_readings(), draw_first=["mu", "tau"])
+
+
+def test_components_written_as_scalars_change_places_together():
+    params = dict.fromkeys(["mu1", "mu2"], jaxrs.real()) | {"w": jaxrs.interval(0, 1)}
+    params |= dict.fromkeys(["sd1", "sd2"], jaxrs.positive())
+    layout = jaxrs.Model(params, lambda p: 0.0)._layout
+    (images,) = list_images(np.arange(1.0, 6)[None], layout, 64, np.random.default_rng(0))
+    assert [2, 1, -3, 5, 4] in images.tolist()
+
+
+@np.errstate(all="ignore")
+def test_an_unfinished_ascent_beside_another_mode_finds_it():
+    model = jaxrs.Model({"x": jaxrs.real()}, lambda p: -((p["x"] ** 2 - 25) ** 2) + p["x"] / 10)
+    target = OnHost(build_posterior_target(model._density()))
+    first = refine_modes(target, np.array([[5.0]]), np.eye(1)[None])
+    table, points = ModeTable(Laplace(*(x[:, None] for x in first)), 4), np.array([[[-4.9]]])
+    ends = LocalMaxima(points, target.values(points), np.array([[False]]))
+    table.add_maxima(target, np.array([0]), ends)
+    np.testing.assert_allclose(table.ranked().centres.ravel(), [5, -5], atol=0.01)
