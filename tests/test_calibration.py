@@ -38,6 +38,12 @@ def test_many_data_sets_are_calibrated_and_their_bounds_hold(name):
     assert excesses.max() < 0 < np.median(excesses) + 0.2  # so it would see a bound 0.2 lower
 
 
+def test_a_maximum_far_out_along_a_ridge_is_covered():
+    """Four counts in all leave a funnel between the intercept and the shape."""
+    trial = Trial("negative_binomial", 1024)
+    assert trial.excesses(np.array([996]), starts=24)[0] < 0
+
+
 def scored(rows, lp, truth, state, stream):
     # One batch of proposals places the cut, and another weighs what is below it.
     placing, weighing = (state.ratio.pilot(stream.child(i), 8192) for i in range(2))

@@ -15,8 +15,8 @@ from jaxrs.envelope.ratio import Ratio
 from jaxrs.optimize import probes
 from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.polish import polish
-from jaxrs.optimize.ridges import Ridges, draw_sections
-from jaxrs.optimize.types import Evaluated, LocalMaxima, Whitening, padded, take
+from jaxrs.optimize.ridges import Ridges, draw_sections, draw_sections_beyond
+from jaxrs.optimize.types import Evaluated, LocalMaxima, Whitening, padded, picked, take
 from jaxrs.settings import SETTINGS, Settings
 
 _RISING_WAVES = 5  # beyond the thorough ones
@@ -94,10 +94,33 @@ def _climb_wave(
         sections, held = draw_sections(rng, whitenings, ridges, settings.sections)
         ends, _ = ratio.climb(sections, whitenings, settings.section_steps, held)
         pool = pool.join(Evaluated(ends.points, ends.values))
+        pool = pool.join(_follow_far_maxima(ratio, rng, whitenings, maxima, settings))
     chosen = probes.choose_standouts(whitenings, pool, count, settings.ranked)
     starts = np.concatenate([chosen, far[:, : blind // 3], nearby[:, : blind - blind // 3]], axis=1)
     ends, path = ratio.climb(starts, whitenings, settings.search_steps)
     return ends, pool.join(path)
+
+
+def _follow_far_maxima(
+    ratio: RatioExecutor,
+    rng: np.random.Generator,
+    whitenings: Whitening,
+    maxima: LocalMaxima,
+    settings: Settings,
+) -> Evaluated:
+    """The ridges beyond those maxima that are near the top, yet lie outside the bulk."""
+    count, _, dimension = maxima.points.shape
+    contends = maxima.values > maxima.values[:, :1] - _CONTENDING
+    radii = np.where(contends, whitenings.radii(maxima.points), 0)
+    is_far = radii > 2 + np.sqrt(dimension)
+    if not len(which := np.flatnonzero(is_far.any(axis=1))):
+        return Evaluated(maxima.points[:, :0], maxima.values[:, :0])
+    turns = np.arange(settings.round_ascents) % is_far[which].sum(axis=1, keepdims=True)
+    far = picked(maxima.points[which], picked(np.argsort(~is_far[which], 1, "stable"), turns))
+    whitenings = take(whitenings, which)
+    starts, held = draw_sections_beyond(rng, whitenings, far)
+    ends, _ = ratio.among(which).climb(starts, whitenings, settings.section_steps, held)
+    return padded(Evaluated(ends.points, ends.values), which, count)
 
 
 def search_bound(

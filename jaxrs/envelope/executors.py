@@ -26,7 +26,8 @@ class RatioExecutor(Protocol):
     ) -> tuple[LocalMaxima, Evaluated]:
         """Where ascents end, and the points on their way that are worth keeping, ends included.
 
-        `held` names, for each ascent, a coordinate that it may not move.
+        `held` names, for each ascent, a coordinate that it may not move. It may have a row for each
+        data set.
         """
 
 
@@ -48,6 +49,7 @@ class RatioOnHost:
         self, starts: np.ndarray, whitenings: Whitening, steps: int, held: np.ndarray | None = None
     ) -> tuple[LocalMaxima, Evaluated]:
         path: list[tuple[np.ndarray, np.ndarray]] | None = [] if self.keeps_paths else None
+        held = None if held is None else held.ravel()
         ends = climb(self.ratio, starts[0], whitenings.only(), steps, held, path=path)
         columns = zip((ends.points, ends.values), *path or (), strict=True)
         return ends.take(None), Evaluated(*(np.concatenate(column)[None] for column in columns))

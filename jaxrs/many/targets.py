@@ -16,6 +16,7 @@ from jaxrs.many.tiles import LANES, POINTS, Tiled, map_in_tiles
 from jaxrs.model.density import Definition, Density, Operands
 from jaxrs.model.layout import Layout
 from jaxrs.model.rounding import is_lost
+from jaxrs.optimize.ridges import pick_normals
 from jaxrs.optimize.types import LocalMaxima, Whitening, take, unit_whitenings
 from jaxrs.runtime.compilation import Use
 from jaxrs.runtime.devices import Devices
@@ -157,9 +158,12 @@ class TiledTargets:
     ) -> LocalMaxima:
         """On the density, or on its ratio to `mixtures`. The last tile is filled with repeats."""
         lanes = np.arange(points.shape[1] + -points.shape[1] % LANES) % points.shape[1]
-        normals = None if held is None else whitenings.normals()[:, held[lanes]]
+        normals = None if held is None else pick_normals(whitenings, held[..., lanes])
         ends = self._climb(points[:, lanes], whitenings, max_steps, mixtures, normals)
         return LocalMaxima(*ends[:3]).take(np.s_[:, : points.shape[1]]).ranked()
+
+    def approach(self, points: np.ndarray, whitenings: Whitening, max_steps: int) -> np.ndarray:
+        return points
 
     def _climb(
         self,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrs.optimize.ascent import climb
-from jaxrs.optimize.types import Whitening
+from jaxrs.optimize.types import Whitening, picked
 from jaxrs.target.target import Target
 
 _TEST_DISTANCE = 5.0  # marginal standard deviations
@@ -33,11 +33,17 @@ class Ridges(NamedTuple):
         return Ridges(axes, signs, weights / weights.sum())
 
 
+def pick_normals(whitening: Whitening, axes: np.ndarray) -> np.ndarray:
+    """Of some coordinates: the same for every data set, or with a row for each."""
+    normals = whitening.normals()
+    return normals[..., axes, :] if axes.ndim == 1 else picked(normals, axes)
+
+
 def _slide(
     whitening: Whitening, whitened: np.ndarray, axes: np.ndarray, distances: np.ndarray
 ) -> np.ndarray:
     """Move each point the shortest whitened way that puts its axis at its distance."""
-    normals = whitening.normals()[..., axes, :]
+    normals = pick_normals(whitening, axes)
     moves = distances - (whitened * normals).sum(axis=-1)
     return whitening.place(whitened + normals * moves[..., None])
 
@@ -66,3 +72,16 @@ def draw_sections(
     distances = ridges.signs[chosen] * (1.5 + rng.exponential(2.5, count))
     whitened = 1.5 * rng.standard_normal((count, whitenings.centre.shape[-1]))
     return _slide(whitenings, whitened, axes, distances), axes
+
+
+def draw_sections_beyond(
+    rng: np.random.Generator, whitenings: Whitening, maxima: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Likewise beyond each of some maxima, across the axis on which it lies farthest out.
+
+    Training levels the ratio along a ridge as far as its last known maximum, and no farther.
+    """
+    offsets = maxima - whitenings.centre
+    stretches = 1.1 + (np.arange(offsets.shape[1]) + rng.random())[::-1] / offsets.shape[1]
+    axes = np.abs(offsets / whitenings.spreads()).argmax(axis=2)
+    return whitenings.centre + stretches[:, None] * offsets, axes
