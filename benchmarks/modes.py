@@ -7,14 +7,16 @@ Each key and each data set has data of its own. `--rows` multiplies the number o
 
 import argparse
 import inspect
+import sys
 import time
 import warnings
 from collections import Counter
 
 import jax
+import numpy as np
 
 import jaxrs
-from models.multimodal import PROBLEMS, Problem
+from models.multimodal import PROBLEMS, Problem, paired_readings, share_of_upper_reading
 
 
 def outcomes_of_sample(problem: Problem, keys: int) -> Counter[str]:
@@ -44,14 +46,33 @@ def outcomes_of_sample_many(problem: Problem, count: int) -> Counter[str]:
     return outcomes
 
 
+def outcomes_of_paired_readings(keys: int, samples: int) -> Counter[str]:
+    """The first sample has two narrow modes. A refusal counts only if it names that sample."""
+    outcomes, model = Counter[str](), paired_readings(samples)
+    share = share_of_upper_reading(model)
+    for seed in range(keys):
+        try:
+            found = np.mean(jaxrs.draw(jax.random.key(seed), model, 4000)["theta"][:, 0] > 100)
+        except jaxrs.EnvelopeError as error:
+            outcomes["refused" if "theta[0]" in str(error) else "wrong"] += 1
+        else:
+            outcomes["right" if abs(found - share) < 0.04 else "wrong"] += 1
+        print(dict(outcomes), file=sys.stderr, flush=True)
+    return outcomes
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("names", nargs="*", default=list(PROBLEMS))
+    parser.add_argument("names", nargs="*", default=[*PROBLEMS, "paired_readings"])
     for option, default in (("--keys", 40), ("--datasets", 1000), ("--rows", 1)):
         parser.add_argument(option, type=int, default=default)
     given, columns = parser.parse_args(), ("right", "refused", "wrong", "fitted alone")
     print(f"| problem | call | {' | '.join(columns)} | seconds |\n|---|---{'|--:' * 5}|")
     for name in given.names:
+        if name == "paired_readings":
+            outcomes = outcomes_of_paired_readings(given.keys, 30 * given.rows)
+            print(f"| {name} | sample | {' | '.join(str(outcomes[x]) for x in columns)} | |")
+            continue
         rows = inspect.signature(PROBLEMS[name]).parameters["rows"].default
         problem = PROBLEMS[name](rows * given.rows)
         for call, measure, count in (

@@ -3,9 +3,7 @@
 pytest benchmarks/sweeps.py
 """
 
-import numpy as np
 import pytest
-from scipy import stats
 
 import jaxrs
 from models import multimodal, simulated
@@ -56,8 +54,5 @@ def test_random_programs():
 
 def test_a_group_with_two_narrow_modes_gets_both():
     model = multimodal.paired_readings(8)
-    mu, tau = np.meshgrid(np.arange(-200.0, 400), np.arange(1.0, 400))
-    masses = stats.norm.pdf(mu, 100, 100) * stats.norm.pdf(tau, 0, 100)
-    masses *= np.prod([stats.norm.pdf(pair.mean(), mu, tau) for pair in model.data[1:]], axis=0)
-    low, high = ((masses * stats.norm.pdf(reading, mu, tau)).sum() for reading in model.data[0])
-    assert_mean(jaxrs.draw(KEY, model, 4000)["theta"][:, 0] > 100, high / (low + high))
+    is_upper = jaxrs.draw(KEY, model, 4000)["theta"][:, 0] > 100
+    assert_mean(is_upper, multimodal.share_of_upper_reading(model))

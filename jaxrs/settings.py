@@ -30,6 +30,8 @@ class Settings:
     places_on_a_line: int = 64  # of each kind; with fewer, crests fall between them
     images: int = 512  # enough for every labelling of a mixture of five
     most_modes: int = 32  # a density with this many is rugged, and needs the harder search
+    subset: int = 4096  # rows of the data, enough to tell the basins of the modes apart
+    work_worth_a_subset: int = 2**21  # below this, ascents take less time than a compilation
 
     # The choice among strategies, by the relative effective sample size of Laplace's approximation.
     close_without_flow: float = 0.3  # below this, a flow is tried before the plain coordinates

@@ -237,6 +237,21 @@ def paired_readings(samples: int = 30) -> jaxrs.Model:
     )
 
 
+def share_of_upper_reading(model: jaxrs.Model) -> float:
+    """The mass of that mode of the first sample, on a grid of the mean and the spread."""
+    mu, tau = np.meshgrid(np.arange(-200.0, 400), np.arange(1.0, 400))
+
+    def log_normal(x: object, mean: object, sd: object) -> np.ndarray:
+        return -(((x - mean) / sd) ** 2) / 2 - np.log(sd)
+
+    log_masses = log_normal(mu, 100, 100) + log_normal(tau, 0, 100)
+    log_masses += sum(log_normal(pair.mean(), mu, tau) for pair in model.data[1:])
+    low, high = (
+        np.logaddexp.reduce(log_masses + log_normal(x, mu, tau), None) for x in model.data[0]
+    )
+    return 1 / (1 + np.exp(low - high))
+
+
 PROBLEMS = {
     build.__name__: build
     for build in (

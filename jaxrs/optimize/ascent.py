@@ -18,13 +18,14 @@ def climb(
     held: np.ndarray | None = None,
     *,
     apart: bool = False,
+    in_order: bool = False,
     path: list[tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> LocalMaxima:
     """Ascend from each start until it converges or has used `max_steps` evaluations.
 
     `held` names, for each ascent, one coordinate that it may not move. Ascents that are `apart` do
-    not compete: each runs to its own end, and they come back in the order of their starts. The
-    points tried at each step, and their values, are appended to `path`.
+    not compete: each runs to its own end. They come back `in_order` of their starts, where others
+    come highest first. The points tried at each step, and their values, are appended to `path`.
     """
     if held is None and (bases_at := getattr(objective, "bases_at", None)):
         steering, whitened = Steering(bases_at(starts)), np.zeros(starts.shape)
@@ -53,7 +54,7 @@ def climb(
         if not len(lanes):
             break
     maxima = LocalMaxima(points, values, np.bincount(lanes, minlength=len(starts)) == 0)
-    return maxima if apart else maxima.ranked()
+    return maxima if apart or in_order else maxima.ranked()
 
 
 def _aimed(ascents: Ascents, memory: np.ndarray) -> Ascents:

@@ -49,7 +49,7 @@ def climb_from_scan(
     if isinstance(swept := scan(target, rng), Density):
         return swept
     points, values = swept
-    executor = OnHost(target)
+    executor = OnHost(target, target.on_subset(rng))
     ends = climb_from_sweep(executor, Evaluated(points[None], values[None]), settings, rng).take(0)
     check = UndefinedCheck(target, ends.points[0])
     met = target.safer_if_lost(check.anchor) or check.examine(points[~np.isfinite(values)])
@@ -85,7 +85,8 @@ def search_further(
     axes = np.flatnonzero(~discrete) if axes is None else axes
     integers = ends.points[:, discrete].round()
     alike = ends._replace(values=np.where((integers == integers[0]).all(1), ends.values, -np.inf))
-    found = search_modes(OnHost(target), alike.take(None), settings, rng, axes)
+    executor = OnHost(target, target.on_subset(rng))
+    found = search_modes(executor, alike.take(None), settings, rng, axes)
     modes, status = list_modes(found.modes), found.status[0]
     if safer := choose_safeguard(target.density, status):
         return safer
