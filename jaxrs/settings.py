@@ -30,8 +30,17 @@ class Settings:
     places_on_a_line: int = 64  # of each kind; with fewer, crests fall between them
     images: int = 512  # enough for every labelling of a mixture of five
     most_modes: int = 32  # a density with this many is rugged, and needs the harder search
+    # A maximum this far below the highest has no mass to speak of. The bound's search still sees it.
+    relevant_depth: float = 40.0
     subset: int = 4096  # rows of the data, enough to tell the basins of the modes apart
     work_worth_a_subset: int = 2**21  # below this, ascents take less time than a compilation
+
+    # Regressions. Work is in numbers computed.
+    max_in_a_regression: int = 100  # parameters, since the Taylor polynomial has their cube
+    rows_worth_a_proof: int = 1000  # with fewer, the remainder is wide and the usual fit is quick
+    rows_worth_a_search: int = 8192  # twice the subset on which a tail is searched
+    evaluations_in_a_fit: int = 100_000  # of the usual kind, with a gradient counted as three
+    work_of_compiling: float = 2e9  # likewise
 
     # The choice among strategies, by the relative effective sample size of Laplace's approximation.
     close_without_flow: float = 0.3  # below this, a flow is tried before the plain coordinates
@@ -79,6 +88,8 @@ class Settings:
     will_do: float = 0.33  # an acceptance at which it does not resume for a few draws' sake
     most_restarts: int = 2  # with further modes, which the ratio's maxima have led to
     most_refits: int = 4  # on meeting proposals above the bound; after that it is only raised
+
+    work_worth_exact_lp: int = 2**29  # in a call; beyond it, `lp` is taken from the bracket
 
     # A flow takes seconds to compile, which only this many draws, or proposals, repay.
     draws_worth_compiling: int = 100_000

@@ -67,7 +67,7 @@ def test_single_fits_are_calibrated(index, build):
         rows = np.column_stack([idata.posterior[name][0] for name in truth])
         scores.append(scored(rows, idata.sample_stats["lp"].values[0], *known))
         low = replace(state, log_bound=state.log_bound - 1)
-        judge = Judge(low, Devices.default(), stream.child("control").key_data(), 10**9, False)
+        judge = Judge(low, Devices.default(), stream.child("control").key_data(), 10**9)
         unchecked = judge(range(1))[0].accepted.take(slice(DRAWS))
         controls.append(scored(unchecked.rows, unchecked.lp, *known))
     assert_calibrated(scores, controls)

@@ -12,20 +12,18 @@ import scipy
 from jaxrs.certify.branching import Boxes
 from jaxrs.certify.region import Region
 from jaxrs.envelope.mixture_ratio import MixtureRatio
-from jaxrs.envelope.ratio import Block, Kernel, Launched, Squeezed, draw_pilot
+from jaxrs.envelope.ratio import Block, Bracketed, Kernel, Launched, draw_pilot
 from jaxrs.evaluation.batched import Batched, Evaluation, map_in_batches
 from jaxrs.model.density import Definition
 from jaxrs.model.layout import Params
+from jaxrs.proposals.alias import LEAST_CHANCE, build_alias_table
 from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.devices import Devices
 from jaxrs.runtime.streams import Stream, block_uniforms
 from jaxrs.target.target import Target
 
-# A uniform has 52 bits, so far smaller chances could not be honoured. Lighter ceilings are raised.
-_LEAST_CHANCE = 1e-10
 _LEAST_TAIL = 1e-8
-_OPEN, _ACCEPTED = 1, 2
 
 
 class _Table(NamedTuple):
@@ -43,19 +41,6 @@ class _Table(NamedTuple):
 
 def _at(column: jax.Array, index: jax.Array) -> jax.Array:
     return column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _alias(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    keep, alias = (chances * len(chances)).tolist(), list(range(len(chances)))
-    light = [i for i, share in enumerate(keep) if share < 1]
-    heavy = [i for i, share in enumerate(keep) if share >= 1]
-    while light and heavy:
-        small, large = light.pop(), heavy[-1]
-        alias[small] = large
-        keep[large] -= 1 - keep[small]
-        if keep[large] < 1:
-            light.append(heavy.pop())
-    return np.array(keep), np.array(alias, dtype=np.int32)
 
 
 def restrict_to_region(
@@ -110,7 +95,7 @@ class BoxRatio:
         on_region = functools.partial(restrict_to_region, definition, self.region)
         self.density = Batched(on_region, definition, self.target.operands)
         total = scipy.special.logsumexp(boxes.log_volumes + boxes.ceiling)
-        ceiling = np.maximum(boxes.ceiling, total + np.log(_LEAST_CHANCE) - boxes.log_volumes)
+        ceiling = np.maximum(boxes.ceiling, total + np.log(LEAST_CHANCE) - boxes.log_volumes)
         self.log_tail_bound = max(self.log_tail_bound, total + np.log(_LEAST_TAIL))
         log_masses = np.append(boxes.log_volumes + ceiling, self.log_tail_bound)
         self.log_bound = float(scipy.special.logsumexp(log_masses))
@@ -119,9 +104,9 @@ class BoxRatio:
         padded = (np.concatenate([x, x[..., :1]], axis=-1) for x in (*columns, *relative))
         with jax.enable_x64():
             self._table = jax.device_put(
-                _Table(*_alias(np.exp(log_masses - self.log_bound)), *padded)
+                _Table(*build_alias_table(np.exp(log_masses - self.log_bound)), *padded)
             )
-        # Large enough for the squeeze to run at full speed, yet soon done if all are evaluated.
+        # Large enough for the bracket to run at full speed, yet soon done if all are evaluated.
         self.block_size: int = min(2**17, 8 * self.density.sizes.block)
         self._screen = Program(self._trace_screen, Use.SAMPLING)
 
@@ -131,23 +116,22 @@ class BoxRatio:
     def _trace_screen(
         self, table: _Table, key_data: jax.Array, index: jax.Array
     ) -> tuple[jax.Array, ...]:
-        """Each proposal's box, its row, what the proved limits make of it, and its uniforms."""
+        """Each proposal's box, its row, the limits on its chance of acceptance, and its uniforms."""
         uniforms = block_uniforms(key_data, index, (len(self.region.low) + 2, self.block_size))
         count, layout = len(table.keep), self.region.layout
-        pick, heights, places = uniforms[0] * count, 1 - uniforms[1], uniforms[2:]
+        pick, places = uniforms[0] * count, uniforms[2:]
         slot = pick.astype(jnp.int32)
         box = jnp.where(pick - slot < _at(table.keep, slot), slot, _at(table.alias, slot))
         coordinates, tilt = [], jnp.zeros(())
         for axis, place in enumerate(places):
             coordinates.append(_at(table.low[axis], box) + place * _at(table.width[axis], box))
             tilt += _at(table.slopes[axis], box) * (2 * place - 1)
-        sure = heights < jnp.exp(_at(table.below, box) + tilt)
-        possible = heights <= jnp.exp(_at(table.above, box) + tilt)
-        verdicts = jnp.where(box == count - 1, _OPEN, sure.astype(jnp.int8) + possible)
+        floors = jnp.where(box == count - 1, 0.0, jnp.exp(_at(table.below, box) + tilt))
+        ceilings = jnp.where(box == count - 1, np.inf, jnp.exp(_at(table.above, box) + tilt))
         rows = jax.vmap(lambda at: layout.to_row(self.region.params(at)[0]), 1)(
             jnp.stack(coordinates)
         )
-        return box, rows, verdicts, uniforms
+        return box, rows, floors, ceilings, 1 - uniforms[1], uniforms
 
     def _throw(self, key_data: np.ndarray, index: int) -> tuple[np.ndarray, ...]:
         return self._screen(self._table, key_data, np.uint32(index))
@@ -183,7 +167,7 @@ class BoxRatio:
 
         def launch(key_data: np.ndarray, indices: np.ndarray) -> Launched:
             (index,) = indices.tolist()
-            box, _, _, uniforms = self._throw(key_data, index)
+            box, *_, uniforms = self._throw(key_data, index)
             return Launched(self._judged(key_data, index, box, uniforms))
 
         return launch
@@ -191,16 +175,16 @@ class BoxRatio:
     def pilot(self, stream: Stream, count: int) -> Block:
         return draw_pilot(self.kernel(Devices.default()), self.block_size, stream, count)
 
-    def squeeze(self, key_data: np.ndarray, index: int) -> Squeezed:
-        box, rows, verdicts, uniforms = self._throw(key_data, index)
-        places, block = np.flatnonzero(verdicts == _OPEN), None
-        if len(places):
-            block = self._judged(key_data, index, box[places], uniforms[:, places])
-            # The tail's rows are not known till now.
-            if box[places].max() == len(self.boxes.ceiling):
-                rows = rows.copy()
-                rows[places] = block.rows
-        return Squeezed(rows, verdicts == _ACCEPTED, places, block)
+    def bracket(self, key_data: np.ndarray, index: int) -> Bracketed:
+        box, rows, floors, ceilings, heights, uniforms = self._throw(key_data, index)
+
+        def evaluate(places: np.ndarray) -> Block:
+            return self._judged(key_data, index, box[places], uniforms[:, places])
+
+        if len(in_tail := np.flatnonzero(box == len(self.boxes.ceiling))):
+            rows = rows.copy()
+            rows[in_tail] = evaluate(in_tail).rows
+        return Bracketed(rows, heights, floors, ceilings, evaluate)
 
     def trace_proposal(self, params: Params) -> jax.Array:
         coordinates, boxes = self.region.coordinates(params), self.boxes

@@ -34,13 +34,14 @@ _TOLERANCE = 0.004  # between a proved bound and a ratio that is reached
 _TAIL_MARGIN = 1.0
 
 
-def require_certifiable(layout: Layout) -> None:
+def require_certifiable(layout: Layout, preface: str = "") -> None:
     plain = all(isinstance(support, Interval | Ordered | Simplex) for support in layout.supports)
     if layout.dimension > MAX_DIMENSION or not plain:
         params = dict(zip(layout.names, layout.supports, strict=True))
         raise EnvelopeError(
-            f"Cannot certify {params}: a proof handles at most {MAX_DIMENSION} parameters, "
-            "all continuous and with fixed limits. Leave certify out for a searched bound."
+            f"Cannot certify {params}. {preface}A proof by boxes handles at most {MAX_DIMENSION} "
+            "parameters, all continuous and with fixed limits. Leave certify out for a searched "
+            "bound."
         )
 
 
@@ -170,5 +171,5 @@ def build_from_boxes(density: Density, searched: EnvelopeState) -> EnvelopeState
         met=Met(searched.met.depth),
         certificate=proof.certificate(boxes),
         log_mass_outside=proof.log_mass_outside(boxes),
-        squeeze=ratio.squeeze,
+        bracket=ratio.bracket,
     )

@@ -14,7 +14,7 @@ from jaxrs.model.layout import Layout, Params
 from jaxrs.model.supports import Interval
 from jaxrs.runtime.compilation import Program
 
-_REACH = 1.1e6  # posterior scales
+REACH = 1.1e6  # posterior scales
 _NEAREST_TO_ZERO = 1e-150  # its square is still a float
 _LARGEST_LOG = 300.0
 
@@ -58,7 +58,7 @@ class Region:
         inside = np.where(
             edges == 0, [[_NEAREST_TO_ZERO], [-_NEAREST_TO_ZERO]], np.nextafter(edges, edges[::-1])
         )
-        reach = np.where(logarithmic, np.minimum(_REACH * scale, _LARGEST_LOG), _REACH * scale)
+        reach = np.where(logarithmic, np.minimum(REACH * scale, _LARGEST_LOG), REACH * scale)
         limits = np.where(np.isfinite(edges), inside, [centre - reach, centre + reach])
         whitened = np.flatnonzero(~layout.logarithmic())
         standard = ((clipped - clipped.mean(axis=0)) / scale)[:, whitened]

@@ -44,13 +44,24 @@ class Launched(NamedTuple):
 Kernel = Callable[[np.ndarray, np.ndarray], Launched]
 
 
-class Squeezed(NamedTuple):
-    """A block of which most proposals were decided by proved limits, with no evaluation."""
+class Bracketed(NamedTuple):
+    """A block of proposals, with limits on each one's chance of acceptance that need no data."""
 
     rows: np.ndarray
-    accepted: np.ndarray  # a mask
-    undecided: np.ndarray  # places in the block
-    evaluated: Block | None  # the proposals at those places
+    uniforms: np.ndarray  # above 0, up to 1
+    floors: np.ndarray
+    ceilings: np.ndarray
+    evaluate: Callable[[np.ndarray], Block]  # the proposals at some places, by the exact density
+    lp: Any = None  # the middle of the bracket, if it gives one
+    lp_errors: Any = None  # half its width
+
+    def contradict(self, places: np.ndarray, evaluated: Block, log_bound: float) -> np.ndarray:
+        """Which of the evaluated proposals lie outside their limits."""
+        chances = np.fmax(np.exp(evaluated.log_ratios - log_bound), 0)
+        rounding = 1e-300 + chances * (1e-12 + 1e-15 * abs(log_bound))
+        return (chances < self.floors[places] - rounding) | (
+            chances > self.ceilings[places] + rounding
+        )
 
 
 class Ratio(Objective, Protocol):

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrs.envelope.bound_search import climb_from
 from jaxrs.envelope.importance_weights import WeightSums
-from jaxrs.envelope.ratio import Block, Ratio, Squeezed
+from jaxrs.envelope.ratio import Block, Bracketed, Ratio
 from jaxrs.envelope.unbounded import require_bounded
 from jaxrs.errors import EnvelopeError
 from jaxrs.model.density import Density
@@ -50,7 +50,8 @@ class EnvelopeState:
     met: Met = Met()  # noqa: RUF009
     certificate: Certificate | None = None
     log_mass_outside: float = -np.inf  # a searched limit, for outside the certificate's region
-    squeeze: Callable[[np.ndarray, int], Squeezed] | None = None  # only if the bound cannot rise
+    # Of the words of a key and a block's index. A bound that has one is never raised.
+    bracket: Callable[[np.ndarray, int], Bracketed] | None = None
     refits: int = 0
     raised_by: float = 0.0
 
@@ -76,7 +77,18 @@ class EnvelopeState:
         return (excess > 1e-12 + 4e-15 * (np.abs(lp) + abs(self.log_bound))) | (excess == np.inf)
 
     def raise_bound(self, offenders: Block) -> "EnvelopeState | Density":
-        """To above the maxima that ascents from these proposals reach."""
+        """To above the maxima that ascents from these proposals reach.
+
+        A searched envelope with a bracket cannot be raised, and is marked as needing a new fit.
+        """
+        if self.bracket is not None and (is_wrong := offenders.log_ratios == np.inf).any():
+            raise EnvelopeError(
+                "The density lies outside its proved limits at "
+                f"{self.ratio.target.layout.describe(offenders.rows[is_wrong][0])}, so draws that "
+                "those limits decided cannot be trusted. Usually the code loses accuracy there, as "
+                "log(1 - p) does for p near 1: write it with logits or log-probabilities. If it "
+                "does not, please report the model."
+            )
         if self.guarantee == "certified":
             raise EnvelopeError(
                 "The certified envelope is exceeded at "
@@ -84,6 +96,8 @@ class EnvelopeState:
                 "certificate's region the bound is only searched; inside it, an assumption of the "
                 "proof has failed. Leave certify out, and please report the model."
             )
+        if self.bracket is not None:
+            return replace(self, raised_by=np.inf, known_rows=(*self.known_rows, *offenders.rows))
         found = LocalMaxima(
             offenders.points, offenders.log_ratios, np.ones(len(offenders.lp), bool)
         )

@@ -52,7 +52,7 @@ def fit(
             fit_log.stage("searching the bound under your proposal")
             options = request.search_options
             result = user_envelope(density, request.proposal, request.log_bound, stream, options)
-    if not request.certify:
+    if not request.certify or result.certificate is not None:
         return result
     fit_log.stage("proving the bound")
     return (build_from_boxes if request.proposal is None else prove_constant)(density, result)
@@ -63,7 +63,7 @@ def mend(request: Request, state: EnvelopeState, fault: Block | Density) -> Enve
     mended = fault if isinstance(fault, Density) else state.raise_bound(fault)
     if isinstance(mended, EnvelopeState):
         may_refit = state.is_automatic and state.refits < SETTINGS.most_refits
-        if not (may_refit and mended.raised_by > _RUINOUS):
+        if not (may_refit and mended.raised_by > _RUINOUS) and state.bracket is None:
             return mended
         state, mended = mended, state.ratio.target.density
     fresh = fit(request._replace(max_proposals=None), mended, FitLog(), state.known_rows)
@@ -78,7 +78,7 @@ def _fit_proposal(
     fit_log.acceptances.clear()
     fit_log.stage("surveying the posterior")
     with compiling_ahead() as precompile:
-        survey = Survey(build_posterior_target(density), request, fit_log, precompile)
+        survey = Survey(build_posterior_target(density), request, fit_log, precompile, known_rows)
         return _Contest(survey, list_candidates(survey), known_rows).run()
 
 
@@ -94,7 +94,7 @@ class _Contest:
     failures: list[JaxrsError] = field(default_factory=list)
 
     def run(self) -> EnvelopeState | Density:
-        while not any(state.acceptance > SETTINGS.poor for state in self.states):
+        while not any(x.acceptance > SETTINGS.poor or x.bracket for x in self.states):
             leader = max(self.attempts, key=self._forecast, default=None)
             if not self._is_promising(leader) and (candidate := next(self.untried, None)):
                 name, outcome = candidate.name, self._enter(candidate)

@@ -19,6 +19,7 @@ from jaxrs.model.model import Model
 from jaxrs.optimize.types import SearchOptions
 from jaxrs.proposals.user import Proposal
 from jaxrs.rewrites.repeated_rows import merge_repeated_rows
+from jaxrs.rewrites.row_indexing import index_within_rows
 from jaxrs.runtime.arguments import read_finite_number, read_seconds, read_whole_number
 from jaxrs.runtime.deadline import OutOfTimeError, time_limit
 from jaxrs.runtime.host import host_numerics
@@ -133,7 +134,7 @@ def fit_envelope(
         proposal: your own; by default one is built.
         log_bound: log M̃ for your proposal. By default it is searched for. A given bound is
             checked by the same search.
-        certify: prove the bound by interval arithmetic, for a model of a few parameters.
+        certify: prove the bound, for a model of a few parameters or a concave regression.
         draws: about how many draws you will want. For more, a poor fit is worked on for longer.
         draw_first: the parameters of a hierarchical model to draw first, the others then being
             drawn given them. By default the split is found from the model; `()` forbids one.
@@ -145,7 +146,7 @@ def fit_envelope(
     require_key(key)
     require_model(model)
     model = model._reduced() if proposal is None else model
-    if certify:
+    if certify and proposal is not None:
         require_certifiable(model._layout)
     if proposal is None and log_bound is not None:
         raise ModelError("log_bound belongs to a proposal: pass that too, or leave both out.")
@@ -180,5 +181,5 @@ def fit_envelope(
 def fit_model(model: Model, request: Request, progress: bool | None) -> Envelope:
     """`fit_envelope` with its arguments checked, under the caller's time limit."""
     with progress_line(progress) as show:
-        density = model._density().rewritten(merge_repeated_rows)
+        density = model._density().rewritten(index_within_rows).rewritten(merge_repeated_rows)
         return Envelope(model, driver.fit(request, density, FitLog(show)), request)

@@ -57,18 +57,24 @@ def run_stage(
 
 class Survey:
     def __init__(
-        self, target: Target, request: Request, fit_log: FitLog, precompile: Precompile
+        self,
+        target: Target,
+        request: Request,
+        fit_log: FitLog,
+        precompile: Precompile,
+        known_rows: tuple[np.ndarray, ...],  # where earlier bounds were too low
     ) -> None:
         self.target, self.request, self.stream = target, request, request.stream.child("fit")
-        self.fit_log, self.precompile, layout = fit_log, precompile, target.layout
+        self.fit_log, self.precompile, self.known_rows = fit_log, precompile, known_rows
         self._sparing = replace(target, may_go_unsampled=True)
-        precompile(lambda: target.reference.evaluate_with_errors(np.ones((1, layout.size))))
-        if layout.dimension <= SETTINGS.max_dimension:
-            precompile(lambda: precompile_directions(layout.dimension))
-            precompile(lambda: target.log_priors(np.ones((1, layout.size))))
+        precompile(lambda: target.reference.evaluate_with_errors(np.ones((1, target.layout.size))))
 
     @functools.cached_property
     def hierarchy(self) -> Hierarchy | None:
+        if (layout := self.target.layout).dimension <= SETTINGS.max_dimension:
+            # Every search begins by asking for this.
+            self.precompile(lambda: precompile_directions(layout.dimension))
+            self.precompile(lambda: self.target.log_priors(np.ones((1, layout.size))))
         rng, target = self.stream.child("structure").generator(), self._sparing
         if self.request.draw_first:
             return _hinted(target, rng, self.request.draw_first)

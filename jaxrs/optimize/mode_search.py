@@ -1,10 +1,12 @@
 """The modes of one density: by the multistart search, and then by a harder one if it is rugged."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
+from jaxrs.errors import EnvelopeError
 from jaxrs.model.density import Density
 from jaxrs.optimize.executors import OnHost
 from jaxrs.optimize.exploration import scan
@@ -81,7 +83,10 @@ def search_further(
 ) -> FoundModes | Density:
     """From the `ends` of the first ascents. Any integers are held at those of the highest."""
     settings = target.settings().with_effort(search_options.effort)
-    discrete = target.layout.discrete()
+    settings, discrete = (
+        replace(settings, relevant_depth=search_options.depth),
+        target.layout.discrete(),
+    )
     axes = np.flatnonzero(~discrete) if axes is None else axes
     integers = ends.points[:, discrete].round()
     alike = ends._replace(values=np.where((integers == integers[0]).all(1), ends.values, -np.inf))
@@ -91,6 +96,8 @@ def search_further(
     if safer := choose_safeguard(target.density, status):
         return safer
     if status == Status.RUGGED:
+        if not search_options.allows_rugged:
+            raise EnvelopeError("The posterior is rugged.")
         target, found = target.measured_by(modes[0].whitening), found._replace(ends=ends.take(None))
         rugged = _search_rugged(target, found, modes, axes, rng, search_options)
         return choose_safeguard(target.density, rugged.modes[0].status) or rugged

@@ -10,10 +10,9 @@ import scipy
 from jaxrs.optimize.executors import Executor
 from jaxrs.optimize.laplace import Laplace, Status, refine_modes
 from jaxrs.optimize.types import LocalMaxima, comparable, picked
+from jaxrs.settings import SETTINGS
 
 HEAVY_SHARE = 1e-3  # of the mass
-# A maximum this far below the highest has no mass to speak of. The bound's search still sees it.
-_RELEVANT_DEPTH = 40.0
 _FRACTIONS = np.array([1e-3, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9])[:, None]  # of the way to a known mode
 
 
@@ -23,7 +22,10 @@ class ModeTable:
     Methods work on the data sets in `which`. In a full row, a new mode replaces the lightest.
     """
 
-    def __init__(self, known: Laplace, capacity: int) -> None:
+    def __init__(
+        self, known: Laplace, capacity: int, depth: float = SETTINGS.relevant_depth
+    ) -> None:
+        self._depth = depth
         (count, used, dimension), blanks = known.centres.shape, (0.0, 0.0, -np.inf, 0)
         self.modes = Laplace(
             *(
@@ -71,7 +73,7 @@ class ModeTable:
         values = comparable(ends.values)
         highest = np.hstack([values, self.modes.log_densities[which]]).max(axis=1, keepdims=True)
         # An ascent that ran out of steps counts too: it may be just short of another mode.
-        waiting = values > highest - _RELEVANT_DEPTH
+        waiting = values > highest - self._depth
         points = ends.points
         while waiting.any():
             waiting &= ~self._count_known(target, which, points, values, waiting)

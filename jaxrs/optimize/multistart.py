@@ -78,7 +78,11 @@ def search_modes(
     count, ascents, dimension = ends.points.shape
     highest = picked(ends.points, ends.values.argmax(axis=1)[:, None])[:, 0]
     first = refine_modes(target, highest, unit_whitenings(count, dimension).basis)
-    table = ModeTable(Laplace(*(column[:, None] for column in first)), settings.most_modes)
+    table = ModeTable(
+        Laplace(*(column[:, None] for column in first)),
+        settings.most_modes,
+        settings.relevant_depth,
+    )
     found = Multistart(
         table.modes,
         first.status.copy(),

@@ -39,7 +39,7 @@ def pick_normals(whitening: Whitening, axes: np.ndarray) -> np.ndarray:
     return normals[..., axes, :] if axes.ndim == 1 else picked(normals, axes)
 
 
-def _slide(
+def slide(
     whitening: Whitening, whitened: np.ndarray, axes: np.ndarray, distances: np.ndarray
 ) -> np.ndarray:
     """Move each point the shortest whitened way that puts its axis at its distance."""
@@ -54,7 +54,7 @@ def find_ridges(target: Target, whitening: Whitening, log_density: float) -> Rid
     axes, signs, _ = Ridges.along_every_axis(dimension)
     drops = np.full(len(axes), np.inf)
     if dimension > 1:
-        starts = _slide(whitening, np.zeros((len(axes), dimension)), axes, _TEST_DISTANCE * signs)
+        starts = slide(whitening, np.zeros((len(axes), dimension)), axes, _TEST_DISTANCE * signs)
         drops = np.maximum(
             log_density - climb(target, starts, whitening, 30, axes, apart=True).values, 0
         )
@@ -71,7 +71,7 @@ def draw_sections(
     axes = ridges.axes[chosen]
     distances = ridges.signs[chosen] * (1.5 + rng.exponential(2.5, count))
     whitened = 1.5 * rng.standard_normal((count, whitenings.centre.shape[-1]))
-    return _slide(whitenings, whitened, axes, distances), axes
+    return slide(whitenings, whitened, axes, distances), axes
 
 
 def draw_sections_beyond(

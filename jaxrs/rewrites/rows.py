@@ -6,16 +6,18 @@ in sums, the function is rebuilt on the chosen rows, with those sums weighted. A
 row axis, or any operation with no rule here, rules that out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.scipy import special
 from jax.typing import ArrayLike
 
-from jaxrs.model.formula import Arrays, Formula, Traced
+from jaxrs.model.density import Density
+from jaxrs.model.formula import Traced
 from jaxrs.runtime.arrays import Array
-from jaxrs.runtime.internals import Equation, called_jaxpr, name_in_jax, type_of
+from jaxrs.runtime.internals import ClosedJaxpr, Equation, Jaxpr, called_jaxpr, name_in_jax, type_of
 from jaxrs.runtime.jaxprs import ENTRYWISE, apply, interpret
 
 # What a reduction over the rows is to act on, from its name, its array, the axis and the weights.
@@ -24,6 +26,13 @@ Weigh = Callable[[str, jax.Array, int, jax.Array], jax.Array]
 _ALONG_ONE_AXIS = {"concatenate": "dimension"} | dict.fromkeys(
     ("cumlogsumexp", "cummax", "cummin", "cumprod", "cumsum", "split"), "axis"
 )
+# JAX's functions with derivatives of their own, which are called again so that they stay whole.
+_ENTRYWISE_IN_JAX: dict[str, Callable[..., jax.Array]] = {
+    "logaddexp": jax.numpy.logaddexp,
+    "log_ndtr": special.log_ndtr,
+    "xlogy": special.xlogy,
+    "xlog1py": special.xlog1py,
+}
 _UNCHANGED_BY_REPEATS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or")
 _REDUCTIONS = (*_UNCHANGED_BY_REPEATS, "argmax", "argmin", "reduce_prod", "reduce_sum")
 
@@ -140,17 +149,30 @@ class _Shortening:
         """A custom derivative is traced at fixed shapes, so the function's own has to serve."""
         # JAX's own rules only tidy derivatives at ties and zeros. A user's may stand for anything.
         _require(bool(name_in_jax(equation)))
+        if name_in_jax(equation) in _ENTRYWISE_IN_JAX:
+            function = _ENTRYWISE_IN_JAX[name_in_jax(equation)]
+            (shape,) = (type_of(x).shape for x in equation.outvars)
+            if self.length in shape and shape.count(self.length) == 1:
+                pairs = zip(inputs, equation.invars, strict=True)
+                _require(
+                    all(isinstance(x, _Rows) == (self.length in type_of(v).shape) for x, v in pairs)
+                )
+                return [_Rows(function(*_values(inputs)), shape.index(self.length))]
         return interpret(called_jaxpr(equation), inputs, self)
 
 
-def count_rows(operands: Arrays) -> int:
+def count_rows(operands: Sequence[Array]) -> int:
     return max((max(x.shape, default=0) for x in operands), default=0)
 
 
-def has_row_axis(formula: Formula, operands: Arrays, length: int) -> bool:
+def _list_arguments(jaxpr: Jaxpr | ClosedJaxpr, operands: Sequence[Array]) -> list[Any]:
+    inputs = getattr(jaxpr, "jaxpr", jaxpr).invars
+    return list(map(type_of, inputs[: len(inputs) - len(operands)]))
+
+
+def has_row_axis(jaxpr: Jaxpr | ClosedJaxpr, operands: Sequence[Array], length: int) -> bool:
     """Whether axes of that length belong to numeric data alone, one to an array."""
-    arguments = formula.jaxpr.invars[: len(formula.jaxpr.invars) - len(operands)]
-    return not any(length in type_of(x).shape for x in arguments) and all(
+    return not any(length in x.shape for x in _list_arguments(jaxpr, operands)) and all(
         x.shape.count(length) == 1 and getattr(x.dtype, "kind", "") in tuple("biuf")
         for x in operands
         if length in x.shape
@@ -158,11 +180,14 @@ def has_row_axis(formula: Formula, operands: Arrays, length: int) -> bool:
 
 
 def trace_on_rows(
-    formula: Formula, operands: Arrays, places: np.ndarray, weights: np.ndarray, weigh: Weigh
+    jaxpr: Jaxpr | ClosedJaxpr,
+    operands: Sequence[Array],
+    places: np.ndarray,
+    weights: np.ndarray,
+    weigh: Weigh = _weigh,
 ) -> Traced | None:
     """A formula of the log-likelihood's terms and the log-prior, on the rows at `places`."""
-    length, count = count_rows(operands), len(formula.jaxpr.invars) - len(operands)
-    if not has_row_axis(formula, operands, length):
+    if not has_row_axis(jaxpr, operands, length := count_rows(operands)):
         return None
     data: list[Any] = [
         np.take(np.asarray(x), places, x.shape.index(length)) if length in x.shape else x
@@ -177,10 +202,10 @@ def trace_on_rows(
             for x, whole in zip(data, operands, strict=True)
         ]
         rule = _Shortening(length, weights, weigh)
-        outputs = interpret(formula.jaxpr, [*values, *inputs], rule)
+        outputs = interpret(jaxpr, [*values, *inputs], rule)
         return [rule.weighed("reduce_sum", x).sum() if isinstance(x, _Rows) else x for x in outputs]
 
-    arguments = list(map(type_of, formula.jaxpr.invars[:count]))
+    arguments = _list_arguments(jaxpr, operands)
     try:
         with jax.enable_x64():
             return Traced(jax.make_jaxpr(shortened)(arguments, data, weights), [*data, weights])
@@ -188,9 +213,11 @@ def trace_on_rows(
         return None
 
 
-def keep_rows(
-    places: np.ndarray, weights: np.ndarray, formula: Formula, operands: Arrays
-) -> tuple[Formula, Arrays]:
-    """The rewrite to those rows; or none, if the rows are not interchangeable."""
-    traced = trace_on_rows(formula, operands, places, weights, _weigh)
-    return (formula, operands) if traced is None else traced.parted()
+def build_subset(density: Density, places: np.ndarray, weights: np.ndarray) -> Density | None:
+    """A density of its own on those rows, to be searched but never sampled."""
+    traced = trace_on_rows(
+        density.definition.formula.jaxpr, density.operands.arrays, places, weights
+    )
+    if traced is None:
+        return None
+    return Density.of(density.layout, traced, lambda: traced, density.program_cache, density.origin)

@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Accepted(NamedTuple):
-    """Under a squeeze there are only rows: nothing was evaluated, and the bound cannot rise."""
+    """Under a bracket the bound cannot rise, so there may be only rows."""
 
     rows: np.ndarray
     lp: Any = None
@@ -21,12 +21,12 @@ class Ledger:
     """The accepted proposals of a run, in the order in which they were proposed."""
 
     def __init__(
-        self, capacity: int, row_size: int, rows_only: bool = False, squeezed: bool = False
+        self, capacity: int, row_size: int, rows_only: bool = False, may_rise: bool = True
     ) -> None:
         self._store = Accepted(
             np.empty((capacity, row_size)),
             lp=None if rows_only else np.empty(capacity),
-            clearance=None if squeezed else np.empty(capacity),
+            clearance=np.empty(capacity) if may_rise else None,
             position=None if rows_only else np.empty(capacity, np.int64),
         )
         self.count = 0

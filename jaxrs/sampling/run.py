@@ -22,8 +22,10 @@ from jaxrs.sampling.edges import mass_beyond_edges, warn_of_edges
 from jaxrs.sampling.ledger import Accepted, Ledger
 from jaxrs.sampling.team import Team
 from jaxrs.sampling.verdicts import Judge, Verdict
+from jaxrs.settings import SETTINGS
 
 _MOST_SPECULATED = 32  # blocks planned on an estimate of the acceptance that may be far too low
+_EXACT = 1e-7  # an error in `lp` that is only rounding
 
 
 class Outcome(NamedTuple):
@@ -54,11 +56,11 @@ class Run:
         self.weight_sums, self._planned, self._consumed = WeightSums(), 0, 0
         self._compared = False
         self._met = state.met
-        self._squeezed = self._rows_only and state.squeeze is not None
+        self._lp_error, target = 0.0, state.ratio.target
+        is_cheap = self.wanted * target.batched.cost.work <= SETTINGS.work_worth_exact_lp
+        self._lp_tolerance = None if self._rows_only else _EXACT if is_cheap else np.inf
         capacity = self.wanted + (_MOST_SPECULATED + 1) * state.ratio.block_size
-        self.ledger = Ledger(
-            capacity, state.ratio.target.layout.size, self._rows_only, self._squeezed
-        )
+        self.ledger = Ledger(capacity, target.layout.size, self._rows_only, state.bracket is None)
 
     @property
     def proposals(self) -> int:
@@ -79,8 +81,8 @@ class Run:
         """Consume blocks until there are draws enough, or a refit starts the run again."""
         key_data = self.stream.child(self.state.refits).key_data()
         budget = self.max_proposals - self._discarded
-        judge = Judge(self.state, devices, key_data, budget, self._squeezed)
-        pipeline = team.pipeline(judge, (*key_data, self.wanted, budget, self._squeezed))
+        judge = Judge(self.state, devices, key_data, budget, self._lp_tolerance)
+        pipeline = team.pipeline(judge, (*key_data, self.wanted, budget, self._rows_only))
         try:
             while self.state.ratio is judge.state.ratio:
                 judge.state = self.state
@@ -130,16 +132,15 @@ class Run:
             self._compare(verdict.accepted.take(slice(self.wanted)))
         self.ledger.add(verdict.accepted, self.state.log_bound)
         self.weight_sums = self.weight_sums.plus(verdict.weight_sums)
+        self._lp_error = max(self._lp_error, verdict.lp_error)
         self._consumed += 1
 
     def _compare(self, draws: Accepted) -> None:
         """Put the most varied of the first draws before the user's own functions."""
         target, (rows, lp, *_) = self.state.ratio.target, draws
         chosen = target.reference.most_varied(rows, lp)
-        if lp is None:  # the squeeze decided them
-            _, lp, rows = target.evaluate(target.locate(rows[chosen]))
-        else:
-            lp, rows = lp[chosen], rows[chosen]
+        rows = rows[chosen]
+        lp = lp[chosen] if self.state.bracket is None else target.evaluate_rows(rows)[1]
         self._bound.compare(self.state, rows, lp)
         self._compared = True
 
@@ -195,6 +196,8 @@ class Run:
                 "log_evidence": weight_sums.log_mean,
                 "log_evidence_se": weight_sums.log_mean_se,
             }
+        if self.state.bracket is not None:
+            attrs["lp_error"] = self._lp_error
         if self._met.depth < np.inf:
             attrs["undefined_depth"] = self._met.depth
         if self.state.search_summary is not None:

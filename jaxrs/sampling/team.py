@@ -136,10 +136,10 @@ class Team:
 
 def _encode(verdicts: list[Verdict]) -> bytes:
     buffer = io.BytesIO()
-    for accepted, weight_sums, highest, undefined in verdicts:
+    for accepted, weight_sums, highest, undefined, lp_error in verdicts:
         columns = [column for column in accepted if column is not None]
         counts = [len(columns), len(highest or ())]
-        for array in (counts, *columns, *(highest or ()), weight_sums, undefined):
+        for array in (counts, *columns, *(highest or ()), (*weight_sums, lp_error), undefined):
             np.save(buffer, array)
     return buffer.getvalue()
 
@@ -148,10 +148,10 @@ def _decode(message: bytes) -> Iterator[Verdict]:
     buffer = io.BytesIO(message)
     while buffer.tell() < len(message):
         accepted, highest = ([np.load(buffer) for _ in range(count)] for count in np.load(buffer))
-        proposals, *sums = np.load(buffer).tolist()
+        proposals, *sums, lp_error = np.load(buffer).tolist()
         block = Block(*highest) if highest else None
         yield Verdict(
-            Accepted(*accepted), WeightSums(int(proposals), *sums), block, np.load(buffer)
+            Accepted(*accepted), WeightSums(int(proposals), *sums), block, np.load(buffer), lp_error
         )
 
 

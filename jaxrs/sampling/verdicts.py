@@ -13,6 +13,7 @@ from jaxrs.envelope.ratio import Block, Launched
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.runtime.devices import Devices, Stage
 from jaxrs.runtime.sizes import power_of_two
+from jaxrs.sampling.brackets import decide
 from jaxrs.sampling.ledger import Accepted
 
 _KEPT_FOR_STUDY = 8
@@ -25,6 +26,7 @@ class Verdict(NamedTuple):
     weight_sums: WeightSums
     highest: Block | None = None  # a few that are above the bound, if any are
     undefined: np.ndarray = np.empty(0)
+    lp_error: float = 0.0  # the most by which an accepted proposal's `lp` can be wrong
 
 
 def _suspects(block: Block, log_bound: float) -> tuple[Any, ...]:
@@ -70,11 +72,13 @@ class Judge:
         devices: Devices,
         key_data: np.ndarray,
         budget: int,
-        squeezed: bool,
+        lp_tolerance: float | None = 0.0,
     ) -> None:
+        """Under a bracket, `lp` may be wrong by the tolerance; with none, it is left out."""
         ratio = state.ratio
         self.state = state  # replaced if the bound is raised
-        if state.certificate is not None:  # the host has a hand in each of its blocks
+        if state.certificate is not None or state.bracket is not None:
+            # The host has a hand in each of its blocks.
             devices = Devices(Devices.default().members, accelerated=False)
         self._size = ratio.block_size
         self.blocks_per_launch = devices.blocks_per_launch(self._size * ratio.target.layout.size)
@@ -84,12 +88,12 @@ class Judge:
         self._kernel: Callable[[np.ndarray], Launched] = functools.partial(
             ratio.kernel(devices), key_data
         )
-        self._key_data, self._budget, self._squeezed = key_data, budget, squeezed
+        self._key_data, self._budget, self._lp_tolerance = key_data, budget, lp_tolerance
 
     @np.errstate(all="ignore")
     def __call__(self, indices: range) -> list[Verdict]:
-        if self._squeezed:
-            return [self._by_squeeze(index) for index in indices]
+        if self.state.bracket is not None:
+            return [self._by_bracket(index) for index in indices]
         # Spare places repeat a block, so what is evaluated never depends on the devices.
         padded = np.resize(np.array(indices, np.uint32), self.blocks_per_launch)
         launched, log_bound = self._kernel(padded), self.state.log_bound
@@ -146,17 +150,16 @@ class Judge:
             for i, index in enumerate(indices.tolist() if counts.max() <= room else [])
         ]
 
-    def _by_squeeze(self, index: int) -> Verdict:
-        """The same decisions, evaluating the model only where its proved limits leave doubt."""
-        assert self.state.squeeze is not None
-        log_bound = self.state.log_bound
-        rows, kept, undecided, block = self.state.squeeze(self._key_data, index)
-        if block is not None:
-            kept[undecided] = block.log_ratios - block.log_uniforms >= log_bound
-        kept = kept[: self._allowed(index)]
-        accepted = Accepted(rows[: len(kept)].compress(kept, axis=0))
-        log_count = np.log(len(accepted.rows))
-        weight_sums = WeightSums(len(kept), log_count + log_bound, log_count + 2 * log_bound)
-        return Verdict(
-            accepted, weight_sums, *(() if block is None else _suspects(block, log_bound))
+    def _by_bracket(self, index: int) -> Verdict:
+        assert self.state.bracket is not None
+        block, log_bound = self.state.bracket(self._key_data, index), self.state.log_bound
+        kept, lp, lp_error, weight_sums, evaluated = decide(
+            block, index, self._allowed(index), log_bound, self._lp_tolerance
         )
+        accepted = Accepted(block.rows[kept])
+        if lp is not None:
+            accepted = Accepted(
+                accepted.rows, lp, np.full(len(lp), np.inf), index * self._size + kept
+            )
+        suspects = () if evaluated is None else _suspects(evaluated, log_bound)
+        return Verdict(accepted, weight_sums, *suspects)._replace(lp_error=lp_error)

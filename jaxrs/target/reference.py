@@ -129,8 +129,11 @@ class ReferenceDensity:
             f"when called plainly, and {lp[worst]:.10g} when compiled for many points at once"
         )
 
-    def safer_if_disputed(self, rows: np.ndarray, lp: np.ndarray) -> Density | None:
+    def require_indices_in_range(self, rows: np.ndarray) -> None:
         self._programs.indices.require_in_range(self._run, rows)
+
+    def safer_if_disputed(self, rows: np.ndarray, lp: np.ndarray) -> Density | None:
+        self.require_indices_in_range(rows)
         if (where := self.disagreement(rows, lp)) is None:
             return None
         if not self._density.definition.literal:

@@ -1,6 +1,5 @@
 """A function on unconstrained coordinates, bound to its data and ready for the host to query."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -14,7 +13,7 @@ from jaxrs.evaluation.batched import Batched, Evaluation, map_in_batches
 from jaxrs.model.density import Density, Operands
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.rounding import is_too_uncertain
-from jaxrs.rewrites.rows import count_rows, keep_rows
+from jaxrs.rewrites.rows import build_subset, count_rows
 from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.settings import SETTINGS, Settings, affordable
@@ -81,8 +80,7 @@ class Target:
         if not is_costly or self.operands is not self.density.operands:
             return None
         places, weights = rng.choice(length, size, replace=False), np.full(size, length / size)
-        subset = self.density.rewritten(functools.partial(keep_rows, places, weights))
-        if subset.definition is self.density.definition:
+        if (subset := build_subset(self.density, places, weights)) is None:
             return None
         return replace(build_posterior_target(subset), may_go_unsampled=True)
 
@@ -97,6 +95,11 @@ class Target:
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
         return self.batched.evaluate(points, self.operands, self.may_go_unsampled)
+
+    def evaluate_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points at which the parameters have these values, and the model's log-density."""
+        points = self.locate(rows)
+        return points, self.batched.evaluate_in_blocks(points, self.operands).lp
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return self.evaluate(points).value

@@ -1,0 +1,1 @@
+"""Regressions on many rows: a bracket on the likelihood, and an envelope that follows from it."""

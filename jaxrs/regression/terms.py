@@ -1,0 +1,130 @@
+"""A log-density as a sum of terms, with the rows parted into cases that share one expression."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrs.symbolic import expressions as ex
+from jaxrs.symbolic.expressions import Expression, Node, UnreadableError
+from jaxrs.symbolic.values import NO_ROWS, Rows, Values, evaluate_on_rows
+
+_MOST_CASES = 64
+
+
+@dataclass(frozen=True)
+class Case:
+    """Terms that are summed over some rows. The density is zero where a condition fails."""
+
+    terms: tuple[Expression, ...]
+    conditions: tuple[Expression, ...] = ()
+    rows: Rows = NO_ROWS
+    weight: float = 1.0
+
+    @functools.cached_property
+    def requirements(self) -> list[Expression]:
+        """The conditions, as terms that are zero where they hold."""
+        return [ex.select(condition, [-math.inf, 0.0]) for condition in self.conditions]
+
+    @functools.cached_property
+    def _total(self) -> Expression:
+        return ex.add(*self.terms, *self.requirements)
+
+    def evaluate(self, entries: np.ndarray) -> np.ndarray:
+        """At each column of `entries`, on all the rows at once."""
+        values = Values(entries[:, :, None], self.rows)(self._total)
+        return self.weight * np.broadcast_to(values, (entries.shape[1], len(self.rows))).sum(axis=1)
+
+    def thin(self, share: float, rng: np.random.Generator) -> "Case":
+        """On a weighted sample of its rows."""
+        count = max(int(share * len(self.rows)), 128)
+        if count >= len(self.rows):
+            return self
+        places = np.sort(rng.choice(len(self.rows), count, replace=False))
+        return replace(self, rows=self.rows.take(places), weight=len(self.rows) / count)
+
+
+class Parts(NamedTuple):
+    cases: list[Case]
+    shared: Case  # what depends on the parameters alone
+
+
+def separate(total: Expression, arrays: Sequence[np.ndarray] = ()) -> Parts:
+    terms: list[Expression] = []
+    conditions: list[Expression] = []
+    by_length: dict[int, list[Expression]] = {}
+    for part, is_condition in _peel(total, 1.0):
+        factors, coefficient = ex.list_factors(part)
+        over_rows = next(
+            (x for x, power in factors.items() if x.op in ex.OVER_ROWS and power == 1), None
+        )
+        if over_rows is None:
+            (conditions if is_condition else terms).append(part)
+            continue
+        rest = ex.compound([*factors.items(), (over_rows, -1), (coefficient, 1)])
+        (row,), length = over_rows.args, int(over_rows.numbers[0])
+        if is_condition != (over_rows.op == "all_rows"):
+            raise UnreadableError("a test on all the rows is used as a number")
+        row = ex.select(row, [-math.inf, 0.0]) if is_condition else ex.multiply(rest, row)
+        by_length.setdefault(length, []).append(row)
+    cases: list[Case] = []
+    for length, parts in by_length.items():
+        for case in _split_cases(ex.add(*parts), Rows.all_of(arrays, length)):
+            cases.append(case)
+            if len(cases) > _MOST_CASES:
+                raise UnreadableError(f"its rows fall into over {_MOST_CASES} kinds")
+    shared = Case(tuple(terms), tuple(conditions))
+    for part in (x for case in (*cases, shared) for x in case.terms + case.conditions):
+        if any(node.op in ex.OVER_ROWS for node in ex.walk(part)):
+            raise UnreadableError("it applies a function to a sum over the rows")
+    return Parts(cases, shared)
+
+
+def _is_impossible(x: Expression) -> bool:
+    return not isinstance(x, Node) and not x > -math.inf
+
+
+def _peel(x: Expression, weight: Expression) -> Iterator[tuple[Expression, bool]]:
+    """The terms of `weight` times x, and the conditions for it to be finite; and which each is."""
+    if not isinstance(x, Node) or x.is_affine:
+        yield ex.multiply(weight, x), False
+    elif x.op == "sum":
+        yield ex.multiply(weight, ex.sum_affine_terms(x)), False
+        for node, coefficient in x.pairs():
+            if not node.is_affine:
+                yield from _peel(node, ex.scale(weight, coefficient))
+    elif x.op == "select" and len(x.args) == 3 and any(map(_is_impossible, x.args[1:])):
+        holds = _is_impossible(x.args[1])
+        condition = x.args[0] if holds else ex.negate(x.args[0])
+        yield from ((truth, True) for truth in ex.list_factors(condition)[0])
+        known = {x.args[0]: float(holds)} if isinstance(x.args[0], Node) else {}
+        yield from _peel(ex.substitute(x.args[2 if holds else 1], known), weight)
+    else:
+        varying = [pair for pair in x.pairs() if pair[0].varies] if x.op == "product" else []
+        if len(varying) == 1 and varying[0][1] == 1:
+            yield from _peel(varying[0][0], ex.compound([(weight, 1), (x, 1), (varying[0][0], -1)]))
+        else:
+            yield ex.multiply(weight, x), False
+
+
+def _split_cases(row: Expression, rows: Rows) -> Iterator[Case]:
+    """Until no choice between expressions is left to the data."""
+    choices = [x for x in ex.walk(row) if x.op == "select" and not x.is_affine]
+    if not (choices := [x for x in choices if not ex.varies(x.args[0])]):
+        parts = list(_peel(row, 1.0))
+        terms, conditions = (
+            tuple(x for x, kind in parts if kind == y and x != 0) for y in (False, True)
+        )
+        yield Case(terms, conditions, rows)
+        return
+    index = choices[-1].args[0]
+    assert isinstance(index, Node)
+    values = evaluate_on_rows(index, rows)
+    if len(distinct := np.unique(values)) > _MOST_CASES or np.isnan(distinct).any():
+        raise UnreadableError(f"its rows fall into over {_MOST_CASES} kinds")
+    for value in distinct.tolist():
+        some = rows if len(distinct) == 1 else rows.take(np.flatnonzero(values == value))
+        yield from _split_cases(ex.substitute(row, {index: value}), some)

@@ -1,0 +1,347 @@
+"""Scalar expressions in a normal form, so that one function, however written, is one expression.
+
+Sums and products are flattened and collected, and logarithms are taken apart where their arguments
+are known to be positive. Truth values are 0 and 1, so that logic is arithmetic.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxrs.symbolic.functions import FUNCTIONS
+
+# Functions that only the data may be given, and those that give truth values.
+OF_DATA: dict[str, Callable[..., Any]] = {
+    name: getattr(np, name) for name in "arctan ceil cos floor fmod rint sin tan trunc".split()
+}
+TESTS: dict[str, Callable[..., Any]] = {
+    "is_positive": lambda x: np.greater(x, 0) * 1.0,
+    "is_equal": lambda x, y: np.equal(x, y) * 1.0,
+    "is_finite": lambda x: np.isfinite(x) * 1.0,
+}
+IN_NUMPY = {name: x.value for name, x in FUNCTIONS.items()} | OF_DATA | TESTS | {"abs": np.abs}
+OVER_ROWS = ("sum_of_rows", "all_rows")
+_POSITIVE = ("exp", "softplus", "sigmoid", "ndtr")
+_SYMMETRIC = ("sigmoid", "ndtr")  # F(−x) = 1 − F(x)
+
+
+class UnreadableError(Exception):
+    """The density is not of a form that can be read as expressions."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    """A sum's numbers are its coefficients and then its constant; a product's are its powers."""
+
+    op: str
+    args: tuple["Expression", ...]
+    numbers: tuple[float, ...]
+    digest: int
+    varies: bool  # with the parameters
+    on_rows: bool  # whether it differs from row to row
+    is_real: bool  # whether it is known to be finite everywhere
+    is_positive: bool
+    is_affine: bool  # in the parameters
+
+    def __hash__(self) -> int:
+        return self.digest
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Node) and self.digest == other.digest
+
+    def __repr__(self) -> str:
+        return f"{self.op}{list(self.numbers) or ''}({', '.join(map(repr, self.args))})"
+
+    def pairs(self) -> Iterator[tuple["Node", float]]:
+        """Of a sum or a product: each argument, with its coefficient or its power."""
+        return zip(self.args, self.numbers, strict=False)  # type: ignore[arg-type]
+
+
+Expression = Node | float
+
+
+def varies(x: Expression) -> bool:
+    return isinstance(x, Node) and x.varies
+
+
+def on_rows(x: Expression) -> bool:
+    return isinstance(x, Node) and x.on_rows
+
+
+def is_real(x: Expression) -> bool:
+    return x.is_real if isinstance(x, Node) else math.isfinite(x)
+
+
+def is_positive(x: Expression) -> bool:
+    return x.is_positive if isinstance(x, Node) else x > 0
+
+
+def is_affine(x: Expression) -> bool:
+    return not isinstance(x, Node) or x.is_affine
+
+
+def op_of(x: Expression) -> str:
+    return x.op if isinstance(x, Node) else "number"
+
+
+def _node(
+    op: str, args: Sequence[Expression], numbers: Sequence[float] = (), **known: bool
+) -> Node:
+    account = op, [x.digest if isinstance(x, Node) else x for x in args], [1.0 * x for x in numbers]
+    digest = int.from_bytes(hashlib.blake2b(repr(account).encode(), digest_size=16).digest())
+    facts = {
+        "varies": any(map(varies, args)),
+        "on_rows": any(map(on_rows, args)),
+        "is_real": all(map(is_real, args)),
+        "is_positive": False,
+        "is_affine": False,
+    } | known
+    facts["is_affine"] |= not facts["varies"]
+    return Node(op, tuple(args), tuple(numbers), digest, **facts)
+
+
+def entry(place: int, is_positive: bool) -> Node:
+    """One number among the parameters."""
+    return _node("entry", (), (place,), varies=True, is_positive=is_positive, is_affine=True)
+
+
+def column(array: int, place: int, is_real: bool, is_positive: bool) -> Node:
+    """One number in a row of the data."""
+    return _node(
+        "column", (), (array, place), on_rows=True, is_real=is_real, is_positive=is_positive
+    )
+
+
+def over_rows(op: str, x: Expression, length: int) -> Node:
+    return _node(op, (x,), (length,), on_rows=False)
+
+
+def list_terms(x: Expression) -> tuple[dict[Node, float], float]:
+    """As a sum: the coefficient of each term, and the constant."""
+    if not isinstance(x, Node):
+        return {}, x
+    return (dict(x.pairs()), x.numbers[-1]) if x.op == "sum" else ({x: 1.0}, 0.0)
+
+
+def list_factors(x: Expression) -> tuple[dict[Node, float], float]:
+    """As a product: the power of each factor, and the coefficient."""
+    terms, constant = list_terms(x)
+    if not terms:
+        return {}, constant
+    ((node, coefficient),) = terms.items() if len(terms) == 1 and not constant else [(x, 1.0)]
+    assert isinstance(node, Node)
+    return dict(node.pairs()) if node.op == "product" else {node: 1.0}, coefficient
+
+
+def _in_order(numbers: Mapping[Node, float]) -> dict[Node, float]:
+    return {x: numbers[x] for x in sorted(numbers, key=lambda x: x.digest) if numbers[x] != 0}
+
+
+def combine(pairs: Iterable[tuple[Expression, float]]) -> Expression:
+    """The sum of each expression times its coefficient."""
+    collected: dict[Node, float] = {}
+    constant = 0.0
+    for x, coefficient in pairs:
+        terms, own = list_terms(x)
+        constant += coefficient * own if own else 0.0
+        for node, number in terms.items():
+            collected[node] = collected.get(node, 0.0) + coefficient * number
+    terms = _in_order(collected)
+    if not terms or not math.isfinite(constant):
+        return constant
+    if len(terms) == 1 and not constant and 1 in terms.values():
+        return next(iter(terms))
+    return _node(
+        "sum",
+        list(terms),
+        [*terms.values(), constant],
+        is_positive=constant >= 0 and all(x.is_positive and k > 0 for x, k in terms.items()),
+        is_affine=all(x.is_affine for x in terms),
+    )
+
+
+def add(*terms: Expression) -> Expression:
+    return combine((x, 1.0) for x in terms)
+
+
+def subtract(x: Expression, y: Expression) -> Expression:
+    return combine([(x, 1.0), (y, -1.0)])
+
+
+def scale(x: Expression, factor: float) -> Expression:
+    return combine([(x, factor)])
+
+
+def sum_affine_terms(x: Node) -> Expression:
+    """Of a sum, with its constant."""
+    return combine([*(pair for pair in x.pairs() if pair[0].is_affine), (x.numbers[-1], 1.0)])
+
+
+def _log_odds(x: Expression) -> tuple[Expression, float] | None:
+    """u and c, if x is c(1 + exp(u)) with c positive."""
+    terms, constant = list_terms(x)
+    if len(terms) != 1 or not constant > 0:
+        return None
+    ((node, coefficient),) = terms.items()
+    if node.op != "exp" or coefficient < 0:
+        return None
+    return add(node.args[0], math.log(coefficient / constant)), constant
+
+
+def compound(pairs: Iterable[tuple[Expression, float]]) -> Expression:
+    """The product of each expression to its power."""
+    collected: dict[Node, float] = {}
+    coefficient = 1.0
+    for x, power in pairs:
+        if power < 0 and (odds := _log_odds(x)):
+            x, power = scale(call("sigmoid", scale(odds[0], -1)), 1 / odds[1]), -power
+        factors, own = list_factors(x)
+        if isinstance(x, Node) and power % 1 and not all(map(is_positive, [own, *factors])):
+            factors, own = {x: 1.0}, 1.0
+        coefficient *= float(np.power(own, power))
+        for node, number in factors.items():
+            collected[node] = collected.get(node, 0.0) + power * number
+    exponents = [(x.args[0], collected.pop(x)) for x in list(collected) if x.op == "exp"]
+    if isinstance(exponential := call("exp", combine(exponents)), Node):
+        collected[exponential] = 1.0
+    else:
+        coefficient *= exponential
+    if not (factors := _in_order(collected)):
+        return coefficient
+    if len(factors) == 1 and 1 in factors.values():
+        return scale(next(iter(factors)), coefficient)
+    varying = [(x.is_affine, power) for x, power in factors.items() if x.varies]
+    is_defined = (x.is_positive or (p > 0 and not p % 1) for x, p in factors.items())
+    product = _node(
+        "product",
+        list(factors),
+        list(factors.values()),
+        is_real=all(map(is_real, factors)) and all(is_defined),
+        is_positive=all(x.is_positive for x in factors),
+        is_affine=varying == [(True, 1)],
+    )
+    return scale(product, coefficient)
+
+
+def multiply(*factors: Expression) -> Expression:
+    return compound((x, 1.0) for x in factors)
+
+
+def negate(truth: Expression) -> Expression:
+    return subtract(1.0, truth)
+
+
+def select(index: Expression, options: Sequence[Expression]) -> Expression:
+    """An index beyond either end gives the option at that end."""
+    if not isinstance(index, Node):
+        return options[int(min(max(index, 0), len(options) - 1))]
+    if all(option == options[0] for option in options):
+        return options[0]
+    # A category's effect stays in its predictor. Any other choice parts the rows into cases.
+    is_effect = len(options) > 2 and all(is_real(x) and is_affine(x) for x in options)
+    return _node(
+        "select",
+        (index, *options),
+        is_real=all(map(is_real, options)),
+        is_positive=all(map(is_positive, options)),
+        is_affine=is_effect and not index.varies,
+    )
+
+
+def call(name: str, *args: Expression) -> Expression:
+    """One of the functions in `IN_NUMPY`."""
+    if not any(isinstance(x, Node) for x in args):
+        return float(IN_NUMPY[name](*args))
+    if name in OF_DATA and any(map(varies, args)):
+        raise UnreadableError(f"it applies {name} to a parameter")
+    if (simpler := _SIMPLER[name](*args) if name in _SIMPLER else None) is not None:
+        return simpler
+    if name in TESTS:
+        return _node(name, args, is_real=True)
+    is_defined = name not in FUNCTIONS or FUNCTIONS[name].domain < -1 or is_positive(args[0])
+    is_finite = is_defined and all(map(is_real, args))
+    return _node(name, args, is_real=is_finite, is_positive=name in _POSITIVE and is_finite)
+
+
+def _simpler_log(x: Node) -> Expression | None:
+    if x.op in ("exp", "sigmoid", "ndtr"):
+        (inner,) = x.args
+        if x.op == "sigmoid":
+            return scale(call("softplus", scale(inner, -1)), -1)
+        return inner if x.op == "exp" else call("log_ndtr", inner)
+    if odds := _log_odds(x):
+        return add(math.log(odds[1]), call("softplus", odds[0]))
+    terms, constant = list_terms(x)
+    if len(terms) == 1 and constant > 0:
+        ((node, coefficient),) = terms.items()
+        if node.op in _SYMMETRIC and coefficient == -constant:
+            return call("log", scale(call(node.op, scale(node.args[0], -1)), constant))
+    factors, coefficient = list_factors(x)
+    known = {node: power for node, power in factors.items() if node.is_positive}
+    if factors == {x: 1} or not known or coefficient <= 0:
+        return None
+    rest = compound((node, power) for node, power in factors.items() if node not in known)
+    parts = {coefficient: 1.0, **known}.items()
+    return add(combine((call("log", part), power) for part, power in parts), call("log", rest))
+
+
+def _simpler_softplus(x: Node) -> Expression | None:
+    """Libraries write it about |x|, with kinks that cancel."""
+    terms, constant = list_terms(x)
+    ((node, coefficient), *others) = terms.items()
+    if others or constant or node.op != "abs" or coefficient != -1:
+        return None
+    return combine([(call("softplus", node.args[0]), 1.0), (node.args[0], -0.5), (node, -0.5)])
+
+
+def _known_sign(x: Expression) -> float | None:
+    return 1.0 if is_positive(x) else 0.0 if is_positive(scale(x, -1)) else None
+
+
+def _known_equal(x: Expression, y: Expression) -> float | None:
+    if is_real(x) and is_real(y):
+        difference = subtract(x, y)
+        return 1.0 if difference == 0 else None if _known_sign(difference) is None else 0.0
+    is_infinite = (z in (math.inf, -math.inf) for z in (x, y))
+    return 0.0 if (is_real(x) or is_real(y)) and any(is_infinite) else None
+
+
+_SIMPLER: dict[str, Callable[..., Expression | None]] = {
+    "log": _simpler_log,
+    "log1p": lambda x: _simpler_log(add(1.0, x)),  # type: ignore[arg-type]
+    "softplus": _simpler_softplus,
+    "abs": lambda x: x if x.is_positive else None,
+    "is_positive": _known_sign,
+    "is_equal": _known_equal,
+    "is_finite": lambda x: 1.0 if x.is_real else None,
+}
+
+
+def walk(x: Expression, seen: set[Node] | None = None) -> Iterator[Node]:
+    """Each node once, after its arguments."""
+    seen = set() if seen is None else seen
+    if isinstance(x, Node) and x not in seen:
+        seen.add(x)
+        for argument in x.args:
+            yield from walk(argument, seen)
+        yield x
+
+
+def substitute(x: Expression, values: Mapping[Node, Expression]) -> Expression:
+    new: dict[Any, Expression] = dict(values)
+    for node in walk(x):
+        if node in new or (args := tuple(new.get(y, y) for y in node.args)) == node.args:
+            continue
+        if node.op == "sum":
+            new[node] = combine(zip((*args, 1.0), node.numbers, strict=True))
+        elif node.op == "product":
+            new[node] = compound(zip(args, node.numbers, strict=True))
+        elif node.op in OVER_ROWS:
+            new[node] = over_rows(node.op, args[0], int(node.numbers[0]))
+        else:
+            new[node] = select(args[0], args[1:]) if node.op == "select" else call(node.op, *args)
+    return new.get(x, x)
