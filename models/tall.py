@@ -52,7 +52,7 @@ def _negative_binomial(eta: jax.Array, p: dict, d: dict) -> jax.Array:
 
 class _ByHand(NamedTuple):
     row: Callable[[jax.Array, dict, dict], jax.Array]
-    shared: dict = {}
+    shared: dict | None = None
 
 
 _BY_HAND = {
@@ -77,7 +77,7 @@ def by_hand(family: str, data: dict[str, np.ndarray]) -> jaxrs.Model:
     """Every parameter has a normal prior, cut to its support."""
     row, shared = _BY_HAND[family]
     return jaxrs.Model(
-        {"beta": jaxrs.real(data["x"].shape[1])} | shared,
+        {"beta": jaxrs.real(data["x"].shape[1])} | (shared or {}),
         lambda p: sum(norm.logpdf(value, 0, PRIOR_SCALE).sum() for value in p.values()),
         lambda p, d: row(d["x"] @ p["beta"], p, d),
         data,

@@ -12,7 +12,7 @@ import scipy
 from jaxrs.certify.branching import Boxes
 from jaxrs.certify.region import Region
 from jaxrs.envelope.mixture_ratio import MixtureRatio
-from jaxrs.envelope.ratio import Block, Bracketed, Kernel, Launched, draw_pilot
+from jaxrs.envelope.ratio import Block, Bracketed, Kernel, draw_pilot, judge_whole_blocks
 from jaxrs.evaluation.batched import Batched, Evaluation, map_in_batches
 from jaxrs.model.density import Definition
 from jaxrs.model.layout import Params
@@ -116,7 +116,7 @@ class BoxRatio:
     def _trace_screen(
         self, table: _Table, key_data: jax.Array, index: jax.Array
     ) -> tuple[jax.Array, ...]:
-        """Each proposal's box, its row, the limits on its chance of acceptance, and its uniforms."""
+        """Each proposal's box, its row, the limits on its chance of acceptance, its uniforms."""
         uniforms = block_uniforms(key_data, index, (len(self.region.low) + 2, self.block_size))
         count, layout = len(table.keep), self.region.layout
         pick, places = uniforms[0] * count, uniforms[2:]
@@ -163,14 +163,7 @@ class BoxRatio:
         return self.tail.ratio.pilot(stream, count)
 
     def kernel(self, devices: Devices) -> Kernel:
-        """One block at a time on the default device, since the host has a hand in each."""
-
-        def launch(key_data: np.ndarray, indices: np.ndarray) -> Launched:
-            (index,) = indices.tolist()
-            box, *_, uniforms = self._throw(key_data, index)
-            return Launched(self._judged(key_data, index, box, uniforms))
-
-        return launch
+        return judge_whole_blocks(self.bracket)
 
     def pilot(self, stream: Stream, count: int) -> Block:
         return draw_pilot(self.kernel(Devices.default()), self.block_size, stream, count)

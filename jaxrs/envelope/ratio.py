@@ -107,3 +107,13 @@ def draw_pilot(kernel: Kernel, block_size: int, stream: Stream, count: int) -> B
         check_deadline()
         blocks.append(jax.tree.map(np.asarray, kernel(stream.key_data(), indices)).block())
     return Block(*map(np.concatenate, zip(*blocks, strict=True))).take(slice(count))
+
+
+def judge_whole_blocks(bracket: Callable[[np.ndarray, int], Bracketed]) -> Kernel:
+    """The kernel that evaluates every proposal, one block at a time."""
+
+    def launch(key_data: np.ndarray, indices: np.ndarray) -> Launched:
+        block = bracket(key_data, int(indices.item()))
+        return Launched(block.evaluate(np.arange(len(block.rows))))
+
+    return launch

@@ -29,6 +29,7 @@ from jaxrs.fit.survey import Survey, run_stage
 from jaxrs.fit.verdict import choose_most_telling, report_out_of_reach, report_too_large
 from jaxrs.model.density import Density
 from jaxrs.optimize import probes
+from jaxrs.regression.surrogate_ratio import restore_density
 from jaxrs.runtime.compilation import compiling_ahead
 from jaxrs.settings import SETTINGS
 from jaxrs.target.target import Target, build_posterior_target
@@ -46,12 +47,16 @@ def fit(
     result: EnvelopeState | Density = density
     while isinstance(result, Density):
         density, stream = result, request.stream.child("fit")
-        if request.proposal is None:
-            result = _fit_proposal(request, density, fit_log, known_rows)
-        else:
+        if request.proposal is not None:
             fit_log.stage("searching the bound under your proposal")
             options = request.search_options
             result = user_envelope(density, request.proposal, request.log_bound, stream, options)
+        elif density.whole is None:
+            result = _fit_proposal(request, density, fit_log, known_rows)
+        elif (outcome := _fit_surrogate(request, density, fit_log, known_rows)) is None:
+            result, request = density.whole, request._replace(tries_regression=False)
+        else:
+            result = outcome
     if not request.certify or result.certificate is not None:
         return result
     fit_log.stage("proving the bound")
@@ -66,8 +71,24 @@ def mend(request: Request, state: EnvelopeState, fault: Block | Density) -> Enve
         if not (may_refit and mended.raised_by > _RUINOUS) and state.bracket is None:
             return mended
         state, mended = mended, state.ratio.target.density
-    fresh = fit(request._replace(max_proposals=None), mended, FitLog(), state.known_rows)
+    request = request._replace(
+        max_proposals=None, tries_regression=state.refits < SETTINGS.most_refits
+    )
+    fresh = fit(request, mended, FitLog(), state.known_rows)
     return replace(fresh, refits=state.refits + 1)
+
+
+def _fit_surrogate(
+    request: Request, density: Density, fit_log: FitLog, known_rows: Rows
+) -> EnvelopeState | Density | None:
+    """None if it fails, since the whole density has more ways to be fitted."""
+    result = run_stage(_fit_proposal, request, density, fit_log, known_rows, in_groups=True)
+    if isinstance(result, JaxrsError):
+        return None
+    if isinstance(result, Density) or density.surrogate.is_exact:
+        return result
+    assert density.whole is not None
+    return restore_density(result, density.whole, density.surrogate.ceiling)
 
 
 def _fit_proposal(

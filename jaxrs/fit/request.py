@@ -20,6 +20,7 @@ class Request(NamedTuple):
     proposal: Proposal | None = None
     log_bound: float | None = None
     certify: bool = False
+    tries_regression: bool = True  # false once its surrogate has failed
 
     @property
     def least_acceptance(self) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxrs.model.formula import Arrays, Formula, Traced
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.rounding import is_lost
-from jaxrs.runtime.internals import Atom, build_jaxpr, eval_jaxpr, type_of
+from jaxrs.runtime.internals import Atom, ClosedJaxpr, build_jaxpr, eval_jaxpr, type_of
 from jaxrs.runtime.jaxprs import equations, find_needed_equations
 from jaxrs.runtime.step_limits import has_loops_or_callbacks, sum_step_limited
 
@@ -125,6 +125,8 @@ class Density:
     origin: Callable[[], "Density"]  # makes it afresh, before any of `changes`
     library_density: LibraryDensity | None = None
     culprit: Callable[[], str] = str  # names an observation that is impossible, if it finds one
+    surrogate: Any = None  # the rewrite that has taken the place of its likelihood, if one has
+    whole: "Density | None" = None  # as it was before that
     changes: tuple[tuple[Any, ...], ...] = ()  # each a method's name and its arguments
 
     @classmethod
@@ -164,6 +166,20 @@ class Density:
     def rewritten(self, rewrite: Callable[..., tuple[Formula, Arrays]]) -> "Density":
         parted = rewrite(self.definition.formula, self.operands.arrays)
         return self._with(("rewritten", rewrite), parted)
+
+    def with_surrogate(self, surrogate: Any) -> "Density":
+        """One that is not exact is a density of its own, which the user's cannot vouch for."""
+        formula, arrays = surrogate(self.definition.formula, self.operands.arrays)
+        new = replace(
+            self._with(("with_surrogate", surrogate), (formula, arrays)),
+            surrogate=surrogate,
+            whole=self,
+        )
+        if surrogate.is_exact:
+            return new
+        own = Traced(ClosedJaxpr(formula.jaxpr, []), list(map(np.asarray, arrays)))
+        reference = new.definition, new.operands
+        return replace(new, reference=reference, plainly=lambda: own, library_density=None)
 
     def with_rounding_check(self) -> "Density":
         return self._with(("with_rounding_check",), checks_rounding=True)

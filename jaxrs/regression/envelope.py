@@ -15,18 +15,18 @@ from jaxrs.regression import radial
 from jaxrs.regression.concavity import is_concave
 from jaxrs.regression.expansion import (
     add_expansions,
-    choose_degree,
     expand_cases,
+    expand_rows,
     measure_leverages,
     split_shared,
 )
-from jaxrs.regression.newton import FIRST_ROWS, find_mode
+from jaxrs.regression.newton import find_mode
 from jaxrs.regression.radial import Norms, RadialEnvelope
 from jaxrs.regression.radial_ratio import DensityBracket, RadialRatio
 from jaxrs.regression.regression import Regression
 from jaxrs.regression.tail_proof import bound_outer_shells
 from jaxrs.regression.tail_search import search_tail
-from jaxrs.regression.terms import Case
+from jaxrs.regression.terms import SAMPLED_ROWS, Case, thin_cases
 from jaxrs.rewrites.rows import count_rows
 from jaxrs.runtime.sizes import power_of_two
 from jaxrs.runtime.streams import Stream
@@ -55,19 +55,20 @@ def draft_envelope(regression: Regression, rng: np.random.Generator) -> Draft:
         raise UnreadableError("Newton's method finds no mode inside the support")
     dimension = len(whitening.centre)
     reach = radial.choose_reach(dimension)
+    assert regression.prior is not None
     may_join = regression.is_concave and regression.scale is None
     concave = tuple(x for x in regression.prior.terms if may_join and is_concave(x))
     others = tuple(x for x in regression.prior.terms if x not in concave)
-    sample = [x.thin(FIRST_ROWS / regression.rows, rng) for x in regression.unsummarised]
-    degree = choose_degree(sample, whitening, reach) if regression.on_rows else 3
-    of_rows = expand_cases(regression.on_rows, whitening, reach, degree)
+    of_rows, degree = expand_rows(regression.on_rows, whitening, reach, rng)
     of_concave, of_others = (
         expand_cases(split_shared(Case(terms)), whitening, reach, degree)
         for terms in (regression.shared.terms + concave, others)
     )
     rounding = of_concave.rounding + of_others.rounding + 1e-9
     if not regression.on_rows:  # the user's code still rounds on every row
-        rounding += expand_cases(sample, whitening).rounding
+        rounding += expand_cases(
+            thin_cases(regression.unsummarised, SAMPLED_ROWS, rng), whitening
+        ).rounding
     of_rows = of_rows._replace(rounding=of_rows.rounding + rounding)
     of_concave = add_expansions([of_rows, of_concave])
     if not (whole := add_expansions([of_concave, of_others])).is_finite():

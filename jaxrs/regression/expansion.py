@@ -1,9 +1,8 @@
 """The cubic Taylor polynomial of a sum over rows, and a proved limit on its remainder.
 
 At the whitened point z, a predictor of row i has moved by δᵢ = aᵢ·z, with aᵢ scaled to unit length.
-A row's Taylor model limits its remainder by terms of degree four in such δ's. Two factors of each are
-at most |z|, so the sum over all rows is at most |z|²·zᵀBz, where B = Σ cᵢaᵢaᵢᵀ. This follows the
-bounds of Cornish et al. (2019), with the direction of each row kept.
+A row's Taylor model limits its remainder by terms of degree four in such δ's. Two factors of each
+are at most |z|, so the sum over all rows is at most |z|²·zᵀBz, where B = Σ cᵢaᵢaᵢᵀ.
 """
 
 import functools
@@ -16,7 +15,7 @@ import numpy as np
 
 from jaxrs.optimize.types import Whitening
 from jaxrs.regression.predictors import Predictors, build_design
-from jaxrs.regression.terms import Case
+from jaxrs.regression.terms import SAMPLED_ROWS, Case, thin_cases
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.host import map_on_all_cores
 from jaxrs.runtime.sizes import power_of_two
@@ -33,7 +32,10 @@ _ROUNDING = 16 * np.finfo(float).eps
 
 
 class Expansion(NamedTuple):
-    """value + gradient·z + quadratic[z, z] + cubic[z, z, z], to within |z|²·quartic[z, z] + slack."""
+    """value + gradient·z + quadratic[z, z] + cubic[z, z, z].
+
+    The function is within |z|²·quartic[z, z] + slack of that.
+    """
 
     value: float
     gradient: np.ndarray
@@ -51,9 +53,11 @@ class Expansion(NamedTuple):
         inner = self.gradient[:, None] + self.quadratic @ columns
         for first, matrix in enumerate(_pack(self.cubic) if self.cubic.any() else ()):
             inner[first] += np.einsum("dn,dn->n", matrix @ columns[first:], columns[first:])
-        remainder = np.einsum("dn,dn->n", self.quartic @ columns, columns)
-        remainder *= np.einsum("dn,dn->n", columns, columns)
-        return self.value + np.einsum("dn,dn->n", inner, columns), remainder + self.slack
+        return self.value + np.einsum("dn,dn->n", inner, columns), self.limit_remainder(columns)
+
+    def limit_remainder(self, columns: np.ndarray) -> np.ndarray:
+        along = np.einsum("dn,dn->n", self.quartic @ columns, columns)
+        return along * np.einsum("dn,dn->n", columns, columns) + self.slack
 
 
 def _pack(cubic: np.ndarray) -> list[np.ndarray]:
@@ -191,7 +195,7 @@ def expand_cases(
     return total._replace(quadratic=_symmetrise(total.quadratic), cubic=cubic)
 
 
-def choose_degree(sample: Sequence[Case], whitening: Whitening, reach: float) -> int:
+def _choose_degree(sample: Sequence[Case], whitening: Whitening, reach: float) -> int:
     """The least at which the remainder is narrow, or beyond which it gains little."""
     dimension, widths = len(whitening.centre), []
     variables = max(
@@ -207,6 +211,14 @@ def choose_degree(sample: Sequence[Case], whitening: Whitening, reach: float) ->
         if is_last or not widths[-1] > _NARROW:
             break
     return degree
+
+
+def expand_rows(
+    cases: Sequence[Case], whitening: Whitening, reach: float, rng: np.random.Generator
+) -> tuple[Expansion, int]:
+    """With the degree of the Taylor models, which is chosen on a sample of the rows."""
+    degree = _choose_degree(thin_cases(cases, SAMPLED_ROWS, rng), whitening, reach)
+    return expand_cases(cases, whitening, reach, degree), degree
 
 
 def split_shared(shared: Case) -> list[Case]:

@@ -5,9 +5,8 @@ import numpy as np
 from jaxrs.optimize.types import Whitening, comparable
 from jaxrs.regression.expansion import Expansion, expand_cases, split_shared
 from jaxrs.regression.regression import Regression, evaluate_exact
-from jaxrs.regression.terms import Case
+from jaxrs.regression.terms import SAMPLED_ROWS, Case, thin_cases
 
-FIRST_ROWS = 2048
 _GROWTH = 12  # in the rows, from one sample to the next
 _FIRST_STEPS, _LATER_STEPS = 100, 12
 _LENGTHS = 2.0 ** np.array([0, 1, 2, 4, -1, -2, -3, -5, -7, -10, -14, -20])  # of a step
@@ -18,10 +17,10 @@ def find_mode(regression: Regression, rng: np.random.Generator) -> Whitening | N
     start = regression.limits.choose_start()
     whitening, rows = Whitening(start, np.eye(len(start))), regression.rows
     counts = [rows]
-    while regression.on_rows and counts[0] > 2 * (first := max(FIRST_ROWS, 32 * len(start))):
+    while regression.on_rows and counts[0] > 2 * (first := max(SAMPLED_ROWS, 32 * len(start))):
         counts.insert(0, max(counts[0] // _GROWTH, first))
     for count in counts:
-        cases = [case.thin(count / rows, rng) for case in regression.on_rows]
+        cases = thin_cases(regression.on_rows, count, rng)
         # The next step's error is about the square of this one, over the root of the rows.
         tolerance = np.sqrt(count / len(start)) / 200 * np.sqrt(rows / count)
         whitening, has_settled = _ascend(

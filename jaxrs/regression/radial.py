@@ -1,8 +1,8 @@
 """An envelope that depends on the whitened distance from the mode alone.
 
 Within the reach of the Taylor polynomial, each of its terms is limited by its norm. Beyond the
-reach, a concave function falls along every ray at least as fast as it fell up to there. The distance
-is drawn from a histogram of those limits, and the direction is uniform.
+reach, a concave function falls along every ray at least as fast as it fell up to there. The
+distance is drawn from a histogram of those limits, and the direction is uniform.
 """
 
 import functools
@@ -62,7 +62,7 @@ class Norms(NamedTuple):
 
 
 def bound_inner_shells(norms: Norms, dimension: int) -> tuple[np.ndarray, np.ndarray]:
-    """Their edges, and limits on the log-density plus the log of the distance to the power d − 1."""
+    """Their edges, and limits on the log-density plus (d − 1) times the log of the distance."""
     edges = np.linspace(0, choose_reach(dimension), _SHELLS + 1)
     peaks = np.clip(np.sqrt((dimension - 1) / norms.least_curvature), edges[:-1], edges[1:])
     normal = scipy.special.xlogy(dimension - 1, peaks) - norms.least_curvature * peaks**2 / 2

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxrs.envelope.ratio import Block, Bracketed, Kernel, Launched
+from jaxrs.envelope.ratio import Block, Bracketed, Kernel, judge_whole_blocks
 from jaxrs.model.layout import Params
 from jaxrs.regression.expansion import Expansion
 from jaxrs.regression.limits import Limits
@@ -29,7 +29,7 @@ class DensityBracket(NamedTuple):
     def evaluate(
         self, entries: np.ndarray, whitened: np.ndarray, radii: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The middle of the bracket, and half its width. Both arrays have a column for each point."""
+        """The middle of the bracket, and half its width. Each point is a column."""
         exact, (polynomial, remainder) = (
             evaluate_exact(self.exact, self.limits, entries),
             self.of_rows.evaluate(whitened),
@@ -76,11 +76,7 @@ class RadialRatio:
         )
 
     def kernel(self, devices: Devices) -> Kernel:
-        def launch(key_data: np.ndarray, indices: np.ndarray) -> Launched:
-            (index,) = indices.tolist()
-            return Launched(self.bracket(key_data, index).evaluate(np.arange(self.block_size)))
-
-        return launch
+        return judge_whole_blocks(self.bracket)
 
     def pilot(self, stream: Stream, count: int) -> Block:
         return self.propose(stream.generator(), count).evaluate(np.arange(count))

@@ -1,7 +1,7 @@
 """Sufficient statistics, for rows whose terms are at most quadratic in one predictor.
 
-A weighted sum of squares |Xβ − y|² is |R(β, 1)|², where R is the triangle of the QR factorisation of
-(X, −y). Unlike XᵀX, that keeps its accuracy when the columns are nearly collinear.
+A weighted sum of squares |Xβ − y|² is |R(β, 1)|², where R is the triangle of the QR factorisation
+of (X, −y). Unlike XᵀX, that keeps its accuracy when the columns are nearly collinear.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""A proved limit on a concave regression's log-density beyond the reach of its Taylor polynomial."""
+"""A proved limit on a concave regression's log-density, beyond its Taylor polynomial's reach."""
 
 import numpy as np
 

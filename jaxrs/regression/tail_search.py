@@ -43,8 +43,8 @@ def search_tail(
     search_options: SearchOptions,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, SearchSummary] | None:
-    """Rows at which the envelope is most in doubt; or None if the posterior has other modes, or any
-    fault that the whole fit must judge. `whitening` is of the mode, in unconstrained coordinates."""
+    """Rows at which the envelope is most in doubt; or None if the posterior has other modes, or
+    any fault that the whole fit must judge. `whitening` is in unconstrained coordinates."""
     places, weights = _sample_rows(leverages, rng)
     found: Density | FoundModes | None = build_subset(density, places, weights)
     if found is None:

@@ -12,6 +12,7 @@ from jaxrs.symbolic import expressions as ex
 from jaxrs.symbolic.expressions import Expression, Node, UnreadableError
 from jaxrs.symbolic.values import NO_ROWS, Rows, Values, evaluate_on_rows
 
+SAMPLED_ROWS = 2048  # enough to show roughly what all the rows would
 _MOST_CASES = 64
 
 
@@ -38,13 +39,16 @@ class Case:
         values = Values(entries[:, :, None], self.rows)(self._total)
         return self.weight * np.broadcast_to(values, (entries.shape[1], len(self.rows))).sum(axis=1)
 
-    def thin(self, share: float, rng: np.random.Generator) -> "Case":
-        """On a weighted sample of its rows."""
-        count = max(int(share * len(self.rows)), 128)
-        if count >= len(self.rows):
-            return self
-        places = np.sort(rng.choice(len(self.rows), count, replace=False))
-        return replace(self, rows=self.rows.take(places), weight=len(self.rows) / count)
+
+def thin_cases(cases: Sequence[Case], count: int, rng: np.random.Generator) -> list[Case]:
+    """On a weighted sample of about that many rows, with enough of each case."""
+    thinned, total = [], sum(len(case.rows) for case in cases)
+    for case in cases:
+        if (own := max(count * len(case.rows) // total, 128)) < len(case.rows):
+            places = np.sort(rng.choice(len(case.rows), own, replace=False))
+            case = replace(case, rows=case.rows.take(places), weight=len(case.rows) / own)
+        thinned.append(case)
+    return thinned
 
 
 class Parts(NamedTuple):

@@ -1,0 +1,106 @@
+"""A posterior under the envelope that was fitted to its surrogate."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+import scipy
+
+from jaxrs.envelope.ratio import Block, Bracketed, Kernel, Ratio, judge_whole_blocks
+from jaxrs.envelope.state import EnvelopeState
+from jaxrs.model.density import Density
+from jaxrs.model.layout import Params
+from jaxrs.optimize.types import comparable, whiten_by_quartiles
+from jaxrs.regression.surrogate import Ceiling
+from jaxrs.runtime.devices import Devices
+from jaxrs.runtime.streams import Stream
+from jaxrs.target.target import Target, build_posterior_target
+from jaxrs.target.undefined import UndefinedCheck
+
+_PILOT, _CHECKED = 2048, 8  # proposals
+_MOST_OPEN = 0.25  # of the mass, for the bracket to be worth having
+
+
+@dataclass(frozen=True, eq=False)
+class SurrogateRatio:
+    target: Target
+    of_surrogate: Ratio
+    ceiling: Ceiling
+    log_bound: float
+    normalized = True
+    runs_alone = False
+    on_host = True
+
+    @property
+    def block_size(self) -> int:
+        return self.of_surrogate.block_size
+
+    def enclose(self, block: Block) -> Bracketed:
+        """`block` is of the surrogate."""
+        gaps, ceilings = (
+            self.ceiling.measure_gaps(block.rows),
+            np.exp(block.log_ratios - self.log_bound),
+        )
+        # Where the surrogate is undefined or above the bound, the data have their say.
+        floors = np.where(ceilings <= 1, ceilings * np.exp(-gaps), 0)
+
+        def evaluate(places: np.ndarray) -> Block:
+            some = block.take(places)
+            points, lp = self.target.evaluate_rows(some.rows)
+            log_ratios = np.where(lp == -np.inf, lp, some.log_ratios + (lp - some.lp))
+            return some._replace(
+                points=points, lp=lp, log_ratios=np.where(lp == np.inf, np.nan, log_ratios)
+            )
+
+        ceilings = np.where(np.isnan(ceilings), np.inf, ceilings)
+        uniforms = np.exp(block.log_uniforms)
+        return Bracketed(
+            block.rows, uniforms, floors, ceilings, evaluate, block.lp - gaps / 2, gaps / 2
+        )
+
+    def bracket(self, key_data: np.ndarray, index: int) -> Bracketed:
+        launched = self.of_surrogate.kernel(Devices.default())(
+            key_data, np.array([index], np.uint32)
+        )
+        return self.enclose(jax.tree.map(np.asarray, launched).block())
+
+    def kernel(self, devices: Devices) -> Kernel:
+        return judge_whole_blocks(self.bracket)
+
+    def pilot(self, stream: Stream, count: int) -> Block:
+        return self.enclose(self.of_surrogate.pilot(stream, count)).evaluate(np.arange(count))
+
+    def trace_proposal(self, params: Params) -> jax.Array:
+        return self.of_surrogate.trace_proposal(params)
+
+    def trace(self, params: Params) -> jax.Array:
+        ours, theirs = (x.target.density.log_density(params) for x in (self, self.of_surrogate))
+        return jax.numpy.where(
+            ours == -np.inf, ours, self.of_surrogate.trace(params) + (ours - theirs)
+        )
+
+
+def restore_density(
+    state: EnvelopeState, density: Density, ceiling: Ceiling
+) -> EnvelopeState | None:
+    """For the true `density`. None if its mass is not where the bracket holds and is narrow."""
+    target, stream = build_posterior_target(density), state.stream.child("surrogate")
+    ratio = SurrogateRatio(target, state.ratio, ceiling, state.log_bound)
+    block = state.ratio.pilot(stream, _PILOT)
+    weights, pilot = scipy.special.softmax(comparable(block.log_ratios)), ratio.enclose(block)
+    if not weights @ -np.expm1(-ceiling.measure_gaps(np.nan_to_num(block.rows))) < _MOST_OPEN:
+        return None
+    places = stream.child(0).generator().choice(_PILOT, 256, p=weights)
+    checked = pilot.evaluate(places[:_CHECKED])
+    if pilot.contradict(places[:_CHECKED], checked, state.log_bound).any():
+        return None
+    target.reference.require_indices_in_range(checked.rows[:1])
+    anchor = checked.points[checked.lp.argmax()]
+    return replace(
+        state,
+        ratio=ratio,
+        whitening=whiten_by_quartiles(target.locate(block.rows[places]), anchor),
+        undefined=UndefinedCheck(target, anchor),
+        description=f"{state.description}, with a Taylor bracket",
+        bracket=ratio.bracket,
+    )

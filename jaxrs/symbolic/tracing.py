@@ -1,0 +1,52 @@
+"""An expression in the parameters alone, as a JAX function."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+
+from jaxrs.symbolic import expressions as ex
+from jaxrs.symbolic.expressions import Expression, Node
+
+_IN_JAX: dict[str, Callable[..., jax.Array]] = {
+    **{name: getattr(jnp, name) for name in ("abs", "exp", "expm1", "log", "log1p")},
+    "softplus": jax.nn.softplus,
+    "sigmoid": jax.nn.sigmoid,
+    "ndtr": special.ndtr,
+    "log_ndtr": special.log_ndtr,
+    "lgamma": special.gammaln,
+    "is_positive": lambda x: (x > 0) * 1.0,
+    "is_equal": lambda x, y: (x == y) * 1.0,
+    "is_finite": lambda x: jnp.isfinite(x) * 1.0,
+    "select": lambda index, *options: jnp.stack(options)[index.astype(int)],
+}
+
+
+def trace_expression(x: Expression, entries: jax.Array) -> jax.Array:
+    """Its numbers are NumPy's, which can be made operands, so other data compile nothing."""
+    sums = [y for y in ex.walk(x) if y.op == "sum" and all(ex.op_of(z) == "entry" for z in y.args)]
+    slopes = np.zeros((len(sums), len(entries)))
+    for row, node in zip(slopes, sums, strict=True):
+        for term, coefficient in node.pairs():
+            row[int(term.numbers[0])] = coefficient
+    affine = slopes @ entries + np.array([node.numbers[-1] for node in sums])
+
+    @functools.cache
+    def trace(x: Expression) -> jax.Array:
+        if not isinstance(x, Node):
+            return jnp.asarray(x)
+        if x.op == "entry":
+            return entries[int(x.numbers[0])]
+        if x in sums:
+            return affine[sums.index(x)]
+        if x.op == "sum":
+            return (jnp.stack([*map(trace, x.args), 1.0]) * np.array(x.numbers)).sum()
+        if x.op == "product":
+            powers = (trace(y) ** (p if p % 1 else int(p)) for y, p in x.pairs())
+            return functools.reduce(jnp.multiply, powers)
+        return _IN_JAX[x.op](*map(trace, x.args))
+
+    return trace(x)
