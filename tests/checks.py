@@ -93,6 +93,14 @@ def with_bound(envelope, log_bound, **changes):
     return jaxrs.Envelope(envelope.model, state, Request(Stream.from_key(KEY), draws=100_000))
 
 
+def assert_same_without_the_bracket(envelope, count):
+    assert envelope._bound.latest.bracket is not None
+    exact = with_bound(envelope, envelope.log_bound, bracket=None)
+    with_it, without = (jaxrs.draw(KEY, x, count) for x in (envelope, exact))
+    for name, values in with_it.items():
+        np.testing.assert_allclose(values, without[name], rtol=0, atol=1e-12)
+
+
 def change_point_pmf():
     """P(k) and the log evidence for classic.change_point, with the rates integrated out."""
     counts = classic.change_point().data["counts"]

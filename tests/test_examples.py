@@ -24,6 +24,7 @@ EXPECTED = {
     "many_genes": r"1000 of 1000 genes succeeded.*intervals hold the truth for 9[1-8]\.\d%",
     "bambi_groups": r"1\|clinic\[H\].*elpd_loo +-(99|100)\..*the slope is 0\.5[234]",
     "certified": r"certified: P\(theta > 5\) = 0\.10",
+    "million_rows": r"odds by 1\.(09|10)\d to 1\.1[01]\d.*bound is certified",
     "gibbs": r"Gibbs: mean 1\.2[0-3].*exact: mean 1\.2[0-3]",
     "perfect_mcmc": r"R-hat 1\.0[01]",
 }

@@ -13,6 +13,7 @@ from jaxrs.optimize.types import LocalMaxima, comparable, picked
 from jaxrs.settings import SETTINGS
 
 HEAVY_SHARE = 1e-3  # of the mass
+ABOVE_A_MODE = 0.1  # a point this much higher belongs to another, however near it is
 _FRACTIONS = np.array([1e-3, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9])[:, None]  # of the way to a known mode
 
 
@@ -68,6 +69,15 @@ class ModeTable:
             (modes.log_densities[:, :, None] > -np.inf) & (radii < np.inf), radii, np.inf
         )
 
+    def are_apart(self, which: np.ndarray, points: np.ndarray, parents: np.ndarray) -> np.ndarray:
+        """Which points are away from every known mode but those in the slots of their `parents`.
+
+        A narrow mode may lie well within a broad one, and whatever offers a point knows its parent.
+        """
+        radii = self.radii(which, points)
+        radii[np.arange(len(which)), parents] = np.inf
+        return radii.min(axis=1) > 1
+
     def add_maxima(self, target: Executor, which: np.ndarray, ends: LocalMaxima) -> None:
         """Count each ascent towards its mode, and add those that are new, the highest first."""
         values = comparable(ends.values)
@@ -96,7 +106,7 @@ class ModeTable:
         """Which of the `asked` points belong to known modes. Each counts as a hit."""
         radii = self.radii(which, points)
         nearest = which[:, None], radii.argmin(axis=1)
-        is_known = asked & (values <= self.modes.log_densities[nearest] + 0.1)
+        is_known = asked & (values <= self.modes.log_densities[nearest] + ABOVE_A_MODE)
         if (is_far := is_known & (radii.min(axis=1) > 0.5)).any():
             starts, ends = points[is_far, None], self.modes.centres[nearest][is_far, None]
             paths = starts + _FRACTIONS * (ends - starts)

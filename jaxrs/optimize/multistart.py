@@ -131,9 +131,9 @@ def _run_waves(
         found.status[left[~is_smooth]] = Status.RUGGED
         if not len(left := left[is_smooth]):
             return
-        parent, lines = take((parent, lines), is_smooth)
+        slots, parent, lines = take((slots, parent, lines), is_smooth)
         earlier = ends.take(goes_on).take(is_smooth)
-        starts = _choose_starts(target, table, left, parent, lines, earlier, settings, rng)
+        starts = _choose_starts(target, table, left, slots, lines, earlier, settings, rng)
         ends = target.among(left).climb(starts, parent.whitenings(), settings.mode_steps)
         before = table.log_masses[left]
         table.add_maxima(target, left, ends)
@@ -161,26 +161,28 @@ def _choose_starts(
     target: Executor,
     table: ModeTable,
     which: np.ndarray,
-    parent: Laplace,
+    slots: np.ndarray,
     lines: Lines,
     earlier: LocalMaxima,
     settings: Settings,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Crests, images and unfinished ascents take up to half of the places, and draws the rest."""
-    some, share = target.among(which), settings.mode_ascents // 6
+    some, share, parent = target.among(which), settings.mode_ascents // 6, table.take(which, slots)
     images = list_images(parent.centres, target.layout, settings.images, rng)
     values = comparable(some.values(images))
     # An image that is about as low as Laplace's approximation says is only in the parent's tail.
-    is_high = parent.log_densities[:, None] - values < parent.whitenings().radii(images) ** 2 / 4
+    radii = parent.whitenings().radii(images)
+    is_high = (parent.log_densities[:, None] - values < radii**2 / 4) & (radii > 1)
+    is_unfinished = ~earlier.converged & (parent.whitenings().radii(earlier.points) > 1)
     kinds = (
         (find_crests(lines, parent, 2 * share), share + 1),
         (Candidates(images, np.where(is_high, values, -np.inf)), share + 1),
-        (Candidates(earlier.points, np.where(earlier.converged, -np.inf, earlier.values)), share),
+        (Candidates(earlier.points, np.where(is_unfinished, earlier.values, -np.inf)), share),
     )
     chosen = []
     for (points, scores), count in kinds:
-        is_apart = table.radii(which, points).min(axis=1) > 1
+        is_apart = table.are_apart(which, points, slots)
         chosen.append(Candidates(points, np.where(is_apart, scores, -np.inf)).best(count))
     points, scores = (np.concatenate(parts, axis=1) for parts in zip(*chosen, strict=True))
     starts = draw_starts(some, lines, parent, settings.mode_ascents, rng)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxrs.optimize.executors import Executor
 from jaxrs.optimize.laplace import Laplace
+from jaxrs.optimize.mode_table import ABOVE_A_MODE
 from jaxrs.optimize.ripples import is_rippled, log_spaced_offsets, place_on_lines
 from jaxrs.optimize.types import comparable, picked
 
@@ -55,10 +56,9 @@ def scan_lines(target: Executor, mode: Laplace, count: int, rng: np.random.Gener
 
     moved = np.repeat(target.layout.moved_entries(), count)
     entries = rows[:, np.arange(len(moved)), moved].reshape(offsets.shape)
-    data_masses = np.abs(np.diff(_data_ranks(target.data_arrays(), entries)))
-    data_masses = np.where(data_masses.any(axis=2, keepdims=True), data_masses, prior_masses)
-
-    by_prior, by_data = (_stratified(offsets, x, rng) for x in (prior_masses, data_masses))
+    by_prior = _stratified(offsets, prior_masses, rng)
+    by_data = _place_on_data(target.data_arrays(), entries, offsets, rng)
+    by_data = np.where(np.isnan(by_data), _stratified(offsets, prior_masses, rng), by_data)
     drawn = np.concatenate([by_prior, by_data], axis=2)
     further = target.values(place_on_lines(whitenings.centre, axes, drawn))
     everywhere = np.concatenate([values, comparable(further).reshape(*values.shape[:2], -1)], 2)
@@ -66,15 +66,26 @@ def scan_lines(target: Executor, mode: Laplace, count: int, rng: np.random.Gener
     return Lines(offsets, by_prior, by_data, everywhere, ripples)
 
 
-def _data_ranks(arrays: list[np.ndarray], entries: np.ndarray) -> np.ndarray:
-    """The sum of the arrays' empirical distribution functions, at each data set's entries."""
-    ranks = np.zeros(entries.shape)
+def _place_on_data(
+    arrays: list[np.ndarray], entries: np.ndarray, offsets: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The offsets at which each line's entry takes the quantiles of the data; NaN if it takes none.
+
+    The lines' own places are no guide, since all the data may lie between two of them.
+    """
+    length, _, count = offsets.shape
+    levels, quantiles = (np.arange(count) + rng.random(count)) / count, [np.empty((length, 0))]
     for array in (x.reshape(len(x), -1) for x in arrays if x.size):
         ordered = np.sort(array[:, :: array.shape[1] // _MOST_SORTED + 1], axis=1)
-        pairs = zip(ordered, [entries] if len(ordered) == 1 else entries, strict=True)
-        below = np.array([row.searchsorted(own) for row, own in pairs])
-        ranks += below.reshape(entries.shape) / ordered.shape[1]
-    return ranks
+        own = ordered[:, (levels * ordered.shape[1]).astype(int)]
+        quantiles.append(np.broadcast_to(own, (length, count)))
+    placed = np.full(offsets.shape, np.nan)
+    for owner, values in enumerate(map(np.unique, np.hstack(quantiles))):
+        for axis, line in enumerate(np.nan_to_num(entries[owner])):
+            if len(inside := values[(values > line[0]) & (values < line[-1])]) > 1:
+                wanted = np.interp(levels * (len(inside) - 1), np.arange(len(inside)), inside)
+                placed[owner, axis] = np.interp(wanted, line, offsets[owner, axis])
+    return placed
 
 
 def _stratified(edges: np.ndarray, masses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -96,7 +107,10 @@ def find_crests(lines: Lines, mode: Laplace, count: int) -> Candidates:
     offsets, values = (np.take_along_axis(x, order, axis=2) for x in (offsets, values))
     offsets, middle = offsets[:, :, 1:-1], values[:, :, 1:-1]
     is_crest = (middle > values[:, :, :-2]) & (middle > values[:, :, 2:])
-    is_crest &= np.abs(offsets) > mode.whitenings().widths().mT
+    # A narrow mode may lie well within a broad one, so only its own shoulder is left out.
+    inwards = np.where(offsets > 0, values[:, :, :-2], values[:, :, 2:])
+    is_near = np.abs(offsets) <= mode.whitenings().widths().mT
+    is_crest &= (offsets != 0) & (~is_near | (middle > inwards + ABOVE_A_MODE))
     scores = np.where(is_crest, middle, -np.inf).reshape(len(values), -1)
     best = np.argpartition(-scores, count, axis=1)[:, :count]
     moves = np.eye(offsets.shape[1])[best // offsets.shape[2]]

@@ -1,12 +1,13 @@
 """From a regression to an envelope: its mode, one expansion, the tail, and a check on the data."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from jaxrs.certify.region import REACH
 from jaxrs.envelope.importance_weights import WeightSums
+from jaxrs.envelope.ratio import Ratio
 from jaxrs.envelope.state import Certificate, EnvelopeState
 from jaxrs.envelope.unbounded import REMEDY
 from jaxrs.model.layout import Layout
@@ -37,7 +38,7 @@ from jaxrs.target.undefined import UndefinedCheck
 
 _PILOT, _CHECKED = 2048, 8  # proposals
 _MOST_IN_A_PROVED_TAIL = 0.01  # of the envelope's mass, since each proposal there reads the data
-_TAIL_MARGIN = 2.0  # on the log of a searched tail
+_DEPTH_OF_TAIL = 14.0  # of a searched one, in the log of the density of the distance
 
 
 class Draft(NamedTuple):
@@ -56,8 +57,8 @@ def draft_envelope(regression: Regression, rng: np.random.Generator) -> Draft:
     dimension = len(whitening.centre)
     reach = radial.choose_reach(dimension)
     assert regression.prior is not None
-    may_join = regression.is_concave and regression.scale is None
-    concave = tuple(x for x in regression.prior.terms if may_join and is_concave(x))
+    scale = None if regression.scale is None else ex.entry(regression.scale, is_positive=True)
+    concave = tuple(x for x in regression.prior.terms if is_concave(x, scale=scale))
     others = tuple(x for x in regression.prior.terms if x not in concave)
     of_rows, degree = expand_rows(regression.on_rows, whitening, reach, rng)
     of_concave, of_others = (
@@ -90,7 +91,9 @@ def draft_envelope(regression: Regression, rng: np.random.Generator) -> Draft:
         envelope = RadialEnvelope.under(whitening, edges, np.append(inside, beyond))
         if envelope.chances[len(inside) :].sum() < _MOST_IN_A_PROVED_TAIL:
             return Draft(regression, envelope, bracket, norms, True)
-    beyond = inside[-1] + _TAIL_MARGIN - 2 * np.log(outer[:-1] / reach)
+    # It falls far more slowly than a normal would, and keeps a little for any distance.
+    distances = np.log(outer[:-1] / reach)
+    beyond = np.logaddexp(inside[-1] - 8 * distances, inside.max() - _DEPTH_OF_TAIL - 2 * distances)
     envelope = RadialEnvelope.under(whitening, edges, np.append(inside, beyond))
     return Draft(regression, envelope, bracket, norms, False)
 
@@ -145,7 +148,7 @@ def complete_draft(
             raise UnreadableError("its tails are too heavy")
     kind = "sufficient statistics" if not draft.regression.on_rows else "a Taylor bracket"
     return EnvelopeState(
-        ratio=ratio,
+        ratio=cast(Ratio, ratio),  # it is never searched
         log_bound=envelope.log_mass,
         guarantee="certified" if draft.is_proved else "searched",
         margin=0.0,

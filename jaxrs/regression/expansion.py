@@ -71,12 +71,12 @@ def _pack(cubic: np.ndarray) -> list[np.ndarray]:
 
 
 def add_expansions(expansions: Sequence[Expansion]) -> Expansion:
-    return Expansion(*map(sum, zip(*expansions, strict=True)))
+    return Expansion._make(map(sum, zip(*expansions, strict=True)))
 
 
 def _symmetrise(tensor: np.ndarray) -> np.ndarray:
     orders = list(itertools.permutations(range(tensor.ndim)))
-    return sum(map(tensor.transpose, orders)) / len(orders)
+    return sum(map(tensor.transpose, orders), 0 * tensor) / len(orders)
 
 
 def _cube(weights: np.ndarray, a: np.ndarray) -> np.ndarray:
@@ -150,8 +150,8 @@ def _expand_chunk(
         slack += _contract(gap, [], count)
         rounding += _contract(np.abs(own[()]), [], count)
     # Terms in shared predictors alone may cancel from row to row.
-    higher = {
-        m: x if directions[m[0]].shape[1] > 1 else np.mean(x)
+    higher: Polynomial = {
+        m: x if directions[m[0]].shape[1] > 1 else float(np.mean(x))
         for m, x in polynomial.items()
         if len(m) > 3
     }
@@ -167,8 +167,10 @@ def _expand_chunk(
         blank = np.zeros((dimension if degree < 3 else 1,) * degree)
         return sum((_contract(x, [directions[v] for v in m], count) for x, m in chosen), blank)
 
-    parts = *(total(polynomial, degree) for degree in range(4)), total(weights, 2), slack
-    return Expansion(*(case.weight * part for part in (*parts, _ROUNDING * rounding)))
+    parts = [total(polynomial, degree) for degree in range(4)] + [total(weights, 2)]
+    return Expansion._make(
+        case.weight * x for x in [*parts, *np.array([slack, _ROUNDING * rounding])]
+    )
 
 
 def _list_chunks(cases: Sequence[Case], dimension: int) -> list[tuple[Case, Rows]]:
@@ -203,12 +205,12 @@ def _choose_degree(sample: Sequence[Case], whitening: Whitening, reach: float) -
     )
     for degree in itertools.count(3):
         widths.append(dimension * np.trace(expand_cases(sample, whitening, reach, degree).quartic))
-        if len(widths) > 1 and not widths[-1] < 0.7 * widths[-2]:
+        if len(widths) > 1 and widths[-1] > 0.7 * widths[-2]:
             return degree - 1
         is_last = (
             degree == _HIGHEST_DEGREE or math.comb(degree + 1 + variables, variables) > _MOST_TERMS
         )
-        if is_last or not widths[-1] > _NARROW:
+        if is_last or widths[-1] < _NARROW or (degree > 3 and not np.isfinite(widths[-1])):
             break
     return degree
 

@@ -46,8 +46,8 @@ class Norms(NamedTuple):
             expansion.slack + expansion.rounding,
         )
         gradient = np.linalg.norm(expansion.gradient)
-        return cls(
-            *map(float, (expansion.value, gradient, *curvatures[[0, -1]], cubic, quartic, slack))
+        return cls._make(
+            np.array([expansion.value, gradient, *curvatures[[0, -1]], cubic, quartic, slack])
         )
 
     def odd(self, radii: Any) -> Any:

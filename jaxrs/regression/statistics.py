@@ -39,8 +39,11 @@ def summarise(cases: Sequence[Case], entries: Sequence[Node]) -> list[Expression
     return terms
 
 
-def _part(term: Expression) -> tuple[Expression, Expression, Expression, float | None]:
-    """Its factor in the parameters alone, that in the data alone, its predictor and the power."""
+def _part(term: Expression) -> tuple[Expression, Expression, Expression, float]:
+    """Its factor in the parameters alone, that in the data alone, its predictor and the power.
+
+    The power is NaN if it is not of that form.
+    """
     factors, coefficient = ex.list_factors(term)
     shared = ex.compound((x, p) for x, p in factors.items() if not x.on_rows)
     weight = ex.compound([(coefficient, 1), *((x, p) for x, p in factors.items() if not x.varies)])
@@ -49,7 +52,7 @@ def _part(term: Expression) -> tuple[Expression, Expression, Expression, float |
             return shared, weight, 1.0, 0
         case [(predictor, power)] if predictor.is_affine:
             return shared, weight, predictor, power
-    return shared, weight, 1.0, None
+    return shared, weight, 1.0, np.nan
 
 
 def _compress(
@@ -58,7 +61,9 @@ def _compress(
     """The slopes and the offsets of a few predictors, whose powers have the same sum."""
 
     def reduce(table: np.ndarray) -> np.ndarray:
-        return table.sum(axis=0, keepdims=True) if power == 1 else np.linalg.qr(table, mode="r")
+        return (
+            table.sum(axis=0, keepdims=True) if power == 1 else np.asarray(np.linalg.qr(table, "r"))
+        )
 
     def compress_chunk(start: int) -> np.ndarray:
         check_deadline()

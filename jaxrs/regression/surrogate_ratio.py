@@ -1,6 +1,7 @@
 """A posterior under the envelope that was fitted to its surrogate."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import jax
 import numpy as np
@@ -98,7 +99,7 @@ def restore_density(
     anchor = checked.points[checked.lp.argmax()]
     return replace(
         state,
-        ratio=ratio,
+        ratio=cast(Ratio, ratio),  # it is never searched
         whitening=whiten_by_quartiles(target.locate(block.rows[places]), anchor),
         undefined=UndefinedCheck(target, anchor),
         description=f"{state.description}, with a Taylor bracket",

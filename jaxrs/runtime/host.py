@@ -73,6 +73,14 @@ def count_workers() -> int:
     return min(cores or 1, 32)
 
 
+def measure_memory() -> int:
+    """In bytes; or more than any machine has, if the system does not say."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return 2**60
+
+
 def map_on_all_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`map` on threads, which keep the caller's deadline and NumPy settings."""
     if min(len(items), count_workers()) == 1:

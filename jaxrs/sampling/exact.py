@@ -11,7 +11,7 @@ from jaxrs.model.model import Model
 from jaxrs.results.packaging import Result
 from jaxrs.results.report import Report
 from jaxrs.runtime.arguments import read_whole_number
-from jaxrs.sampling.job import Job, model_of, require_room
+from jaxrs.sampling.job import Job, model_of, require_room_for_report
 from jaxrs.sampling.run import Outcome
 
 
@@ -58,7 +58,7 @@ def sample(
     model = model_of(source)
     draws, chains = read_whole_number("draws", draws), read_whole_number("chains", chains)
     report = Report(model, key, coords, dims, derived, log_likelihood, posterior_predictive)
-    require_room(draws * chains, report.numbers_per_draw + 3)
+    require_room_for_report(draws * chains, report)
 
     def package(outcome: Outcome) -> Any:
         length = len(outcome.draws.lp) // chains
@@ -82,7 +82,7 @@ def draw(
 ) -> dict[str, np.ndarray]:
     """The draws and checks of `sample`, as `{name: array of shape (n, ...)}` with no ArviZ."""
     n, report = read_whole_number("n", n), Report(model_of(source), key)
-    require_room(n, report.numbers_per_draw + 3)
+    require_room_for_report(n, report)
 
     def package(outcome: Outcome) -> dict[str, np.ndarray]:
         return report.arrays(outcome.draws.rows)["posterior"]

@@ -1,5 +1,6 @@
 """One call's work under its budget: fit if need be, run, and turn any stop into a BudgetError."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxrs.results.report import Report
 from jaxrs.runtime.arguments import read_seconds, read_whole_number
 from jaxrs.runtime.deadline import OutOfTimeError, time_limit
 from jaxrs.runtime.devices import Devices, choose_devices
-from jaxrs.runtime.host import host_numerics
+from jaxrs.runtime.host import host_numerics, measure_memory
 from jaxrs.runtime.progress import progress_bar
 from jaxrs.runtime.streams import Stream
 from jaxrs.sampling.ledger import Ledger
@@ -37,12 +38,26 @@ def model_of(source: Any) -> Model:
 
 
 def require_room(count: int, numbers_each: int, remedy: str = _IN_BATCHES) -> None:
-    size = 8 * count * numbers_each
-    if size > MAX_RESULT_BYTES:
+    size, limit = 8 * count * numbers_each, min(MAX_RESULT_BYTES, measure_memory() * 3 // 4)
+    if size > limit:
         raise BudgetError(
             f"{count:,} draws would take {size / 2**30:,.0f} GiB, above the limit of "
-            f"{MAX_RESULT_BYTES // 2**30} GiB for one result. {remedy}"
+            f"{limit / 2**30:.0f} GiB for one result. {remedy}"
         )
+
+
+def require_room_for_report(count: int, report: Report) -> None:
+    """With the remedy for a quantity that has a value for each row, if one takes most of it."""
+    sizes = {name: math.prod(like.shape) for name, like in report.derived_shapes.items()}
+    remedy, total = _IN_BATCHES, report.numbers_per_draw + 3
+    if sizes and 4 * max(sizes.values()) > total:
+        group, name = largest = max(sizes, key=sizes.__getitem__)
+        remedy = (
+            f"{name!r}, in the group {group}, has {sizes[largest]:,} values in each draw. Leave it "
+            "out of the model or the call, and compute it afterwards for the rows that you need; "
+            "or ask for fewer draws."
+        )
+    require_room(count, total, remedy)
 
 
 class Job:

@@ -23,10 +23,11 @@ TESTS: dict[str, Callable[..., Any]] = {
     "is_equal": lambda x, y: np.equal(x, y) * 1.0,
     "is_finite": lambda x: np.isfinite(x) * 1.0,
 }
-IN_NUMPY = {name: x.value for name, x in FUNCTIONS.items()} | OF_DATA | TESTS | {"abs": np.abs}
+IN_NUMPY: dict[str, Callable[..., Any]] = {name: x.value for name, x in FUNCTIONS.items()}
+IN_NUMPY |= OF_DATA | TESTS | {"abs": np.abs}
 OVER_ROWS = ("sum_of_rows", "all_rows")
 _POSITIVE = ("exp", "softplus", "sigmoid", "ndtr")
-_SYMMETRIC = ("sigmoid", "ndtr")  # F(−x) = 1 − F(x)
+_SYMMETRIC = ("sigmoid", "ndtr")  # distribution functions with F(−x) = 1 − F(x)
 
 
 class UnreadableError(Exception):
@@ -159,7 +160,8 @@ def combine(pairs: Iterable[tuple[Expression, float]]) -> Expression:
         "sum",
         list(terms),
         [*terms.values(), constant],
-        is_positive=constant >= 0 and all(x.is_positive and k > 0 for x, k in terms.items()),
+        is_positive=constant >= sum(-k for k in terms.values() if k < 0)
+        and all(x.is_positive and (k > 0 or x.op in _SYMMETRIC) for x, k in terms.items()),
         is_affine=all(x.is_affine for x in terms),
     )
 
@@ -200,7 +202,7 @@ def compound(pairs: Iterable[tuple[Expression, float]]) -> Expression:
         if power < 0 and (odds := _log_odds(x)):
             x, power = scale(call("sigmoid", scale(odds[0], -1)), 1 / odds[1]), -power
         factors, own = list_factors(x)
-        if isinstance(x, Node) and power % 1 and not all(map(is_positive, [own, *factors])):
+        if isinstance(x, Node) and power % 1 and not (own > 0 and all(map(is_positive, factors))):
             factors, own = {x: 1.0}, 1.0
         coefficient *= float(np.power(own, power))
         for node, number in factors.items():
@@ -267,6 +269,15 @@ def call(name: str, *args: Expression) -> Expression:
     return _node(name, args, is_real=is_finite, is_positive=name in _POSITIVE and is_finite)
 
 
+def _find_interval(x: Expression) -> tuple[str, Expression, Expression] | None:
+    """F, a and b, if x is F(b) − F(a) for a distribution function F."""
+    terms, constant = list_terms(x)
+    if constant or sorted(terms.values()) != [-1, 1]:
+        return None
+    low, high = sorted(terms, key=terms.__getitem__)
+    return (low.op, low.args[0], high.args[0]) if low.op == high.op in _SYMMETRIC else None
+
+
 def _simpler_log(x: Node) -> Expression | None:
     if x.op in ("exp", "sigmoid", "ndtr"):
         (inner,) = x.args
@@ -280,13 +291,20 @@ def _simpler_log(x: Node) -> Expression | None:
         ((node, coefficient),) = terms.items()
         if node.op in _SYMMETRIC and coefficient == -constant:
             return call("log", scale(call(node.op, scale(node.args[0], -1)), constant))
+    if len(terms) == 1 and (node := next(iter(terms))).op == "select" and not node.is_affine:
+        options = (combine([(y, terms[node]), (constant, 1.0)]) for y in node.args[1:])
+        return select(node.args[0], [call("log", y) for y in options])
+    if (ends := _find_interval(x)) and ends[0] == "sigmoid":
+        _, low, high = ends
+        tails = add(call("softplus", low), call("softplus", scale(high, -1)))
+        return subtract(call("log1mexp", subtract(high, low)), tails)
     factors, coefficient = list_factors(x)
     known = {node: power for node, power in factors.items() if node.is_positive}
     if factors == {x: 1} or not known or coefficient <= 0:
         return None
     rest = compound((node, power) for node, power in factors.items() if node not in known)
-    parts = {coefficient: 1.0, **known}.items()
-    return add(combine((call("log", part), power) for part, power in parts), call("log", rest))
+    logs = combine((call("log", part), power) for part, power in known.items())
+    return add(math.log(coefficient), logs, call("log", rest))
 
 
 def _simpler_softplus(x: Node) -> Expression | None:
@@ -298,16 +316,19 @@ def _simpler_softplus(x: Node) -> Expression | None:
     return combine([(call("softplus", node.args[0]), 1.0), (node.args[0], -0.5), (node, -0.5)])
 
 
-def _known_sign(x: Expression) -> float | None:
+def _simpler_sign(x: Expression) -> Expression | None:
+    if ends := _find_interval(x):
+        return call("is_positive", subtract(ends[2], ends[1]))
     return 1.0 if is_positive(x) else 0.0 if is_positive(scale(x, -1)) else None
 
 
-def _known_equal(x: Expression, y: Expression) -> float | None:
-    if is_real(x) and is_real(y):
-        difference = subtract(x, y)
-        return 1.0 if difference == 0 else None if _known_sign(difference) is None else 0.0
-    is_infinite = (z in (math.inf, -math.inf) for z in (x, y))
-    return 0.0 if (is_real(x) or is_real(y)) and any(is_infinite) else None
+def _simpler_equality(x: Expression, y: Expression) -> Expression | None:
+    if not (is_real(x) and is_real(y)):
+        is_infinite = any(z in (math.inf, -math.inf) for z in (x, y))
+        return 0.0 if (is_real(x) or is_real(y)) and is_infinite else None
+    if ends := _find_interval(difference := subtract(x, y)):
+        return call("is_equal", subtract(ends[2], ends[1]), 0.0)
+    return 1.0 if difference == 0 else 0.0 if _simpler_sign(difference) is not None else None
 
 
 _SIMPLER: dict[str, Callable[..., Expression | None]] = {
@@ -315,8 +336,8 @@ _SIMPLER: dict[str, Callable[..., Expression | None]] = {
     "log1p": lambda x: _simpler_log(add(1.0, x)),  # type: ignore[arg-type]
     "softplus": _simpler_softplus,
     "abs": lambda x: x if x.is_positive else None,
-    "is_positive": _known_sign,
-    "is_equal": _known_equal,
+    "is_positive": _simpler_sign,
+    "is_equal": _simpler_equality,
     "is_finite": lambda x: 1.0 if x.is_real else None,
 }
 

@@ -98,6 +98,14 @@ def _log_ndtr_series(x: Numbers, order: int) -> list[Numbers]:
     return _integrate(series[1:])
 
 
+def _log1mexp_series(x: Numbers, order: int) -> list[Numbers]:
+    """Of log(1 − exp(−x)), by m′ = −m − m², where m is its derivative."""
+    series: list[Numbers] = [1 / np.expm1(x)]
+    for power in range(1, order):
+        series.append((series[-1] + _square(series)) / -power)
+    return _integrate(series)
+
+
 def _lgamma_series(x: Numbers, order: int) -> list[Numbers]:
     distinct, places = np.unique(x, return_inverse=True)  # these are slow, and counts repeat
     higher = ((-1) ** k * scipy.special.zeta(k, np.abs(distinct)) / k for k in range(2, order + 1))
@@ -118,6 +126,7 @@ FUNCTIONS = {
     "expm1": Function(np.expm1, _exp_series, CONVEX),
     "log": Function(np.log, _log_series, CONCAVE, domain=0.0),
     "log1p": Function(np.log1p, lambda x, order: _log_series(1 + x, order), CONCAVE, domain=-1.0),
+    "log1mexp": Function(lambda x: np.log(-np.expm1(-x)), _log1mexp_series, CONCAVE, domain=0.0),
     "softplus": Function(
         lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
         _softplus_series,

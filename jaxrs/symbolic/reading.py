@@ -184,7 +184,8 @@ _NAMED: dict[str, Callable[..., Expression]] = {
     "xlogy": functools.partial(_times_log, "log"),
     "xlog1py": functools.partial(_times_log, "log1p"),
 }
-_FOLDS = {"sum": ex.add, "prod": ex.multiply, "max": _maximum, "min": _minimum} | _LOGIC
+_FOLDS: dict[str, Callable[..., Expression]] = dict(_LOGIC)
+_FOLDS |= {"sum": ex.add, "prod": ex.multiply, "max": _maximum, "min": _minimum}
 # These are run by JAX, on the numbers of the entries. Each value is which inputs are indices.
 _MOVES = dict.fromkeys("pad rev split tile".split(), slice(0))
 _MOVES |= {"dynamic_slice": slice(1, None), "dynamic_update_slice": slice(2, None)}

@@ -96,7 +96,7 @@ class Arithmetic:
         """For each degree, a polynomial of that degree alone that limits all from there upwards."""
         majorants = [remainder]
         for degree in range(self.degree, -1, -1):
-            own = {m: np.abs(x) for m, x in polynomial.items() if len(m) == degree}
+            own: Polynomial = {m: np.abs(x) for m, x in polynomial.items() if len(m) == degree}
             lowered = ((m[:-1], self.reach * x) for m, x in majorants[0].items())
             majorants.insert(0, add_terms(own, lowered))
         return majorants
@@ -242,7 +242,7 @@ class _Branch:
 
 def list_affine_parts(x: Expression) -> list[Expression]:
     """Those that `expand` asks for, and that vary."""
-    parts, waiting, seen = [], [x], set()
+    parts, waiting, seen = list[Expression](), [x], set[Node]()
     for node in waiting:
         if not ex.varies(node) or node in seen:
             continue
@@ -272,7 +272,8 @@ def expand(
         waiting += [
             dict(choices[:i]) | {choices[i][0]: True} for i in range(len(given), len(choices))
         ]
-    (polynomial, remainder, _), slack = models[0], np.float64(0)
+    polynomial, remainder, _ = models[0]
+    slack: Numbers = 0.0
     for other in models[1:]:
         gap = add_terms(dict(polynomial), _scaled(other.polynomial, -1.0))
         slack = np.maximum(slack, np.abs(gap[()]) + arithmetic.size(gap))

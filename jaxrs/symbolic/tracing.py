@@ -13,6 +13,7 @@ from jaxrs.symbolic.expressions import Expression, Node
 
 _IN_JAX: dict[str, Callable[..., jax.Array]] = {
     **{name: getattr(jnp, name) for name in ("abs", "exp", "expm1", "log", "log1p")},
+    "log1mexp": lambda x: jnp.log(-jnp.expm1(-x)),
     "softplus": jax.nn.softplus,
     "sigmoid": jax.nn.sigmoid,
     "ndtr": special.ndtr,

@@ -34,8 +34,9 @@ class Rows:
         return len(self.places)
 
     def take(self, index: np.ndarray | slice) -> "Rows":
-        places = self.places if isinstance(index, slice) else self.indices
-        return replace(self, places=places[index])  # type: ignore[index]
+        if isinstance(index, slice):
+            return replace(self, places=self.places[index])
+        return replace(self, places=self.indices[index])
 
     def chunks(self, size: int = _ROWS_AT_ONCE) -> Iterator["Rows"]:
         return (self.take(slice(start, start + size)) for start in range(0, len(self), size))

@@ -18,6 +18,7 @@ from tests.checks import (
     assert_follows,
     assert_mean,
     assert_moments,
+    assert_same_without_the_bracket,
     with_bound,
 )
 
@@ -105,7 +106,7 @@ def test_a_spike_that_no_search_would_hit():
     assert_follows(theta[np.abs(theta - 6) < 1e-7], stats.norm(6, 1e-9).cdf)
 
 
-def test_the_squeeze_changes_no_decision_and_spares_most_evaluations(bioassay):
+def test_the_bracket_changes_no_decision_and_spares_most_evaluations(bioassay):
     idata = jaxrs.sample(KEY, bioassay, draws=100_000)
     draws = jaxrs.draw(KEY, bioassay, 400_000)
     np.testing.assert_allclose(draws["beta"], idata.posterior["beta"].values.ravel(), atol=1e-12)
@@ -114,8 +115,9 @@ def test_the_squeeze_changes_no_decision_and_spares_most_evaluations(bioassay):
     attrs = idata.sample_stats.attrs
     assert attrs["guarantee"] == "certified"
     assert attrs["log_evidence_lower"] < attrs["log_evidence"] < attrs["log_evidence_upper"]
-    squeezed = bioassay._bound.latest.squeeze(np.zeros(2, np.uint32), 0)
-    assert len(squeezed.undecided) < 0.05 * len(squeezed.rows)
+    block = bioassay._bound.latest.bracket(np.zeros(2, np.uint32), 0)
+    assert np.mean((block.floors <= block.uniforms) & (block.uniforms <= block.ceilings)) < 0.05
+    assert_same_without_the_bracket(bioassay, 20_000)
 
 
 def test_the_region_reaches_a_million_scales_and_passes_an_audit(bioassay):

@@ -17,7 +17,7 @@ from jaxrs.optimize.executors import OnHost
 from jaxrs.optimize.laplace import Laplace, refine_modes
 from jaxrs.optimize.mode_search import find_modes
 from jaxrs.optimize.mode_table import ModeTable
-from jaxrs.optimize.starts import scan_lines
+from jaxrs.optimize.starts import find_crests, scan_lines
 from jaxrs.optimize.symmetries import list_images
 from jaxrs.optimize.types import LocalMaxima, SearchOptions
 from jaxrs.target.target import build_posterior_target
@@ -142,6 +142,18 @@ def test_lines_find_the_priors_mass_and_the_datas_range():
     assert np.quantile(mode.centres[0] + lines.by_data, [0.1, 0.9]) == pytest.approx(
         [1e6 + 40.5, 1e6 + 44.5], abs=0.2
     )
+
+
+@pytest.mark.lengthy
+def test_a_line_is_found_from_the_plateau_on_which_it_misses_the_data():
+    case = problem("unplaced_line")
+    target = OnHost(build_posterior_target(case.model._density()))
+    start = np.append(5000, np.log([100, 2, 16]))[None]
+    with np.errstate(all="ignore"):
+        plateau = refine_modes(target, start, np.eye(4)[None])
+        lines = scan_lines(target, plateau, 64, np.random.default_rng(0))
+    assert np.count_nonzero(np.abs(plateau.centres[0, 0] + lines.by_data[0, 0] - 6550) < 50) > 20
+    assert find_crests(lines, plateau, 4).scores.max() > plateau.log_densities[0] + 10
 
 
 def test_images_move_a_components_parameters_together():
