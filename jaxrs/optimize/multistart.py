@@ -176,7 +176,7 @@ def _choose_starts(
     is_high = (parent.log_densities[:, None] - values < radii**2 / 4) & (radii > 1)
     is_unfinished = ~earlier.converged & (parent.whitenings().radii(earlier.points) > 1)
     kinds = (
-        (find_crests(lines, parent, 2 * share), share + 1),
+        (find_crests(some, lines, parent, 2 * share), share + 1),
         (Candidates(images, np.where(is_high, values, -np.inf)), share + 1),
         (Candidates(earlier.points, np.where(is_unfinished, earlier.values, -np.inf)), share),
     )

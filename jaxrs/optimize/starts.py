@@ -16,6 +16,7 @@ from jaxrs.optimize.ripples import is_rippled, log_spaced_offsets, place_on_line
 from jaxrs.optimize.types import comparable, picked
 
 _TRIES = 4  # draws, of which the highest becomes a start
+_TOWARDS_NEIGHBOURS = np.linspace(-0.75, 0.75, 7)  # shares of the way from a crest
 _MOST_SORTED = 4096  # values of one array
 _RESOLVED = 1e12  # a log-density beside which float64 still holds a Jacobian
 
@@ -99,12 +100,16 @@ def _stratified(edges: np.ndarray, masses: np.ndarray, rng: np.random.Generator)
     return np.array([np.interp(uniforms, *pair) for pair in pairs]).reshape(edges.shape)
 
 
-def find_crests(lines: Lines, mode: Laplace, count: int) -> Candidates:
-    """The highest local maxima along the lines, other than the mode."""
+def find_crests(target: Executor, lines: Lines, mode: Laplace, count: int) -> Candidates:
+    """The highest local maxima along the lines, other than the mode.
+
+    Each is taken nearer to its top, or an ascent's first step might leap to higher ground.
+    """
     offsets = np.concatenate([*lines[:3], 0 * lines.by_prior[:, :, :1]], axis=2)
     values = np.insert(lines.values, lines.values.shape[2], mode.log_densities[:, None], axis=2)
     order = np.argsort(offsets, axis=2)
     offsets, values = (np.take_along_axis(x, order, axis=2) for x in (offsets, values))
+    before, after = offsets[:, :, :-2], offsets[:, :, 2:]
     offsets, middle = offsets[:, :, 1:-1], values[:, :, 1:-1]
     is_crest = (middle > values[:, :, :-2]) & (middle > values[:, :, 2:])
     # A narrow mode may lie well within a broad one, so only its own shoulder is left out.
@@ -113,9 +118,16 @@ def find_crests(lines: Lines, mode: Laplace, count: int) -> Candidates:
     is_crest &= (offsets != 0) & (~is_near | (middle > inwards + ABOVE_A_MODE))
     scores = np.where(is_crest, middle, -np.inf).reshape(len(values), -1)
     best = np.argpartition(-scores, count, axis=1)[:, :count]
-    moves = np.eye(offsets.shape[1])[best // offsets.shape[2]]
-    moves *= picked(offsets.reshape(scores.shape), best)[:, :, None]
-    return Candidates(mode.centres[:, None] + moves, picked(scores, best))
+    low, own, high = (
+        picked(x.reshape(scores.shape), best)[:, :, None] for x in (before, offsets, after)
+    )
+    places = own + _TOWARDS_NEIGHBOURS * np.where(_TOWARDS_NEIGHBOURS < 0, own - low, high - own)
+    axes = np.eye(offsets.shape[1])[best // offsets.shape[2]]
+    points = mode.centres[:, None, None] + places[..., None] * axes[:, :, None]
+    points = points.reshape(len(best), -1, axes.shape[2])
+    heights = comparable(target.values(points)).reshape(places.shape)
+    tops = picked(points, places.shape[2] * np.arange(count) + heights.argmax(axis=2))
+    return Candidates(tops, np.where(picked(scores, best) > -np.inf, heights.max(axis=2), -np.inf))
 
 
 def draw_starts(

@@ -70,6 +70,16 @@ def test_sample_many_gives_each_mode_its_mass(name, count):
     assert outcomes_of_sample_many(problem(name), count)["right"] == count
 
 
+@pytest.mark.slow
+def test_sample_many_finds_a_narrow_mode_within_a_broad_one():
+    """Here the first ascents reach only the plateau on which the line misses the data."""
+    case, seeds = problem("unplaced_line"), [3, 141, 156, 596]
+    datasets = {"y": np.array([case.simulation(seed)[1]["y"] for seed in seeds])}
+    posterior = jaxrs.sample_many(KEY, case.model, datasets, chains=1).posterior
+    for place, seed in enumerate(seeds):
+        assert case.agrees(seed, {name: x.values[0, :, place] for name, x in posterior.items()})
+
+
 @pytest.mark.lengthy
 def test_each_mode_gets_its_mass_beside_an_integer():
     case = problem("absorption")
@@ -153,7 +163,7 @@ def test_a_line_is_found_from_the_plateau_on_which_it_misses_the_data():
         plateau = refine_modes(target, start, np.eye(4)[None])
         lines = scan_lines(target, plateau, 64, np.random.default_rng(0))
     assert np.count_nonzero(np.abs(plateau.centres[0, 0] + lines.by_data[0, 0] - 6550) < 50) > 20
-    assert find_crests(lines, plateau, 4).scores.max() > plateau.log_densities[0] + 10
+    assert find_crests(target, lines, plateau, 4).scores.max() > plateau.log_densities[0] + 10
 
 
 def test_images_move_a_components_parameters_together():
