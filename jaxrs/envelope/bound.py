@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrs.envelope.ratio import Block
+from jaxrs.envelope.ratio import Block, Ratio
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.model.density import Density
 
@@ -22,11 +22,12 @@ class Bound:
         self._safer: Density | None = None
         self._offenders: Block | None = None
         self._disputed: tuple[np.ndarray, np.ndarray] | None = None
+        self._agreed: Ratio | None = None  # the latest whose draws the user's functions agreed with
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
-            return vars(self) | {"_lock": None}
+            return vars(self) | {"_lock": None, "_agreed": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.Lock())
@@ -48,10 +49,17 @@ class Bound:
 
     def compare(self, state: EnvelopeState, rows: np.ndarray, lp: np.ndarray) -> None:
         """Record it if the user's functions dispute `lp`, the kernel's values at some draws."""
-        if state.ratio.target.reference.disagreement(rows, lp, at_draws=True):
+        reference = state.ratio.target.reference
+        is_close = state.bracket is not None and reference.agrees_closely(rows, lp)
+        if not is_close and reference.disagreement(rows, lp, at_draws=True):
             with self._lock:
                 if state.ratio is self._state.ratio:
                     self._disputed = rows, lp
+        else:
+            self._agreed = state.ratio
+
+    def has_agreed(self, state: EnvelopeState) -> bool:
+        return self._agreed is state.ratio
 
     def doubt(self, state: EnvelopeState, safer: Density) -> None:
         with self._lock:

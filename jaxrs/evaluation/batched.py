@@ -214,18 +214,14 @@ class Batched:
     def evaluate(
         self, points: np.ndarray, operands: Any, may_go_unsampled: bool = False
     ) -> Evaluation:
+        block, chunk = self.sizes.block, self.sizes.chunk
         lanes = len(points) if self._loops else max(len(points), self.sizes.gradient)
-        mostly_padding = 4 * lanes <= self.sizes.chunk
+        mostly_padding = 4 * lanes <= chunk
         is_brief = may_go_unsampled and len(points) * self.cost.work < _WORTH_A_PROGRAM
         if (mostly_padding or is_brief) and not (
             self._has_loops_or_callbacks or self.by_differences
         ):
             return self.evaluate_with_gradients(points, operands)[1]
-        return self.evaluate_in_blocks(points, operands)
-
-    def evaluate_in_blocks(self, points: np.ndarray, operands: Any) -> Evaluation:
-        """By the kernel's program, however few the points are."""
-        block, chunk = self.sizes.block, self.sizes.chunk
 
         def call(piece: np.ndarray) -> Evaluation:
             whole = np.zeros((block, points.shape[1]))

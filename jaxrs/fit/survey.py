@@ -67,12 +67,13 @@ class Survey:
         self.target, self.request, self.stream = target, request, request.stream.child("fit")
         self.fit_log, self.precompile, self.known_rows = fit_log, precompile, known_rows
         self._sparing = replace(target, may_go_unsampled=True)
-        precompile(lambda: target.reference.evaluate_with_errors(np.ones((1, target.layout.size))))
 
     @functools.cached_property
     def hierarchy(self) -> Hierarchy | None:
-        if (layout := self.target.layout).dimension <= SETTINGS.max_dimension:
-            # Every search begins by asking for this.
+        # Every search begins by asking for this.
+        reference, layout = self.target.reference, self.target.layout
+        self.precompile(lambda: reference.evaluate_with_errors(np.ones((1, layout.size))))
+        if layout.dimension <= SETTINGS.max_dimension:
             self.precompile(lambda: precompile_directions(layout.dimension))
             self.precompile(lambda: self.target.log_priors(np.ones((1, layout.size))))
         rng, target = self.stream.child("structure").generator(), self._sparing

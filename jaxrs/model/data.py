@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxrs.errors import ModelError
 from jaxrs.model.labelled import is_labelled, with_values
+from jaxrs.runtime.arrays import copy_aligned
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ def _array(
 ) -> np.ndarray:
     if np.ma.isMaskedArray(data):
         _refuse_any(np.ma.getmaskarray(data), None, path)
-    array = np.array(data)
+    array = np.asarray(data)
     if array.dtype.kind not in "biuf":
         # Keep each item as it was given, so that the message points at the one at fault.
         array = np.array(data, dtype=object) if array.dtype.kind in "US" else array
@@ -82,7 +83,9 @@ def _array(
         is_number = [isinstance(item, numbers.Real | np.bool_ | Decimal) for item in array.flat]
         _refuse_any(~np.array(is_number, dtype=bool).reshape(array.shape), array, path)
         array = np.array(array.tolist())
-    array = array.astype({"b": bool, "i": np.int64, "u": np.int64}.get(array.dtype.kind, float))
+    array = copy_aligned(
+        array, {"b": bool, "i": np.int64, "u": np.int64}.get(array.dtype.kind, float)
+    )
     _refuse_any(is_bad(array), array, path)
     array.flags.writeable = False
     return array

@@ -53,24 +53,24 @@ class Predictors:
 def build_design(x: Expression, values: Values, dimension: int, rows: int) -> np.ndarray:
     """The gradient of an affine function, in a column for each row; or in one, if all are alike."""
     design = np.zeros((dimension, rows if ex.on_rows(x) else 1))
-
-    def spread(x: Expression, weight: Numbers) -> None:
-        if not isinstance(x, Node) or not x.varies:
-            return
-        if x.op == "entry":
-            design[int(x.numbers[0])] += weight
-        elif x.op == "sum":
-            for node, coefficient in x.pairs():
-                spread(node, weight * coefficient)
-        elif x.op == "product":
-            for node, power in x.pairs():
-                if not node.varies:
-                    weight = weight * (values(node) if power == 1 else values(node) ** power)
-            spread(next(y for y in x.args if ex.varies(y)), weight)
-        else:
-            index = np.clip(values(x.args[0]), 0, len(x.args) - 2)
-            for place, option in enumerate(x.args[1:]):
-                spread(option, weight * (index == place))
-
-    spread(x, 1.0)
+    _add_gradient(x, 1.0, values, design)
     return design
+
+
+def _add_gradient(x: Expression, weight: Numbers, values: Values, design: np.ndarray) -> None:
+    if not isinstance(x, Node) or not x.varies:
+        return
+    if x.op == "entry":
+        design[int(x.numbers[0])] += weight
+    elif x.op == "sum":
+        for node, coefficient in x.pairs():
+            _add_gradient(node, weight * coefficient, values, design)
+    elif x.op == "product":
+        for node, power in x.pairs():
+            if not node.varies:
+                weight = weight * (values(node) if power == 1 else values(node) ** power)
+        _add_gradient(next(y for y in x.args if ex.varies(y)), weight, values, design)
+    else:
+        index = np.clip(values(x.args[0]), 0, len(x.args) - 2)
+        for place, option in enumerate(x.args[1:]):
+            _add_gradient(option, weight * (index == place), values, design)

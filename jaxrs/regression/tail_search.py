@@ -16,20 +16,24 @@ from jaxrs.optimize.ridges import Ridges, slide
 from jaxrs.optimize.types import SearchOptions, SearchSummary, Whitening, comparable
 from jaxrs.regression.radial import RadialEnvelope, choose_reach
 from jaxrs.rewrites.rows import build_subset
+from jaxrs.runtime.sizes import power_of_two
 from jaxrs.settings import SETTINGS
 from jaxrs.target.target import build_posterior_target
 
 _SECTIONS = np.array([1.5, 4, 16, 100, 1e4])  # their distances, in reaches
+_FEWEST_ROWS, _ROWS_PER_PARAMETER = 1024, 128  # in the sample
 _PROBES, _SUSPECTS = 1024, 24
 # A sample's error in the gap between two modes is far less than this for each row of the data.
 _DEPTH_PER_ROW = 0.25
 
 
-def _sample_rows(leverages: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _sample_rows(
+    leverages: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Half evenly and half by leverage, so that no rare category is missed; and their weights."""
     shares = 1 / len(leverages) + leverages / max(leverages.sum(), 1e-300)
-    expected = shares * (SETTINGS.subset / shares.sum())
-    marks = np.arange(SETTINGS.subset) + rng.random()
+    expected = shares * (count / shares.sum())
+    marks = np.arange(count) + rng.random()
     order = rng.permutation(len(shares))
     places = order[np.cumsum(expected[order])[:-1].searchsorted(marks)]
     return places, 1 / expected[places]
@@ -45,7 +49,8 @@ def search_tail(
 ) -> tuple[np.ndarray, SearchSummary] | None:
     """Rows at which the envelope is most in doubt; or None if the posterior has other modes, or
     any fault that the whole fit must judge. `whitening` is in unconstrained coordinates."""
-    places, weights = _sample_rows(leverages, rng)
+    count = power_of_two(_ROWS_PER_PARAMETER * len(whitening.centre), _FEWEST_ROWS, SETTINGS.subset)
+    places, weights = _sample_rows(leverages, count, rng)
     found: Density | FoundModes | None = build_subset(density, places, weights)
     if found is None:
         return None

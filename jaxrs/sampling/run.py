@@ -54,7 +54,8 @@ class Run:
         self.state = state
         self._discarded += self.weight_sums.proposals
         self.weight_sums, self._planned, self._consumed = WeightSums(), 0, 0
-        self._compared = False
+        # A bracket is checked against the data in every call, and this check costs far more.
+        self._compared = state.bracket is not None and self._bound.has_agreed(state)
         self._met = state.met
         self._lp_error, target = 0.0, state.ratio.target
         is_cheap = self.wanted * target.batched.cost.work <= SETTINGS.work_worth_exact_lp

@@ -264,6 +264,10 @@ def call(name: str, *args: Expression) -> Expression:
         return simpler
     if name in TESTS:
         return _node(name, args, is_real=True)
+    return _apply(name, *args)
+
+
+def _apply(name: str, *args: Expression) -> Node:
     is_defined = name not in FUNCTIONS or FUNCTIONS[name].domain < -1 or is_positive(args[0])
     is_finite = is_defined and all(map(is_real, args))
     return _node(name, args, is_real=is_finite, is_positive=name in _POSITIVE and is_finite)
@@ -298,6 +302,8 @@ def _simpler_log(x: Node) -> Expression | None:
         _, low, high = ends
         tails = add(call("softplus", low), call("softplus", scale(high, -1)))
         return subtract(call("log1mexp", subtract(high, low)), tails)
+    if constant == 1:
+        return _apply("log1p", combine(terms.items()))
     factors, coefficient = list_factors(x)
     known = {node: power for node, power in factors.items() if node.is_positive}
     if factors == {x: 1} or not known or coefficient <= 0:

@@ -45,6 +45,10 @@ class _Programs:
             log_density = functools.partial(definition.log_density, operands=operands)
             return without_underflow(log_density, layout.from_rows(row))
 
+        def plain(row: jax.Array, operands: Operands) -> jax.Array:
+            return definition.log_density(layout.from_rows(row), operands)
+
+        self.plain = Program(plain, Use.BRIEF)
         self.with_errors = Program(with_errors, Use.BRIEF)
         self.rescued = Program(rescued, Use.BRIEF)
         self.indices = IndexCheck(definition)
@@ -75,6 +79,9 @@ class ReferenceDensity:
         measures = rows[:4096] if lp is None else np.column_stack([lp[:4096], rows[:4096]])
         extremes = np.column_stack([measures.argmin(axis=0), measures.argmax(axis=0)])
         return np.unique(np.append(0, extremes)[: self.capacity])
+
+    def evaluate(self, rows: np.ndarray) -> np.ndarray:
+        return self._run(self._programs.plain, rows)
 
     def evaluate_with_errors(self, rows: np.ndarray) -> np.ndarray:
         """The log-densities, their rounding errors, and their changes over one float's spacing."""
@@ -127,6 +134,17 @@ class ReferenceDensity:
         return (
             f"at {layout.describe(rows[worst])} the log-density is {with_errors[0, worst]:.10g} "
             f"when called plainly, and {lp[worst]:.10g} when compiled for many points at once"
+        )
+
+    def agrees_closely(self, rows: np.ndarray, lp: np.ndarray) -> bool:
+        """With no allowance for cancellation, which is costly to estimate on many rows."""
+        library_density, layout = self._density.library_density, self._density.layout
+        others = [lp]
+        if library_density is not None:
+            others.append(np.array([library_density(layout.from_rows(row)) for row in rows]))
+        without_errors = self.evaluate(rows) * np.array([[1], [0], [0]])
+        return bool(np.isfinite(without_errors).all()) and all(
+            self._worst(without_errors, x) is None for x in others
         )
 
     def require_indices_in_range(self, rows: np.ndarray) -> None:

@@ -97,9 +97,15 @@ class Target:
         return self.batched.evaluate(points, self.operands, self.may_go_unsampled)
 
     def evaluate_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The points at which the parameters have these values, and the model's log-density."""
-        points = self.locate(rows)
-        return points, self.batched.evaluate_in_blocks(points, self.operands).lp
+        """The points at which the parameters have these values, and the model's log-density.
+
+        It is for the few proposals that a bracket leaves open, so it takes few at a time.
+        """
+        definition, points = self.density.definition, self.locate(rows)
+        if "few" not in definition.programs:
+            batched = Batched(self.batched.function, definition, self.operands, by_differences=True)
+            definition.programs.setdefault("few", batched)
+        return points, definition.programs["few"].evaluate(points, self.operands).lp
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return self.evaluate(points).value

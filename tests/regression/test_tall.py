@@ -82,7 +82,7 @@ def assert_matches_importance_sampling(model, idata, shift=0.0):
 
 @pytest.mark.parametrize(
     "family",
-    [pytest.param(x, marks=[pytest.mark.lengthy] * (x not in PROVED)) for x in tall.FAMILIES],
+    [pytest.param(x, marks=[pytest.mark.lengthy] * (x not in PROVED[:3])) for x in tall.FAMILIES],
 )
 def test_draws_are_right_and_the_same_without_the_bracket(family):
     envelope = fitted(family)

@@ -18,6 +18,8 @@ from jaxrs.settings import SETTINGS
 from jaxrs.symbolic.expressions import UnreadableError
 
 EARLIEST_RANK = -1  # the other strategies survey the posterior, which reads the data many times
+# Whatever stops a density from being read and expanded, the other strategies can still fit it.
+_FAILURES = UnreadableError, ArithmeticError, RecursionError, np.linalg.LinAlgError
 
 
 def rank(survey: Survey) -> float | None:
@@ -27,7 +29,7 @@ def rank(survey: Survey) -> float | None:
 def propose(survey: Survey) -> Iterator[Candidate]:
     try:
         plan = _plan(survey)
-    except UnreadableError as error:
+    except _FAILURES as error:
         logging.getLogger("jaxrs").debug("not fitted as a regression, since %s", error)
         if survey.request.certify:
             require_certifiable(
@@ -77,7 +79,8 @@ def _build_radial(
         raise UnreadableError("its likelihood is not seen to be concave")
     survey.fit_log.stage("expanding the likelihood of a regression")
     if regression.on_rows or may_search:
-        survey.precompile(lambda: target.evaluate_rows(np.ones((1, target.layout.size))))
+        row = regression.limits.choose_start()[None]
+        survey.precompile(lambda: target.evaluate_rows(row), lambda: target.reference.evaluate(row))
     draft = draft_envelope(regression, rng)
     if not (draft.is_proved or may_search):
         raise UnreadableError("no limit on its tails could be proved")

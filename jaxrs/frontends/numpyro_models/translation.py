@@ -26,6 +26,7 @@ from jaxrs.model.layout import Params
 from jaxrs.model.model import Model
 from jaxrs.model.supports import Support
 from jaxrs.model.tracing import TRACING, blaming
+from jaxrs.runtime.arrays import copy_aligned
 from jaxrs.runtime.stamps import stamp
 
 Call = Callable[[dict[str, Any]], Any]  # runs the model function on arguments given by name
@@ -84,6 +85,8 @@ def _data_among(arguments: dict[str, Any]) -> dict[str, Any]:
 
 def _copied(item: Any) -> Any:
     """A copy that the model may change at will, with its floats in float64."""
+    if type(item) is np.ndarray and item.dtype.kind in "biuf":
+        return copy_aligned(item, float if item.dtype.kind == "f" else item.dtype)
     if isinstance(item, np.ndarray | jax.Array) and jnp.issubdtype(item.dtype, jnp.floating):
         return item.astype(np.float64)
     return copy.deepcopy(item) if isinstance(item, np.ndarray) or is_labelled(item) else item
