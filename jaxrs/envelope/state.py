@@ -94,7 +94,8 @@ class EnvelopeState:
                 "The certified envelope is exceeded at "
                 f"{self.ratio.target.layout.describe(offenders.rows[0])}. Outside the "
                 "certificate's region the bound is only searched; inside it, an assumption of the "
-                "proof has failed. Leave certify out, and please report the model."
+                "proof has failed. Please report the model. A proof by boxes is only made on "
+                "request, so leave certify out meanwhile."
             )
         if self.bracket is not None:
             return replace(self, raised_by=np.inf, known_rows=(*self.known_rows, *offenders.rows))

@@ -20,6 +20,7 @@ _BLANKS = {
     "log_bound": np.nan,
     "log_evidence": np.nan,
     "log_evidence_se": np.nan,
+    "lp_error": 0.0,
     "proposals": 0,
     "bound_raises": 0,
     "fitted_alone": False,

@@ -26,9 +26,11 @@ Weigh = Callable[[str, jax.Array, int, jax.Array], jax.Array]
 _ALONG_ONE_AXIS = {"concatenate": "dimension"} | dict.fromkeys(
     ("cumlogsumexp", "cummax", "cummin", "cumprod", "cumsum", "split"), "axis"
 )
-# JAX's functions with derivatives of their own, which are called again so that they stay whole.
+# These are called again, so that they can still be known by name.
 _ENTRYWISE_IN_JAX: dict[str, Callable[..., jax.Array]] = {
     "logaddexp": jax.numpy.logaddexp,
+    "betaln": special.betaln,
+    "ndtr": special.ndtr,
     "log_ndtr": special.log_ndtr,
     "xlogy": special.xlogy,
     "xlog1py": special.xlog1py,
@@ -81,10 +83,8 @@ class _Shortening:
         axes = {x.axis for x in inputs if isinstance(x, _Rows)}
         if not axes and not any(self.length in shape for shape in shapes):
             return apply(equation, inputs)
-        if name.startswith("custom_") and "call_jaxpr" in params:
-            return self._with_its_derivative(equation, inputs)
         if (inner := called_jaxpr(equation)) is not None:
-            return interpret(inner, inputs, self)
+            return self._call(equation, inner, inputs)
         # From here on, an axis has the data's length if and only if it is a row axis.
         _require(all(shape.count(self.length) <= 1 for shape in shapes))
         pairs = zip(inputs, shapes, strict=False)
@@ -145,20 +145,17 @@ class _Shortening:
         else:
             raise _NoRuleError
 
-    def _with_its_derivative(self, equation: Equation, inputs: list[Any]) -> list[Any]:
+    def _call(self, equation: Equation, inner: Jaxpr | ClosedJaxpr, inputs: list[Any]) -> list[Any]:
         """A custom derivative is traced at fixed shapes, so the function's own has to serve."""
         # JAX's own rules only tidy derivatives at ties and zeros. A user's may stand for anything.
-        _require(bool(name_in_jax(equation)))
-        if name_in_jax(equation) in _ENTRYWISE_IN_JAX:
-            function = _ENTRYWISE_IN_JAX[name_in_jax(equation)]
-            (shape,) = (type_of(x).shape for x in equation.outvars)
-            if self.length in shape and shape.count(self.length) == 1:
-                pairs = zip(inputs, equation.invars, strict=True)
-                _require(
-                    all(isinstance(x, _Rows) == (self.length in type_of(v).shape) for x, v in pairs)
-                )
-                return [_Rows(function(*_values(inputs)), shape.index(self.length))]
-        return interpret(called_jaxpr(equation), inputs, self)
+        name = name_in_jax(equation)
+        _require(name or not equation.primitive.name.startswith("custom_"))
+        if name not in _ENTRYWISE_IN_JAX:
+            return interpret(inner, inputs, self)
+        shape, pairs = type_of(equation.outvars[0]).shape, zip(inputs, equation.invars, strict=True)
+        _require(shape.count(self.length) == 1)
+        _require(all(isinstance(x, _Rows) == (self.length in type_of(v).shape) for x, v in pairs))
+        return [_Rows(_ENTRYWISE_IN_JAX[name](*_values(inputs)), shape.index(self.length))]
 
 
 def count_rows(operands: Sequence[Array]) -> int:

@@ -60,10 +60,11 @@ def called_jaxpr(equation: Equation) -> Jaxpr | ClosedJaxpr | None:
 
 
 def name_in_jax(equation: Equation) -> str:
-    """The name of a function with a custom derivative, if it is one of JAX's own; or else ""."""
-    info = equation.params["call_jaxpr"].jaxpr.debug_info
+    """The name of the function that an equation calls, if it is one of JAX's own; or else ""."""
+    inner = called_jaxpr(equation) or equation.params["call_jaxpr"]
+    info = (inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner).debug_info
     is_in_jax = os.path.dirname(jax.__file__) + os.sep in (info.func_src_info or "")
-    return info.func_name if is_in_jax else ""
+    return info.func_name.lstrip("_") if is_in_jax else ""
 
 
 def split_scan_inputs(

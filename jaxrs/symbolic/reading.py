@@ -43,6 +43,8 @@ def begin_reading(formula: Formula, operands: Arrays, entries: Sequence[Expressi
     """`entries` stand for the numbers of the parameters, in order."""
     if any(getattr(x.dtype, "kind", "") not in tuple("biuf") for x in operands):
         raise UnreadableError("it reads an array that does not hold numbers")
+    if any(sum(length >= _FEWEST_ROWS for length in x.shape) > 1 for x in operands):
+        raise UnreadableError("it reads an array with two long axes")
     closed: Any = formula.jaxpr
     arrays = short = list(map(np.asarray, operands))
     while (length := count_rows(short)) >= _FEWEST_ROWS:
@@ -180,6 +182,10 @@ _LOGIC: dict[str, Callable[..., Expression]] = {
 # JAX's own functions, whose code has branches that only serve accuracy.
 _NAMED: dict[str, Callable[..., Expression]] = {
     "logaddexp": _logaddexp,
+    "betaln": lambda x, y: ex.combine(
+        (call("lgamma", z), k) for z, k in ((x, 1), (y, 1), (ex.add(x, y), -1))
+    ),
+    "ndtr": functools.partial(call, "ndtr"),
     "log_ndtr": functools.partial(call, "log_ndtr"),
     "xlogy": functools.partial(_times_log, "log"),
     "xlog1py": functools.partial(_times_log, "log1p"),
@@ -205,7 +211,7 @@ def _read_equation(arrays: list[np.ndarray], equation: Equation, values: list[An
             _, reduction, length = params["name"].split()
             reduce = functools.partial(_reduce_rows, arrays, reduction[7:], int(length))
             return [_map(reduce, *inputs)]
-        if name == "custom_jvp_call" and (known := _NAMED.get(name_in_jax(equation))):
+        if known := _NAMED.get(name_in_jax(equation)):
             return [_map(known, *inputs)]
         return interpret(inner, inputs, functools.partial(_read_equation, arrays))
     if name == "unstack":

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxrs.symbolic.expressions import IN_NUMPY, TESTS, Expression, Node
+from jaxrs.symbolic.expressions import IN_NUMPY, TESTS, Expression, Node, UnreadableError
 from jaxrs.symbolic.functions import FUNCTIONS, Numbers, Range, power_function
 
 _ROWS_AT_ONCE = 2**15
@@ -42,6 +42,8 @@ class Rows:
         return (self.take(slice(start, start + size)) for start in range(0, len(self), size))
 
     def columns(self, array: int) -> np.ndarray:
+        if len(self.arrays[array]) != self.length:
+            raise UnreadableError("it pairs the rows of two sets of data")
         places = self.places
         index = slice(places.start, places.stop) if isinstance(places, range) else places
         return np.ascontiguousarray(self.arrays[array][index].reshape(len(self), -1).T, float)

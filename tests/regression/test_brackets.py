@@ -171,6 +171,13 @@ def read(row, shared=None):
     return find_regression(model._density())
 
 
+@pytest.mark.parametrize("family", tall.FAMILIES)
+def test_every_family_is_read_from_numpyro_and_by_hand(family):
+    data = tall.simulate(family, 200, 2)
+    for model in (tall.by_hand(family, data), jaxrs.from_numpyro(tall.in_numpyro(family), **data)):
+        assert find_regression(model._density()).rows == 200
+
+
 SCALE = {"s": jaxrs.positive()}
 
 
@@ -205,6 +212,7 @@ def test_concavity_is_seen_however_it_is_written_and_only_where_it_holds(row, sh
         (lambda eta, p, y: -jnp.log(jnp.sum((eta - y) ** 2)), "function to a sum"),
         (lambda eta, p, y: -((y - eta + eta.mean()) ** 2), "function to a sum"),
         (lambda eta, p, y: y * eta - jnp.exp(eta).max(), "max over the rows"),
+        (lambda eta, p, y: eta * jnp.exp(y[:, None] * np.linspace(0, 1, 150)).sum(1), "two sets"),
         (lambda eta, p, y: y * jnp.sin(eta), "sin"),
         (lambda eta, p, y: -((y - eta.astype(np.float32)) ** 2), "float32"),
     ],

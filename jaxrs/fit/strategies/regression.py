@@ -19,7 +19,7 @@ from jaxrs.symbolic.expressions import UnreadableError
 
 EARLIEST_RANK = -1  # the other strategies survey the posterior, which reads the data many times
 # Whatever stops a density from being read and expanded, the other strategies can still fit it.
-_FAILURES = UnreadableError, ArithmeticError, RecursionError, np.linalg.LinAlgError
+_FAILURES = UnreadableError, ArithmeticError, LookupError, RecursionError, TypeError, ValueError
 
 
 def rank(survey: Survey) -> float | None:
