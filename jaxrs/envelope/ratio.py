@@ -58,7 +58,7 @@ class Bracketed(NamedTuple):
     def contradict(self, places: np.ndarray, evaluated: Block, log_bound: float) -> np.ndarray:
         """Which of the evaluated proposals lie outside their limits."""
         chances = np.fmax(np.exp(evaluated.log_ratios - log_bound), 0)
-        rounding = 1e-300 + chances * (1e-12 + 1e-15 * abs(log_bound))
+        rounding = 1e-12 + 1e-15 * abs(log_bound) * chances
         return (chances < self.floors[places] - rounding) | (
             chances > self.ceilings[places] + rounding
         )

@@ -18,9 +18,9 @@ from jaxrs.regression.expansion import (
     add_expansions,
     expand_cases,
     expand_rows,
-    measure_leverages,
     split_shared,
 )
+from jaxrs.regression.leverage import measure_leverages
 from jaxrs.regression.newton import find_mode
 from jaxrs.regression.radial import Norms, RadialEnvelope
 from jaxrs.regression.radial_ratio import DensityBracket, RadialRatio
@@ -80,10 +80,8 @@ def draft_envelope(regression: Regression, rng: np.random.Generator) -> Draft:
     inner, inside = radial.bound_inner_shells(norms, dimension)
     corner = np.linalg.norm(whitening.whitener(), axis=0) @ whitening.spreads()
     outer = radial.list_outer_edges(reach, REACH * corner)
-    edges, bracket = (
-        np.append(inner, outer[1:]),
-        DensityBracket(regression.exact, regression.limits, of_rows, reach),
-    )
+    edges = np.append(inner, outer[1:])
+    bracket = DensityBracket(regression.exact, regression.limits, of_rows, reach)
     if regression.is_concave:
         beyond = bound_outer_shells(
             regression, whitening, Norms.of(of_concave), ex.add(*others), outer
@@ -139,7 +137,7 @@ def complete_draft(
     search_summary = SearchSummary(modes_found=1, mode_ascents=1, unseen_share=0.0)
     if not draft.is_proved:
         length = count_rows(target.density.operands.arrays)
-        leverages = measure_leverages(draft.regression.unsummarised, envelope.whitening, length)
+        leverages = measure_leverages(draft.regression.unsummarised, len(centre), length)
         found = search_tail(target.density, envelope, whitening, leverages, search_options, rng)
         if found is None:
             raise UnreadableError("it may have other modes")

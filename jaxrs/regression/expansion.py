@@ -106,7 +106,7 @@ def _contract(weights: Numbers, factors: list[np.ndarray], rows: int) -> np.ndar
 
 
 @functools.lru_cache(maxsize=512)
-def _prepare(terms: tuple[Expression, ...]) -> tuple[list[Expression], Predictors]:
+def prepare_terms(terms: tuple[Expression, ...]) -> tuple[list[Expression], Predictors]:
     """Terms with branches are expanded as one, since their kinks may cancel."""
     is_kinked = [
         any(x.varies and x.op in ("abs", "select") and not x.is_affine for x in ex.walk(y))
@@ -123,7 +123,7 @@ def _expand_chunk(
     case: Case, whitening: Whitening, arithmetic: Arithmetic, rows: Rows
 ) -> Expansion:
     check_deadline()
-    terms, predictors = _prepare((*case.terms, *case.requirements))
+    terms, predictors = prepare_terms((*case.terms, *case.requirements))
     values = Values(whitening.centre, rows)
     count, dimension = len(rows), len(whitening.centre)
     directions, lengths, sizes = [], [], []
@@ -173,7 +173,7 @@ def _expand_chunk(
     )
 
 
-def _list_chunks(cases: Sequence[Case], dimension: int) -> list[tuple[Case, Rows]]:
+def list_chunks(cases: Sequence[Case], dimension: int) -> list[tuple[Case, Rows]]:
     size = power_of_two(2**18 / dimension, 2**11, 2**14)
     return [(case, rows) for case in cases for rows in case.rows.chunks(size)]
 
@@ -190,7 +190,7 @@ def expand_cases(
     def work(piece: tuple[Case, Rows]) -> Expansion:
         return _expand_chunk(piece[0], whitening, arithmetic, piece[1])
 
-    chunks = _list_chunks([*cases, Case(())], len(whitening.centre))
+    chunks = list_chunks([*cases, Case(())], len(whitening.centre))
     is_long = sum(len(rows) for _, rows in chunks) > 2**15
     total = add_expansions(map_on_all_cores(work, chunks) if is_long else list(map(work, chunks)))
     cubic = _symmetrise(total.cubic)
@@ -201,7 +201,7 @@ def _choose_degree(sample: Sequence[Case], whitening: Whitening, reach: float) -
     """The least at which the remainder is narrow, or beyond which it gains little."""
     dimension, widths = len(whitening.centre), []
     variables = max(
-        (len(_prepare((*x.terms, *x.requirements))[1].variables) for x in sample), default=1
+        (len(prepare_terms((*x.terms, *x.requirements))[1].variables) for x in sample), default=1
     )
     for degree in itertools.count(3):
         widths.append(dimension * np.trace(expand_cases(sample, whitening, reach, degree).quartic))
@@ -226,16 +226,3 @@ def expand_rows(
 def split_shared(shared: Case) -> list[Case]:
     """A case for each term, since they have different predictors."""
     return [Case((term,)) for term in shared.terms]
-
-
-def measure_leverages(cases: Sequence[Case], whitening: Whitening, length: int) -> np.ndarray:
-    """For data of that length, how much each row's predictors vary over the posterior."""
-    leverages, dimension = np.zeros(length), len(whitening.centre)
-    for case, rows in _list_chunks([x for x in cases if x.rows.length == length], dimension):
-        values = Values(whitening.centre, rows)
-        for variable in filter(
-            ex.on_rows, _prepare((*case.terms, *case.requirements))[1].variables
-        ):
-            whitened = whitening.basis.T @ build_design(variable, values, dimension, len(rows))
-            leverages[rows.indices] += np.einsum("dn,dn->n", whitened, whitened)
-    return leverages

@@ -1,8 +1,9 @@
-"""A likelihood that needs no data, for a regression whose prior does not suit a radial envelope.
+"""A cheap likelihood, for a regression whose posterior does not suit a radial envelope.
 
 The usual fit then runs on that *surrogate*, under the user's own prior. Sufficient statistics give
-an exact one. Otherwise it is the top of the Taylor bracket, continued along each ray by concavity.
-So an envelope for the surrogate is one for the posterior, and the bracket decides its proposals.
+an exact one. Otherwise it is the top of the Taylor bracket, continued along each ray by concavity,
+plus the exact terms of any rows of high leverage. So an envelope for the surrogate is one for the
+posterior, and the bracket decides its proposals.
 """
 
 from dataclasses import dataclass, replace
@@ -14,13 +15,14 @@ import numpy as np
 
 from jaxrs.model.formula import Arrays, Formula, Traced
 from jaxrs.regression.expansion import Expansion, expand_rows
+from jaxrs.regression.leverage import measure_gram_matrix, set_apart_high_leverage
 from jaxrs.regression.newton import find_mode
 from jaxrs.regression.radial import choose_reach
 from jaxrs.regression.regression import Regression
 from jaxrs.regression.terms import Case
 from jaxrs.runtime.internals import type_of
 from jaxrs.symbolic import expressions as ex
-from jaxrs.symbolic.expressions import Expression, UnreadableError
+from jaxrs.symbolic.expressions import UnreadableError
 from jaxrs.symbolic.tracing import trace_expression
 
 _WIDEST = 0.2  # of a typical bracket; beyond it, too many proposals would read the data
@@ -53,7 +55,7 @@ class Ceiling:
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    shared: Expression
+    exact: list[Case]
     ceiling: Ceiling | None
 
     @property
@@ -66,10 +68,11 @@ class Surrogate:
         def terms(values: list[jax.Array], data: list[jax.Array]) -> list[Any]:
             entries = jnp.concatenate([jnp.ravel(x) for x in values])
             of_rows = 0.0 if self.ceiling is None else self.ceiling.trace(entries)
-            return [
-                trace_expression(self.shared, entries) + of_rows,
-                formula(values, tuple(data))[1],
-            ]
+            exact = (
+                jnp.broadcast_to(trace_expression(x.total, entries, x.rows), len(x.rows))
+                for x in self.exact
+            )
+            return [sum(map(jnp.sum, exact)) + of_rows, formula(values, tuple(data))[1]]
 
         data = list(map(np.asarray, operands))
         arguments = list(map(type_of, formula.jaxpr.invars[: -len(data)]))
@@ -78,32 +81,32 @@ class Surrogate:
 
 
 def build_surrogate(regression: Regression, rng: np.random.Generator) -> Surrogate:
-    shared = ex.add(*regression.shared.terms, *regression.shared.requirements)
     if regression.prior_has_rows:
         raise UnreadableError("its prior is a sum over rows")
     if not regression.on_rows:
-        return Surrogate(shared, None)
+        return Surrogate([regression.shared], None)
     if not regression.is_concave or regression.scale is not None:
         raise UnreadableError("its likelihood is not seen to be concave")
-    # The rows alone are climbed, and what they do not read is held still.
-    start, parts = (
-        regression.limits.choose_start(),
-        (x.terms + x.conditions for x in regression.on_rows),
-    )
-    read = {x.numbers[0] for part in parts for y in part for x in ex.walk(y) if x.op == "entry"}
-    is_read = np.isin(np.arange(len(start)), list(read))
+    start = regression.limits.choose_start()
+    ordinary, apart = set_apart_high_leverage(regression.on_rows, len(start))
+    # The ordinary rows alone are climbed, and what they do not read is held still.
+    is_read = np.diag(measure_gram_matrix(ordinary, len(start))) > 0
     offsets = (ex.subtract(ex.entry(j, False), start[j]) for j in np.flatnonzero(~is_read).tolist())
     held = Case(tuple(ex.compound([(-0.5, 1), (x, 2)]) for x in offsets))
-    if (whitening := find_mode(replace(regression, shared=Case(()), prior=held), rng)) is None:
+    if (
+        whitening := find_mode(
+            replace(regression, on_rows=ordinary, shared=Case(()), prior=held), rng
+        )
+    ) is None:
         raise UnreadableError("the data alone do not fix its coefficients")
-    reach = choose_reach(len(read))
-    expansion, _ = expand_rows(regression.on_rows, whitening, reach, rng)
+    reach = choose_reach(count := int(is_read.sum()))
+    expansion, _ = expand_rows(ordinary, whitening, reach, rng)
     if not (
-        expansion.is_finite()
-        and len(read) * np.trace(expansion.quartic) + expansion.slack < _WIDEST
+        expansion.is_finite() and count * np.trace(expansion.quartic) + expansion.slack < _WIDEST
     ):
         raise UnreadableError("its Taylor bracket is wide")
     expansion = expansion._replace(rounding=expansion.rounding + 1e-9)
     return Surrogate(
-        shared, Ceiling(expansion, whitening.centre, whitening.whitener() * is_read, reach)
+        [regression.shared, *apart],
+        Ceiling(expansion, whitening.centre, whitening.whitener() * is_read, reach),
     )

@@ -31,12 +31,12 @@ class Case:
         return [ex.select(condition, [-math.inf, 0.0]) for condition in self.conditions]
 
     @functools.cached_property
-    def _total(self) -> Expression:
+    def total(self) -> Expression:
         return ex.add(*self.terms, *self.requirements)
 
     def evaluate(self, entries: np.ndarray) -> np.ndarray:
         """At each column of `entries`, on all the rows at once."""
-        values = Values(entries[:, :, None], self.rows)(self._total)
+        values = Values(entries[:, :, None], self.rows)(self.total)
         return self.weight * np.broadcast_to(values, (entries.shape[1], len(self.rows))).sum(axis=1)
 
 

@@ -92,7 +92,11 @@ def op_of(x: Expression) -> str:
 def _node(
     op: str, args: Sequence[Expression], numbers: Sequence[float] = (), **known: bool
 ) -> Node:
-    account = op, [x.digest if isinstance(x, Node) else x for x in args], [1.0 * x for x in numbers]
+    account = (
+        op,
+        [x.digest if isinstance(x, Node) else float(x) for x in args],
+        [*map(float, numbers)],
+    )
     digest = int.from_bytes(hashlib.blake2b(repr(account).encode(), digest_size=16).digest())
     facts = {
         "varies": any(map(varies, args)),

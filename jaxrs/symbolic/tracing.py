@@ -1,4 +1,4 @@
-"""An expression in the parameters alone, as a JAX function."""
+"""An expression on a few rows of the data, or on none, as a JAX function of the parameters."""
 
 import functools
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from jax.scipy import special
 
 from jaxrs.symbolic import expressions as ex
 from jaxrs.symbolic.expressions import Expression, Node
+from jaxrs.symbolic.values import NO_ROWS, Rows, Values
 
 _IN_JAX: dict[str, Callable[..., jax.Array]] = {
     **{name: getattr(jnp, name) for name in ("abs", "exp", "expm1", "log", "log1p")},
@@ -22,11 +23,11 @@ _IN_JAX: dict[str, Callable[..., jax.Array]] = {
     "is_positive": lambda x: (x > 0) * 1.0,
     "is_equal": lambda x, y: (x == y) * 1.0,
     "is_finite": lambda x: jnp.isfinite(x) * 1.0,
-    "select": lambda index, *options: jnp.stack(options)[index.astype(int)],
+    "select": lambda index, *options: jnp.choose(index.astype(int), options, mode="clip"),
 }
 
 
-def trace_expression(x: Expression, entries: jax.Array) -> jax.Array:
+def trace_expression(x: Expression, entries: jax.Array, rows: Rows = NO_ROWS) -> jax.Array:
     """Its numbers are NumPy's, which can be made operands, so other data compile nothing."""
     sums = [y for y in ex.walk(x) if y.op == "sum" and all(ex.op_of(z) == "entry" for z in y.args)]
     slopes = np.zeros((len(sums), len(entries)))
@@ -35,16 +36,19 @@ def trace_expression(x: Expression, entries: jax.Array) -> jax.Array:
             row[int(term.numbers[0])] = coefficient
     affine = slopes @ entries + np.array([node.numbers[-1] for node in sums])
 
+    values = Values(rows=rows)
+
     @functools.cache
     def trace(x: Expression) -> jax.Array:
-        if not isinstance(x, Node):
-            return jnp.asarray(x)
+        if not isinstance(x, Node) or not x.varies:
+            return jnp.asarray(values(x))
         if x.op == "entry":
             return entries[int(x.numbers[0])]
         if x in sums:
             return affine[sums.index(x)]
         if x.op == "sum":
-            return (jnp.stack([*map(trace, x.args), 1.0]) * np.array(x.numbers)).sum()
+            parts = jnp.broadcast_arrays(*map(trace, x.args), 1.0)
+            return (jnp.stack(parts, axis=-1) * np.array(x.numbers)).sum(axis=-1)
         if x.op == "product":
             powers = (trace(y) ** (p if p % 1 else int(p)) for y, p in x.pairs())
             return functools.reduce(jnp.multiply, powers)

@@ -268,7 +268,9 @@ def test_awkward_data_give_right_draws(kind):
     else:
         x[:, 2], y[:8] = np.arange(ROWS) < 8, (np.arange(8) < 6) | (kind == "separation")
     model = logistic_on(x, y, 1000 if kind == "raw years" else 2.5)
-    assert_matches_importance_sampling(model, jaxrs.sample(KEY, model))
+    idata = jaxrs.sample(KEY, model)
+    assert "lp_error" in idata.sample_stats.attrs  # so a bracket was used
+    assert_matches_importance_sampling(model, idata)
 
 
 @pytest.mark.lengthy
