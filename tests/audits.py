@@ -20,11 +20,12 @@ def assert_just_under(highest, log_bound, within):
     assert highest > log_bound - within, f"the audit stays {log_bound - highest} below the bound"
 
 
-def assert_bound_holds(envelope, starts, within=0.1):
+def assert_bound_holds(envelope, starts, within=0.1, suspects=None):
     """Call it before any draw, which could raise the bound."""
     assert_never_repaired(envelope)
     near = envelope.log_bound - within
-    assert_just_under(highest_ratio_by_scipy(envelope, starts, near), envelope.log_bound, within)
+    highest = highest_ratio_by_scipy(envelope, starts, near, suspects)
+    assert_just_under(highest, envelope.log_bound, within)
 
 
 def assert_never_repaired(envelope):
@@ -40,9 +41,10 @@ def proposals(envelope, count):
     return envelope._model._layout.from_rows(block.rows), special.softmax(block.log_ratios)
 
 
-def highest_ratio_by_scipy(envelope, starts, at_least=-np.inf):
+def highest_ratio_by_scipy(envelope, starts, at_least=-np.inf, suspects=None):
     """From the best proposals, and from starts up to 30 posterior sds away. While the highest is
-    under `at_least`, it goes on with new starts, up to eight times as many."""
+    under `at_least`, it goes on with new starts, up to eight times as many. It also climbs from the
+    highest of any `suspects`, which are many values of the parameters."""
     layout, rng = envelope._model._layout, np.random.default_rng(0)
     params, weights = proposals(envelope, 2**15)
     with jax.enable_x64(), np.errstate(all="ignore"):
@@ -69,6 +71,10 @@ def highest_ratio_by_scipy(envelope, starts, at_least=-np.inf):
             return max(-optimize.minimize(finite_loss, point, **options).fun for point in points)
 
         highest = climb(best)
+        if suspects is not None:
+            order = np.argsort(-np.nan_to_num(jax.vmap(envelope.log_ratio)(suspects), nan=-np.inf))
+            chosen = np.asarray(jax.vmap(layout.unconstrain)(suspects))[order[:24]]
+            highest = max(highest, climb(np.linalg.solve(factor, (chosen - mean).T).T))
         for _ in range(8):
             highest = max(highest, climb(scales * rng.standard_normal((starts, len(mean)))))
             if highest > at_least:

@@ -52,11 +52,21 @@ def test_draws_match_quadrature(name):
     assert rugged.agrees(problem, jaxrs.sample(KEY, problem.model()))
 
 
+def best_fit_at_each_period(problem):
+    """On the quadrature's grid, which meets the light peaks that random starts do not."""
+    periods = problem.unknowns["P"].cells()[1:-1]
+    design = np.stack(problem.curves(np, {"P": periods[:, None]}, problem.t), axis=1)
+    gram = design @ design.mT + 1e-9 * np.eye(2)
+    a, b = np.linalg.solve(gram, (design @ problem.y)[:, :, None])[:, :, 0].T
+    return {"P": periods, "a": a, "b": b}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["weak_sinusoid", "faint_line"])
 def test_the_bound_covers_the_peaks_that_have_no_component(name):
     envelope = jaxrs.fit_envelope(KEY, (problem := rugged.PROBLEMS[name](21)).model(), draws=4000)
-    audits.assert_bound_holds(envelope, 120)
+    suspects = best_fit_at_each_period(problem) if name == "weak_sinusoid" else None
+    audits.assert_bound_holds(envelope, 120, suspects=suspects)
     assert jaxrs.sample(KEY, envelope, draws=10_000).sample_stats.attrs["bound_raises"] == 0
     assert rugged.agrees(problem, jaxrs.sample(KEY, envelope))
 
