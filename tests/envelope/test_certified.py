@@ -127,7 +127,7 @@ def test_the_region_reaches_a_million_scales_and_passes_an_audit(bioassay):
 
 
 def test_mass_beyond_the_region_is_still_drawn(monkeypatch):
-    monkeypatch.setattr(region, "_REACH", 3.0)
+    monkeypatch.setattr(region, "REACH", 3.0)
     envelope = certified(target(jstats.cauchy.logpdf), 0.0)
     assert envelope.certificate.log_evidence[1] < -0.02
     x = jaxrs.draw(KEY, envelope, 100_000)["x"]
@@ -139,7 +139,7 @@ def test_a_false_ceiling_is_an_error_and_never_raised_quietly(bioassay):
     old = bioassay._bound.latest.ratio
     boxes = old.boxes._replace(ceiling=old.boxes.ceiling - 0.5)
     ratio = BoxRatio(old.region, boxes, old.tail, old.log_tail_bound)
-    broken = with_bound(bioassay, ratio.log_bound, ratio=ratio)
+    broken = with_bound(bioassay, ratio.log_bound, ratio=ratio, bracket=ratio.bracket)
     with pytest.raises(jaxrs.EnvelopeError, match="certified envelope is exceeded"):
         jaxrs.sample(KEY, broken)
 
