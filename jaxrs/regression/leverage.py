@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from jaxrs.regression.expansion import list_chunks, prepare_terms
 from jaxrs.regression.predictors import build_design
@@ -12,6 +13,7 @@ from jaxrs.symbolic.values import Rows, Values
 
 _HIGH = 1 / 200  # as in a category of 200 rows, whose likelihood is still far from normal
 _MOST_SET_APART = 1024
+_SINGULAR = 1e-12  # an eigenvalue of a matrix of correlations
 
 
 def _list_designs(cases: Sequence[Case], dimension: int) -> Iterator[tuple[Rows, np.ndarray]]:
@@ -23,16 +25,29 @@ def _list_designs(cases: Sequence[Case], dimension: int) -> Iterator[tuple[Rows,
             yield rows, np.broadcast_to(design, (dimension, len(rows)))
 
 
-def measure_gram_matrix(cases: Sequence[Case], dimension: int) -> np.ndarray:
+def _measure_gram_matrix(cases: Sequence[Case], dimension: int) -> np.ndarray:
     blank = np.zeros((dimension, dimension))
     return sum((design @ design.T for _, design in _list_designs(cases, dimension)), blank)
 
 
+def find_unread_directions(cases: Sequence[Case], dimension: int) -> tuple[list[int], np.ndarray]:
+    """A parameter to hold still for each direction that moves no predictor; and the projection,
+    along those directions, of any change onto one that leaves those parameters alone."""
+    gram = _measure_gram_matrix(cases, dimension)
+    scales = np.where(np.diag(gram) > 0, np.diag(gram), 1) ** -0.5
+    eigenvalues, vectors = np.linalg.eigh(gram * np.outer(scales, scales))
+    if not (null := vectors[:, eigenvalues < _SINGULAR]).size:
+        return [], np.eye(dimension)
+    held = scipy.linalg.qr(null.T, pivoting=True)[2][: null.shape[1]].tolist()
+    null = scales[:, None] * null
+    return held, np.eye(dimension) - null @ np.linalg.solve(null[held], np.eye(dimension)[held])
+
+
 def measure_leverages(cases: Sequence[Case], dimension: int, length: int) -> np.ndarray:
     """The diagonal of the hat matrix, for the data of that length."""
-    gram, leverages = measure_gram_matrix(cases, dimension), np.zeros(length)
+    gram, leverages = _measure_gram_matrix(cases, dimension), np.zeros(length)
     scales = np.where(np.diag(gram) > 0, np.diag(gram), np.inf) ** -0.5
-    inverse = np.linalg.pinv(gram * np.outer(scales, scales), 1e-13) * np.outer(scales, scales)
+    inverse = np.linalg.pinv(gram * np.outer(scales, scales), _SINGULAR) * np.outer(scales, scales)
     for rows, design in _list_designs([x for x in cases if x.rows.length == length], dimension):
         leverages[rows.indices] += np.einsum("dn,dn->n", inverse @ design, design)
     return leverages.clip(0)

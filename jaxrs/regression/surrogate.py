@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxrs.model.formula import Arrays, Formula, Traced
 from jaxrs.regression.expansion import Expansion, expand_rows
-from jaxrs.regression.leverage import measure_gram_matrix, set_apart_high_leverage
+from jaxrs.regression.leverage import find_unread_directions, set_apart_high_leverage
 from jaxrs.regression.newton import find_mode
 from jaxrs.regression.radial import choose_reach
 from jaxrs.regression.regression import Regression
@@ -34,7 +34,7 @@ class Ceiling:
 
     expansion: Expansion
     centre: np.ndarray
-    whitener: np.ndarray  # with zeros for the parameters that the sum does not read
+    whitener: np.ndarray  # it ignores the directions that the sum does not read
     reach: float
 
     def measure_gaps(self, rows: np.ndarray) -> np.ndarray:
@@ -90,16 +90,13 @@ def build_surrogate(regression: Regression, rng: np.random.Generator) -> Surroga
     start = regression.limits.choose_start()
     ordinary, apart = set_apart_high_leverage(regression.on_rows, len(start))
     # The ordinary rows alone are climbed, and what they do not read is held still.
-    is_read = np.diag(measure_gram_matrix(ordinary, len(start))) > 0
-    offsets = (ex.subtract(ex.entry(j, False), start[j]) for j in np.flatnonzero(~is_read).tolist())
-    held = Case(tuple(ex.compound([(-0.5, 1), (x, 2)]) for x in offsets))
-    if (
-        whitening := find_mode(
-            replace(regression, on_rows=ordinary, shared=Case(()), prior=held), rng
-        )
-    ) is None:
+    held, projection = find_unread_directions(ordinary, len(start))
+    offsets = (ex.subtract(ex.entry(j, False), start[j]) for j in held)
+    holding = Case(tuple(ex.compound([(-0.5, 1), (x, 2)]) for x in offsets))
+    alone = replace(regression, on_rows=ordinary, shared=Case(()), prior=holding)
+    if (whitening := find_mode(alone, rng)) is None:
         raise UnreadableError("the data alone do not fix its coefficients")
-    reach = choose_reach(count := int(is_read.sum()))
+    reach = choose_reach(count := len(start) - len(held))
     expansion, _ = expand_rows(ordinary, whitening, reach, rng)
     if not (
         expansion.is_finite() and count * np.trace(expansion.quartic) + expansion.slack < _WIDEST
@@ -108,5 +105,5 @@ def build_surrogate(regression: Regression, rng: np.random.Generator) -> Surroga
     expansion = expansion._replace(rounding=expansion.rounding + 1e-9)
     return Surrogate(
         [regression.shared, *apart],
-        Ceiling(expansion, whitening.centre, whitening.whitener() * is_read, reach),
+        Ceiling(expansion, whitening.centre, whitening.whitener() @ projection, reach),
     )

@@ -267,6 +267,8 @@ def test_awkward_data_give_right_draws(kind):
         x[:, 2] = rng.integers(2000, 2020, ROWS)
     else:
         x[:, 2], y[:8] = np.arange(ROWS) < 8, (np.arange(8) < 6) | (kind == "separation")
+        if kind == "rare category":  # centred, as by Bambi, so that it shadows the intercept
+            x[:, 2] -= x[:, 2].mean()
     model = logistic_on(x, y, 1000 if kind == "raw years" else 2.5)
     idata = jaxrs.sample(KEY, model)
     assert "lp_error" in idata.sample_stats.attrs  # so a bracket was used
