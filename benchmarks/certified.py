@@ -76,9 +76,6 @@ def speeds() -> None:
         )
         ours, theirs = nanoseconds(drawing(build(), True), DRAWS), nanoseconds(peer.rvs, DRAWS)
         print(f"| {name} | {ours:.1f} | SciPy | {theirs:.1f} | {theirs / ours:.2f} |", flush=True)
-    wells = posteriordb.wells_small()
-    ours, theirs = (nanoseconds(drawing(wells, certify), 200_000) for certify in (True, False))
-    print(f"| wells, one predictor | {ours:.0f} | searched | {theirs:.0f} | {theirs / ours:.1f} |")
 
 
 def costs() -> None:

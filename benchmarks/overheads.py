@@ -71,7 +71,7 @@ def beside_the_density(envelope: jaxrs.Envelope, draws: int) -> dict[str, float]
             model.log_likelihood, jax.tree.map(lambda x: x[0], params), model.data
         )
     bare = jax.jit(
-        split_lapack_batches(jax.vmap(definition.unchecked, (0, None)))
+        split_lapack_batches(jax.vmap(definition.unchecked, (0, None)), jax.default_backend())
     )  # or it could hang
     ours = functools.partial(
         target.batched.launch, Devices.default(), points, target.operands, size

@@ -1,4 +1,4 @@
-"""Time and memory as the draws and the observations grow, over many data sets, and on import.
+"""Time and memory as the draws grow, over many data sets, and on import.
 
 python -m benchmarks.scale
 """
@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import expit
 
 import jaxrs
-from models.classic import bioassay, normal_mean
+from models.classic import bioassay
 
 TIME_THE_IMPORT = (
     "import jax, time; t = time.perf_counter(); import jaxrs; print(time.perf_counter() - t)"
@@ -41,14 +41,6 @@ def many_draws(count: int) -> tuple[float, float]:
     return measured(fitted(bioassay()), count)
 
 
-def many_observations(count: int) -> tuple[float, float]:
-    return measured(normal_mean(np.random.default_rng(0).normal(size=count)), 4000)
-
-
-def many_observations_warm(count: int) -> tuple[float, float]:
-    return measured(fitted(normal_mean(np.random.default_rng(0).normal(size=count))), 40_000)
-
-
 def many_data_sets(count: int) -> list[tuple[float, float]]:
     """The bioassay, and then experiments simulated from its posterior mean."""
     start, model, rng = time.perf_counter(), bioassay(), np.random.default_rng(0)
@@ -67,16 +59,8 @@ def in_fresh_process(function: Callable[[int], Any], count: int) -> Any:
 
 
 if __name__ == "__main__":
-    print("| growth | seconds | ratio | peak MB |\n|---|--:|--:|--:|")
-    for label, function, count in (
-        ("3 to 30 million draws of the bioassay, warm", many_draws, 3 * 10**6),
-        ("10⁵ to 10⁶ observations: fit and 4,000 draws", many_observations, 10**5),
-        ("10⁴ to 10⁵ observations: 40,000 draws, warm", many_observations_warm, 10**4),
-        ("10⁵ to 10⁶ observations: 40,000 draws, warm", many_observations_warm, 10**5),
-    ):
-        (short, small), (long, large) = (in_fresh_process(function, n) for n in (count, 10 * count))
-        times = f"{short:.2f} to {long:.2f} | {long / short:.1f}"
-        print(f"| {label} | {times} | {small:.0f} to {large:.0f} |", flush=True)
+    (short, small), (long, large) = (in_fresh_process(many_draws, n * 10**6) for n in (3, 30))
+    print(f"3 to 30 million draws: {short:.2f} to {long:.2f} s, {small:.0f} to {large:.0f} MB")
     seconds, megabytes = np.transpose(in_fresh_process(many_data_sets, 100))
     cold, further = seconds[0], np.median(seconds[1:])
     print(f"bioassay: {cold:.2f} s, then {further:.3f} s a data set: {further / cold:.3f} of that")

@@ -112,7 +112,7 @@ def growth(family: str, rows: int, columns: int) -> dict[str, float]:
         jaxrs.draw(jax.random.key(1), envelope, count)
 
     draw(1)
-    rate = max(warm.rate(draw, 2_000_000) for _ in range(2))
+    rate = max(warm.rate(draw, 250_000) for _ in range(2))
     return {"acceptance": envelope.acceptance, "seconds to fit": seconds, "µs a draw": 1e6 / rate}
 
 
