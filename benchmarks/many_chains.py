@@ -36,7 +36,7 @@ class ManyChains:
         def leg(states: object, key: jax.Array) -> tuple:
             return jax.lax.scan(step, states, jax.random.split(key, LEG))
 
-        self._leg = jax.jit(split_lapack_batches(leg))  # or batched LAPACK calls could hang
+        self._leg = jax.jit(split_lapack_batches(leg, jax.default_backend()))  # or it could hang
 
     def _run(self, width: int, legs: int) -> np.ndarray:
         def chains(seed: int) -> np.ndarray:
