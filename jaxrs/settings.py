@@ -43,6 +43,15 @@ class Settings:
     evaluations_in_a_fit: int = 100_000  # of the usual kind, with a gradient counted as three
     work_of_compiling: float = 2e9  # likewise
 
+    # Groups that are integrated out by quadrature.
+    fewest_groups: int = 6  # with fewer, a joint proposal loses little
+    most_effects: int = 3  # in a group, since the nodes grow with that power
+    fewest_to_integrate: int = 12  # parameters in all; fewer are quicker to draw together
+    most_drawn_jointly: int = 100  # effects with no common scale, and so with no funnel
+    widest_bracket: float = 0.04  # half of it, in the log; so many proposals need a finer rule
+    margin_of_an_effect: float = 0.08  # on a group's bound, for a top that lies between nodes
+    most_shared: int = 150  # parameters; beyond this, their own proposal is hopeless
+
     # The choice among strategies, by the relative effective sample size of Laplace's approximation.
     close_without_flow: float = 0.3  # below this, a flow is tried before the plain coordinates
     close_without_groups: float = 0.8  # likewise for a few groups, whose hulls are costly

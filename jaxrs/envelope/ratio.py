@@ -44,8 +44,17 @@ class Launched(NamedTuple):
 Kernel = Callable[[np.ndarray, np.ndarray], Launched]
 
 
+class Completed(NamedTuple):
+    """Accepted proposals, with their groups drawn."""
+
+    rows: np.ndarray
+    lp: np.ndarray
+    error: float  # the greatest of their brackets' half-widths, in the log
+    offenders: Block | None  # those in which some group was above its bound
+
+
 class Bracketed(NamedTuple):
-    """A block of proposals, with limits on each one's chance of acceptance that need no data."""
+    """A block of proposals, with limits on each one's chance of acceptance that are cheap to get."""
 
     rows: np.ndarray
     uniforms: np.ndarray  # above 0, up to 1
@@ -54,6 +63,7 @@ class Bracketed(NamedTuple):
     evaluate: Callable[[np.ndarray], Block]  # the proposals at some places, by the exact density
     lp: Any = None  # the middle of the bracket, if it gives one
     lp_errors: Any = None  # half its width
+    complete: Callable[[np.ndarray], Completed] | None = None  # if the rows have groups to be drawn
 
     def contradict(self, places: np.ndarray, evaluated: Block, log_bound: float) -> np.ndarray:
         """Which of the evaluated proposals lie outside their limits."""

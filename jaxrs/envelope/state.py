@@ -52,6 +52,7 @@ class EnvelopeState:
     log_mass_outside: float = -np.inf  # a searched limit, for outside the certificate's region
     # Of the words of a key and a block's index. A bound that has one is never raised.
     bracket: Callable[[np.ndarray, int], Bracketed] | None = None
+    has_estimated_bracket: bool = False  # if so, one that is contradicted calls for a new fit
     refits: int = 0
     raised_by: float = 0.0
 
@@ -81,7 +82,8 @@ class EnvelopeState:
 
         A searched envelope with a bracket cannot be raised, and is marked as needing a new fit.
         """
-        if self.bracket is not None and (is_wrong := offenders.log_ratios == np.inf).any():
+        is_proved = self.bracket is not None and not self.has_estimated_bracket
+        if is_proved and (is_wrong := offenders.log_ratios == np.inf).any():
             raise EnvelopeError(
                 "The density lies outside its proved limits at "
                 f"{self.ratio.target.layout.describe(offenders.rows[is_wrong][0])}, so draws that "

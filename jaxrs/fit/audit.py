@@ -14,6 +14,7 @@ from jaxrs.optimize.types import LocalMaxima, comparable, picked
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.target.marginal import ROUNDING, MarginalTarget
+from jaxrs.target.target import Target
 
 _BEYOND_REPAIR = 3.0  # an excess of the groups over their hulls, in the log-density
 
@@ -71,9 +72,9 @@ def _highest(
 
 
 class FailedAuditError(EnvelopeError):
-    """Some group is above its hull at `row`. Whatever is tried next must cover that too."""
+    """Some group is not covered at `row`. Whatever is tried next must cover that too."""
 
-    marginal: MarginalTarget
+    marginal: Target
     row: np.ndarray
 
     def __reduce__(self) -> tuple[object, ...]:

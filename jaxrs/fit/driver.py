@@ -54,7 +54,7 @@ def fit(
         elif density.whole is None:
             result = _fit_proposal(request, density, fit_log, known_rows)
         elif (outcome := _fit_surrogate(request, density, fit_log, known_rows)) is None:
-            result, request = density.whole, request._replace(tries_regression=False)
+            result, request = density.whole, request._replace(tries_brackets=False)
         else:
             result = outcome
     if not request.certify or result.certificate is not None:
@@ -72,7 +72,7 @@ def mend(request: Request, state: EnvelopeState, fault: Block | Density) -> Enve
             return mended
         state, mended = mended, state.ratio.target.density
     request = request._replace(
-        max_proposals=None, tries_regression=state.refits < SETTINGS.most_refits
+        max_proposals=None, tries_brackets=state.refits < SETTINGS.most_refits
     )
     fresh = fit(request, mended, FitLog(), state.known_rows)
     return replace(fresh, refits=state.refits + 1)
@@ -152,7 +152,8 @@ class _Contest:
         survey, known = self.survey, self._locate_known(plan.target)
         survey.fit_log.stage(f"trying {name}")
         is_compiled = uses_flow and survey.request.draws >= SETTINGS.draws_worth_compiling
-        survey.precompile(*plan.precompilations(is_compiled))
+        if plan.has_compiled_kernel:
+            survey.precompile(*plan.precompilations(is_compiled))
         maxima = known if plan.known_maxima is None else np.vstack([known, plan.known_maxima])
         attempt = Attempt(name, plan, uses_flow, survey.stream.child(name), maxima)
         return stages.seek_modes(attempt, known) if len(known) else attempt

@@ -33,6 +33,7 @@ class ProposalPlan(NamedTuple):
     table: tuple[Table, tuple[int, ...]] | None = None  # with the integers that it covers
     note: str = ""
     is_grouped: bool = False
+    has_compiled_kernel: bool = True  # or else its audit gives it a bracket
     modes: tuple[Mode, ...] = ()  # the heaviest first
     masses: tuple[Mode, ...] = ()  # the same, each moved to where its mass is
     rugged_maxima: RuggedMaxima | None = None

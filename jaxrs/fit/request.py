@@ -20,7 +20,7 @@ class Request(NamedTuple):
     proposal: Proposal | None = None
     log_bound: float | None = None
     certify: bool = False
-    tries_regression: bool = True  # false once its surrogate has failed
+    tries_brackets: bool = True  # false once a surrogate has failed, or refits have not helped
 
     @property
     def least_acceptance(self) -> float:

@@ -16,6 +16,7 @@ from jaxrs.mcmc.tuning import tune
 from jaxrs.model.model import Model
 from jaxrs.model.tracing import abstract_key, abstract_params, trace
 from jaxrs.optimize.types import Whitening
+from jaxrs.quadrature.target import IntegratedTarget
 from jaxrs.results.report import Report
 from jaxrs.runtime.arguments import read_whole_number
 from jaxrs.runtime.progress import progress_bar
@@ -143,6 +144,8 @@ class _Record:
 def _ground(state: EnvelopeState) -> tuple[Target, Whitening, np.ndarray]:
     """The target that chains walk on, its whitening, and a point of high density."""
     marginal, whitening, anchor = state.ratio.target, state.whitening, state.undefined.anchor
+    if isinstance(marginal, IntegratedTarget):
+        return marginal.prepare_chains(whitening, anchor)
     if not isinstance(marginal, MarginalTarget):
         return marginal, whitening, anchor
     centre, start = marginal.with_groups(np.array([whitening.centre, anchor]), 0.0)

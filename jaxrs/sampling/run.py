@@ -57,8 +57,8 @@ class Run:
         # A bracket is checked against the data in every call, and this check costs far more.
         self._compared = state.bracket is not None and self._bound.has_agreed(state)
         self._met = state.met
-        self._lp_error, target = 0.0, state.ratio.target
-        is_cheap = self.wanted * target.batched.cost.work <= SETTINGS.work_worth_exact_lp
+        self._lp_error, self._quadrature_error, target = 0.0, 0.0, state.ratio.target
+        is_cheap = self.wanted * target.work <= SETTINGS.work_worth_exact_lp
         self._lp_tolerance = None if self._rows_only else _EXACT if is_cheap else np.inf
         capacity = self.wanted + (_MOST_SPECULATED + 1) * state.ratio.block_size
         self.ledger = Ledger(capacity, target.layout.size, self._rows_only, state.bracket is None)
@@ -134,6 +134,7 @@ class Run:
         self.ledger.add(verdict.accepted, self.state.log_bound)
         self.weight_sums = self.weight_sums.plus(verdict.weight_sums)
         self._lp_error = max(self._lp_error, verdict.lp_error)
+        self._quadrature_error = max(self._quadrature_error, verdict.quadrature_error)
         self._consumed += 1
 
     def _compare(self, draws: Accepted) -> None:
@@ -141,7 +142,8 @@ class Run:
         target, (rows, lp, *_) = self.state.ratio.target, draws
         chosen = target.reference.most_varied(rows, lp)
         rows = rows[chosen]
-        lp = lp[chosen] if self.state.bracket is None else target.evaluate_rows(rows)[1]
+        is_exact = self.state.bracket is None or self.state.has_estimated_bracket
+        lp = lp[chosen] if is_exact else target.evaluate_rows(rows)[1]
         self._bound.compare(self.state, rows, lp)
         self._compared = True
 
@@ -197,7 +199,9 @@ class Run:
                 "log_evidence": weight_sums.log_mean,
                 "log_evidence_se": weight_sums.log_mean_se,
             }
-        if self.state.bracket is not None:
+        if self.state.has_estimated_bracket:
+            attrs["quadrature_error"] = self._quadrature_error
+        elif self.state.bracket is not None:
             attrs["lp_error"] = self._lp_error
         if self._met.depth < np.inf:
             attrs["undefined_depth"] = self._met.depth

@@ -136,10 +136,10 @@ class Team:
 
 def _encode(verdicts: list[Verdict]) -> bytes:
     buffer = io.BytesIO()
-    for accepted, weight_sums, highest, undefined, lp_error in verdicts:
+    for accepted, weight_sums, highest, undefined, *errors in verdicts:
         columns = [column for column in accepted if column is not None]
         counts = [len(columns), len(highest or ())]
-        for array in (counts, *columns, *(highest or ()), (*weight_sums, lp_error), undefined):
+        for array in (counts, *columns, *(highest or ()), (*weight_sums, *errors), undefined):
             np.save(buffer, array)
     return buffer.getvalue()
 
@@ -148,11 +148,10 @@ def _decode(message: bytes) -> Iterator[Verdict]:
     buffer = io.BytesIO(message)
     while buffer.tell() < len(message):
         accepted, highest = ([np.load(buffer) for _ in range(count)] for count in np.load(buffer))
-        proposals, *sums, lp_error = np.load(buffer).tolist()
+        proposals, *numbers = np.load(buffer).tolist()
         block = Block(*highest) if highest else None
-        yield Verdict(
-            Accepted(*accepted), WeightSums(int(proposals), *sums), block, np.load(buffer), lp_error
-        )
+        weight_sums, errors = WeightSums(int(proposals), *numbers[:2]), numbers[2:]
+        yield Verdict(Accepted(*accepted), weight_sums, block, np.load(buffer), *errors)
 
 
 class _SharedPipeline:

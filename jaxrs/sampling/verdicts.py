@@ -27,6 +27,7 @@ class Verdict(NamedTuple):
     highest: Block | None = None  # a few that are above the bound, if any are
     undefined: np.ndarray = np.empty(0)
     lp_error: float = 0.0  # the most by which an accepted proposal's `lp` can be wrong
+    quadrature_error: float = 0.0  # likewise its marginal log-density
 
 
 def _suspects(block: Block, log_bound: float) -> tuple[Any, ...]:
@@ -153,13 +154,16 @@ class Judge:
     def _by_bracket(self, index: int) -> Verdict:
         assert self.state.bracket is not None
         block, log_bound = self.state.bracket(self._key_data, index), self.state.log_bound
+        tolerance = None if block.complete else self._lp_tolerance
         kept, lp, lp_error, weight_sums, evaluated = decide(
-            block, index, self._allowed(index), log_bound, self._lp_tolerance
+            block, index, self._allowed(index), log_bound, tolerance
         )
-        accepted = Accepted(block.rows[kept])
+        rows, error, offenders = block.rows[kept], 0.0, None
+        if block.complete:
+            rows, lp, error, offenders = block.complete(kept) if len(kept) else (rows, 0.0 * kept, 0, None)
+        accepted = Accepted(rows)
         if lp is not None:
-            accepted = Accepted(
-                accepted.rows, lp, np.full(len(lp), np.inf), index * self._size + kept
-            )
-        suspects = () if evaluated is None else _suspects(evaluated, log_bound)
-        return Verdict(accepted, weight_sums, *suspects)._replace(lp_error=lp_error)
+            accepted = Accepted(rows, lp, np.full(len(lp), np.inf), index * self._size + kept)
+        evaluated = offenders or evaluated
+        verdict = Verdict(accepted, weight_sums, *_suspects(evaluated, log_bound) if evaluated else ())
+        return verdict._replace(lp_error=lp_error, quadrature_error=error)

@@ -63,11 +63,16 @@ class Target:
         """There is only one data set."""
         return self
 
+    @property
+    def work(self) -> int:
+        """Of one evaluation."""
+        return self.batched.cost.work
+
     def affordable(self, allowance: float, fewest: int, most: int) -> int:
-        return affordable(allowance, self.batched.cost.work, fewest, most)
+        return affordable(allowance, self.work, fewest, most)
 
     def settings(self, modes: int = 1) -> Settings:
-        return SETTINGS.suited_to(self.batched.cost.work, self.layout.dimension, modes)
+        return SETTINGS.suited_to(self.work, self.layout.dimension, modes)
 
     def measured_by(self, whitening: Any) -> Self:
         """With steps that suit the whitening, if it takes differences."""
@@ -76,7 +81,7 @@ class Target:
     def on_subset(self, rng: np.random.Generator) -> "Target | None":
         """A cheap likeness of a costly posterior, on a weighted sample of the rows of its data."""
         length, size = count_rows(self.density.operands.arrays), SETTINGS.subset
-        is_costly = self.batched.cost.work >= SETTINGS.work_worth_a_subset and length >= 4 * size
+        is_costly = self.work >= SETTINGS.work_worth_a_subset and length >= 4 * size
         if not is_costly or self.operands is not self.density.operands:
             return None
         places, weights = rng.choice(length, size, replace=False), np.full(size, length / size)
@@ -95,6 +100,9 @@ class Target:
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
         return self.batched.evaluate(points, self.operands, self.may_go_unsampled)
+
+    def evaluate_with_gradients(self, points: np.ndarray) -> tuple[np.ndarray, Evaluation]:
+        return self.batched.evaluate_with_gradients(points, self.operands)
 
     def evaluate_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points at which the parameters have these values, and the model's log-density.
@@ -117,7 +125,7 @@ class Target:
         """
         if self.batched.by_differences:
             return self._fill_by_differences(points, np.full(points.shape, np.nan))
-        gradients, evaluation = self.batched.evaluate_with_gradients(points, self.operands)
+        gradients, evaluation = self.evaluate_with_gradients(points)
         if np.isfinite(gradients).all():
             return evaluation.value, gradients
         is_wanted = np.isnan(gradients) & np.isfinite(evaluation.value)[:, None]

@@ -43,7 +43,7 @@ def _plan(survey: Survey) -> EnvelopeState | Density:
     request, density = survey.request, survey.target.density
     length, rng = count_rows(density.operands.arrays), survey.stream.child("regression").generator()
     if (
-        not request.tries_regression
+        not request.tries_brackets
         or request.draw_first
         or density.definition.literal
         or density.surrogate

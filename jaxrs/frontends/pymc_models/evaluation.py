@@ -30,11 +30,15 @@ def _is_check(node: "Apply") -> bool:
 
 def find_outermost_checks(terms: Iterable[Any]) -> set[Any]:
     """The checks of parameters that, if they fail at all, make the whole density zero."""
-    found = set()
-    for term in terms:
-        while (node := term.owner) and (_is_check(node) or operations.kind(node) in _PASSING_ON):
+    found, waiting = set(), list(terms)
+    while waiting:
+        if (node := waiting.pop().owner) is None:
+            continue
+        if _is_check(node) or operations.kind(node) in _PASSING_ON:
             found.add(node)
-            term = node.inputs[0]
+            waiting.append(node.inputs[0])
+        elif operations.kind(node) == "Switch" and all(node.inputs[0].broadcastable):
+            waiting += node.inputs[1:]  # every entry takes the same branch
     return found
 
 

@@ -1,0 +1,1 @@
+"""Groups that are integrated out by adaptive quadrature, and then drawn given the rest."""

@@ -1,0 +1,168 @@
+"""Choosing rules that are accurate enough, and measuring what they miss, against a far denser one.
+
+A rule's error is estimated as twice the sum of each group's change from the rule before. At trial
+points, the denser rule shows how much must be added to that, and to each group's bound.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrs.quadrature.conditional import Laplace, score_standard
+from jaxrs.quadrature.rules import Rule, build_gauss_hermite, list_trapezoids
+from jaxrs.quadrature.target import IntegratedTarget
+from jaxrs.settings import SETTINGS
+
+_NODES = (2, 3, 5, 7, 9, 12, 15, 20, 26, 33, 41)
+_MOST_NODES = {1: 41, 2: 20, 3: 12}  # by the number of effects
+_MOST_MISSED = 0.5  # by the nodes, of the log of a group's highest ratio
+_LEAST_ACCEPTANCE = 0.02  # of a group
+_MOST_ROOTS = 512  # of one group
+ROUNDING = 1e-8  # in the marginal log-density
+
+
+class Accuracy(NamedTuple):
+    nodes: tuple[int, int, int]  # of the coarse rule, of the usual one, and of a finer one
+    allowances: tuple[float, float]  # added to the estimated errors of the last two
+    usual_error: float  # beyond this estimate, the nodes are not trusted to bound the groups
+    margin: float  # added to the log of each group's highest ratio
+
+    def list_rules(self, effects: int) -> list[tuple[Rule, float]]:
+        """Ever finer ones, each with its allowance."""
+        first = zip(map(build_gauss_hermite, self.nodes), (0.0, *self.allowances), strict=True)
+        return [*first, *((rule, 0.0) for rule in list_trapezoids(effects))]
+
+
+class Unresolved(NamedTuple):
+    """A group that the rules cannot be trusted with, and where."""
+
+    point: np.ndarray  # in all the model's coordinates
+    axis: int
+
+
+def estimate_errors(integrals: np.ndarray, coarser: np.ndarray) -> np.ndarray:
+    return 2 * np.abs(integrals - coarser).sum(axis=1)
+
+
+def _allow_for(misses: np.ndarray, estimates: np.ndarray, is_typical: np.ndarray) -> float:
+    """With few groups two rules can agree by chance, so the usual miss is always allowed for."""
+    return float(4 * (misses - estimates / 2).max(initial=0) + 2 * np.median(misses[is_typical]))
+
+
+class _Trial:
+    def __init__(self, target: IntegratedTarget, points: np.ndarray, is_typical: np.ndarray) -> None:
+        shared, found = target.find_modes(points)
+        is_kept = np.isfinite(found.rest + found.laplace.height.sum(axis=1))
+        self.target, self.shared, self.is_typical = target, shared[is_kept], is_typical[is_kept]
+        self.laplace: Laplace = jax.tree.map(lambda x: x[is_kept], found.laplace)
+
+    def integrate(self, rule: Rule, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        some = jax.tree.map(lambda x: x[:count], (self.shared, self.laplace))
+        return self.target.integrate_on_all_cores(*some, rule)
+
+    def blame(self, faults: np.ndarray, effects: np.ndarray | None = None) -> Unresolved:
+        """The worst of `faults`, which has a row for each of the first points."""
+        place, group = np.unravel_index(np.nan_to_num(faults, nan=np.inf).argmax(), faults.shape)
+        inner, point = self.target.factor.inner, np.empty(self.target.plain.layout.dimension)
+        point[list(self.target.layout.axes)], point[inner] = self.shared[place], self.laplace.mode[place]
+        if effects is not None:
+            point[inner[:, group]] = effects[place, :, group]
+        return Unresolved(point, int(inner[0, group]))
+
+    def probe(self, place: int, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At one point, each group's highest log-ratio among some values of z; and its effects."""
+        laplace = jax.tree.map(lambda x: np.repeat(x[place][None], len(standard), 0), self.laplace)
+        effects = laplace.mode + (laplace.root * standard[:, None]).sum(axis=2)
+        shared = np.repeat(self.shared[place][None], len(standard), axis=0)
+        rule = build_gauss_hermite(1)
+        ratios = self.target.integrate_on_all_cores(shared, laplace._replace(mode=effects), rule)[1]
+        ratios += score_standard(0 * standard[0]) - score_standard(standard.swapaxes(0, 1))
+        best = np.nan_to_num(ratios, nan=-np.inf).argmax(axis=0)
+        groups = np.arange(len(best))
+        return np.fmax(ratios[best, groups], -np.inf), effects[best, :, groups].T
+
+    def list_roots(self, place: int) -> np.ndarray:
+        """The values of z at which the rows of each group point, with the axes (row, effect, group)."""
+        laplace = jax.tree.map(lambda x: x[place], self.laplace)
+        owners, roots = self.target.programs.find_roots(self.shared[place], laplace, self.target.operands)
+        order = np.lexsort([-np.abs(roots).sum(axis=1), owners])  # the farthest first
+        owners, roots = owners[order], np.nan_to_num(roots[order], posinf=0, neginf=0)
+        ranks = np.arange(len(owners)) - np.searchsorted(owners, owners)
+        table = np.zeros((ranks.max() + 1, *laplace.mode.shape))
+        table[ranks, :, owners] = roots
+        return table
+
+    def standardise(self, place: int, effects: np.ndarray) -> np.ndarray:
+        mode, root, _ = jax.tree.map(lambda x: x[place], self.laplace)
+        return np.linalg.solve(root.transpose(2, 0, 1), (effects - mode).T[:, :, None])[:, :, 0].T
+
+
+def measure_accuracy(
+    target: IntegratedTarget, typical: np.ndarray, others: np.ndarray, known_rows: np.ndarray
+) -> Accuracy | Unresolved | None:
+    """From `typical` points of the posterior, `others` that have less mass, and the rows at which
+    an earlier envelope failed. None if the density is not defined at the typical points."""
+    if target.factor.terms.is_normal:
+        return Accuracy((2, 2, 2), (0.0, 0.0), np.inf, 0.0)
+    known = target.locate(known_rows) if len(known_rows) else typical[:0]
+    points = np.vstack([typical, others, known])
+    trial = _Trial(target, points, np.arange(len(points)) < len(typical))
+    if not (is_typical := trial.is_typical).any():
+        return None
+    effects = len(target.start)
+    exact, tops = trial.integrate(list_trapezoids(effects)[0])
+    if fault := _find_further_modes(trial, tops, known_rows) or _find_roughness(trial, exact):
+        return fault
+    acceptances = exact - tops - np.log(np.diagonal(trial.laplace.root, 0, 1, 2).prod(axis=2))
+    if not np.median(acceptances[is_typical].min(axis=1)) > np.log(_LEAST_ACCEPTANCE):
+        return trial.blame(-acceptances)
+    coarse, (coarser, earlier) = _NODES[0], trial.integrate(build_gauss_hermite(_NODES[0]))
+    for nodes in (x for x in _NODES[1:] if x <= _MOST_NODES[effects]):
+        integrals, highest = trial.integrate(build_gauss_hermite(nodes))
+        estimates, misses = estimate_errors(integrals, coarser), np.abs((integrals - exact).sum(1))
+        allowance, usual_error = _allow_for(misses, estimates, is_typical), estimates[is_typical].max()
+        is_usual = estimates <= 2 * usual_error
+        missed = (tops - np.maximum(highest, earlier))[is_usual].max(initial=0)
+        is_narrow = np.median(estimates[is_typical]) + allowance < SETTINGS.widest_bracket
+        if is_narrow and misses[is_typical].max() < SETTINGS.margin / 2 and missed < _MOST_MISSED:
+            finer = trial.integrate(build_gauss_hermite(2 * nodes + 1))[0]
+            misses, estimates = np.abs((finer - exact).sum(1)), estimate_errors(finer, integrals)
+            allowances = allowance, _allow_for(misses, estimates, is_typical)
+            margin = SETTINGS.margin_of_an_effect * effects + 2 * missed
+            return Accuracy((coarse, nodes, 2 * nodes + 1), allowances, 2 * usual_error, margin)
+        coarse, coarser, earlier = nodes, integrals, highest
+    return trial.blame(np.abs(integrals - exact) + (tops - highest).clip(0) * (missed > _MOST_MISSED))
+
+
+def _find_further_modes(trial: _Trial, tops: np.ndarray, known_rows: np.ndarray) -> Unresolved | None:
+    """One that is narrow can lie between any nodes, but only where some row of the group points."""
+    target, count = trial.target, len(trial.shared)
+    places = np.unique(np.linspace(0, count - 1, 3).astype(int))
+    suspects = [(x, trial.list_roots(x)) for x in places if target.factor.terms.residuals]
+    if len(known_rows):
+        pairs = zip(range(count)[::-1], target.plain.locate(known_rows)[::-1], strict=False)
+        suspects += [(x, trial.standardise(x, y[target.factor.inner])[None]) for x, y in pairs]
+    faults, effects = np.zeros(tops.shape), trial.laplace.mode.copy()
+    for place, standard in suspects:
+        ratios, at = trial.probe(place, standard[:_MOST_ROOTS])
+        is_worse = ratios - tops[place] > faults[place]
+        faults[place] = np.where(is_worse, ratios - tops[place], faults[place])
+        effects[place] = np.where(is_worse, at, effects[place])
+    tops += faults
+    return trial.blame(faults, effects) if faults.max() > _MOST_MISSED else None
+
+
+def _find_roughness(trial: _Trial, exact: np.ndarray) -> Unresolved | None:
+    """With a kink, a step or a hard limit, no rule is as accurate as rounding."""
+    effects = len(trial.target.start)
+    finest, coarser = build_gauss_hermite(_MOST_NODES[effects] + 8), exact[:2]
+    if estimate_errors(trial.integrate(finest, 2)[0], coarser).max() < ROUNDING:
+        return None
+    for rule in list_trapezoids(effects)[1:]:
+        changes = np.abs((integrals := trial.integrate(rule, 2)[0]) - coarser)
+        # The error of the last is about the square of its change.
+        if changes.max() < ROUNDING * (1 if effects < 3 else 1e4):
+            return None
+        coarser = integrals
+    return trial.blame(changes)
