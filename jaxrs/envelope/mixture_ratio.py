@@ -104,7 +104,7 @@ class MixtureRatio:
         return evaluation._replace(value=_difference(evaluation.value, log_q))
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        return self.evaluate(points).value
+        return _difference(self.target.values(points), self.proposal.log_prob(points))
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         log_densities, rise = self.target.gradients(points)

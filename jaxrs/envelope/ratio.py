@@ -56,7 +56,7 @@ class Completed(NamedTuple):
 class Bracketed(NamedTuple):
     """A block of proposals, with limits on each one's chance of acceptance that are cheap to get."""
 
-    rows: np.ndarray
+    rows: np.ndarray  # there may be none, if `complete` gives them
     uniforms: np.ndarray  # above 0, up to 1
     floors: np.ndarray
     ceilings: np.ndarray
@@ -124,6 +124,6 @@ def judge_whole_blocks(bracket: Callable[[np.ndarray, int], Bracketed]) -> Kerne
 
     def launch(key_data: np.ndarray, indices: np.ndarray) -> Launched:
         block = bracket(key_data, int(indices.item()))
-        return Launched(block.evaluate(np.arange(len(block.rows))))
+        return Launched(block.evaluate(np.arange(len(block.uniforms))))
 
     return launch

@@ -68,7 +68,7 @@ class OnHost:
         return Evaluation(*(x.reshape(points.shape[:-1] + x.shape[1:]) for x in flat))
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        return self.evaluate(points).value
+        return self.target.values(_flattened(points)).reshape(points.shape[:-1])
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, gradients = self.target.gradients(_flattened(points))

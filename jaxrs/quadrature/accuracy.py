@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxrs.quadrature.conditional import Laplace, score_standard
+from jaxrs.quadrature.conditional import weigh_standard
 from jaxrs.quadrature.rules import Rule, build_gauss_hermite, list_trapezoids
 from jaxrs.quadrature.target import IntegratedTarget
 from jaxrs.settings import SETTINGS
@@ -52,32 +52,34 @@ def _allow_for(misses: np.ndarray, estimates: np.ndarray, is_typical: np.ndarray
 
 class _Trial:
     def __init__(self, target: IntegratedTarget, points: np.ndarray, is_typical: np.ndarray) -> None:
-        shared, found = target.find_modes(points)
-        is_kept = np.isfinite(found.rest + found.laplace.height.sum(axis=1))
-        self.target, self.shared, self.is_typical = target, shared[is_kept], is_typical[is_kept]
-        self.laplace: Laplace = jax.tree.map(lambda x: x[is_kept], found.laplace)
+        given = target.condition(points)
+        is_kept = np.isfinite(given.add_up(given.laplace.height))
+        self.target, self.given, self.is_typical = target, given.take(is_kept), is_typical[is_kept]
+        self.laplace = self.given.laplace
 
     def integrate(self, rule: Rule, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        some = jax.tree.map(lambda x: x[:count], (self.shared, self.laplace))
-        return self.target.integrate_on_all_cores(*some, rule)
+        """The logs of the integrals and of the highest ratios, at the first points."""
+        target, given = self.target, self.given.take(slice(count))
+        work = target.programs.work_of_a_node * int(rule.count) ** len(target.start)
+        integrals, tops = target.map_on_all_cores(lambda x: given.take(x).integrate(rule), len(given), work)
+        return integrals, np.log(tops)
 
     def blame(self, faults: np.ndarray, effects: np.ndarray | None = None) -> Unresolved:
         """The worst of `faults`, which has a row for each of the first points."""
         place, group = np.unravel_index(np.nan_to_num(faults, nan=np.inf).argmax(), faults.shape)
         inner, point = self.target.factor.inner, np.empty(self.target.plain.layout.dimension)
-        point[list(self.target.layout.axes)], point[inner] = self.shared[place], self.laplace.mode[place]
+        point[list(self.target.layout.axes)], point[inner] = self.given.prepared.shared[place], self.laplace.mode[place]
         if effects is not None:
             point[inner[:, group]] = effects[place, :, group]
         return Unresolved(point, int(inner[0, group]))
 
     def probe(self, place: int, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At one point, each group's highest log-ratio among some values of z; and its effects."""
-        laplace = jax.tree.map(lambda x: np.repeat(x[place][None], len(standard), 0), self.laplace)
-        effects = laplace.mode + (laplace.root * standard[:, None]).sum(axis=2)
-        shared = np.repeat(self.shared[place][None], len(standard), axis=0)
-        rule = build_gauss_hermite(1)
-        ratios = self.target.integrate_on_all_cores(shared, laplace._replace(mode=effects), rule)[1]
-        ratios += score_standard(0 * standard[0]) - score_standard(standard.swapaxes(0, 1))
+        given = self.given.take(np.full(min(len(standard), self.target.programs.block), place))
+        effects = given.laplace.mode[0] + (given.laplace.root[0] * standard[:, None]).sum(axis=2)
+        pieces = np.split(effects, range(len(given), len(effects), len(given)))
+        densities = np.concatenate([given.evaluate(x, slice(len(x))) for x in pieces])
+        ratios = np.log(densities * weigh_standard(standard.swapaxes(0, 1)))
         best = np.nan_to_num(ratios, nan=-np.inf).argmax(axis=0)
         groups = np.arange(len(best))
         return np.fmax(ratios[best, groups], -np.inf), effects[best, :, groups].T
@@ -85,7 +87,7 @@ class _Trial:
     def list_roots(self, place: int) -> np.ndarray:
         """The values of z at which the rows of each group point, with the axes (row, effect, group)."""
         laplace = jax.tree.map(lambda x: x[place], self.laplace)
-        owners, roots = self.target.programs.find_roots(self.shared[place], laplace, self.target.operands)
+        owners, roots = self.target.programs.find_roots(self.given.prepared.leaves[place], laplace, self.target.operands)
         order = np.lexsort([-np.abs(roots).sum(axis=1), owners])  # the farthest first
         owners, roots = owners[order], np.nan_to_num(roots[order], posinf=0, neginf=0)
         ranks = np.arange(len(owners)) - np.searchsorted(owners, owners)
@@ -114,7 +116,7 @@ def measure_accuracy(
     exact, tops = trial.integrate(list_trapezoids(effects)[0])
     if fault := _find_further_modes(trial, tops, known_rows) or _find_roughness(trial, exact):
         return fault
-    acceptances = exact - tops - np.log(np.diagonal(trial.laplace.root, 0, 1, 2).prod(axis=2))
+    acceptances = exact - trial.laplace.height - tops - np.log(trial.given.widths.prod(axis=1))
     if not np.median(acceptances[is_typical].min(axis=1)) > np.log(_LEAST_ACCEPTANCE):
         return trial.blame(-acceptances)
     coarse, (coarser, earlier) = _NODES[0], trial.integrate(build_gauss_hermite(_NODES[0]))
@@ -137,7 +139,7 @@ def measure_accuracy(
 
 def _find_further_modes(trial: _Trial, tops: np.ndarray, known_rows: np.ndarray) -> Unresolved | None:
     """One that is narrow can lie between any nodes, but only where some row of the group points."""
-    target, count = trial.target, len(trial.shared)
+    target, count = trial.target, len(trial.given)
     places = np.unique(np.linspace(0, count - 1, 3).astype(int))
     suspects = [(x, trial.list_roots(x)) for x in places if target.factor.terms.residuals]
     if len(known_rows):

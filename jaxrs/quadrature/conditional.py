@@ -1,10 +1,11 @@
-"""The groups given one value of the shared parameters: their modes, their integrals, and draws.
+"""The groups given one value of the shared parameters: their modes and their integrals.
 
 The quadrature is adaptive (Liu and Pierce 1994; Pinheiro and Bates 1995): each group's effects are
 u = mode + root · z, where root · rootᵀ is the inverse of the curvature at the mode.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,17 +15,14 @@ import numpy as np
 from jax import lax
 
 from jaxrs.quadrature.rules import Rule
-from jaxrs.quadrature.terms import TermData, Terms
-from jaxrs.rewrites.elementary import cos_of_turns, log
+from jaxrs.quadrature.terms import TermData, Terms, pack
 from jaxrs.rewrites.vectorising import vectorise
 from jaxrs.runtime.arrays import Array
-from jaxrs.runtime.streams import block_uniforms
 
 _MOST_STEPS = 48  # of Newton's method
 _SETTLED = 1e-3  # the square of a step, in widths; the rules allow for a mode that is a little off
 _SETTLED_IF_NORMAL = 1e3  # one step is then exact, unless it is so long that digits cancel
 _SHORTEST_STRIDE = 1e-8
-MOST_ROUNDS = 2**13  # of proposals to each group
 
 
 class Laplace(NamedTuple):
@@ -37,23 +35,31 @@ class Laplace(NamedTuple):
     def place(self, standard: Array) -> jax.Array:
         return self.mode + sum(self.root[:, i] * z for i, z in enumerate(standard))
 
-    def log_volume(self) -> jax.Array:
-        return log(functools.reduce(lax.mul, (x[i] for i, x in enumerate(self.root))))
+
+class Search(NamedTuple):
+    effects: Any  # the best so far
+    height: Any
+    root: Any
+    step: Any
+    decrement: Any  # twice the rise that the step promises
+    stride: Any  # the share of the step to try
+
+    def is_settled(self, is_normal: bool) -> Any:
+        tolerance = _SETTLED_IF_NORMAL if is_normal else _SETTLED
+        return self.decrement < tolerance + 1e-13 * abs(self.height)
+
+    def conclude(self, is_normal: bool) -> Laplace:
+        """A group whose mode was not found has a height of NaN."""
+        where = (np if isinstance(self.height, np.ndarray) else jnp).where
+        height = where(self.is_settled(is_normal), self.height + self.decrement / 2, np.nan)
+        return Laplace(self.effects + self.step, self.root, height)
 
 
-class _Search(NamedTuple):
-    effects: jax.Array
-    height: jax.Array
-    root: jax.Array
-    step: jax.Array
-    decrement: jax.Array  # twice the rise that the step promises
-    stride: jax.Array  # the share of the step to try
-
-
-def score_standard(standard: Array) -> Array:
-    """The log-density of a group's proposal, less a constant: a Student-t with 2 degrees of
-    freedom for each effect. Its tails cover those of a skewed group, and of most priors."""
-    return -1.5 * (np if isinstance(standard, np.ndarray) else jnp).log(2 + standard**2).sum(axis=0)
+def weigh_standard(standard: Array) -> Array:
+    """The inverse of the density of a group's proposal, less a constant factor: a Student-t with 2
+    degrees of freedom for each effect. Its tails cover those of a skewed group, and of most priors."""
+    product = functools.reduce(operator.mul, 2 + standard**2)
+    return product * product**0.5
 
 
 def _invert_curvature(hessian: jax.Array) -> jax.Array:
@@ -70,9 +76,8 @@ def _invert_curvature(hessian: jax.Array) -> jax.Array:
 class Conditional:
     """It is traced within a program, for one point."""
 
-    def __init__(self, terms: Terms, data: TermData, shared: jax.Array) -> None:
-        self._terms, self._data, self._shared = terms, data, shared
-        self.rest, *self._leaves = terms.shared([shared], data.shared)
+    def __init__(self, terms: Terms, data: TermData, packed: jax.Array) -> None:
+        self._terms, self._data, self._leaves = terms, data, terms.unpack(packed)
 
     def _log_densities(self, effects: jax.Array, leaves: list[jax.Array], data: Any) -> jax.Array:
         return self._terms.groups([effects, *leaves], data)[0]
@@ -99,27 +104,23 @@ class Conditional:
         entries = jnp.stack([hessian[pair] for pair in sorted(hessian)])
         return [first[0], jnp.stack(gradient), entries.reshape(len(units), *effects.shape)]
 
-    def find_modes(self, start: jax.Array) -> tuple[Laplace, jax.Array, jax.Array]:
-        """By Newton's method. A group for which it fails has a height of NaN.
-
-        Also gives the last effects that were evaluated, and their log-densities.
-        """
+    def search(self, start: jax.Array) -> Search:
+        """For the modes, by Newton's method."""
         expand, is_normal = self._hoist(self._expand, len(start)), self._terms.is_normal
 
-        def is_settled(search: _Search) -> jax.Array:
-            tolerance = _SETTLED_IF_NORMAL if is_normal else _SETTLED
-            return search.decrement < tolerance + 1e-13 * abs(search.height)
+        def is_going(search: Search) -> jax.Array:
+            return ~search.is_settled(is_normal) & (search.stride > _SHORTEST_STRIDE)
 
-        def is_going(search: _Search) -> jax.Array:
-            return ~is_settled(search) & (search.stride > _SHORTEST_STRIDE)
-
-        def advance(carry: tuple[int, _Search]) -> tuple[int, _Search]:
-            count, old = carry
-            step = old.stride * old.step
+        def aim(search: Search) -> jax.Array:
+            step = search.stride * search.step
             if not is_normal:  # where there is little curvature, a step can be absurd
-                reach = 10 * (1 + abs(old.effects) + abs(start))
+                reach = 10 * (1 + abs(search.effects) + abs(start))
                 step /= jnp.maximum((abs(step) / reach).max(axis=0), 1)
-            height, gradient, hessian = expand(trial := old.effects + step)
+            return search.effects + step
+
+        def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            count, old, trial = carry
+            height, gradient, hessian = expand(trial)
             root = _invert_curvature(hessian)
             whitened = (root * gradient[:, None]).sum(axis=0)
             step, decrement = (root * whitened).sum(axis=1), (whitened**2).sum(axis=0)
@@ -127,108 +128,69 @@ class Conditional:
             is_steady = (step * old.step).sum(axis=0) > 0.7 * (old.step**2).sum(axis=0)
             stride = jnp.where(is_steady & (count > 0), jnp.maximum(2 * old.stride, 1), 1)
             is_better = (height >= old.height) & (abs(height) + decrement < np.inf) & is_going(old)
-            new = _Search(trial, height, root, step, decrement, stride)
+            new = Search(trial, height, root, step, decrement, stride)
             keep = functools.partial(jnp.where, is_better)
-            return count + 1, jax.tree.map(keep, new, old._replace(stride=old.stride / 5))
+            new = jax.tree.map(keep, new, old._replace(stride=old.stride / 5))
+            return count + 1, new, aim(new)
 
-        def goes_on(carry: tuple[int, _Search]) -> jax.Array:
-            return is_going(carry[1]).any() & (carry[0] < _MOST_STEPS) & (self.rest > -np.inf)
+        def goes_on(carry: tuple[Any, ...]) -> jax.Array:
+            return is_going(carry[1]).any() & (carry[0] < _MOST_STEPS)
 
         ones, root = jnp.ones(start.shape[1]), jnp.zeros((len(start), *start.shape))
-        first = _Search(0 * start, -1e300 * ones, root, start, np.inf * ones, ones)
-        last = lax.while_loop(goes_on, advance, (0, first))[1]
-        height = jnp.where(is_settled(last), last.height + last.decrement / 2, np.nan)
-        return Laplace(last.effects + last.step, last.root, height), last.effects, last.height
+        first = Search(0 * start, -1e300 * ones, root, start, np.inf * ones, ones)
+        return lax.while_loop(goes_on, advance, (0, first, start))[1]
 
     def _sweep(
-        self, rule: Rule, nodes: int | None, add: Callable[[Any, jax.Array, jax.Array], Any], first: Any
+        self, laplace: Laplace, rule: Rule, nodes: Any, add: Callable[..., Any], first: Any
     ) -> Any:
-        """`add(total, node, log_weight)` at each node of the product rule."""
-        effects, count = self._terms.shape[0], nodes or rule.count
+        """`add(total, effects, node, weight)` at each node of the product rule."""
+        count, powers = nodes or rule.count, range(len(laplace.mode))
 
-        def visit(index: jax.Array, total: Any) -> Any:
-            digits = [lax.rem(lax.div(index, count**i), count) for i in range(effects)]
+        def locate(index: jax.Array) -> tuple[jax.Array, ...]:
+            digits = [lax.rem(lax.div(index, count**power), count) for power in powers]
             node = jnp.stack([rule.nodes[x] for x in digits])
-            return add(total, node, sum(rule.log_weights[x] for x in digits))
+            weight = functools.reduce(lax.mul, (rule.weights[x] for x in digits))
+            return laplace.place(node), node, weight
 
-        return lax.fori_loop(np.int32(0), count**effects, visit, first)
+        # The effects are made a turn ahead. Fused with the rows, they stop XLA from vectorising.
+        def visit(index: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            return add(carry[0], *carry[1]), locate(index + 1)
+
+        start = np.int32(0)
+        return lax.fori_loop(start, count ** len(powers), visit, (first, locate(start)))[0]
 
     def integrate(
         self, laplace: Laplace, rule: Rule, nodes: np.int32 | None = None
     ) -> tuple[jax.Array, jax.Array]:
-        """The log of each group's integral, and its highest log-ratio to its proposal at a node.
+        """Each group's integral over z, and its highest ratio to its proposal at a node; both of
+        its density as a share of the height.
 
         JAX can differentiate it only if the rule's number of `nodes` is given as a constant.
         """
         evaluate = self._hoist(self._log_densities, len(laplace.mode))
 
-        def add(totals: Any, node: jax.Array, log_weight: jax.Array) -> Any:
-            rises = evaluate(laplace.place(node))[0] - laplace.height
+        def add(totals: Any, effects: jax.Array, node: jax.Array, weight: jax.Array) -> Any:
+            rises = evaluate(effects)[0] - laplace.height
             # Code overflows far out. If it did so near the mass, the rules would disagree.
-            rises = jnp.where(rises < np.inf, rises, -np.inf)
-            highest = jnp.maximum(totals[1], rises - score_standard(node))
-            return totals[0] + jnp.exp(rises + log_weight), highest
+            shares = jnp.exp(jnp.where(rises < np.inf, rises, -np.inf))
+            return totals[0] + shares * weight, jnp.maximum(totals[1], shares * weigh_standard(node))
 
-        zeros = jnp.zeros_like(laplace.height)
-        sums, highest = self._sweep(rule, nodes, add, (zeros, zeros - np.inf))
-        log_sums = jnp.where(sums < np.inf, log(sums), highest)
-        return laplace.height + laplace.log_volume() + log_sums, laplace.height + highest
+        return self._sweep(laplace, rule, nodes, add, (jnp.zeros_like(laplace.height),) * 2)
 
-    def differentiate(self, laplace: Laplace, log_integrals: jax.Array, rule: Rule) -> jax.Array:
-        """The gradient of the marginal log-density: the mean over the nodes of the whole one's."""
-        places = [i for i, x in enumerate(self._leaves) if jnp.issubdtype(x.dtype, jnp.floating)]
+    def differentiate(self, laplace: Laplace, rule: Rule) -> jax.Array:
+        """The sum of those integrals, by the leaves. With the nodes held fixed, and heights that
+        make each integral one, it is the gradient of the sum of their logs."""
 
-        def weigh(matrix: jax.Array, leaves: list[jax.Array], data: Any) -> list[jax.Array]:
-            def total(floats: list[jax.Array]) -> jax.Array:
-                moved = dict(enumerate(leaves)) | dict(zip(places, floats, strict=True))
-                log_densities = self._log_densities(matrix[:-1], list(moved.values()), data)
-                return jnp.exp(log_densities + matrix[-1]).sum()
+        def total(matrix: jax.Array, leaves: list[jax.Array], data: Any) -> jax.Array:
+            return jnp.exp(self._log_densities(matrix[:-1], leaves, data) - matrix[-1]).sum()
 
-            return jax.grad(total)([leaves[i] for i in places])
+        slopes = self._hoist(jax.grad(total, 1), len(laplace.mode) + 1)
 
-        weighed = self._hoist(weigh, len(laplace.mode) + 1)
-        offsets = laplace.log_volume() - log_integrals
+        def add(totals: Any, effects: jax.Array, _: jax.Array, weight: jax.Array) -> Any:
+            parts = slopes(jnp.vstack([effects, laplace.height]))
+            return [x + weight * part for x, part in zip(totals, parts, strict=True)]
 
-        def add(totals: list[jax.Array], node: jax.Array, log_weight: jax.Array) -> Any:
-            matrix = jnp.vstack([laplace.place(node), offsets + log_weight])
-            return list(map(jnp.add, totals, weighed(matrix)))
-
-        def prepare(shared: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
-            rest, *leaves = self._terms.shared([shared], self._data.shared)
-            return rest, [leaves[i] for i in places]
-
-        slopes = self._sweep(rule, None, add, [jnp.zeros_like(self._leaves[i]) for i in places])
-        return jax.vjp(prepare, self._shared)[1]((1.0, slopes))[0]
-
-    def draw(
-        self, laplace: Laplace, log_bounds: jax.Array, key_data: jax.Array, index: jax.Array
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Each group's effects, their log-density, and their ratio as a share of its bound.
-
-        A ratio above the bound is always accepted, so the shares check every proposal that counts.
-        """
-        (count, groups), evaluate = self._terms.shape, self._hoist(self._log_densities, len(laplace.mode))
-        if self._terms.is_normal:  # Box and Muller's method
-            radii, turns = jnp.split(block_uniforms(key_data, index, (2 * count, groups)), 2)
-            effects = laplace.place(jnp.sqrt(-2 * log(1 - radii)) * cos_of_turns(turns))
-            return effects, evaluate(effects)[0], jnp.ones(groups)
-
-        def propose(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            round_, *kept = carry
-            uniforms = block_uniforms(key_data, index, (count + 1, groups), round_)
-            squares = 2 * uniforms[1:] * (1 - uniforms[1:])  # of 1 / √(2 + z²)
-            effects = laplace.place((2 * uniforms[1:] - 1) * lax.rsqrt(squares))
-            (log_densities,), product = evaluate(effects), functools.reduce(lax.mul, squares)
-            shares = jnp.exp(log_densities - log_bounds) * lax.rsqrt(product) / product
-            is_taken = (kept[2] == 0) & (uniforms[0] < shares)
-            keep = functools.partial(jnp.where, is_taken)
-            return round_ + 1, *map(keep, (effects, log_densities, shares), kept)
-
-        def goes_on(carry: tuple[Any, ...]) -> jax.Array:
-            return (carry[3] == 0).any() & (carry[0] < MOST_ROUNDS)
-
-        first = np.int32(0), laplace.mode, laplace.height, jnp.zeros(groups)
-        return lax.while_loop(goes_on, propose, first)[1:]
+        return pack(self._sweep(laplace, rule, None, add, list(map(jnp.zeros_like, self._leaves))))
 
     def find_roots(self, laplace: Laplace) -> tuple[jax.Array, jax.Array]:
         """For each residual, its group and the nearest z at which its tangent is zero."""

@@ -57,10 +57,11 @@ Expression = Effect | Constant | Shared | Operation
 
 
 def compact(array: np.ndarray) -> np.ndarray:
-    """A matrix with one column, or a scalar, if its rows or all its entries are the same."""
-    if array.ndim and (array == array[:, :1]).all():
-        return np.array(array[0, 0]) if (array == array[0, 0]).all() else array[:, :1]
-    return array
+    """With one entry along each axis on which all are the same; a scalar if that leaves just one."""
+    for axis in range(array.ndim):
+        if (array == (first := array.take([0], axis))).all():
+            array = first
+    return array.reshape(()) if array.size == 1 else array
 
 
 def _scalar(expression: Expression) -> Any:
@@ -126,7 +127,7 @@ def choose(choices: np.ndarray, make: Callable[[int, np.ndarray], Expression]) -
 
 
 class Reader:
-    """Entries are asked for by a matrix of flat places, in which each row is of one group."""
+    """Entries are asked for by a matrix of flat places, which is laid out as tiles are."""
 
     def __init__(self, ownership: Ownership, effects: dict[Node, np.ndarray]) -> None:
         self._ownership, self._effects = ownership, effects
@@ -151,6 +152,8 @@ class Reader:
             sources = np.searchsorted(ends := np.cumsum(ends), origins, "right")
 
             def read_source(source: int, is_chosen: np.ndarray) -> Expression:
+                if step.name == "select_n":  # so that its branches share their work
+                    return self.read(step.moved[source], places)
                 own = np.where(is_chosen, origins, origins[is_chosen][0])
                 return self.read(step.moved[source], own - ends[source] + step.moved[source].size)
 
@@ -212,7 +215,7 @@ def list_in_order(results: Sequence[Expression]) -> list[Expression]:
 def evaluate(
     results: Sequence[Expression], effects: jax.Array, shared: dict[Shared, jax.Array]
 ) -> list[jax.Array]:
-    """`effects` has a column vector for each."""
+    """Each of the `effects` is laid out as the places were."""
     values: dict[Expression, Any] = {}
     for part in list_in_order(results):
         if isinstance(part, Effect):

@@ -55,6 +55,13 @@ class Step:
         is_fixed = not any(x.parameters for i, x in enumerate(self.inputs) if i not in places)
         return [self.inputs[place] for place in places] if is_fixed else []
 
+    @property
+    def is_linear(self) -> bool:
+        """In those of its inputs that depend on parameters."""
+        varying = [bool(x.parameters) for x in self.inputs]
+        is_scaling = self.name in ("mul", "dot_general") and not all(varying)
+        return bool(self.moved) or is_scaling or self.name in ("add", "sub", "neg", "reduce_sum")
+
 
 def _solve_by_inverse(params: dict[str, Any], matrix: jax.Array, right: jax.Array) -> jax.Array:
     identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape)
@@ -80,7 +87,9 @@ class Graph:
             remaining = iter(pieces)
             params, log_jacobian = layout.constrain_parts(lambda _: next(remaining))
             log_prior, log_likelihood = definition.terms(params, operands)
-            return [log_prior + log_jacobian, log_likelihood]
+            pairs = zip(layout.names, layout.supports, strict=True)
+            checks = [support.given(params).contains(params[name]) for name, support in pairs]
+            return [log_prior + log_jacobian, log_likelihood, *checks]
 
         self.steps: list[Step] = []
         self.inputs = [
@@ -89,7 +98,8 @@ class Graph:
         ]
         closed = jax.make_jaxpr(in_parts)(_stand_ins(self.inputs), density.operands)
         arguments = [*self.inputs, *map(_as_node, density.operands.arrays)]
-        self.outputs = list(map(_as_node, interpret(closed, arguments, self._record)))
+        results = list(map(_as_node, interpret(closed, arguments, self._record)))
+        self.outputs, self.checks = results[:2], results[2:]  # of each parameter's support
 
     def _record(self, equation: Equation, items: list[Any]) -> Sequence[Any]:
         if (inner := called_jaxpr(equation)) is not None:

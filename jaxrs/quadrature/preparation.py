@@ -14,24 +14,35 @@ from jaxrs.quadrature.conditional import Laplace
 from jaxrs.quadrature.target import OFF_ZERO, IntegratedTarget
 from jaxrs.settings import SETTINGS
 
+_STRAIGHTENINGS = 2  # each about the mode that the one before has led to
 _STEP = 1e-3  # in widths
 
 
 def precompilations(target: IntegratedTarget) -> list[Callable[[], object]]:
-    """In the order of need. The fit itself begins with the groups' modes."""
-    programs, data, (effects, groups) = target.programs, target.operands, target.start.shape
-    shared, row = np.zeros((1, target.layout.dimension)), np.ones((1, target.layout.size))
-    root, zeros = np.tile(np.eye(effects)[None, :, :, None], groups), np.zeros((1, groups))
-    laplace, words = Laplace(target.start[None], root, zeros), np.zeros(2, np.uint32)
+    """In the order of need. The fit itself compiles the work on the shared parameters."""
+    programs, data, terms = target.programs, target.operands, target.factor.terms
+    (effects, groups), row = terms.shape, np.ones((1, target.layout.size))
+    point, size = np.zeros((1, target.layout.dimension)), terms.packed_size
+    leaves, root = np.ones((1, size)), np.ones((1, effects, effects, groups))
+    varying = leaves, Laplace(target.start[None], root, np.zeros((1, groups)))
     return [
-        lambda: programs.differentiate((shared, laplace, zeros), data, target.rule),
-        lambda: target.integrate(shared, laplace, target.rule),
+        lambda: programs.search((leaves,), data, target.start),
+        lambda: programs.pull_back((point, leaves), data, target.quadratic),
+        lambda: programs.differentiate(varying, data, target.rule),
+        lambda: terms.is_normal or programs.integrate(varying, data, target.rule),
         lambda: precompile_directions(target.layout.dimension),
+        lambda: programs.join((point, target.start[None])),
         lambda: target.reference.evaluate_with_errors(row),
         lambda: target.log_priors(row),
-        lambda: programs.draw((shared, laplace, zeros - np.inf, words[:1]), data, words),
         lambda: target.reference.evaluate(row),
     ]
+
+
+def straighten_roughly(target: IntegratedTarget) -> IntegratedTarget:
+    if not (straightening := target.programs.straightening):
+        return target
+    point = np.full(target.layout.dimension, OFF_ZERO)
+    return replace(target, quadratic=straightening.guess(point, target.operands))
 
 
 def settle_on_a_mode(
@@ -40,25 +51,25 @@ def settle_on_a_mode(
     """With the groups' searches started there, and the funnels straightened about there."""
     dimension, axes = target.layout.dimension, target.factor.locations
     starts, units = rng.uniform(-0.5, 0.5, (4, dimension)), Whitening(np.zeros(dimension), np.eye(dimension))
-    if len(axes):
-        target = replace(target, quadratic=target.straightening.guess(starts[0], target.operands))
-    for is_last in (False, False, True)[-1 if not len(axes) else 0 :]:
+    for turns_left in range(_STRAIGHTENINGS if len(axes) else 0, -1, -1):
         ends = climb(target, starts, units, 2 * SETTINGS.first_steps)
         if not np.isfinite(ends.values[0]):
             raise EnvelopeError("The groups have no mode at ordinary values. Use NUTS.")
-        starts = ends.points[:1]
-        laplace = target.find_modes(starts)[1].laplace
-        target = replace(target, start=laplace.mode[0] + OFF_ZERO * laplace.root[0].sum(axis=1))
-        if not is_last:
+        given = target.condition(starts := ends.points[:1])
+        target = replace(target, start=given.laplace.mode[0] + OFF_ZERO * given.widths[0])
+        if turns_left:
             target = _straighten_about(target, starts[0])
             starts[:, axes] = 0
     return target, refine(target, starts[0]).whitening
 
 
 def _straighten_about(target: IntegratedTarget, point: np.ndarray) -> IntegratedTarget:
-    axes = target.factor.locations
-    shared = target.place(point + _STEP * np.insert(np.eye(len(point))[axes], 0, 0, axis=0))[0]
-    gradients = replace(target, quadratic=None).gradients(shared)[1][:, axes]
-    hessian = np.linalg.solve((shared[1:] - shared[0])[:, axes], gradients[1:] - gradients[0])
-    quadratic = target.straightening.match(shared[0], target.operands, gradients[0], hessian)
-    return replace(target, quadratic=quadratic)
+    """Given the scales the straightening is affine, so differences in it give those beneath it."""
+    axes, straightening = target.factor.locations, target.programs.straightening
+    assert straightening is not None
+    points = point + _STEP * np.insert(np.eye(len(point))[axes], 0, 0, axis=0)
+    first, *others = target.programs.prepare((points,), target.operands, target.quadratic).shared
+    moves = (others - first)[:, axes]
+    gradient, *moved = np.linalg.solve(moves / _STEP, target.gradients(points)[1][:, axes].T).T
+    hessian = np.linalg.solve(moves, moved - gradient)
+    return replace(target, quadratic=straightening.match(first, target.operands, gradient, hessian))

@@ -1,6 +1,5 @@
 """The compiled forms of `Conditional`, for many values of the shared parameters."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.bijectors.groups import is_resolved
 from jaxrs.evaluation.batched import map_in_chunks
 from jaxrs.evaluation.cost import measure
 from jaxrs.model.layout import Layout
-from jaxrs.quadrature.conditional import Conditional, Laplace
-from jaxrs.quadrature.rules import Rule
-from jaxrs.quadrature.terms import TermData, Terms
+from jaxrs.quadrature.conditional import Conditional
+from jaxrs.quadrature.straightening import Straightening
+from jaxrs.quadrature.terms import TermData, Terms, pack
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.sizes import power_of_two
@@ -38,6 +36,8 @@ class InBlocks:
             padded = structure.unflatten([self._pad(x[start : start + count]) for x in arrays])
             results, shape = jax.tree.flatten(self._program.launch(padded, fixed, np.int32(count)))
             pieces.append([np.asarray(x)[:count] for x in results])
+        if len(pieces) == 1:
+            return shape.unflatten(pieces[0])
         return shape.unflatten(map(np.concatenate, zip(*pieces, strict=True)))
 
     def _pad(self, array: np.ndarray) -> np.ndarray:
@@ -49,33 +49,55 @@ class InBlocks:
         return whole
 
 
-class AtModes(NamedTuple):
-    laplace: Laplace
-    rest: Any  # the terms of no group; NaN if some group is narrower than float64 can resolve
-    lp: Any  # the model's log-density at the row
-    row: Any  # the parameters, with the groups near their modes
-
-
-class Drawn(NamedTuple):
-    rows: Any
-    lp: Any
-    extremes: Any  # the least and the greatest of the groups' ratios, as shares of their bounds
+class Prepared(NamedTuple):
+    shared: Any  # the model's own coordinates
+    log_volume: Any  # of the straightening
+    rest: Any  # the terms of no group
+    leaves: Any
 
 
 class Programs:
-    def __init__(self, layout: Layout, terms: Terms, inner: np.ndarray) -> None:
-        self._layout, self._terms, self._inner = layout, terms, inner
-        cost = measure(terms.groups.jaxpr)
-        self.work_of_a_node, (effects, groups) = cost.work, terms.shape
-        self.block = power_of_two(min(2**15 / effects / groups, 2**23 / cost.work), 4, 1024)
-        self.chunk = power_of_two(2**10 / cost.widest, 1, min(16, self.block // 2))
-        compile_ = functools.partial(InBlocks, block=self.block, chunk=self.chunk, use=Use.SAMPLING)
-        self.find_modes, self.integrate = compile_(self.trace_modes), compile_(self._integrate)
-        self.differentiate, self.draw = compile_(self._differentiate), compile_(self._draw)
-        self.find_roots = Program(lambda x, at, data: Conditional(terms, data, x).find_roots(at), Use.BRIEF)
+    """Each is small, so that they compile side by side."""
 
-    def _join(self, shared: jax.Array, effects: jax.Array, value: jax.Array) -> tuple[Any, ...]:
-        """The parameters as a row, their own log-density, and whether they are in the support."""
+    def __init__(self, layout: Layout, terms: Terms, inner: np.ndarray, locations: np.ndarray) -> None:
+        self._layout, self._terms, self._inner = layout, terms, inner
+        self.straightening = Straightening(terms, locations) if len(locations) else None
+        cost, (effects, groups) = measure(terms.groups.jaxpr), terms.shape
+        self.work_of_a_node = cost.work
+        self.block = power_of_two(min(2**14 / effects / groups, 2**22 / cost.work), 2, 512)
+        self.chunk = power_of_two(2**11 / cost.widest, 1, min(16, self.block))
+
+        def compile_(function: Callable[..., Any], use: Use = Use.SAMPLING) -> InBlocks:
+            return InBlocks(function, self.block, self.chunk, use)
+
+        def given_leaves(method: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda leaves, at, data, *rest: method(Conditional(terms, data, leaves), at, *rest)
+
+        self.prepare = compile_(self.trace_prepared, Use.FITTING)
+        self.pull_back, self.join = compile_(self._pull_back, Use.FITTING), compile_(self._join, Use.FITTING)
+        self.search = compile_(lambda leaves, data, start: Conditional(terms, data, leaves).search(start))
+        self.integrate = compile_(given_leaves(Conditional.integrate))
+        self.differentiate = compile_(given_leaves(Conditional.differentiate))
+        self.find_roots = Program(given_leaves(Conditional.find_roots), Use.BRIEF)
+        if self.straightening:
+            self.straighten = compile_(self.straightening.inverse, Use.BRIEF)
+
+    def trace_prepared(self, point: jax.Array, data: TermData, quadratic: Any) -> Prepared:
+        shared, log_volume = point, jnp.zeros(())
+        if self.straightening:
+            shared, log_volume = self.straightening.forward(point, data, quadratic)
+        rest, *leaves = self._terms.shared([shared], data.shared)
+        return Prepared(shared, log_volume, rest, pack(leaves))
+
+    def _pull_back(self, point: jax.Array, slopes: jax.Array, *fixed: Any) -> jax.Array:
+        def total(point: jax.Array) -> jax.Array:
+            _, log_volume, rest, leaves = self.trace_prepared(point, *fixed)
+            return log_volume + rest + (leaves * slopes).sum()
+
+        return jax.grad(total)(point)
+
+    def _join(self, shared: jax.Array, effects: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The parameters as a row, and the log-Jacobian; which is infinite off their support."""
         order = np.append(np.delete(np.arange(self._layout.dimension), self._inner), self._inner)
         joined, places = jnp.concatenate([shared, effects.ravel()]), np.argsort(order)
 
@@ -85,37 +107,4 @@ class Programs:
             return joined[own[0] : own[-1] + 1] if is_run else joined[own]
 
         params, log_jacobian = self._layout.constrain_parts(read)
-        is_inside = self._layout.contains(params)
-        lp = jnp.where(is_inside, value - log_jacobian, -np.inf)
-        return self._layout.to_row(params), lp, is_inside
-
-    def trace_modes(self, shared: jax.Array, data: TermData, start: jax.Array) -> AtModes:
-        conditional = Conditional(self._terms, data, shared)
-        laplace, effects, log_densities = conditional.find_modes(start)
-        row, lp, is_inside = self._join(shared, effects, conditional.rest + log_densities.sum())
-        widths = jnp.stack([x[i] for i, x in enumerate(laplace.root)])
-        is_sound = is_resolved(widths, abs(laplace.mode)).all() | (conditional.rest == -np.inf)
-        rest = jnp.where(is_inside, jnp.where(is_sound, conditional.rest, np.nan), -np.inf)
-        return AtModes(laplace, rest, jnp.where(lp > -1e299, lp, -np.inf), row)
-
-    def _integrate(self, shared: jax.Array, laplace: Laplace, data: TermData, rule: Rule) -> Any:
-        return Conditional(self._terms, data, shared).integrate(laplace, rule)
-
-    def _differentiate(
-        self, shared: jax.Array, laplace: Laplace, integrals: jax.Array, data: TermData, rule: Rule
-    ) -> jax.Array:
-        return Conditional(self._terms, data, shared).differentiate(laplace, integrals, rule)
-
-    def _draw(
-        self,
-        shared: jax.Array,
-        laplace: Laplace,
-        log_bounds: jax.Array,
-        index: jax.Array,
-        data: TermData,
-        key_data: jax.Array,
-    ) -> Drawn:
-        conditional = Conditional(self._terms, data, shared)
-        effects, log_densities, shares = conditional.draw(laplace, log_bounds, key_data, index)
-        row, lp, _ = self._join(shared, effects, conditional.rest + log_densities.sum())
-        return Drawn(row, lp, jnp.stack([shares.min(), shares.max()]))
+        return self._layout.to_row(params), jnp.where(self._layout.contains(params), log_jacobian, np.inf)

@@ -19,20 +19,20 @@ _TRAPEZOIDS = {1: (0.5, 36, 5), 2: (0.75, 18, 3), 3: (1.0, 12, 1)}
 
 class Rule(NamedTuple):
     nodes: jax.Array
-    log_weights: jax.Array
+    weights: jax.Array
     count: np.int32
 
 
-def _pad(nodes: np.ndarray, log_weights: np.ndarray) -> Rule:
+def _pad(nodes: np.ndarray, weights: np.ndarray) -> Rule:
     with jax.enable_x64():
-        padded = [jax.device_put(np.resize(x, _ROOM)) for x in (nodes, log_weights)]
+        padded = [jax.device_put(np.resize(x, _ROOM)) for x in (nodes, weights)]
     return Rule(padded[0], padded[1], np.int32(len(nodes)))
 
 
 @functools.cache
 def build_gauss_hermite(count: int) -> Rule:
     nodes, weights = scipy.special.roots_hermitenorm(count)
-    return _pad(nodes, np.log(weights) + nodes**2 / 2)
+    return _pad(nodes, weights * np.exp(nodes**2 / 2))
 
 
 @functools.cache
@@ -42,5 +42,5 @@ def list_trapezoids(effects: int) -> tuple[Rule, ...]:
     rules = []
     for step in first / 2 ** np.arange(halvings + 1):
         places = np.arange(-reach, reach + step / 2, step) / _BEND
-        rules.append(_pad(_BEND * np.sinh(places), np.log(step * np.cosh(places))))
+        rules.append(_pad(_BEND * np.sinh(places), step * np.cosh(places)))
     return tuple(rules)

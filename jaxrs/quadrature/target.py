@@ -9,15 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.bijectors.groups import Grouping, Groups
+from jaxrs.bijectors.groups import Grouping, Groups, is_resolved
 from jaxrs.evaluation.batched import Evaluation
 from jaxrs.model.layout import Params, Section
 from jaxrs.optimize.types import Whitening
-from jaxrs.quadrature.conditional import Conditional, Laplace
+from jaxrs.quadrature.conditional import Conditional
 from jaxrs.quadrature.factor import Factor, find_factor
-from jaxrs.quadrature.programs import AtModes, Programs
+from jaxrs.quadrature.groups import Conditionals
+from jaxrs.quadrature.programs import Programs
 from jaxrs.quadrature.rules import Rule, build_gauss_hermite
-from jaxrs.quadrature.straightening import Quadratic, Straightening
+from jaxrs.quadrature.straightening import Quadratic
+from jaxrs.quadrature.terms import pack
 from jaxrs.runtime.host import count_workers, map_on_all_cores
 from jaxrs.target.target import Target, transform_target
 
@@ -56,102 +58,80 @@ class IntegratedTarget(Target):
 
     @functools.cached_property
     def programs(self) -> Programs:
-        terms, inner = self.factor.terms, self.factor.inner
-        return self._keep("groups", lambda: Programs(self.plain.layout, terms, inner))
-
-    @functools.cached_property
-    def straightening(self) -> Straightening:
-        terms, axes = self.factor.terms, self.factor.locations
-        return self._keep("straightening", lambda: Straightening(terms, axes, self.programs.block))
-
-    def _keep(self, name: str, make: Callable[[], Any]) -> Any:
-        key = name, self.layout, self.factor.terms, self.factor.inner.tobytes()
-        return self.density.program_cache.get(key, make)
+        inner, terms, _, _, locations = self.factor
+        key = self.layout, terms, inner.tobytes(), locations.tobytes()
+        return self.density.program_cache.get(
+            key, lambda: Programs(self.plain.layout, terms, inner, locations)
+        )
 
     @property
     def work(self) -> int:
         nodes = 0 if self.factor.terms.is_normal else self.nodes ** len(self.start)
-        straightening = 0 if self.quadratic is None else self.straightening.work
+        straightening = self.programs.straightening.work if self.programs.straightening else 0
         return self.programs.work_of_a_node * (nodes + _WORK_OF_MODES) + straightening
 
     @property
     def rule(self) -> Rule:
         return build_gauss_hermite(self.nodes)
 
-    def place(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The model's own shared coordinates, and the log-Jacobian."""
-        if self.quadratic is None:
-            return points, np.zeros(len(points))
-        return self.straightening.forward((points,), self.operands, self.quadratic)
-
-    def unplace(self, shared: np.ndarray) -> np.ndarray:
+    def locate(self, rows: np.ndarray) -> np.ndarray:
+        shared = self.plain.locate(rows)[:, self.layout.axes]
         if self.quadratic is None:
             return shared
-        return self.straightening.inverse((shared,), self.operands, self.quadratic)[0]
+        return self.programs.straighten((shared,), self.operands, self.quadratic)[0]
 
-    def locate(self, rows: np.ndarray) -> np.ndarray:
-        return self.unplace(self.plain.locate(rows)[:, self.layout.axes])
+    def condition(self, points: np.ndarray) -> Conditionals:
+        programs, is_normal = self.programs, self.factor.terms.is_normal
+        prepared = programs.prepare((points,), self.operands, self.quadratic)
+        search = programs.search((prepared.leaves,), self.operands, self.start)
+        laplace, nearby = search.conclude(is_normal), (search.effects, search.height)
+        return Conditionals(programs, self.operands, is_normal, prepared, laplace, nearby)
 
-    def find_modes(self, points: np.ndarray) -> tuple[np.ndarray, AtModes]:
-        """With the model's own shared coordinates. The rest includes the log-Jacobian."""
-        shared, log_jacobians = self.place(points)
-        shared = np.where(np.isfinite(log_jacobians)[:, None], shared, 0)
-        found = self.programs.find_modes((shared,), self.operands, self.start)
-        return shared, found._replace(rest=found.rest + log_jacobians)
-
-    def integrate(
-        self, shared: np.ndarray, laplace: Laplace, rule: Rule
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """As `Conditional.integrate`. Normal groups have a closed form, and need no bound."""
-        if not self.factor.terms.is_normal:
-            return self.programs.integrate((shared, laplace), self.operands, rule)
-        widths = np.sqrt(2 * np.pi) * np.diagonal(laplace.root, axis1=1, axis2=2)
-        return laplace.height + np.log(widths.prod(axis=2)), laplace.height
-
-    def _evaluate(self, points: np.ndarray, with_gradients: bool) -> tuple[Any, Evaluation]:
-        shared, (laplace, rest, lp, rows) = self.find_modes(points)
-        integrals, gradients = self.integrate(shared, laplace, self.rule)[0], None
-        if with_gradients:
-            varying = shared, laplace, integrals
-            gradients = self.programs.differentiate(varying, self.operands, self.rule)
-        if with_gradients and self.quadratic is not None:
-            gradients = self.straightening.pull_back((points, gradients), self.operands, self.quadratic)
-        return gradients, Evaluation(add_up(rest, integrals), lp, rows)
-
-    def _map_on_all_cores(self, function: Callable[..., Any], work: int, *arrays: Any) -> Any:
-        """The pieces are whole chunks, so the results do not depend on the number of cores."""
-        length, chunk = len(arrays[0]), self.programs.chunk
-        count = min(length * work // _WORTH_A_THREAD, _PIECES_FOR_A_CORE * count_workers())
-        if count < 2 or length <= chunk:
-            return function(*arrays)
-        size = -(-length // count // chunk) * chunk
-        results = map_on_all_cores(
-            lambda start: function(*jax.tree.map(lambda x: x[start : start + size], arrays)),
-            range(0, length, size),
-        )
+    def map_on_all_cores(self, function: Callable[[slice], Any], length: int, work: int) -> Any:
+        """Over slices of some points that take so much work each. The slices are whole chunks, so
+        the results do not depend on the number of cores."""
+        chunk, block = self.programs.chunk, self.programs.block
+        count = int(np.clip(length * work // _WORTH_A_THREAD, 1, _PIECES_FOR_A_CORE * count_workers()))
+        size = min(-(-length // count // chunk) * chunk, block)
+        pieces = [slice(start, start + size) for start in range(0, length, size)]
+        results = map_on_all_cores(function, pieces) if count > 1 else list(map(function, pieces))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
-    def integrate_on_all_cores(self, shared: np.ndarray, laplace: Laplace, rule: Rule) -> Any:
-        work = self.programs.work_of_a_node * int(rule.count) ** len(self.start)
-        return self._map_on_all_cores(functools.partial(self.integrate, rule=rule), work, shared, laplace)
+    def _evaluate(self, points: np.ndarray, with_rows: bool, with_gradients: bool) -> Any:
+        def evaluate(piece: slice) -> tuple[Any, Evaluation]:
+            given, gradients = self.condition(points[piece]), None
+            integrals = given.integrate(self.rule)[0]
+            if with_gradients:
+                varying = points[piece], given.differentiate(integrals, self.rule)
+                gradients = self.programs.pull_back(varying, self.operands, self.quadratic)
+            lp, rows = given.join(*given.nearby) if with_rows else (None, None)
+            return gradients, Evaluation(given.add_up(integrals), lp, rows)
+
+        return self.map_on_all_cores(evaluate, len(points), self.work * (1 + 2 * with_gradients))
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
-        return self._map_on_all_cores(lambda x: self._evaluate(x, False)[1], self.work, points)
+        return self._evaluate(points, with_rows=True, with_gradients=False)[1]
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return self._evaluate(points, with_rows=False, with_gradients=False)[1].value
 
     def evaluate_with_gradients(self, points: np.ndarray) -> tuple[np.ndarray, Evaluation]:
-        return self._map_on_all_cores(lambda x: self._evaluate(x, True), 3 * self.work, points)
+        return self._evaluate(points, with_rows=False, with_gradients=True)
 
     def trace_marginal(self, params: Params, rule: Rule) -> tuple[jax.Array, jax.Array]:
         """The point, and the log-density there, as a JAX function."""
-        point = shared = self.plain.layout.unconstrain(params)[np.array(self.layout.axes)]
-        conditional = Conditional(self.factor.terms, self.operands, shared)
-        held = jax.lax.stop_gradient(shared)
-        laplace, rest, *_ = self.programs.trace_modes(held, self.operands, jnp.asarray(self.start))
-        value = conditional.rest + conditional.integrate(laplace, rule, rule.count)[0].sum()
-        if self.quadratic is not None:
-            point, log_jacobian = self.straightening.trace_inverse(shared, self.operands, self.quadratic)
-            value += log_jacobian
-        return point, jnp.where(jnp.isfinite(rest), value, -np.inf)
+        terms, data = self.factor.terms, self.operands
+        point = self.plain.layout.unconstrain(params)[np.array(self.layout.axes)]
+        value, *leaves = terms.shared([point], data.shared)
+        if straightening := self.programs.straightening:
+            point, log_volume = straightening.inverse(point, data, self.quadratic)
+            value += log_volume
+        held = Conditional(terms, data, jax.lax.stop_gradient(pack(leaves)))
+        laplace = held.search(jnp.asarray(self.start)).conclude(terms.is_normal)
+        sums, widths = Conditional(terms, data, pack(leaves)).integrate(laplace, rule, rule.count)[0], laplace.root.diagonal().T
+        value += (laplace.height + jnp.log(sums * widths.prod(axis=0))).sum()
+        is_sound = is_resolved(widths, abs(laplace.mode)).all() & jnp.isfinite(value)
+        return point, jnp.where(is_sound, value, -np.inf)
 
     def prepare_chains(
         self, whitening: Whitening, anchor: np.ndarray
@@ -159,22 +139,17 @@ class IntegratedTarget(Target):
         """The whole posterior with groups near standard normal, its whitening, and a high point."""
         axes, inner = list(self.layout.axes), self.factor.inner
         steps = np.vstack([0 * anchor, whitening.basis.T])
-        centre, *moved = self.place(whitening.centre + steps)[0]
-        (shared,), found = self.find_modes(anchor[None])
+        given = self.condition(np.vstack([anchor, whitening.centre + steps]))
+        shared, centre, *moved = given.prepared.shared
         usual, start, middle = np.zeros((3, self.plain.layout.dimension))
-        usual[axes], usual[inner], start[axes], middle[axes] = shared, found.laplace.mode[0], shared, centre
+        usual[axes], usual[inner] = shared, given.laplace.mode[0]
+        start[axes], middle[axes] = shared, centre
         basis = np.eye(len(usual))
         basis[np.ix_(axes, axes)] = (moved - centre).T
         groups = tuple(map(tuple, np.sort(inner.T).tolist()))
         split = Grouping(self.layout.axes, groups, self.factor.terms.is_normal)
         whole = transform_target(self.plain, Groups.of(self.density, split, usual))
         return whole, Whitening(middle, basis), start
-
-
-def add_up(rest: np.ndarray, integrals: np.ndarray) -> np.ndarray:
-    """Where the shared parameters are impossible, the groups need not be defined."""
-    values = np.where(rest == -np.inf, rest, rest + integrals.sum(axis=1))
-    return np.where(values == np.inf, np.nan, values)
 
 
 def _restored(plain: Target, start: np.ndarray, nodes: int, quadratic: Any) -> IntegratedTarget:

@@ -18,15 +18,19 @@ from jaxrs.quadrature import expressions
 from jaxrs.quadrature.expressions import Constant, Expression, Operation, Reader, Shared, combine
 from jaxrs.quadrature.graph import Node
 from jaxrs.quadrature.owners import NO_GROUP, Ownership, Summand
+from jaxrs.runtime.internals import type_of
 from jaxrs.runtime.jaxprs import apply
 
 _WORK_OF_A_TILE = 2  # in rows: its effects are fetched, and its sum is added to its group's
+_WIDTH_OF_VECTORS = 32
+_SOURCES_OF_A_PARAMETER = 6  # entries that are kept of a source as long as the data
 _WIDTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128)
 
 
 class Tiles(NamedTuple):
-    places: np.ndarray  # of the entries of a summand, in a row for each tile
+    places: np.ndarray  # of the entries of a summand
     is_filled: np.ndarray
+    axis: int  # along which a tile runs; XLA vectorises the last, so that is the longer
     groups: np.ndarray | None  # of each tile, unless each group has one in turn
 
     @classmethod
@@ -44,30 +48,47 @@ class Tiles(NamedTuple):
         ranks = (np.arange(len(groups)) - (counts.cumsum() - counts)[groups])[:, None] * width
         ranks, last = ranks + np.arange(width), (sizes - 1)[groups, None]
         places = entries[(sizes.cumsum() - sizes)[groups, None] + np.minimum(ranks, last)]
-        return cls(places, ranks <= last, None if has_one_each else groups)
+        axis = int(width >= min(len(groups), _WIDTH_OF_VECTORS))
+        places, is_filled = (np.moveaxis(x, 1, axis).copy() for x in (places, ranks <= last))
+        return cls(places, is_filled, axis, None if has_one_each else groups)
 
     def spread(self, effects: jax.Array) -> jax.Array:
-        return (effects if self.groups is None else effects[:, self.groups])[:, :, None]
+        return jnp.expand_dims(effects if self.groups is None else effects[:, self.groups], 1 + self.axis)
 
     def add_up(self, terms: jax.Array, count: int) -> jax.Array:
-        terms, width = jnp.broadcast_to(terms, self.places.shape), self.places.shape[1]
+        terms, width = jnp.broadcast_to(terms, self.places.shape), self.places.shape[self.axis]
         if not self.is_filled.all():
             terms = jnp.where(self.is_filled, terms, 0)
-        # XLA vectorises a short sum only if it is a product.
-        sums = terms[:, 0] if width == 1 else terms @ jnp.ones(width)
+        # XLA vectorises a sum along the last axis best as a product.
+        sums = terms @ jnp.ones(width) if self.axis and width > 1 else terms.sum(self.axis)
         if self.groups is None:
             return sums
         return jax.ops.segment_sum(sums, self.groups, count, indices_are_sorted=True)
 
 
 class Terms(NamedTuple):
-    """Three formulas. The effects are a matrix, with a column for each group."""
+    """Formulas. The effects are a matrix, with a column for each group."""
 
     shared: Formula  # from θ, to s and the leaves
     groups: Formula  # from the effects and the leaves, to each h
     residuals: Formula | None  # likewise, to what a likelihood that is not normal squares
+    sources: Formula  # from θ, to s and a short vector that the leaves are linear in
     shape: tuple[int, int]  # of the effects
     is_normal: bool  # whether every h is quadratic
+
+    @property
+    def packed_size(self) -> int:
+        return sum(type_of(x).size for x in self.shared.jaxpr.outvars)
+
+    def unpack(self, packed: jax.Array) -> list[jax.Array]:
+        """The leaves, from the one vector that they travel in between programs."""
+        kinds = list(map(type_of, self.shared.jaxpr.outvars[1:]))
+        ends = np.cumsum([x.size for x in kinds], dtype=int)
+        return [packed[end - x.size : end].reshape(x.shape) for x, end in zip(kinds, ends, strict=True)]
+
+
+def pack(leaves: Sequence[jax.Array]) -> jax.Array:
+    return jnp.concatenate([*map(jnp.ravel, leaves), jnp.zeros(1)])
 
 
 class TermData(NamedTuple):
@@ -76,6 +97,7 @@ class TermData(NamedTuple):
     shared: Arrays
     groups: Arrays
     residuals: Arrays
+    sources: Arrays
 
 
 class Parted:
@@ -123,11 +145,26 @@ class Parted:
             return Traced(jax.make_jaxpr(function)(*arguments)).parted()
 
         residuals = trace(self._evaluate_residuals) if any(self._list_residuals()) else (None, ())
-        formulas, data = zip(first.parted(), trace(self._evaluate_groups), residuals, strict=True)
+        sources = Traced(jax.make_jaxpr(self._evaluate_sources)(shared)).parted()
+        formulas, data = zip(first.parted(), trace(self._evaluate_groups), residuals, sources, strict=True)
         is_normal = all(terms.degree <= 2 for _, terms in self._sums)
         return Terms(*formulas, self._shape, is_normal), TermData(*data)
 
-    def _evaluate_shared(self, shared: jax.Array) -> list[jax.Array]:
+    def _evaluate_sources(self, shared: jax.Array) -> list[jax.Array]:
+        sources, seen, waiting = [], set(), [leaf.node for leaf in self._leaves]
+        while waiting:
+            if (node := waiting.pop()) in seen or not node.parameters or node in self._effects:
+                continue
+            seen.add(node)
+            if node.step and node.step.is_linear:
+                waiting += node.step.inputs
+            elif node.dtype == np.float64 and node not in self._ownership.owners:
+                rng, most = np.random.default_rng(0), _SOURCES_OF_A_PARAMETER * len(shared)
+                sources.append(Shared(node, np.sort(rng.permutation(node.size)[:most])))
+        rest, *values = self._evaluate_shared(shared, sources)
+        return [rest, pack(values)]
+
+    def _evaluate_shared(self, shared: jax.Array, leaves: list[Shared] | None = None) -> list[jax.Array]:
         ownership, graph, values, start = self._ownership, self._ownership.graph, {}, 0
         for node in graph.inputs:
             is_shared = node not in self._effects
@@ -153,10 +190,15 @@ class Parted:
 
         log_prior, log_likelihood = map(without_groups, graph.outputs)
         rest = jnp.where(log_prior == -jnp.inf, log_prior, log_prior + log_likelihood)
-        return [rest, *map(read, self._leaves)]
+        checks = [x for x, node in zip(graph.checks, graph.inputs, strict=True) if node not in self._effects]
+        rest = jnp.where(jnp.stack(graph.evaluate(checks, values)).all(), rest, -jnp.inf)
+        return [rest, *(read(leaf).astype(float) for leaf in leaves or self._leaves)]
+
+    def _name(self, leaves: Sequence[jax.Array]) -> dict[Shared, jax.Array]:
+        return {x: leaf.astype(x.node.dtype) for x, leaf in zip(self._leaves, leaves, strict=True)}
 
     def _evaluate_groups(self, effects: jax.Array, *leaves: jax.Array) -> jax.Array:
-        shared, total = dict(zip(self._leaves, leaves, strict=True)), jnp.zeros(self._shape[1])
+        shared, total = self._name(leaves), jnp.zeros(self._shape[1])
         for tiles, terms in self._sums:
             (values,) = expressions.evaluate([terms], tiles.spread(effects), shared)
             total += tiles.add_up(values.astype(float), self._shape[1])
@@ -174,12 +216,12 @@ class Parted:
 
     def _evaluate_residuals(self, effects: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
         """All of them, and the group of each."""
-        shared, values, owners = dict(zip(self._leaves, leaves, strict=True)), [], []
+        shared, values, owners = self._name(leaves), [], []
         for (tiles, _), residuals in zip(self._sums, self._list_residuals(), strict=True):
             groups = np.arange(self._shape[1]) if tiles.groups is None else tiles.groups
             for value in expressions.evaluate(residuals, tiles.spread(effects), shared):
                 values.append(jnp.broadcast_to(value, tiles.places.shape).ravel())
-                owners.append(np.repeat(groups, tiles.places.shape[1]))
+                owners.append(np.broadcast_to(np.expand_dims(groups, tiles.axis), tiles.places.shape).ravel())
         return [jnp.concatenate(values), jnp.concatenate(owners)]
 
 

@@ -158,9 +158,11 @@ class Judge:
         kept, lp, lp_error, weight_sums, evaluated = decide(
             block, index, self._allowed(index), log_bound, tolerance
         )
-        rows, error, offenders = block.rows[kept], 0.0, None
-        if block.complete:
-            rows, lp, error, offenders = block.complete(kept) if len(kept) else (rows, 0.0 * kept, 0, None)
+        if block.complete and len(kept):
+            rows, lp, error, offenders = block.complete(kept)
+        else:
+            rows, error, offenders = block.rows[kept], 0.0, None
+            lp = np.empty(0) if block.complete else lp
         accepted = Accepted(rows)
         if lp is not None:
             accepted = Accepted(rows, lp, np.full(len(lp), np.inf), index * self._size + kept)

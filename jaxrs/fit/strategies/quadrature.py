@@ -25,7 +25,7 @@ from jaxrs.optimize.mode_search import find_modes
 from jaxrs.optimize.types import LocalMaxima, Whitening, comparable
 from jaxrs.quadrature.accuracy import Accuracy, Unresolved, measure_accuracy
 from jaxrs.quadrature.factor import Factor, find_factor
-from jaxrs.quadrature.preparation import precompilations, settle_on_a_mode
+from jaxrs.quadrature.preparation import precompilations, settle_on_a_mode, straighten_roughly
 from jaxrs.quadrature.ratio import Integrals, IntegratedRatio
 from jaxrs.quadrature.target import IntegratedTarget
 from jaxrs.settings import SETTINGS
@@ -67,6 +67,7 @@ def propose(survey: Survey) -> Iterator[Candidate]:
 def _plan(survey: Survey, factor: Factor) -> ProposalPlan | Density:
     nodes = 2 if factor.terms.is_normal else _FIRST_NODES[len(factor.inner)]
     target, rng = IntegratedTarget.over(survey.target, factor, nodes), survey.stream.child(_NAME).generator()
+    target = straighten_roughly(target)
     survey.precompile(*precompilations(target))
     target, whitening = settle_on_a_mode(target, rng)
     normals = rng.standard_normal((_count_trials(target), len(whitening.centre)))
