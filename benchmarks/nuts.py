@@ -101,7 +101,8 @@ def warm(
 
 def smallest_ess(model: jaxrs.Model, points: np.ndarray) -> float:
     """`points` has the axes (chain, draw, coordinate)."""
-    rows = np.column_stack(list(constrained(model, np.concatenate(points)).values()))
+    params = constrained(model, np.concatenate(points))
+    rows = np.hstack([x.reshape(len(x), -1) for x in params.values()])
     return _smallest_of_rows(rows.reshape(*points.shape[:2], -1))
 
 

@@ -4,6 +4,7 @@
     python -m benchmarks.speed --hard           modes, funnels and integers
     python -m benchmarks.speed --numpyro        single-level models written in NumPyro, cold
     python -m benchmarks.speed --multilevel     hierarchies, warm and cold
+    python -m benchmarks.speed --mixed          everyday mixed models, likewise
     python -m benchmarks.speed --solvers        a differential equation, by odeint and diffrax
     python -m benchmarks.speed kidiq radon      any of them by name
     python -m benchmarks.speed --against HEAD~9 the quickstart and the ten, beside that commit
@@ -30,7 +31,7 @@ import numpy as np
 
 import jaxrs
 from benchmarks import against, overheads, report, warm
-from models import applied, classic, hard, multilevel, posteriordb, rethinking, scientific, textbook
+from models import applied, classic, hard, mixed, multilevel, posteriordb, rethinking, scientific, textbook
 
 COLD_DRAWS = 4000
 HARD = {
@@ -46,8 +47,10 @@ HARD = {
     **posteriordb.HIERARCHICAL,
 }
 CASES = posteriordb.TEN | HARD | scientific.SOLVED
+CASES |= {name: functools.partial(mixed.build, name) for name in [*mixed.IN_BAMBI, "radon_slopes"]}
 SINGLE_LEVEL = rethinking.SINGLE_LEVEL | applied.SINGLE_LEVEL
 IN_NUMPYRO = SINGLE_LEVEL | rethinking.MULTILEVEL | {"thousand_groups": multilevel.thousand_groups}
+IN_NUMPYRO |= mixed.IN_NUMPYRO
 MULTILEVEL = "frogs surgical chimps chimps_noncentred cafes radon eight_schools islands".split()
 MULTILEVEL.append("thousand_groups")
 KEYS = 5
@@ -158,7 +161,7 @@ def in_fresh_process(sampler: str, name: str, metric: str = "") -> dict[str, flo
         env=environment,
         stdout=subprocess.PIPE,
         text=True,
-        timeout=900,
+        timeout=5400,
         check=True,
     )
     return json.loads(done.stdout.splitlines()[-1])
@@ -208,7 +211,7 @@ def beside_nuts(ours: dict[str, float], rate: float, cold: float) -> dict[str, f
 
 
 def compare(name: str) -> dict[str, float]:
-    if name in IN_NUMPYRO:
+    if name in IN_NUMPYRO or name in mixed.NAMES:
         return (compare_as_written if name in SINGLE_LEVEL else compare_multilevel)(name)
     ours = in_fresh_process("jaxrs", name, "" if name in HARD else "overheads")
     peers = {"none": dict.fromkeys(("rate", "cold", "divergent", "error"), math.nan)}
@@ -247,6 +250,8 @@ def main(names: list[str], measure: Callable[[str], dict[str, float]] = compare)
 
 
 def work(sampler: str, name: str, variant: str) -> dict[str, float]:
+    if name in mixed.NAMES and name not in IN_NUMPYRO:
+        import bambi  # noqa: F401  The cold clock leaves imports out.
     if name in SINGLE_LEVEL:
         return measure_as_written(sampler, name, variant)
     peer = {"numpyro": measure_nuts, "blackjax": measure_blackjax}.get(sampler)
@@ -259,6 +264,8 @@ if __name__ == "__main__":
         print(json.dumps(work(*rest)))
     elif first == "--multilevel":
         main(rest or MULTILEVEL, compare_multilevel)
+    elif first == "--mixed":
+        main(rest or mixed.NAMES, compare_multilevel)
     elif first == "--solvers":
         main(rest or list(scientific.SOLVED), compare_solved)
     elif first == "--against":

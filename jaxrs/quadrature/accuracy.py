@@ -51,7 +51,9 @@ def _allow_for(misses: np.ndarray, estimates: np.ndarray, is_typical: np.ndarray
 
 
 class _Trial:
-    def __init__(self, target: IntegratedTarget, points: np.ndarray, is_typical: np.ndarray) -> None:
+    def __init__(
+        self, target: IntegratedTarget, points: np.ndarray, is_typical: np.ndarray
+    ) -> None:
         given = target.condition(points)
         is_kept = np.isfinite(given.add_up(given.laplace.height))
         self.target, self.given, self.is_typical = target, given.take(is_kept), is_typical[is_kept]
@@ -61,17 +63,19 @@ class _Trial:
         """The logs of the integrals and of the highest ratios, at the first points."""
         target, given = self.target, self.given.take(slice(count))
         work = target.programs.work_of_a_node * int(rule.count) ** len(target.start)
-        integrals, tops = target.map_on_all_cores(lambda x: given.take(x).integrate(rule), len(given), work)
+        integrals, tops = target.map_on_all_cores(
+            lambda x: given.take(x).integrate(rule), len(given), work
+        )
         return integrals, np.log(tops)
 
     def blame(self, faults: np.ndarray, effects: np.ndarray | None = None) -> Unresolved:
         """The worst of `faults`, which has a row for each of the first points."""
         place, group = np.unravel_index(np.nan_to_num(faults, nan=np.inf).argmax(), faults.shape)
-        inner, point = self.target.factor.inner, np.empty(self.target.plain.layout.dimension)
-        point[list(self.target.layout.axes)], point[inner] = self.given.prepared.shared[place], self.laplace.mode[place]
+        chosen = self.laplace.mode[place].copy()
         if effects is not None:
-            point[inner[:, group]] = effects[place, :, group]
-        return Unresolved(point, int(inner[0, group]))
+            chosen[:, group] = effects[place, :, group]
+        (point,) = self.target.assemble(self.given.prepared.shared[place][None], chosen[None])
+        return Unresolved(point, int(self.target.factor.inner[0, group]))
 
     def probe(self, place: int, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At one point, each group's highest log-ratio among some values of z; and its effects."""
@@ -87,7 +91,9 @@ class _Trial:
     def list_roots(self, place: int) -> np.ndarray:
         """The values of z at which the rows of each group point, with the axes (row, effect, group)."""
         laplace = jax.tree.map(lambda x: x[place], self.laplace)
-        owners, roots = self.target.programs.find_roots(self.given.prepared.leaves[place], laplace, self.target.operands)
+        owners, roots = self.target.programs.find_roots(
+            self.given.prepared.leaves[place], laplace, self.target.operands
+        )
         order = np.lexsort([-np.abs(roots).sum(axis=1), owners])  # the farthest first
         owners, roots = owners[order], np.nan_to_num(roots[order], posinf=0, neginf=0)
         ranks = np.arange(len(owners)) - np.searchsorted(owners, owners)
@@ -123,7 +129,10 @@ def measure_accuracy(
     for nodes in (x for x in _NODES[1:] if x <= _MOST_NODES[effects]):
         integrals, highest = trial.integrate(build_gauss_hermite(nodes))
         estimates, misses = estimate_errors(integrals, coarser), np.abs((integrals - exact).sum(1))
-        allowance, usual_error = _allow_for(misses, estimates, is_typical), estimates[is_typical].max()
+        allowance, usual_error = (
+            _allow_for(misses, estimates, is_typical),
+            estimates[is_typical].max(),
+        )
         is_usual = estimates <= 2 * usual_error
         missed = (tops - np.maximum(highest, earlier))[is_usual].max(initial=0)
         is_narrow = np.median(estimates[is_typical]) + allowance < SETTINGS.widest_bracket
@@ -134,10 +143,14 @@ def measure_accuracy(
             margin = SETTINGS.margin_of_an_effect * effects + 2 * missed
             return Accuracy((coarse, nodes, 2 * nodes + 1), allowances, 2 * usual_error, margin)
         coarse, coarser, earlier = nodes, integrals, highest
-    return trial.blame(np.abs(integrals - exact) + (tops - highest).clip(0) * (missed > _MOST_MISSED))
+    return trial.blame(
+        np.abs(integrals - exact) + (tops - highest).clip(0) * (missed > _MOST_MISSED)
+    )
 
 
-def _find_further_modes(trial: _Trial, tops: np.ndarray, known_rows: np.ndarray) -> Unresolved | None:
+def _find_further_modes(
+    trial: _Trial, tops: np.ndarray, known_rows: np.ndarray
+) -> Unresolved | None:
     """One that is narrow can lie between any nodes, but only where some row of the group points."""
     target, count = trial.target, len(trial.given)
     places = np.unique(np.linspace(0, count - 1, 3).astype(int))

@@ -23,6 +23,7 @@ _MOST_STEPS = 48  # of Newton's method
 _SETTLED = 1e-3  # the square of a step, in widths; the rules allow for a mode that is a little off
 _SETTLED_IF_NORMAL = 1e3  # one step is then exact, unless it is so long that digits cancel
 _SHORTEST_STRIDE = 1e-8
+_LEAST_PIVOT = 1e-11  # as a share of its diagonal entry
 
 
 class Laplace(NamedTuple):
@@ -62,14 +63,20 @@ def weigh_standard(standard: Array) -> Array:
     return product * product**0.5
 
 
-def _invert_curvature(hessian: jax.Array) -> jax.Array:
-    """By Gram and Schmidt's method, ignoring signs so that it cannot fail."""
+def _invert_curvature(hessian: jax.Array, is_normal: bool) -> jax.Array:
+    """By Gram and Schmidt's method. It is NaN where a pivot is all that is left of far larger
+    numbers. On the way to the mode of a group that is not normal, signs are ignored."""
     columns: list[jax.Array] = []
     for unit in np.eye(len(hessian))[:, :, None]:
         pulled = (hessian * unit).sum(axis=1)
         column = unit + sum((pulled * x).sum(axis=0) * x for x in columns)
-        length = abs((pulled * column).sum(axis=0))
-        columns.append(column * lax.rsqrt(length + 1e-200))
+        pivot = -(pulled * column).sum(axis=0)
+        pivot = pivot if is_normal else abs(pivot) + 1e-200
+        if columns:
+            pivot = jnp.where(
+                pivot > _LEAST_PIVOT * abs((pulled * unit).sum(axis=0)), pivot, np.nan
+            )
+        columns.append(column * lax.rsqrt(pivot))
     return jnp.stack(columns, axis=1)
 
 
@@ -121,7 +128,7 @@ class Conditional:
         def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             count, old, trial = carry
             height, gradient, hessian = expand(trial)
-            root = _invert_curvature(hessian)
+            root = _invert_curvature(hessian, is_normal)
             whitened = (root * gradient[:, None]).sum(axis=0)
             step, decrement = (root * whitened).sum(axis=1), (whitened**2).sum(axis=0)
             # Down the side of an exponential, each step is only as long as the last.
@@ -173,7 +180,9 @@ class Conditional:
             rises = evaluate(effects)[0] - laplace.height
             # Code overflows far out. If it did so near the mass, the rules would disagree.
             shares = jnp.exp(jnp.where(rises < np.inf, rises, -np.inf))
-            return totals[0] + shares * weight, jnp.maximum(totals[1], shares * weigh_standard(node))
+            return totals[0] + shares * weight, jnp.maximum(
+                totals[1], shares * weigh_standard(node)
+            )
 
         return self._sweep(laplace, rule, nodes, add, (jnp.zeros_like(laplace.height),) * 2)
 

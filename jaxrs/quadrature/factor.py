@@ -15,6 +15,7 @@ from jaxrs.model.supports import Between
 from jaxrs.quadrature.graph import Graph, Step
 from jaxrs.quadrature.owners import MOST_COMBINED, Ownership
 from jaxrs.quadrature.terms import Parted, TermData, Terms
+from jaxrs.rewrites.rows import count_rows
 from jaxrs.settings import SETTINGS
 from jaxrs.symbolic.expressions import UnreadableError
 
@@ -31,6 +32,7 @@ class Factor(NamedTuple):
     has_shared_scale: bool
     # Among the shared coordinates: other factors' effects and the coefficients, if some have a scale.
     locations: np.ndarray
+    row_owners: np.ndarray
 
 
 def find_factor(density: Density) -> Factor:
@@ -55,7 +57,8 @@ def find_factor(density: Density) -> Factor:
             failure = error
         else:
             locations = np.delete(_find_locations(graph, layout, set(dict(members))), inner.ravel())
-            return Factor(inner, *parted.trace(), parted.has_shared_scale, np.flatnonzero(locations))
+            rows = parted.find_row_owners(count_rows(density.operands.arrays))
+            return Factor(inner, *parted.trace(), parted.has_shared_scale, np.flatnonzero(locations), rows)
     raise failure
 
 

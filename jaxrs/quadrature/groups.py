@@ -77,33 +77,70 @@ class Conditionals:
         sums, _ = self.programs.integrate((self.prepared.leaves[places], at), self.data, rule)
         return sums * (2 * np.pi) ** (-effects.shape[1] / 2)
 
-    def draw(self, bounds: np.ndarray, rng: np.random.Generator) -> Drawn:
+    def draw(
+        self,
+        bounds: np.ndarray,
+        rng: np.random.Generator,
+        whole: "Conditionals | None" = None,
+        slack: float = 0.0,
+    ) -> Drawn:
         """By rejection, under `bounds` on each group's ratio for a height of one.
 
-        A ratio above its bound is always accepted, so the shares check every proposal.
+        A ratio above its bound is always accepted, so the shares check every proposal. If these
+        groups only stand for the `whole` ones, they reject what is too low by more than `slack`,
+        and the whole ones decide the rest.
         """
         mode, root, height = self.laplace
         if self.is_normal:
             standard = rng.standard_normal(mode.shape)
             effects = mode + (root * standard[:, None]).sum(axis=2)
             return Drawn(effects, height - (standard**2).sum(axis=1) / 2, np.ones(height.shape))
-        count, size, groups = mode.shape
-        modes, roots = (np.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1) for x in (mode, root))
-        effects, densities, shares = modes.copy(), np.ones(height.size), np.zeros(height.size)
-        waiting, by_point = np.arange(height.size), effects.reshape(size, count, groups).swapaxes(0, 1)
-        for _ in range(_MOST_ROUNDS):
-            uniforms = rng.random((size + 1, len(waiting)))
+        loop, waiting = _RejectionLoop(self, bounds, rng), np.arange(height.size)
+        while len(waiting) and loop.screen(waiting, slack) and whole is not None:
+            waiting = loop.confirm(waiting, whole, slack)
+        log_densities = height + np.log(loop.densities).reshape(height.shape)
+        return Drawn(loop.by_point, log_densities, loop.shares.reshape(height.shape))
+
+
+class _RejectionLoop:
+    """For every group at every point at once. Its arrays are flat in those two."""
+
+    def __init__(self, given: Conditionals, bounds: np.ndarray, rng: np.random.Generator) -> None:
+        self._given, self._bounds, self._rng, self._rounds = given, bounds, rng, 0
+        self._modes, self._roots = (
+            np.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1) for x in given.laplace[:2]
+        )
+        self._effects = self._modes.copy()
+        self.by_point = self._effects.reshape(-1, *bounds.shape).swapaxes(0, 1)  # a view
+        self.densities, self.shares, self._factors, self._uniforms = np.zeros((4, bounds.size))
+
+    def _evaluate(self, given: Conditionals, waiting: np.ndarray) -> np.ndarray:
+        is_wanted = np.zeros(len(given), bool)
+        is_wanted[waiting // self._bounds.shape[1]] = True
+        wanted: Any = slice(None) if is_wanted.all() else is_wanted
+        densities = np.empty(self._bounds.shape)
+        densities[wanted] = given.evaluate(self.by_point[wanted], wanted)
+        return densities.take(waiting)
+
+    def screen(self, waiting: np.ndarray, slack: float) -> bool:
+        """Propose until each of them passes. False if some never does."""
+        while len(waiting) and self._rounds < _MOST_ROUNDS:
+            uniforms = self._rng.random((len(self._modes) + 1, len(waiting)))
             standard = (2 * uniforms[1:] - 1) / np.sqrt(2 * uniforms[1:] * (1 - uniforms[1:]))
-            moves = (roots.take(waiting, axis=-1) * standard).sum(axis=1)
-            effects[:, waiting] = modes.take(waiting, axis=-1) + moves
-            is_wanted = np.zeros(count, bool)
-            is_wanted[waiting // groups] = True
-            evaluated, wanted = np.empty(height.shape), slice(None) if is_wanted.all() else is_wanted
-            evaluated[wanted] = self.evaluate(by_point[wanted], wanted)
-            densities[waiting] = found = evaluated.take(waiting)
-            found = found * weigh_standard(standard) / bounds.take(waiting)
-            shares[waiting] = found * (is_taken := uniforms[0] < found)
-            if not len(waiting := waiting[~is_taken]):
-                break
-        log_densities = height + np.log(densities).reshape(height.shape)
-        return Drawn(by_point, log_densities, shares.reshape(height.shape))
+            moves = (self._roots.take(waiting, axis=-1) * standard).sum(axis=1)
+            self._effects[:, waiting] = self._modes.take(waiting, axis=-1) + moves
+            self.densities[waiting] = densities = self._evaluate(self._given, waiting)
+            factors = weigh_standard(standard) / self._bounds.take(waiting)
+            self.shares[waiting] = shares = densities * factors
+            if slack:
+                self._factors[waiting], self._uniforms[waiting] = factors, uniforms[0]
+            waiting, self._rounds = waiting[~(uniforms[0] < shares + slack)], self._rounds + 1
+        self.shares[waiting] = 0
+        return not len(waiting)
+
+    def confirm(self, waiting: np.ndarray, whole: Conditionals, slack: float) -> np.ndarray:
+        """Gives those that fail. A share that was too low by more than the slack becomes infinite."""
+        self.densities[waiting] = densities = self._evaluate(whole, waiting)
+        shares = densities * self._factors[waiting]
+        self.shares[waiting] = np.where(shares > self.shares[waiting] + slack, np.inf, shares)
+        return waiting[~(self._uniforms[waiting] < self.shares[waiting])]

@@ -90,7 +90,9 @@ class Ownership:
         if step.name not in REDUCTIONS | {"dot_general"}:
             raise UnreadableError(f"the groups pass through {step.name}")
         owners = self.among_combined(step, list_combined(step))
-        counted = owners != NO_GROUP if step.name in ("reduce_sum", "dot_general") else 1 + 0 * owners
+        counted = (
+            owners != NO_GROUP if step.name in ("reduce_sum", "dot_general") else 1 + 0 * owners
+        )
         return np.where(counted.sum(axis=1) > MOST_COMBINED, SEVERAL, _merge(owners, 1))
 
     def list_summands(self) -> list[Summand]:

@@ -11,9 +11,12 @@ from jaxrs.optimize.directions import precompile_directions
 from jaxrs.optimize.modes import refine
 from jaxrs.optimize.types import Whitening
 from jaxrs.quadrature.conditional import Laplace
+from jaxrs.quadrature.factor import Factor
 from jaxrs.quadrature.target import OFF_ZERO, IntegratedTarget
 from jaxrs.settings import SETTINGS
+from jaxrs.target.target import Target
 
+_FIRST_NODES = {1: 5, 2: 4, 3: 3}  # by the number of effects, until their accuracy is measured
 _STRAIGHTENINGS = 2  # each about the mode that the one before has led to
 _STEP = 1e-3  # in widths
 
@@ -38,7 +41,9 @@ def precompilations(target: IntegratedTarget) -> list[Callable[[], object]]:
     ]
 
 
-def straighten_roughly(target: IntegratedTarget) -> IntegratedTarget:
+def begin_target(plain: Target, factor: Factor) -> IntegratedTarget:
+    nodes = 2 if factor.terms.is_normal else _FIRST_NODES[len(factor.inner)]
+    target = IntegratedTarget.over(plain, factor, nodes)
     if not (straightening := target.programs.straightening):
         return target
     point = np.full(target.layout.dimension, OFF_ZERO)
@@ -50,7 +55,10 @@ def settle_on_a_mode(
 ) -> tuple[IntegratedTarget, Whitening]:
     """With the groups' searches started there, and the funnels straightened about there."""
     dimension, axes = target.layout.dimension, target.factor.locations
-    starts, units = rng.uniform(-0.5, 0.5, (4, dimension)), Whitening(np.zeros(dimension), np.eye(dimension))
+    starts, units = (
+        rng.uniform(-0.5, 0.5, (4, dimension)),
+        Whitening(np.zeros(dimension), np.eye(dimension)),
+    )
     for turns_left in range(_STRAIGHTENINGS if len(axes) else 0, -1, -1):
         ends = climb(target, starts, units, 2 * SETTINGS.first_steps)
         if not np.isfinite(ends.values[0]):

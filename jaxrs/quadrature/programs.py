@@ -59,7 +59,9 @@ class Prepared(NamedTuple):
 class Programs:
     """Each is small, so that they compile side by side."""
 
-    def __init__(self, layout: Layout, terms: Terms, inner: np.ndarray, locations: np.ndarray) -> None:
+    def __init__(
+        self, layout: Layout, terms: Terms, inner: np.ndarray, locations: np.ndarray
+    ) -> None:
         self._layout, self._terms, self._inner = layout, terms, inner
         self.straightening = Straightening(terms, locations) if len(locations) else None
         cost, (effects, groups) = measure(terms.groups.jaxpr), terms.shape
@@ -71,11 +73,18 @@ class Programs:
             return InBlocks(function, self.block, self.chunk, use)
 
         def given_leaves(method: Callable[..., Any]) -> Callable[..., Any]:
-            return lambda leaves, at, data, *rest: method(Conditional(terms, data, leaves), at, *rest)
+            return lambda leaves, at, data, *rest: method(
+                Conditional(terms, data, leaves), at, *rest
+            )
 
         self.prepare = compile_(self.trace_prepared, Use.FITTING)
-        self.pull_back, self.join = compile_(self._pull_back, Use.FITTING), compile_(self._join, Use.FITTING)
-        self.search = compile_(lambda leaves, data, start: Conditional(terms, data, leaves).search(start))
+        self.pull_back, self.join = (
+            compile_(self._pull_back, Use.FITTING),
+            compile_(self._join, Use.FITTING),
+        )
+        self.search = compile_(
+            lambda leaves, data, start: Conditional(terms, data, leaves).search(start)
+        )
         self.integrate = compile_(given_leaves(Conditional.integrate))
         self.differentiate = compile_(given_leaves(Conditional.differentiate))
         self.find_roots = Program(given_leaves(Conditional.find_roots), Use.BRIEF)
@@ -107,4 +116,6 @@ class Programs:
             return joined[own[0] : own[-1] + 1] if is_run else joined[own]
 
         params, log_jacobian = self._layout.constrain_parts(read)
-        return self._layout.to_row(params), jnp.where(self._layout.contains(params), log_jacobian, np.inf)
+        return self._layout.to_row(params), jnp.where(
+            self._layout.contains(params), log_jacobian, np.inf
+        )

@@ -55,12 +55,16 @@ class Straightening:
         slope += (q.slope + q.centre - q.root @ sources) @ jacobian
         factor = jax.lax.linalg.cholesky(jacobian.T @ jacobian - hessian, symmetrize_input=False)
         mode = q.locations + _solve(factor, _solve(factor, slope), transposed=True)
-        is_sound = is_resolved(1 / factor.diagonal(), jnp.maximum(abs(mode), abs(q.locations))).all()
+        is_sound = is_resolved(
+            1 / factor.diagonal(), jnp.maximum(abs(mode), abs(q.locations))
+        ).all()
         return mode, factor, jnp.where(is_sound, -jnp.log(factor.diagonal()).sum(), np.nan)
 
     def forward(self, point: jax.Array, data: TermData, q: Quadratic) -> tuple[jax.Array, ...]:
         mode, factor, log_volume = self._approximate(point, data, q)
-        return self._with(point, mode + _solve(factor, point[self._axes], transposed=True)), log_volume
+        return self._with(
+            point, mode + _solve(factor, point[self._axes], transposed=True)
+        ), log_volume
 
     def inverse(self, shared: jax.Array, data: TermData, q: Quadratic) -> tuple[Any, Any]:
         mode, factor, log_volume = self._approximate(shared, data, q)
@@ -75,14 +79,18 @@ class Straightening:
         self, shared: np.ndarray, data: TermData, gradient: np.ndarray, hessian: np.ndarray
     ) -> Quadratic:
         """The one that gives the marginal density these derivatives in the locations."""
-        (slope, sources), (own, jacobian) = jax.tree.map(np.nan_to_num, self._expansion(shared, data))
+        (slope, sources), (own, jacobian) = jax.tree.map(
+            np.nan_to_num, self._expansion(shared, data)
+        )
         lengths = np.linalg.norm(jacobian, axis=0)
         lengths = np.where(lengths > 0, lengths, np.inf)
         inverse = np.linalg.pinv(jacobian / lengths, rcond=1e-9) / lengths[:, None]
         values, vectors = np.linalg.eigh(own - (hessian + hessian.T) / 2)
         widths = np.sqrt(np.abs(values) + 1e-12 * np.abs(values).max())
         root = (vectors * widths).T @ inverse
-        return Quadratic(shared[self._axes], root, root @ sources, (gradient - slope) @ vectors / widths)
+        return Quadratic(
+            shared[self._axes], root, root @ sources, (gradient - slope) @ vectors / widths
+        )
 
 
 def _solve(factor: jax.Array, vector: jax.Array, transposed: bool = False) -> jax.Array:

@@ -21,6 +21,7 @@ from jaxrs.quadrature.rules import Rule, build_gauss_hermite
 from jaxrs.quadrature.straightening import Quadratic
 from jaxrs.quadrature.terms import pack
 from jaxrs.runtime.host import count_workers, map_on_all_cores
+from jaxrs.settings import Settings
 from jaxrs.target.target import Target, transform_target
 
 OFF_ZERO = 0.0137  # the derivative of a stable softplus is false at a predictor of exactly zero
@@ -58,7 +59,7 @@ class IntegratedTarget(Target):
 
     @functools.cached_property
     def programs(self) -> Programs:
-        inner, terms, _, _, locations = self.factor
+        inner, terms, locations = self.factor.inner, self.factor.terms, self.factor.locations
         key = self.layout, terms, inner.tobytes(), locations.tobytes()
         return self.density.program_cache.get(
             key, lambda: Programs(self.plain.layout, terms, inner, locations)
@@ -70,6 +71,12 @@ class IntegratedTarget(Target):
         straightening = self.programs.straightening.work if self.programs.straightening else 0
         return self.programs.work_of_a_node * (nodes + _WORK_OF_MODES) + straightening
 
+    def settings(self, modes: int = 1) -> Settings:
+        """Training is cut short, since a draw costs far more than a proposal. No search is."""
+        settings = super().settings(modes)
+        shaped_on = min(settings.shaped_on, max(2 * settings.sample, 32 * self.layout.dimension))
+        return replace(settings, shaped_on=shaped_on, well_trained=settings.promising)
+
     @property
     def rule(self) -> Rule:
         return build_gauss_hermite(self.nodes)
@@ -80,18 +87,34 @@ class IntegratedTarget(Target):
             return shared
         return self.programs.straighten((shared,), self.operands, self.quadratic)[0]
 
+    def assemble(self, shared: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """Points in all the model's own coordinates."""
+        points = np.empty((len(shared), self.plain.layout.dimension))
+        points[:, self.layout.axes], points[:, self.factor.inner] = shared, effects
+        return points
+
     def condition(self, points: np.ndarray) -> Conditionals:
         programs, is_normal = self.programs, self.factor.terms.is_normal
         prepared = programs.prepare((points,), self.operands, self.quadratic)
         search = programs.search((prepared.leaves,), self.operands, self.start)
+        if self.density.definition.checks_rounding:
+            is_lost = np.isnan(self.plain.values(self.assemble(prepared.shared, search.effects)))
+            prepared = prepared._replace(rest=np.where(is_lost, np.nan, prepared.rest))
         laplace, nearby = search.conclude(is_normal), (search.effects, search.height)
         return Conditionals(programs, self.operands, is_normal, prepared, laplace, nearby)
+
+    def condition_like(self, given: Conditionals, points: np.ndarray) -> Conditionals:
+        """With the modes and widths that a coreset has at the same points."""
+        prepared = self.programs.prepare((points,), self.operands, self.quadratic)
+        return replace(given, programs=self.programs, data=self.operands, prepared=prepared)
 
     def map_on_all_cores(self, function: Callable[[slice], Any], length: int, work: int) -> Any:
         """Over slices of some points that take so much work each. The slices are whole chunks, so
         the results do not depend on the number of cores."""
         chunk, block = self.programs.chunk, self.programs.block
-        count = int(np.clip(length * work // _WORTH_A_THREAD, 1, _PIECES_FOR_A_CORE * count_workers()))
+        count = int(
+            np.clip(length * work // _WORTH_A_THREAD, 1, _PIECES_FOR_A_CORE * count_workers())
+        )
         size = min(-(-length // count // chunk) * chunk, block)
         pieces = [slice(start, start + size) for start in range(0, length, size)]
         results = map_on_all_cores(function, pieces) if count > 1 else list(map(function, pieces))
@@ -128,7 +151,10 @@ class IntegratedTarget(Target):
             value += log_volume
         held = Conditional(terms, data, jax.lax.stop_gradient(pack(leaves)))
         laplace = held.search(jnp.asarray(self.start)).conclude(terms.is_normal)
-        sums, widths = Conditional(terms, data, pack(leaves)).integrate(laplace, rule, rule.count)[0], laplace.root.diagonal().T
+        sums, widths = (
+            Conditional(terms, data, pack(leaves)).integrate(laplace, rule, rule.count)[0],
+            laplace.root.diagonal().T,
+        )
         value += (laplace.height + jnp.log(sums * widths.prod(axis=0))).sum()
         is_sound = is_resolved(widths, abs(laplace.mode)).all() & jnp.isfinite(value)
         return point, jnp.where(is_sound, value, -np.inf)
@@ -141,9 +167,8 @@ class IntegratedTarget(Target):
         steps = np.vstack([0 * anchor, whitening.basis.T])
         given = self.condition(np.vstack([anchor, whitening.centre + steps]))
         shared, centre, *moved = given.prepared.shared
-        usual, start, middle = np.zeros((3, self.plain.layout.dimension))
-        usual[axes], usual[inner] = shared, given.laplace.mode[0]
-        start[axes], middle[axes] = shared, centre
+        effects = given.laplace.mode[0] * np.array([1, 0, 0])[:, None, None]
+        usual, start, middle = self.assemble(np.array([shared, shared, centre]), effects)
         basis = np.eye(len(usual))
         basis[np.ix_(axes, axes)] = (moved - centre).T
         groups = tuple(map(tuple, np.sort(inner.T).tolist()))

@@ -53,7 +53,9 @@ class Tiles(NamedTuple):
         return cls(places, is_filled, axis, None if has_one_each else groups)
 
     def spread(self, effects: jax.Array) -> jax.Array:
-        return jnp.expand_dims(effects if self.groups is None else effects[:, self.groups], 1 + self.axis)
+        return jnp.expand_dims(
+            effects if self.groups is None else effects[:, self.groups], 1 + self.axis
+        )
 
     def add_up(self, terms: jax.Array, count: int) -> jax.Array:
         terms, width = jnp.broadcast_to(terms, self.places.shape), self.places.shape[self.axis]
@@ -84,7 +86,9 @@ class Terms(NamedTuple):
         """The leaves, from the one vector that they travel in between programs."""
         kinds = list(map(type_of, self.shared.jaxpr.outvars[1:]))
         ends = np.cumsum([x.size for x in kinds], dtype=int)
-        return [packed[end - x.size : end].reshape(x.shape) for x, end in zip(kinds, ends, strict=True)]
+        return [
+            packed[end - x.size : end].reshape(x.shape) for x, end in zip(kinds, ends, strict=True)
+        ]
 
 
 def pack(leaves: Sequence[jax.Array]) -> jax.Array:
@@ -120,6 +124,11 @@ class Parted:
     def _find_owners(self, summand: Summand) -> np.ndarray:
         return np.where(summand.weights == 0, NO_GROUP, self._ownership.owners[summand.node])
 
+    def find_row_owners(self, length: int) -> np.ndarray:
+        """The group of each row of the data; or none, if no terms are that many."""
+        summands = [x for x in self._ownership.list_summands() if x.node.size == length]
+        return np.max(list(map(self._find_owners, summands)), axis=0) if summands else np.empty(0)
+
     @property
     def has_shared_scale(self) -> bool:
         """Whether a shared parameter multiplies the effects before any data join them."""
@@ -146,7 +155,9 @@ class Parted:
 
         residuals = trace(self._evaluate_residuals) if any(self._list_residuals()) else (None, ())
         sources = Traced(jax.make_jaxpr(self._evaluate_sources)(shared)).parted()
-        formulas, data = zip(first.parted(), trace(self._evaluate_groups), residuals, sources, strict=True)
+        formulas, data = zip(
+            first.parted(), trace(self._evaluate_groups), residuals, sources, strict=True
+        )
         is_normal = all(terms.degree <= 2 for _, terms in self._sums)
         return Terms(*formulas, self._shape, is_normal), TermData(*data)
 
@@ -164,7 +175,9 @@ class Parted:
         rest, *values = self._evaluate_shared(shared, sources)
         return [rest, pack(values)]
 
-    def _evaluate_shared(self, shared: jax.Array, leaves: list[Shared] | None = None) -> list[jax.Array]:
+    def _evaluate_shared(
+        self, shared: jax.Array, leaves: list[Shared] | None = None
+    ) -> list[jax.Array]:
         ownership, graph, values, start = self._ownership, self._ownership.graph, {}, 0
         for node in graph.inputs:
             is_shared = node not in self._effects
@@ -190,7 +203,11 @@ class Parted:
 
         log_prior, log_likelihood = map(without_groups, graph.outputs)
         rest = jnp.where(log_prior == -jnp.inf, log_prior, log_prior + log_likelihood)
-        checks = [x for x, node in zip(graph.checks, graph.inputs, strict=True) if node not in self._effects]
+        checks = [
+            x
+            for x, node in zip(graph.checks, graph.inputs, strict=True)
+            if node not in self._effects
+        ]
         rest = jnp.where(jnp.stack(graph.evaluate(checks, values)).all(), rest, -jnp.inf)
         return [rest, *(read(leaf).astype(float) for leaf in leaves or self._leaves)]
 
@@ -211,7 +228,9 @@ class Parted:
             parts = [x for x in expressions.list_in_order([terms]) if isinstance(x, Operation)]
             curved = [x for x in parts if x.degree > max(2, *(y.degree for y in x.inputs))]
             within = expressions.list_in_order([y for x in curved for y in x.inputs])
-            found.append([x.inputs[0] for x in parts if x.name == "square" and x.degree and x in within])
+            found.append(
+                [x.inputs[0] for x in parts if x.name == "square" and x.degree and x in within]
+            )
         return found
 
     def _evaluate_residuals(self, effects: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
@@ -221,7 +240,9 @@ class Parted:
             groups = np.arange(self._shape[1]) if tiles.groups is None else tiles.groups
             for value in expressions.evaluate(residuals, tiles.spread(effects), shared):
                 values.append(jnp.broadcast_to(value, tiles.places.shape).ravel())
-                owners.append(np.broadcast_to(np.expand_dims(groups, tiles.axis), tiles.places.shape).ravel())
+                owners.append(
+                    np.broadcast_to(np.expand_dims(groups, tiles.axis), tiles.places.shape).ravel()
+                )
         return [jnp.concatenate(values), jnp.concatenate(owners)]
 
 

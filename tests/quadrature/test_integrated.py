@@ -1,0 +1,219 @@
+"""Draws with the groups integrated out: against grids and closed forms, and with faults planted."""
+
+import pickle
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import laplace, norm
+from scipy import special, stats
+
+import jaxrs
+from jaxrs.fit.audit import FailedAuditError
+from jaxrs.fit.quadrature_audit import require_accurate
+from jaxrs.quadrature.factor import find_factor
+from jaxrs.quadrature.integrals import Integrals
+from jaxrs.quadrature.preparation import begin_target, settle_on_a_mode
+from jaxrs.runtime.host import host_numerics
+from jaxrs.target.target import build_posterior_target
+from models import mixed, multimodal
+from tests import audits, checks
+from tests.checks import KEY, assert_evidence, assert_follows, assert_matches_reference, scalars
+from tests.references import by_nuts
+
+slow, lengthy = pytest.mark.slow, pytest.mark.lengthy
+GRID = np.linspace(-25, 25, 2501)
+
+
+def hierarchy(log_likelihood, data, groups, log_prior=norm.logpdf):
+    return jaxrs.Model(
+        {"mu": jaxrs.real(), "tau": jaxrs.positive(), "u": jaxrs.real(groups)},
+        lambda p: (
+            norm.logpdf(p["mu"], 0, 2)
+            + norm.logpdf(p["tau"], 0, 2)
+            + log_prior(p["u"], p["mu"], p["tau"]).sum()
+        ),
+        log_likelihood,
+        data,
+    )
+
+
+def binary_groups(groups, rows, sd):
+    """The model, and each group's log-likelihood on the grid. A known offset keeps rows distinct."""
+    rng = np.random.default_rng(0)
+    group, offset = np.repeat(np.arange(groups), rows), rng.normal(0, 0.5, groups * rows)
+    signs = 2.0 * rng.binomial(1, special.expit(rng.normal(0, sd, groups)[group] + offset)) - 1
+    model = hierarchy(
+        lambda p, d: jax.nn.log_sigmoid(d["signs"] * (p["u"][d["group"]] + d["offset"])),
+        {"signs": signs, "group": group, "offset": offset},
+        groups,
+    )
+    pairs = zip(np.split(signs, groups), np.split(offset, groups), strict=True)
+    return model, np.array([special.log_expit(s * (GRID[:, None] + o)).sum(1) for s, o in pairs])
+
+
+def assert_matches_the_grid(idata, log_likelihoods, mus, taus):
+    mu, tau = np.meshgrid(mus, taus, indexing="ij")
+    weights = stats.norm.pdf(GRID, mu[..., None], tau[..., None]) * (GRID[1] - GRID[0])
+    tops = log_likelihoods.max(axis=1)
+    heights = np.log(weights @ np.exp(log_likelihoods.T - tops)).sum(axis=2) + tops.sum()
+    heights += stats.norm.logpdf(mu, 0, 2) + stats.norm.logpdf(tau, 0, 2)
+    assert_evidence(idata, special.logsumexp(heights) + np.log(np.diff(mus)[0] * np.diff(taus)[0]))
+    masses = special.softmax(heights)
+    for name, x in (("mu", mu), ("tau", tau)):
+        mean = (masses * x).sum()
+        checks.assert_moments(idata.posterior[name], mean, np.sqrt((masses * x**2).sum() - mean**2))
+    assert_follows(rank_in_conditionals(idata, log_likelihoods), stats.uniform.cdf)
+
+
+def rank_in_conditionals(idata, log_likelihoods):
+    """Given the shared parameters, each effect's rank is uniform and independent of the others."""
+    mu, tau, u = (idata.posterior[name].values[0] for name in ("mu", "tau", "u"))
+    priors, ranks = stats.norm.pdf(GRID, mu[:, None], tau[:, None]), []
+    for effects, log_likelihood in list(zip(u.T, log_likelihoods, strict=True))[:20]:
+        masses = priors * np.exp(log_likelihood - log_likelihood.max())
+        below = np.clip((effects[:, None] - GRID) / (GRID[1] - GRID[0]) + 0.5, 0, 1)
+        ranks.append((masses * below).sum(axis=1) / masses.sum(axis=1))
+    return np.ravel(ranks)
+
+
+@pytest.fixture(scope="module")
+def skewed():
+    """Three binary rows with an sd of 2 leave many groups with the prior's tail on one side."""
+    model, log_likelihoods = binary_groups(60, 3, 2.0)
+    return jaxrs.fit_envelope(KEY, model, draws=4000), log_likelihoods
+
+
+def planted(envelope, **changes):
+    ratio = envelope._bound.latest.ratio
+    ratio = replace(ratio, accuracy=ratio.accuracy._replace(**changes))
+    return checks.with_bound(envelope, envelope.log_bound, ratio=ratio, bracket=ratio.bracket)
+
+
+@lengthy
+def test_skewed_groups_match_a_grid(skewed):
+    envelope, log_likelihoods = skewed
+    assert "60 groups given those, integrated out by quadrature" in repr(envelope)
+    idata = jaxrs.sample(KEY, envelope)
+    assert_matches_the_grid(idata, log_likelihoods, np.arange(-3, 3, 0.06), np.arange(0.3, 7, 0.06))
+    assert 0 < idata.sample_stats.attrs["quadrature_error"] < 1
+    audits.assert_never_repaired(envelope)
+
+
+@lengthy
+def test_brackets_decide_as_a_far_finer_rule_does(skewed):
+    envelope, _ = skewed
+    finer = planted(envelope, nodes=(61, 81, 101), allowances=(0.0, 0.0))
+    np.testing.assert_array_equal(*(jaxrs.draw(KEY, x, 3000)["tau"] for x in (envelope, finer)))
+
+
+@lengthy
+def test_a_group_above_its_bound_calls_for_a_new_fit(skewed):
+    idata = jaxrs.sample(KEY, faulty := planted(skewed[0], margin=-1.0))
+    assert faulty._bound.latest.refits == idata.sample_stats.attrs["bound_raises"] == 1
+    assert_follows(rank_in_conditionals(idata, skewed[1]), stats.uniform.cdf)
+
+
+@lengthy
+def test_the_ranks_would_show_groups_drawn_under_low_bounds(skewed, monkeypatch):
+    monkeypatch.setattr("jaxrs.envelope.bound.Bound.report", lambda *_: None)
+    idata = jaxrs.sample(KEY, planted(skewed[0], margin=-1.0))
+    with pytest.raises(AssertionError):
+        assert_follows(rank_in_conditionals(idata, skewed[1]), stats.uniform.cdf)
+
+
+@lengthy
+def test_a_false_bracket_calls_for_a_new_fit(skewed):
+    faulty = planted(skewed[0], nodes=(2, 2, 31), allowances=(0.0, 0.0))
+    jaxrs.draw(KEY, faulty, 1000)
+    assert faulty._bound.latest.refits == 1
+
+
+@slow
+def test_an_envelope_is_audited_pickled_and_starts_chains(skewed):
+    envelope, _ = skewed
+    audits.assert_bound_holds(envelope, 6)
+    exact = jaxrs.draw(KEY, envelope, 20_000)["tau"]
+    restored = pickle.loads(pickle.dumps(envelope))
+    np.testing.assert_array_equal(jaxrs.draw(KEY, restored, 100)["tau"], exact[:100])
+    idata = jaxrs.sample_mcmc(KEY, envelope, draws=6, chains=500)
+    checks.assert_mean(idata.posterior["tau"][:, 5], exact.mean(), rounding=0.02)
+
+
+@slow
+def test_many_rows_are_fitted_on_a_coreset_and_match_a_grid():
+    model, log_likelihoods = binary_groups(20, 1000, 1.0)
+    envelope = jaxrs.fit_envelope(KEY, model, draws=4000)
+    assert "on a coreset" in repr(envelope)
+    idata = jaxrs.sample(KEY, pickle.loads(pickle.dumps(envelope)))
+    assert_matches_the_grid(idata, log_likelihoods, np.arange(-2, 2, 0.04), np.arange(0.3, 3, 0.03))
+
+
+@pytest.mark.parametrize("rows", [pytest.param(4, marks=lengthy), pytest.param(2000, marks=slow)])
+def test_normal_groups_match_a_grid(rows):
+    rng = np.random.default_rng(0)
+    y = rng.normal(rng.normal(0, 1, (20, 1)), 3, (20, rows))
+    data = {"y": y.ravel(), "group": np.repeat(np.arange(20), rows)}
+    model = hierarchy(lambda p, d: norm.logpdf(d["y"], p["u"][d["group"]], 3), data, 20)
+    envelope = jaxrs.fit_envelope(KEY, model, draws=4000)
+    assert "in closed form" + " on a coreset" * (rows > 100) in repr(envelope)
+    log_likelihoods = np.array([stats.norm.logpdf(x, GRID[:, None], 3).sum(axis=1) for x in y])
+    grids = np.arange(-4, 4, 0.05), np.arange(0.025, 5, 0.05)
+    assert_matches_the_grid(jaxrs.sample(KEY, envelope), log_likelihoods, *grids)
+
+
+def measure(model):
+    with host_numerics():
+        density, rng = model._density(), np.random.default_rng(0)
+        target = begin_target(build_posterior_target(density), find_factor(density))
+        target, whitening = settle_on_a_mode(target, rng)
+        points = whitening.place(rng.standard_normal((16, len(whitening.centre))))
+        return target, points, require_accurate(target, points, points[:0], ())
+
+
+@slow
+def test_a_narrow_mode_between_the_nodes_is_found_and_named():
+    with pytest.raises(FailedAuditError, match=r"the group of theta\[0\], near (70|130)"):
+        measure(multimodal.paired_readings(12))
+
+
+@slow
+@pytest.mark.parametrize(
+    "log_prior",
+    [laplace.logpdf, lambda u, *others: norm.logpdf(u, *others) + jnp.log(u > -1)],
+    ids=["a kink", "a hard limit"],
+)
+def test_groups_that_no_rule_resolves_are_declined(log_prior):
+    counts = np.arange(12) % 4
+    with pytest.raises(FailedAuditError, match=r"the group of u\["):
+        measure(hierarchy(lambda p, y: y * p["u"] - jnp.exp(p["u"]), counts, 12, log_prior))
+
+
+@slow
+def test_the_gradient_and_the_brackets_hold_for_three_effects():
+    rng = np.random.default_rng(0)
+    data = {"x": rng.normal(size=(8, 12, 3)), "y": rng.poisson(2, (8, 12))}
+
+    def log_likelihood(p, d):
+        predictors = jnp.einsum("gre,ge->gr", d["x"], p["u"])
+        return d["y"] * predictors - jnp.exp(predictors)
+
+    target, points, accuracy = measure(hierarchy(log_likelihood, data, (8, 3)))
+    with host_numerics():
+        fine, steps = replace(target, nodes=25), 1e-4 * np.eye(2)
+        integrals = Integrals(target, accuracy, points)
+        assert (np.abs(integrals.values - fine.values(points)) < integrals.errors).all()
+        slopes = (fine.values(points[0] + steps) - fine.values(points[0] - steps)) / 2e-4
+        np.testing.assert_allclose(fine.gradients(points[:1])[1][0], slopes, atol=1e-5)
+
+
+@slow
+@pytest.mark.usefixtures("needs_mixed")
+@pytest.mark.parametrize("name", ["epilepsy", "penicillin", "imputed", "ticks"])
+def test_mixed_models_match_nuts(name, key=KEY):
+    envelope = jaxrs.fit_envelope(key, mixed.build(name), draws=4000)
+    assert "integrated out" in repr(envelope)
+    draws = jaxrs.draw(key, envelope, 4000)
+    assert_matches_reference(scalars(draws), by_nuts(f"mixed_{name}"))
