@@ -134,6 +134,9 @@ class Conditional:
             # Down the side of an exponential, each step is only as long as the last.
             is_steady = (step * old.step).sum(axis=0) > 0.7 * (old.step**2).sum(axis=0)
             stride = jnp.where(is_steady & (count > 0), jnp.maximum(2 * old.stride, 1), 1)
+            if not is_normal:  # once a step has had to be cut, the next is little longer
+                room = 2 * lax.sqrt(((trial - old.effects) ** 2).sum(axis=0) / (step**2).sum(axis=0))
+                stride = jnp.where((old.stride < 1) & (count > 0), jnp.fmin(room, 1), stride)
             is_better = (height >= old.height) & (abs(height) + decrement < np.inf) & is_going(old)
             new = Search(trial, height, root, step, decrement, stride)
             keep = functools.partial(jnp.where, is_better)

@@ -68,7 +68,11 @@ def settle_on_a_mode(
         if turns_left:
             target = _straighten_about(target, starts[0])
             starts[:, axes] = 0
-    return target, refine(target, starts[0]).whitening
+    whitening = refine(target, starts[0]).whitening
+    if (straightening := target.programs.straightening) and target.quadratic:
+        target = replace(target, quadratic=straightening.follow(target.quadratic, whitening))
+        whitening = refine(target, whitening.centre, whitening.basis).whitening
+    return target, whitening
 
 
 def _straighten_about(target: IntegratedTarget, point: np.ndarray) -> IntegratedTarget:

@@ -66,7 +66,8 @@ class Programs:
         self.straightening = Straightening(terms, locations) if len(locations) else None
         cost, (effects, groups) = measure(terms.groups.jaxpr), terms.shape
         self.work_of_a_node = cost.work
-        self.block = power_of_two(min(2**14 / effects / groups, 2**22 / cost.work), 2, 512)
+        # Every call pays for a whole block of its arguments and results.
+        self.block = power_of_two(2**14 / max(effects * groups, terms.packed_size / 2), 1, 512)
         self.chunk = power_of_two(2**11 / cost.widest, 1, min(16, self.block))
 
         def compile_(function: Callable[..., Any], use: Use = Use.SAMPLING) -> InBlocks:

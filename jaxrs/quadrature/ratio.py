@@ -18,9 +18,9 @@ from jaxrs.quadrature.integrals import Integrals
 from jaxrs.quadrature.rules import build_gauss_hermite
 from jaxrs.quadrature.target import IntegratedTarget
 from jaxrs.runtime.devices import Devices
+from jaxrs.runtime.sizes import power_of_two
 from jaxrs.runtime.streams import Stream
 
-_SMALLEST_BLOCK = 8
 _NEGLIGIBLE = 30.0  # below the bound; the groups of such a proposal are left near their modes
 
 
@@ -50,7 +50,7 @@ class IntegratedRatio:
 
     @property
     def block_size(self) -> int:
-        return max(min(self.first.programs.block, 8 * self.target.programs.block), _SMALLEST_BLOCK)
+        return max(self.first.programs.block, power_of_two(2**19 / self.target.factor.terms.packed_size, 4, 16))
 
     def bracket(self, key_data: np.ndarray, index: int) -> Bracketed:
         stream = Stream(tuple(key_data.tolist())).child(index)

@@ -14,8 +14,11 @@ import numpy as np
 
 from jaxrs.bijectors.groups import is_resolved
 from jaxrs.evaluation.cost import measure
+from jaxrs.optimize.types import Whitening
 from jaxrs.quadrature.terms import TermData, Terms
 from jaxrs.runtime.compilation import Program, Use
+
+_REACH = 6.0  # posterior widths
 
 
 class Quadratic(NamedTuple):
@@ -25,6 +28,10 @@ class Quadratic(NamedTuple):
     root: np.ndarray
     centre: np.ndarray
     slope: np.ndarray
+    # The locations also drift with the scales, by a regression that levels off far from `usual`.
+    drift: np.ndarray
+    usual: np.ndarray
+    reach: np.ndarray
 
 
 class Straightening:
@@ -55,6 +62,7 @@ class Straightening:
         slope += (q.slope + q.centre - q.root @ sources) @ jacobian
         factor = jax.lax.linalg.cholesky(jacobian.T @ jacobian - hessian, symmetrize_input=False)
         mode = q.locations + _solve(factor, _solve(factor, slope), transposed=True)
+        mode += _solve(factor, q.drift @ jnp.tanh((point - q.usual) / q.reach), transposed=True)
         is_sound = is_resolved(
             1 / factor.diagonal(), jnp.maximum(abs(mode), abs(q.locations))
         ).all()
@@ -88,9 +96,16 @@ class Straightening:
         values, vectors = np.linalg.eigh(own - (hessian + hessian.T) / 2)
         widths = np.sqrt(np.abs(values) + 1e-12 * np.abs(values).max())
         root = (vectors * widths).T @ inverse
-        return Quadratic(
-            shared[self._axes], root, root @ sources, (gradient - slope) @ vectors / widths
-        )
+        slope, drift = (gradient - slope) @ vectors / widths, np.zeros((len(widths), len(shared)))
+        return Quadratic(shared[self._axes], root, root @ sources, slope, drift, shared, 1 + 0 * shared)
+
+    def follow(self, q: Quadratic, whitening: Whitening) -> Quadratic:
+        """With the drift that leaves the locations uncorrelated with the scales."""
+        scales, covariance = np.delete(np.arange(len(q.usual)), self._axes), whitening.basis @ whitening.basis.T
+        drift, reach = np.zeros(q.drift.shape), _REACH * whitening.spreads()
+        regression = np.linalg.solve(covariance[np.ix_(scales, scales)], covariance[np.ix_(scales, self._axes)])
+        drift[:, scales] = regression.T * reach[scales]
+        return q._replace(drift=drift, usual=whitening.centre, reach=reach)
 
 
 def _solve(factor: jax.Array, vector: jax.Array, transposed: bool = False) -> jax.Array:

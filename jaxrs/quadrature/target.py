@@ -27,7 +27,7 @@ from jaxrs.target.target import Target, transform_target
 OFF_ZERO = 0.0137  # the derivative of a stable softplus is false at a predictor of exactly zero
 _WORK_OF_MODES = 8  # in nodes
 _WORTH_A_THREAD = 2**21  # in work
-_PIECES_FOR_A_CORE = 2
+_PIECES_FOR_A_CORE, _FEWEST_IN_A_PIECE = 2, 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,10 +72,13 @@ class IntegratedTarget(Target):
         return self.programs.work_of_a_node * (nodes + _WORK_OF_MODES) + straightening
 
     def settings(self, modes: int = 1) -> Settings:
-        """Training is cut short, since a draw costs far more than a proposal. No search is."""
+        """Training is cut short, since every evaluation is a quadrature. No search is."""
         settings = super().settings(modes)
         shaped_on = min(settings.shaped_on, max(2 * settings.sample, 32 * self.layout.dimension))
-        return replace(settings, shaped_on=shaped_on, well_trained=settings.promising)
+        round_cost = min(settings.round_cost, 12 * settings.sample)
+        return replace(
+            settings, shaped_on=shaped_on, round_cost=round_cost, well_trained=settings.well_trained_apart
+        )
 
     @property
     def rule(self) -> Rule:
@@ -115,7 +118,7 @@ class IntegratedTarget(Target):
         count = int(
             np.clip(length * work // _WORTH_A_THREAD, 1, _PIECES_FOR_A_CORE * count_workers())
         )
-        size = min(-(-length // count // chunk) * chunk, block)
+        size = min(-(-length // count // chunk) * chunk, max(block, _FEWEST_IN_A_PIECE))
         pieces = [slice(start, start + size) for start in range(0, length, size)]
         results = map_on_all_cores(function, pieces) if count > 1 else list(map(function, pieces))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *results)

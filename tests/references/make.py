@@ -16,7 +16,8 @@ import numpy as np
 import pymc as pm
 from numpyro.infer import MCMC, NUTS
 
-from models import applied, in_numpyro, in_pymc, multilevel, scientific
+from benchmarks import nuts
+from models import applied, in_numpyro, in_pymc, mixed, multilevel, scientific
 from tests.checks import KEY, scalars
 from tests.references import FOLDER, untied
 
@@ -38,6 +39,15 @@ def by_pymc(build):
     return {name: x.values[0] for name, x in idata.posterior.items()}
 
 
+def by_density(name):
+    """NumPyro's NUTS on the translated density, which takes a tenth of the time of PyMC's."""
+    model = mixed.build(name)
+    kernel = NUTS(potential_fn=nuts.potential_of(model), target_accept_prob=0.9)
+    mcmc = MCMC(kernel, num_warmup=1000, num_samples=10_000, progress_bar=False)
+    mcmc.run(KEY, init_params=jnp.full(model._layout.dimension, 0.1))
+    return nuts.constrained(model, np.asarray(mcmc.get_samples()))
+
+
 def lotka_volterra():
     model = scientific.lotka_volterra(scientific.by_fixed_steps)
 
@@ -55,6 +65,12 @@ def lotka_volterra():
 
 RUNS = {
     "lotka_volterra": lotka_volterra,
+    **{f"mixed_{k}": functools.partial(by_density, k) for k in [*mixed.IN_BAMBI, "radon_slopes"]},
+    **{
+        f"mixed_{name}": functools.partial(by_numpyro, case, 4000)
+        for name, case in mixed.IN_NUMPYRO.items()
+        if name != "survey_1000"  # it would take hours
+    },
     **{f"pymc_{k}": functools.partial(by_pymc, build) for k, build in in_pymc.MODELS.items()},
     **{k: functools.partial(by_numpyro, case, 20_000) for k, case in in_numpyro.CASES.items()},
     **{

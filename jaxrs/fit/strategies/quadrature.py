@@ -69,6 +69,10 @@ def _propose(survey: Survey, factor: Factor) -> Iterator[Candidate]:
         targets = {f"{_NAME} on a coreset": coreset} | targets
     for name, first in targets.items():
         plan = run_stage(_plan, survey, first, whole, whitening, rng, in_groups=True)
+        if isinstance(plan, ProposalPlan) and len(inner := factor.locations) and len(plan.modes) == 1:
+            # The scales have heavy tails, which a joint proposal would give to every location too.
+            scales = tuple(np.delete(plan.axes, inner).tolist())
+            yield Candidate(f"{name}, with the scales apart", plan._replace(axes=scales, inner=tuple(inner.tolist())))
         yield Candidate(name, plan)
         if admits_flow(plan):
             yield Candidate(f"{name} and a learned flow", plan, uses_flow=True)
