@@ -31,7 +31,17 @@ import numpy as np
 
 import jaxrs
 from benchmarks import against, overheads, report, warm
-from models import applied, classic, hard, mixed, multilevel, posteriordb, rethinking, scientific, textbook
+from models import (
+    applied,
+    classic,
+    hard,
+    mixed,
+    multilevel,
+    posteriordb,
+    rethinking,
+    scientific,
+    textbook,
+)
 
 COLD_DRAWS = 4000
 HARD = {

@@ -22,6 +22,7 @@ from jaxrs.bijectors.bijector import column_by_column
 from jaxrs.bijectors.terms import log_density_of_parts
 from jaxrs.model.density import Definition, Density, Operands
 from jaxrs.rewrites.predictors import split_at_predictors
+from jaxrs.runtime.arrays import Array
 
 _MOST_SLICES = 16
 _WIDEST = np.log(1e50)  # a scale beyond this says only that there was no curvature
@@ -89,7 +90,7 @@ def _picked(vector: jax.Array, places: np.ndarray) -> jax.Array:
     return joined.reshape(places.T.shape).T
 
 
-def is_resolved(widths: jax.Array, sizes: jax.Array) -> jax.Array:
+def is_resolved(widths: Array, sizes: Array) -> Array:
     return widths > _FEWEST_SPACINGS * np.finfo(float).eps * sizes
 
 

@@ -54,7 +54,7 @@ class Completed(NamedTuple):
 
 
 class Bracketed(NamedTuple):
-    """A block of proposals, with limits on each one's chance of acceptance that are cheap to get."""
+    """A block of proposals, with cheap limits on each one's chance of acceptance."""
 
     rows: np.ndarray  # there may be none, if `complete` gives them
     uniforms: np.ndarray  # above 0, up to 1

@@ -74,14 +74,19 @@ def audit_quadrature(
     typical = drawn[np.argsort(np.log(rng.random(len(drawn))) - comparable(ratio.values(drawn)))]
     typical, stretches = typical[:count], rng.uniform(1.2, 2, (count, 1))
     stretched = whitening.centre + (typical - whitening.centre) * stretches
-    accuracy, errors = require_accurate(first, typical, stretched, state.known_rows), CoresetErrors()
+    accuracy, errors = (
+        require_accurate(first, typical, stretched, state.known_rows),
+        CoresetErrors(),
+    )
     if first.density is whole.density:
         whole = first
     else:
         if whole.factor.terms.residuals:  # a row that was left out may point to a further mode
             require_accurate(whole, typical, typical[:0], state.known_rows)
         known = first.locate(np.array(state.known_rows)) if state.known_rows else typical[:0]
-        errors = measure_coreset(first, whole, accuracy, np.vstack([typical, stretched, known]), rng)
+        errors = measure_coreset(
+            first, whole, accuracy, np.vstack([typical, stretched, known]), rng
+        )
         accuracy = accuracy._replace(margin=accuracy.margin + errors.share)
     highest = probes.choose_distinct_standouts(whitening, maxima.points, maxima.values, count)
     points = np.vstack([highest, stretched, probes.far_probes(rng, whitening, count)])

@@ -19,6 +19,7 @@ _MOST_NODES = {1: 41, 2: 20, 3: 12}  # by the number of effects
 _MOST_MISSED = 0.5  # by the nodes, of the log of a group's highest ratio
 _LEAST_ACCEPTANCE = 0.02  # of a group
 _MOST_ROOTS = 512  # of one group
+_SMOOTH = 1e-7  # two fine rules agree on a smooth group to within this
 ROUNDING = 1e-8  # in the marginal log-density
 
 
@@ -58,11 +59,14 @@ class _Trial:
         is_kept = np.isfinite(given.add_up(given.laplace.height))
         self.target, self.given, self.is_typical = target, given.take(is_kept), is_typical[is_kept]
         self.laplace = self.given.laplace
+        self.is_sound = (is_kept | (given.prepared.rest == -np.inf))[
+            is_typical
+        ].all() and self.is_typical.any()
 
     def integrate(self, rule: Rule, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The logs of the integrals and of the highest ratios, at the first points."""
         target, given = self.target, self.given.take(slice(count))
-        work = target.programs.work_of_a_node * int(rule.count) ** len(target.start)
+        work = target.programs.work_of_a_node * int(rule.size) ** len(target.start)
         integrals, tops = target.map_on_all_cores(
             lambda x: given.take(x).integrate(rule), len(given), work
         )
@@ -89,7 +93,7 @@ class _Trial:
         return np.fmax(ratios[best, groups], -np.inf), effects[best, :, groups].T
 
     def list_roots(self, place: int) -> np.ndarray:
-        """The values of z at which the rows of each group point, with the axes (row, effect, group)."""
+        """The values of z that each group's rows point to, with the axes (row, effect, group)."""
         laplace = jax.tree.map(lambda x: x[place], self.laplace)
         owners, roots = self.target.programs.find_roots(
             self.given.prepared.leaves[place], laplace, self.target.operands
@@ -110,15 +114,15 @@ def measure_accuracy(
     target: IntegratedTarget, typical: np.ndarray, others: np.ndarray, known_rows: np.ndarray
 ) -> Accuracy | Unresolved | None:
     """From `typical` points of the posterior, `others` that have less mass, and the rows at which
-    an earlier envelope failed. None if the density is not defined at the typical points."""
+    an earlier envelope failed. None if some mode is not found at a typical point."""
     if target.factor.terms.is_normal:
         return Accuracy((2, 2, 2), (0.0, 0.0), np.inf, 0.0)
     known = target.locate(known_rows) if len(known_rows) else typical[:0]
     points = np.vstack([typical, others, known])
     trial = _Trial(target, points, np.arange(len(points)) < len(typical))
-    if not (is_typical := trial.is_typical).any():
+    if not trial.is_sound:
         return None
-    effects = len(target.start)
+    effects, is_typical = len(target.start), trial.is_typical
     exact, tops = trial.integrate(list_trapezoids(effects)[0])
     if fault := _find_further_modes(trial, tops, known_rows) or _find_roughness(trial, exact):
         return fault
@@ -171,13 +175,10 @@ def _find_further_modes(
 def _find_roughness(trial: _Trial, exact: np.ndarray) -> Unresolved | None:
     """With a kink, a step or a hard limit, no rule is as accurate as rounding."""
     effects = len(trial.target.start)
-    finest, coarser = build_gauss_hermite(_MOST_NODES[effects] + 8), exact[:2]
-    if estimate_errors(trial.integrate(finest, 2)[0], coarser).max() < ROUNDING:
-        return None
-    for rule in list_trapezoids(effects)[1:]:
-        changes = np.abs((integrals := trial.integrate(rule, 2)[0]) - coarser)
-        # The error of the last is about the square of its change.
-        if changes.max() < ROUNDING * (1 if effects < 3 else 1e4):
+    others = [trial.integrate(build_gauss_hermite(_MOST_NODES[effects] + 8), 2)[0]]
+    for level, rule in enumerate(list_trapezoids(effects)):
+        integrals = trial.integrate(rule, 2)[0] if level else exact[:2]
+        if (changes := np.abs(integrals - others).min(axis=0)).max() < _SMOOTH:
             return None
-        coarser = integrals
+        others = [others[0], integrals]
     return trial.blame(changes)

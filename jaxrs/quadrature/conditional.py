@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxrs.quadrature.rules import Rule
 from jaxrs.quadrature.terms import TermData, Terms, pack
@@ -58,7 +59,7 @@ class Search(NamedTuple):
 
 def weigh_standard(standard: Array) -> Array:
     """The inverse of the density of a group's proposal, less a constant factor: a Student-t with 2
-    degrees of freedom for each effect. Its tails cover those of a skewed group, and of most priors."""
+    degrees of freedom for each effect. Its tails cover a skewed group's, and most priors'."""
     product = functools.reduce(operator.mul, 2 + standard**2)
     return product * product**0.5
 
@@ -90,7 +91,7 @@ class Conditional:
         return self._terms.groups([effects, *leaves], data)[0]
 
     def _hoist(self, function: Callable[..., Any], rows: int) -> Callable[[jax.Array], list[Any]]:
-        """`function(matrix, leaves, data)`, with the work that the matrix has no part in done now."""
+        """`function(matrix, leaves, data)`, with all that needs no matrix worked out now."""
         fixed = self._leaves, self._data.groups
         closed = jax.make_jaxpr(function)(np.zeros((rows, self._terms.shape[1])), *fixed)
         return vectorise(closed, jax.tree.leaves(fixed), exact=False)
@@ -135,7 +136,9 @@ class Conditional:
             is_steady = (step * old.step).sum(axis=0) > 0.7 * (old.step**2).sum(axis=0)
             stride = jnp.where(is_steady & (count > 0), jnp.maximum(2 * old.stride, 1), 1)
             if not is_normal:  # once a step has had to be cut, the next is little longer
-                room = 2 * lax.sqrt(((trial - old.effects) ** 2).sum(axis=0) / (step**2).sum(axis=0))
+                room = 2 * lax.sqrt(
+                    ((trial - old.effects) ** 2).sum(axis=0) / (step**2).sum(axis=0)
+                )
                 stride = jnp.where((old.stride < 1) & (count > 0), jnp.fmin(room, 1), stride)
             is_better = (height >= old.height) & (abs(height) + decrement < np.inf) & is_going(old)
             new = Search(trial, height, root, step, decrement, stride)
@@ -154,10 +157,10 @@ class Conditional:
         self, laplace: Laplace, rule: Rule, nodes: Any, add: Callable[..., Any], first: Any
     ) -> Any:
         """`add(total, effects, node, weight)` at each node of the product rule."""
-        count, powers = nodes or rule.count, range(len(laplace.mode))
+        count, powers = nodes or rule.size, range(len(laplace.mode))
 
-        def locate(index: jax.Array) -> tuple[jax.Array, ...]:
-            digits = [lax.rem(lax.div(index, count**power), count) for power in powers]
+        def locate(index: ArrayLike) -> tuple[jax.Array, ...]:
+            digits = [lax.rem(lax.div(jnp.int32(index), count**power), count) for power in powers]
             node = jnp.stack([rule.nodes[x] for x in digits])
             weight = functools.reduce(lax.mul, (rule.weights[x] for x in digits))
             return laplace.place(node), node, weight
@@ -206,7 +209,8 @@ class Conditional:
 
     def find_roots(self, laplace: Laplace) -> tuple[jax.Array, jax.Array]:
         """For each residual, its group and the nearest z at which its tangent is zero."""
-        assert (formula := self._terms.residuals) is not None
+        formula = self._terms.residuals
+        assert formula is not None
 
         def residuals(standard: jax.Array) -> list[jax.Array]:
             return formula([laplace.place(standard), *self._leaves], self._data.residuals)

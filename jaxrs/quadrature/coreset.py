@@ -76,7 +76,9 @@ def _evaluate_rows(
     """Each row's term at some trial points: the slope of the log-likelihood in its weight."""
     density, length = target.density, len(target.factor.row_owners)
     formula, layout = density.definition.formula, density.layout
-    traced = trace_on_rows(formula.jaxpr, density.operands.arrays, np.arange(length), np.ones(length))
+    traced = trace_on_rows(
+        formula.jaxpr, density.operands.arrays, np.arange(length), np.ones(length)
+    )
     if traced is None:
         return None
 

@@ -57,7 +57,7 @@ Expression = Effect | Constant | Shared | Operation
 
 
 def compact(array: np.ndarray) -> np.ndarray:
-    """With one entry along each axis on which all are the same; a scalar if that leaves just one."""
+    """With one entry along each axis on which all are the same; a scalar if one is left."""
     for axis in range(array.ndim):
         if (array == (first := array.take([0], axis))).all():
             array = first
@@ -148,8 +148,9 @@ class Reader:
             return choose(self._effects[node][places], lambda number, _: self._effect(number))
         is_shared = (ownership.of(node)[places] == NO_GROUP).all()
         if step and step.moved and node in ownership.known:
-            origins, ends = ownership.known[node].ravel()[places], [x.size for x in step.moved]
-            sources = np.searchsorted(ends := np.cumsum(ends), origins, "right")
+            origins = ownership.known[node].ravel()[places]
+            ends = np.cumsum([x.size for x in step.moved])
+            sources = np.searchsorted(ends, origins, "right")
 
             def read_source(source: int, is_chosen: np.ndarray) -> Expression:
                 if step.name == "select_n":  # so that its branches share their work

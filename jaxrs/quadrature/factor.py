@@ -30,7 +30,7 @@ class Factor(NamedTuple):
     terms: Terms
     data: TermData
     has_shared_scale: bool
-    # Among the shared coordinates: other factors' effects and the coefficients, if some have a scale.
+    # Among the shared coordinates: those to straighten, if another factor's effects are there.
     locations: np.ndarray
     row_owners: np.ndarray
 
@@ -58,7 +58,8 @@ def find_factor(density: Density) -> Factor:
         else:
             locations = np.delete(_find_locations(graph, layout, set(dict(members))), inner.ravel())
             rows = parted.find_row_owners(count_rows(density.operands.arrays))
-            return Factor(inner, *parted.trace(), parted.has_shared_scale, np.flatnonzero(locations), rows)
+            (terms, data), axes = parted.trace(), np.flatnonzero(locations)
+            return Factor(inner, terms, data, parted.has_shared_scale, axes, rows)
     raise failure
 
 
@@ -93,8 +94,9 @@ def _find_mixed(step: Step) -> frozenset[int]:
     """The parameter that a dense matrix of data multiplies, as in a regression."""
     if step.name == "dot_general":
         for matrix, other in (step.inputs, step.inputs[::-1]):
-            is_plain = matrix.given is not None and len(other.parameters) == 1
-            if is_plain and np.count_nonzero(matrix.given) > MOST_COMBINED * step.outputs[0].size:
+            if matrix.given is None or len(other.parameters) != 1:
+                continue
+            if np.count_nonzero(matrix.given) > MOST_COMBINED * step.outputs[0].size:
                 return other.parameters
     return frozenset()
 

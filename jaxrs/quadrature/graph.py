@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 
 from jaxrs.model.density import Density
-from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.internals import Equation, called_jaxpr, type_of
 from jaxrs.runtime.jaxprs import apply, interpret
@@ -19,7 +18,7 @@ from jaxrs.runtime.jaxprs import apply, interpret
 # Operations that only move entries, and the inputs that those come from. The others are indices.
 _MOVES: dict[str, slice] = (
     dict.fromkeys("broadcast_in_dim dynamic_slice gather reshape rev slice".split(), slice(1))
-    | dict.fromkeys("split squeeze transpose unstack".split(), slice(1))
+    | dict.fromkeys("split squeeze tile transpose unstack".split(), slice(1))
     | dict.fromkeys("concatenate pad stack".split(), slice(None))
     | {"dynamic_update_slice": slice(2), "scatter": slice(0, 3, 2), "select_n": slice(1, None)}
 )
@@ -31,7 +30,7 @@ class Node:
     dtype: Any
     parameters: frozenset[int] = frozenset()  # the places of those that it depends on
     step: "Step | None" = field(default=None, repr=False)
-    given: Array | None = field(default=None, repr=False)  # if it is data
+    given: Any = field(default=None, repr=False)  # if it is data
 
     @property
     def size(self) -> int:

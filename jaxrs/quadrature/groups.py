@@ -44,7 +44,7 @@ class Conditionals:
         return np.diagonal(self.laplace.root, axis1=1, axis2=2).swapaxes(1, 2)
 
     def integrate(self, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
-        """The log of each group's integral, and its highest ratio at a node, for a height of one."""
+        """The log of each group's integral; and its highest ratio, for a height of one."""
         height, widths = self.laplace.height, self.widths
         if self.is_normal:
             return height + np.log((np.sqrt(2 * np.pi) * widths).prod(axis=1)), 0 * height
@@ -139,7 +139,7 @@ class _RejectionLoop:
         return not len(waiting)
 
     def confirm(self, waiting: np.ndarray, whole: Conditionals, slack: float) -> np.ndarray:
-        """Gives those that fail. A share that was too low by more than the slack becomes infinite."""
+        """Gives those that fail. A share that the slack did not cover becomes infinite."""
         self.densities[waiting] = densities = self._evaluate(whole, waiting)
         shares = densities * self._factors[waiting]
         self.shares[waiting] = np.where(shares > self.shares[waiting] + slack, np.inf, shares)

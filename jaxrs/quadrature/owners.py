@@ -106,7 +106,8 @@ class Ownership:
         if node not in self.sums:
             yield Summand(node, weights, scalings)
             return
-        assert (step := node.step) is not None
+        step = node.step
+        assert step is not None
         if step.moved:
             ends = np.cumsum([x.size for x in step.moved])
             shares = np.bincount(self.known[node].ravel(), weights, ends[-1])

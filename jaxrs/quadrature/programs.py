@@ -33,12 +33,14 @@ class InBlocks:
         for start in range(0, len(arrays[0]), self._block):
             check_deadline()
             count = min(len(arrays[0]) - start, self._block)
-            padded = structure.unflatten([self._pad(x[start : start + count]) for x in arrays])
+            padded = jax.tree.unflatten(
+                structure, [self._pad(x[start : start + count]) for x in arrays]
+            )
             results, shape = jax.tree.flatten(self._program.launch(padded, fixed, np.int32(count)))
             pieces.append([np.asarray(x)[:count] for x in results])
         if len(pieces) == 1:
-            return shape.unflatten(pieces[0])
-        return shape.unflatten(map(np.concatenate, zip(*pieces, strict=True)))
+            return jax.tree.unflatten(shape, pieces[0])
+        return jax.tree.unflatten(shape, map(np.concatenate, zip(*pieces, strict=True)))
 
     def _pad(self, array: np.ndarray) -> np.ndarray:
         if len(array) == self._block:

@@ -50,7 +50,10 @@ class IntegratedRatio:
 
     @property
     def block_size(self) -> int:
-        return max(self.first.programs.block, power_of_two(2**19 / self.target.factor.terms.packed_size, 4, 16))
+        return max(
+            self.first.programs.block,
+            power_of_two(2**19 / self.target.factor.terms.packed_size, 4, 16),
+        )
 
     def bracket(self, key_data: np.ndarray, index: int) -> Bracketed:
         stream = Stream(tuple(key_data.tolist())).child(index)
@@ -99,7 +102,9 @@ class _Proposals:
         floors = np.where(is_usual, np.exp(log_chances - errors), 0)
         ceilings = np.where(is_usual, np.exp(log_chances + errors), np.inf)
         none = np.empty((0, self._ratio.target.layout.size))
-        return Bracketed(none, self._uniforms, floors, ceilings, self.evaluate, complete=self.complete)
+        return Bracketed(
+            none, self._uniforms, floors, ceilings, self.evaluate, complete=self.complete
+        )
 
     def evaluate(self, places: np.ndarray) -> Block:
         ratio, points, log_q = self._ratio, self._points[places], self._log_q[places]

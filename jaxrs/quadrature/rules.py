@@ -1,4 +1,4 @@
-"""Quadrature rules for ∫ g(z) dz, where g is near a standard normal. Several effects take a product.
+"""Quadrature rules for ∫ g(z) dz, where g is near a standard normal. For vectors, take products.
 
 Gauss–Hermite rules need the fewest nodes for that. The trapezoid rule after a sinh map (Takahasi
 and Mori 1974) needs more, but it converges as quickly for skewed shapes and heavy tails.
@@ -14,13 +14,13 @@ import scipy
 _ROOM = 4608 + 1  # nodes; every rule is padded to this, so that one program serves for all
 _BEND = 3.0  # the nodes of a trapezoid rule are evenly spaced out to about here
 # By the number of effects: the first trapezoid rule's step and reach, and how often it is halved.
-_TRAPEZOIDS = {1: (0.5, 36, 5), 2: (0.75, 18, 3), 3: (1.0, 12, 1)}
+_TRAPEZOIDS = {1: (0.5, 36, 5), 2: (0.75, 18, 3), 3: (1.0, 12, 2)}
 
 
 class Rule(NamedTuple):
     nodes: jax.Array
     weights: jax.Array
-    count: np.int32
+    size: np.int32
 
 
 def _pad(nodes: np.ndarray, weights: np.ndarray) -> Rule:

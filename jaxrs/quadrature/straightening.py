@@ -1,9 +1,9 @@
 """Coordinates that straighten the funnels among the shared parameters, as of a crossed factor.
 
 The *locations* x are measured from their mode given the scales φ, in units of their curvature
-there. Both come from one Newton step on s(x, φ) + Q(w(x, φ)): s is the shared parameters' own terms,
-w is what the groups read of them, and Q is a quadratic that stands for the
-groups. The map is one-to-one whatever Q is, so it bears on the acceptance and never on exactness.
+there. Both come from one Newton step on s(x, φ) + Q(w(x, φ)). Here s is the terms of no group, w is
+what the groups read of the shared parameters, and Q is a quadratic that stands for the groups. The
+map is one-to-one whatever Q is, so it bears on the acceptance and never on exactness.
 """
 
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from jaxrs.bijectors.groups import is_resolved
 from jaxrs.evaluation.cost import measure
 from jaxrs.optimize.types import Whitening
 from jaxrs.quadrature.terms import TermData, Terms
+from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.compilation import Program, Use
 
 _REACH = 6.0  # posterior widths
@@ -51,7 +52,7 @@ class Straightening:
 
         return jax.jacfwd(twice, has_aux=True)(point[self._axes])[::-1]
 
-    def _with(self, point: jax.Array, locations: jax.Array) -> jax.Array:
+    def _with(self, point: jax.Array, locations: Array) -> jax.Array:
         choice = np.eye(len(point))[:, self._axes]
         return jnp.where(choice.any(axis=1), choice @ locations, point)
 
@@ -97,13 +98,20 @@ class Straightening:
         widths = np.sqrt(np.abs(values) + 1e-12 * np.abs(values).max())
         root = (vectors * widths).T @ inverse
         slope, drift = (gradient - slope) @ vectors / widths, np.zeros((len(widths), len(shared)))
-        return Quadratic(shared[self._axes], root, root @ sources, slope, drift, shared, 1 + 0 * shared)
+        return Quadratic(
+            shared[self._axes], root, root @ sources, slope, drift, shared, 1 + 0 * shared
+        )
 
     def follow(self, q: Quadratic, whitening: Whitening) -> Quadratic:
         """With the drift that leaves the locations uncorrelated with the scales."""
-        scales, covariance = np.delete(np.arange(len(q.usual)), self._axes), whitening.basis @ whitening.basis.T
+        scales, covariance = (
+            np.delete(np.arange(len(q.usual)), self._axes),
+            whitening.basis @ whitening.basis.T,
+        )
         drift, reach = np.zeros(q.drift.shape), _REACH * whitening.spreads()
-        regression = np.linalg.solve(covariance[np.ix_(scales, scales)], covariance[np.ix_(scales, self._axes)])
+        regression = np.linalg.solve(
+            covariance[np.ix_(scales, scales)], covariance[np.ix_(scales, self._axes)]
+        )
         drift[:, scales] = regression.T * reach[scales]
         return q._replace(drift=drift, usual=whitening.centre, reach=reach)
 

@@ -77,7 +77,10 @@ class IntegratedTarget(Target):
         shaped_on = min(settings.shaped_on, max(2 * settings.sample, 32 * self.layout.dimension))
         round_cost = min(settings.round_cost, 12 * settings.sample)
         return replace(
-            settings, shaped_on=shaped_on, round_cost=round_cost, well_trained=settings.well_trained_apart
+            settings,
+            shaped_on=shaped_on,
+            round_cost=round_cost,
+            well_trained=settings.well_trained_apart,
         )
 
     @property
@@ -149,13 +152,13 @@ class IntegratedTarget(Target):
         terms, data = self.factor.terms, self.operands
         point = self.plain.layout.unconstrain(params)[np.array(self.layout.axes)]
         value, *leaves = terms.shared([point], data.shared)
-        if straightening := self.programs.straightening:
+        if (straightening := self.programs.straightening) and self.quadratic:
             point, log_volume = straightening.inverse(point, data, self.quadratic)
             value += log_volume
         held = Conditional(terms, data, jax.lax.stop_gradient(pack(leaves)))
         laplace = held.search(jnp.asarray(self.start)).conclude(terms.is_normal)
         sums, widths = (
-            Conditional(terms, data, pack(leaves)).integrate(laplace, rule, rule.count)[0],
+            Conditional(terms, data, pack(leaves)).integrate(laplace, rule, rule.size)[0],
             laplace.root.diagonal().T,
         )
         value += (laplace.height + jnp.log(sums * widths.prod(axis=0))).sum()

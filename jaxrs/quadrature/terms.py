@@ -18,6 +18,7 @@ from jaxrs.quadrature import expressions
 from jaxrs.quadrature.expressions import Constant, Expression, Operation, Reader, Shared, combine
 from jaxrs.quadrature.graph import Node
 from jaxrs.quadrature.owners import NO_GROUP, Ownership, Summand
+from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.internals import type_of
 from jaxrs.runtime.jaxprs import apply
 
@@ -138,9 +139,9 @@ class Parted:
             is_data = isinstance(part, Constant) and part.values.ndim and part.values.dtype != bool
             has_data[part] = bool(is_data) or any(has_data[x] for x in inputs)
             is_product = isinstance(part, Operation) and part.name in ("mul", "div", "square")
-            if is_product and part.degree and not has_data[part]:
-                if any(isinstance(x, Shared | Operation) and not x.degree for x in inputs):
-                    return True
+            has_scale = any(isinstance(x, Shared | Operation) and not x.degree for x in inputs)
+            if is_product and has_scale and part.degree and not has_data[part]:
+                return True
         return False
 
     @jax.enable_x64()
@@ -155,11 +156,10 @@ class Parted:
 
         residuals = trace(self._evaluate_residuals) if any(self._list_residuals()) else (None, ())
         sources = Traced(jax.make_jaxpr(self._evaluate_sources)(shared)).parted()
-        formulas, data = zip(
-            first.parted(), trace(self._evaluate_groups), residuals, sources, strict=True
-        )
+        parts: list[Any] = [first.parted(), trace(self._evaluate_groups), residuals, sources]
+        (rest, groups, residual, source), data = zip(*parts, strict=True)
         is_normal = all(terms.degree <= 2 for _, terms in self._sums)
-        return Terms(*formulas, self._shape, is_normal), TermData(*data)
+        return Terms(rest, groups, residual, source, self._shape, is_normal), TermData(*data)
 
     def _evaluate_sources(self, shared: jax.Array) -> list[jax.Array]:
         sources, seen, waiting = [], set(), [leaf.node for leaf in self._leaves]
@@ -178,12 +178,12 @@ class Parted:
     def _evaluate_shared(
         self, shared: jax.Array, leaves: list[Shared] | None = None
     ) -> list[jax.Array]:
-        ownership, graph, values, start = self._ownership, self._ownership.graph, {}, 0
+        ownership, graph, start = self._ownership, self._ownership.graph, 0
+        values: dict[Node, Array] = {x: y for x, y in ownership.known.items() if not x.parameters}
         for node in graph.inputs:
             is_shared = node not in self._effects
             values[node] = shared[start : start + node.size] if is_shared else jnp.zeros(node.size)
             start += node.size * is_shared
-        values |= {node: x for node, x in ownership.known.items() if not node.parameters}
 
         @functools.cache
         def without_groups(node: Node, is_sum: bool = False) -> jax.Array:

@@ -167,5 +167,7 @@ class Judge:
         if lp is not None:
             accepted = Accepted(rows, lp, np.full(len(lp), np.inf), index * self._size + kept)
         evaluated = offenders or evaluated
-        verdict = Verdict(accepted, weight_sums, *_suspects(evaluated, log_bound) if evaluated else ())
+        verdict = Verdict(
+            accepted, weight_sums, *_suspects(evaluated, log_bound) if evaluated else ()
+        )
         return verdict._replace(lp_error=lp_error, quadrature_error=error)

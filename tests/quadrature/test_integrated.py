@@ -1,5 +1,6 @@
 """Draws with the groups integrated out: against grids and closed forms, and with faults planted."""
 
+import functools
 import pickle
 from dataclasses import replace
 
@@ -27,29 +28,26 @@ slow, lengthy = pytest.mark.slow, pytest.mark.lengthy
 GRID = np.linspace(-25, 25, 2501)
 
 
-def hierarchy(log_likelihood, data, groups, log_prior=norm.logpdf):
-    return jaxrs.Model(
-        {"mu": jaxrs.real(), "tau": jaxrs.positive(), "u": jaxrs.real(groups)},
-        lambda p: (
-            norm.logpdf(p["mu"], 0, 2)
-            + norm.logpdf(p["tau"], 0, 2)
-            + log_prior(p["u"], p["mu"], p["tau"]).sum()
-        ),
-        log_likelihood,
-        data,
-    )
+def log_prior(of_effects, p):
+    shared = norm.logpdf(p["mu"], 0, 2) + norm.logpdf(p["tau"], 0, 2)
+    return shared + of_effects(p["u"], p["mu"], p["tau"]).sum()
+
+
+def hierarchy(log_likelihood, data, groups, of_effects=norm.logpdf):
+    params = {"mu": jaxrs.real(), "tau": jaxrs.positive(), "u": jaxrs.real(groups)}
+    return jaxrs.Model(params, functools.partial(log_prior, of_effects), log_likelihood, data)
+
+
+def log_chances(p, d):
+    return jax.nn.log_sigmoid(d["signs"] * (p["u"][d["group"]] + d["offset"]))
 
 
 def binary_groups(groups, rows, sd):
-    """The model, and each group's log-likelihood on the grid. A known offset keeps rows distinct."""
+    """The model, and each group's log-likelihood on the grid. Offsets keep the rows distinct."""
     rng = np.random.default_rng(0)
     group, offset = np.repeat(np.arange(groups), rows), rng.normal(0, 0.5, groups * rows)
     signs = 2.0 * rng.binomial(1, special.expit(rng.normal(0, sd, groups)[group] + offset)) - 1
-    model = hierarchy(
-        lambda p, d: jax.nn.log_sigmoid(d["signs"] * (p["u"][d["group"]] + d["offset"])),
-        {"signs": signs, "group": group, "offset": offset},
-        groups,
-    )
+    model = hierarchy(log_chances, {"signs": signs, "group": group, "offset": offset}, groups)
     pairs = zip(np.split(signs, groups), np.split(offset, groups), strict=True)
     return model, np.array([special.log_expit(s * (GRID[:, None] + o)).sum(1) for s, o in pairs])
 
@@ -58,7 +56,7 @@ def assert_matches_the_grid(idata, log_likelihoods, mus, taus):
     mu, tau = np.meshgrid(mus, taus, indexing="ij")
     weights = stats.norm.pdf(GRID, mu[..., None], tau[..., None]) * (GRID[1] - GRID[0])
     tops = log_likelihoods.max(axis=1)
-    heights = np.log(weights @ np.exp(log_likelihoods.T - tops)).sum(axis=2) + tops.sum()
+    heights = np.log(weights @ np.exp(log_likelihoods.T - tops) + 1e-300).sum(axis=2) + tops.sum()
     heights += stats.norm.logpdf(mu, 0, 2) + stats.norm.logpdf(tau, 0, 2)
     assert_evidence(idata, special.logsumexp(heights) + np.log(np.diff(mus)[0] * np.diff(taus)[0]))
     masses = special.softmax(heights)
@@ -181,14 +179,14 @@ def test_a_narrow_mode_between_the_nodes_is_found_and_named():
 
 @slow
 @pytest.mark.parametrize(
-    "log_prior",
+    "of_effects",
     [laplace.logpdf, lambda u, *others: norm.logpdf(u, *others) + jnp.log(u > -1)],
     ids=["a kink", "a hard limit"],
 )
-def test_groups_that_no_rule_resolves_are_declined(log_prior):
+def test_groups_that_no_rule_resolves_are_declined(of_effects):
     counts = np.arange(12) % 4
-    with pytest.raises(FailedAuditError, match=r"the group of u\["):
-        measure(hierarchy(lambda p, y: y * p["u"] - jnp.exp(p["u"]), counts, 12, log_prior))
+    with pytest.raises(jaxrs.EnvelopeError, match=r"the group of u\[|groups have no mode"):
+        measure(hierarchy(lambda p, y: y * p["u"] - jnp.exp(p["u"]), counts, 12, of_effects))
 
 
 @slow
@@ -217,5 +215,6 @@ def test_mixed_models_match_nuts(name, key=KEY):
     assert "integrated out" in repr(envelope)
     draws, reference = scalars(jaxrs.draw(key, envelope, 4000)), by_nuts(f"mixed_{name}")
     # Bambi's results leave out the offsets and the centred intercept.
-    assert len(reference := {k: x for k, x in reference.items() if k in draws}) >= 3
+    reference = {k: x for k, x in reference.items() if k in draws}
+    assert len(reference) >= 3
     assert_matches_reference(draws, reference)

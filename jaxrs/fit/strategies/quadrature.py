@@ -13,7 +13,12 @@ import numpy as np
 from jaxrs.errors import EnvelopeError, JaxrsError
 from jaxrs.fit.candidates import Candidate, admits_flow
 from jaxrs.fit.plan import ProposalPlan
-from jaxrs.fit.quadrature_audit import audit_quadrature, count_trials, measure_coreset, require_accurate
+from jaxrs.fit.quadrature_audit import (
+    audit_quadrature,
+    count_trials,
+    measure_coreset,
+    require_accurate,
+)
 from jaxrs.fit.survey import Survey, run_stage
 from jaxrs.model.density import Density
 from jaxrs.optimize.mode_search import FoundModes, find_modes
@@ -69,10 +74,17 @@ def _propose(survey: Survey, factor: Factor) -> Iterator[Candidate]:
         targets = {f"{_NAME} on a coreset": coreset} | targets
     for name, first in targets.items():
         plan = run_stage(_plan, survey, first, whole, whitening, rng, in_groups=True)
-        if isinstance(plan, ProposalPlan) and len(inner := factor.locations) and len(plan.modes) == 1:
+        if (
+            isinstance(plan, ProposalPlan)
+            and len(inner := factor.locations)
+            and len(plan.modes) == 1
+        ):
             # The scales have heavy tails, which a joint proposal would give to every location too.
             scales = tuple(np.delete(plan.axes, inner).tolist())
-            yield Candidate(f"{name}, with the scales apart", plan._replace(axes=scales, inner=tuple(inner.tolist())))
+            yield Candidate(
+                f"{name}, with the scales apart",
+                plan._replace(axes=scales, inner=tuple(inner.tolist())),
+            )
         yield Candidate(name, plan)
         if admits_flow(plan):
             yield Candidate(f"{name} and a learned flow", plan, uses_flow=True)
