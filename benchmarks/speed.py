@@ -117,6 +117,20 @@ def measure_jaxrs(name: str, with_overheads: bool = False) -> dict[str, float]:
     return result | (overheads.beside_the_density(envelope, count) if with_overheads else {})
 
 
+def measure_mixed(name: str) -> dict[str, float]:
+    """The envelope of the first 4,000 draws gives the warm rate too."""
+    start, key = time.perf_counter(), jax.random.key(0)
+    envelope = jaxrs.fit_envelope(key, built(name), draws=COLD_DRAWS)
+    jaxrs.sample(key, envelope, draws=COLD_DRAWS // 4)
+    cold, draw = time.perf_counter() - start, functools.partial(jaxrs.draw, key, envelope)
+    return {
+        "cold": cold,
+        "rate": warm.rate(draw, warm.enough(draw)),
+        "acceptance": envelope.acceptance,
+        "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024,
+    }
+
+
 def measure_nuts(name: str, dense: bool) -> dict[str, float]:
     from benchmarks import nuts
 
@@ -264,6 +278,8 @@ def work(sampler: str, name: str, variant: str) -> dict[str, float]:
         import bambi  # noqa: F401  The cold clock leaves imports out.
     if name in SINGLE_LEVEL:
         return measure_as_written(sampler, name, variant)
+    if name in mixed.NAMES and sampler == "jaxrs":
+        return measure_mixed(name)
     peer = {"numpyro": measure_nuts, "blackjax": measure_blackjax}.get(sampler)
     return peer(name, variant == "dense") if peer else measure_jaxrs(name, variant == "overheads")
 

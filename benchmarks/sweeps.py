@@ -1,4 +1,4 @@
-"""Longer runs of some tests: more models, keys and programs. They take about a quarter of an hour.
+"""Longer runs of some tests: more models, keys and programs. They take about half an hour.
 
 pytest benchmarks/sweeps.py
 """
@@ -6,11 +6,12 @@ pytest benchmarks/sweeps.py
 import pytest
 
 import jaxrs
-from models import multimodal, simulated
+from models import mixed, multimodal, simulated
 from tests import test_calibration, test_hostile_models, test_numpyro_posteriors
-from tests.checks import KEY, assert_mean
+from tests.checks import KEY, THREE_KEYS, assert_mean
 from tests.fit import test_modes, test_multilevel
 from tests.intervals import test_programs
+from tests.quadrature import test_integrated
 
 
 @pytest.mark.parametrize(("name", "acceptance"), [("chimps_noncentred", 0.1), ("islands", 0.01)])
@@ -37,6 +38,12 @@ def test_ten_thousand_ordinal_responses():
 
 def test_a_thousand_groups():
     test_multilevel.test_many_groups_match_quadrature("binomial", 1000)
+
+
+@pytest.mark.parametrize("key", THREE_KEYS)
+@pytest.mark.parametrize("name", [name for name in mixed.NAMES if name != "survey_1000"])
+def test_mixed_models(name, key):
+    test_integrated.test_mixed_models_match_nuts(name, key)
 
 
 def test_collapsed_components():

@@ -48,6 +48,8 @@ class Settings:
     most_effects: int = 3  # in a group, since the nodes grow with that power
     fewest_to_integrate: int = 12  # parameters in all; fewer are quicker to draw together
     most_drawn_jointly: int = 100  # effects with no common scale, and so with no funnel
+    most_under_hulls: int = 20  # groups; with so few, hulls have few nodes and are quicker
+    most_differenced: int = 5  # shared coordinates, for a fit by differences to be quicker
     well_trained_apart: float = 0.2  # for `well_trained`, since a round is dear
     widest_bracket: float = 0.1  # half of it, in the log; so many proposals need a finer rule
     margin_of_an_effect: float = 0.08  # on a group's bound, for a top that lies between nodes

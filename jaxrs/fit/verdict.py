@@ -23,8 +23,8 @@ def report_too_large(layout: Layout) -> ModelError:
     return ModelError(
         f"The model has {layout.dimension:,} parameters, and the automatic proposal handles at "
         f"most {SETTINGS.max_dimension}; or {SETTINGS.max_in_groups:,} if all but a few are in "
-        "independent groups, each of one parameter or else normal given those few. Integrate some "
-        "out, pass your own proposal, or use NUTS."
+        "independent groups, each of up to three parameters or else normal given those few. "
+        "Integrate some out, pass your own proposal, or use NUTS."
     )
 
 

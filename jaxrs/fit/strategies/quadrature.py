@@ -54,12 +54,28 @@ def propose(survey: Survey) -> Iterator[Candidate]:
         logging.getLogger("jaxrs").debug("no groups are integrated out, since %s", error)
 
 
+def _is_quicker_otherwise(survey: Survey, factor: Factor) -> bool:
+    """As measured: quadrature has more to compile, and more to do for each draw of a small model."""
+    (effects, groups), dimension = factor.inner.shape, survey.target.layout.dimension
+    shared, is_small = dimension - effects * groups, dimension <= SETTINGS.most_drawn_jointly // 2
+    if not (factor.has_shared_scale or effects * groups > SETTINGS.most_drawn_jointly):
+        return True
+    if is_small and 2 * effects * groups < dimension:
+        return True
+    # Hulls and `Groups` take differences in each shared coordinate, and read every row.
+    is_simple = effects == 1 and (factor.terms.is_normal or groups <= SETTINGS.most_under_hulls)
+    is_simple &= shared - len(factor.locations) <= SETTINGS.most_differenced
+    if not is_simple or len(factor.row_owners) >= max(SETTINGS.rows_worth_a_search, 2 * groups):
+        return False
+    found = survey.hierarchy
+    return bool(
+        found and found.is_plainly_one and len(found.split.outer) <= SETTINGS.most_differenced
+    )
+
+
 def _propose(survey: Survey, factor: Factor) -> Iterator[Candidate]:
-    dimension, integrated = survey.target.layout.dimension, factor.inner.size
-    if not (factor.has_shared_scale or integrated > SETTINGS.most_drawn_jointly):
-        raise UnreadableError("they have no scale in common")
-    if 2 * integrated < dimension <= SETTINGS.most_drawn_jointly // 2:
-        raise UnreadableError("they are a small part of a small model")
+    if _is_quicker_otherwise(survey, factor):
+        return
     survey.fit_log.stage(f"surveying {_NAME}")
     whole, rng = begin_target(survey.target, factor), survey.stream.child(_NAME).generator()
     survey.precompile(*precompilations(whole))
@@ -74,17 +90,11 @@ def _propose(survey: Survey, factor: Factor) -> Iterator[Candidate]:
         targets = {f"{_NAME} on a coreset": coreset} | targets
     for name, first in targets.items():
         plan = run_stage(_plan, survey, first, whole, whitening, rng, in_groups=True)
-        if (
-            isinstance(plan, ProposalPlan)
-            and len(inner := factor.locations)
-            and len(plan.modes) == 1
-        ):
+        if isinstance(plan, ProposalPlan) and len(factor.locations) and len(plan.modes) == 1:
             # The scales have heavy tails, which a joint proposal would give to every location too.
-            scales = tuple(np.delete(plan.axes, inner).tolist())
-            yield Candidate(
-                f"{name}, with the scales apart",
-                plan._replace(axes=scales, inner=tuple(inner.tolist())),
-            )
+            scales, inner = np.delete(plan.axes, factor.locations), factor.locations
+            apart = plan._replace(axes=tuple(scales.tolist()), inner=tuple(inner.tolist()))
+            yield Candidate(f"{name}, with the scales apart", apart)
         yield Candidate(name, plan)
         if admits_flow(plan):
             yield Candidate(f"{name} and a learned flow", plan, uses_flow=True)
