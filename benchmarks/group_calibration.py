@@ -112,7 +112,8 @@ def scored(family: Family, draws: dict, truth: dict, y: np.ndarray, seed: int) -
 
 def main(count: int) -> bool:
     print(
-        "| model | refits | ranks p | tails p | groups' ranks p | control: tails p | control: groups' ranks p |"
+        "| model | refits | ranks p | tails p | groups' ranks p | control: tails p "
+        "| control: groups' ranks p |"
     )
     print("|---" + "|--:" * 6 + "|")
     passed = True
@@ -140,4 +141,6 @@ def main(count: int) -> bool:
 
 
 if __name__ == "__main__":
+    # The models are small so that grids can check them, and would otherwise go to hulls.
+    mock.patch("jaxrs.fit.strategies.quadrature._is_quicker_otherwise", lambda *_: False).start()
     sys.exit(not main(int(sys.argv[1]) if sys.argv[1:] else 100))

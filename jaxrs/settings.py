@@ -48,10 +48,10 @@ class Settings:
     most_effects: int = 3  # in a group, since the nodes grow with that power
     fewest_to_integrate: int = 12  # parameters in all; fewer are quicker to draw together
     most_drawn_jointly: int = 100  # effects with no common scale, and so with no funnel
-    most_under_hulls: int = 20  # groups; with so few, hulls have few nodes and are quicker
-    most_differenced: int = 5  # shared coordinates, for a fit by differences to be quicker
+    most_under_hulls: int = 400  # groups; with more, hulls have more nodes than quadrature
+    work_of_differences: int = 2**15  # for one gradient; below this, those strategies are quicker
     well_trained_apart: float = 0.2  # for `well_trained`, since a round is dear
-    widest_bracket: float = 0.1  # half of it, in the log; so many proposals need a finer rule
+    widest_bracket: float = 0.04  # half of it, in the log; so many proposals need a finer rule
     margin_of_an_effect: float = 0.08  # on a group's bound, for a top that lies between nodes
     most_shared: int = 150  # parameters; beyond this, their own proposal is hopeless
 

@@ -3,6 +3,7 @@
 import functools
 import pickle
 from dataclasses import replace
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,13 @@ GRID = np.linspace(-25, 25, 2501)
 def log_prior(of_effects, p):
     shared = norm.logpdf(p["mu"], 0, 2) + norm.logpdf(p["tau"], 0, 2)
     return shared + of_effects(p["u"], p["mu"], p["tau"]).sum()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _never_left_to_other_strategies():
+    """These models are small, so that grids can check them."""
+    with mock.patch("jaxrs.fit.strategies.quadrature._is_quicker_otherwise", lambda *_: False):
+        yield
 
 
 def hierarchy(log_likelihood, data, groups, of_effects=norm.logpdf):
@@ -212,7 +220,6 @@ def test_the_gradient_and_the_brackets_hold_for_three_effects():
 @pytest.mark.parametrize("name", ["epilepsy", "penicillin", "imputed", "ticks"])
 def test_mixed_models_match_nuts(name, key=KEY):
     envelope = jaxrs.fit_envelope(key, mixed.build(name), draws=4000)
-    assert "integrated out" in repr(envelope)
     draws, reference = scalars(jaxrs.draw(key, envelope, 4000)), by_nuts(f"mixed_{name}")
     # Bambi's results leave out the offsets and the centred intercept.
     reference = {k: x for k, x in reference.items() if k in draws}

@@ -55,21 +55,25 @@ def propose(survey: Survey) -> Iterator[Candidate]:
 
 
 def _is_quicker_otherwise(survey: Survey, factor: Factor) -> bool:
-    """As measured: quadrature has more to compile, and more to do for each draw of a small model."""
+    """Quadrature has more to compile, and each draw of a small model costs it more."""
     (effects, groups), dimension = factor.inner.shape, survey.target.layout.dimension
-    shared, is_small = dimension - effects * groups, dimension <= SETTINGS.most_drawn_jointly // 2
     if not (factor.has_shared_scale or effects * groups > SETTINGS.most_drawn_jointly):
         return True
-    if is_small and 2 * effects * groups < dimension:
+    if 2 * effects * groups < dimension <= SETTINGS.most_drawn_jointly // 2:
         return True
-    # Hulls and `Groups` take differences in each shared coordinate, and read every row.
-    is_simple = effects == 1 and (factor.terms.is_normal or groups <= SETTINGS.most_under_hulls)
-    is_simple &= shared - len(factor.locations) <= SETTINGS.most_differenced
-    if not is_simple or len(factor.row_owners) >= max(SETTINGS.rows_worth_a_search, 2 * groups):
+    # The other strategies for groups take differences in each shared coordinate.
+    shared, is_normal = dimension - effects * groups - len(factor.locations), factor.terms.is_normal
+    are_many = survey.request.draws >= SETTINGS.draws_worth_compiling
+    allowance = SETTINGS.work_of_differences * (1 + is_normal) * (1 + 3 * are_many)
+    is_cheap = survey.target.work * shared * effects <= allowance
+    if is_normal and effects == 1:
+        is_cheap = len(factor.row_owners) < max(SETTINGS.rows_worth_a_search, 2 * groups)
+    fits_hulls = effects == 1 and groups <= SETTINGS.most_under_hulls
+    if not (is_cheap and (is_normal or fits_hulls) and shared <= SETTINGS.few_dimensions):
         return False
     found = survey.hierarchy
     return bool(
-        found and found.is_plainly_one and len(found.split.outer) <= SETTINGS.most_differenced
+        found and found.is_plainly_one and len(found.split.outer) <= SETTINGS.few_dimensions
     )
 
 
