@@ -74,13 +74,12 @@ def audit_quadrature(
     typical = drawn[np.argsort(np.log(rng.random(len(drawn))) - comparable(ratio.values(drawn)))]
     typical, stretches = typical[:count], rng.uniform(1.2, 2, (count, 1))
     stretched = whitening.centre + (typical - whitening.centre) * stretches
-    accuracy, errors = (
-        require_accurate(first, typical, stretched, state.known_rows),
-        CoresetErrors(),
-    )
+    accuracy = require_accurate(first, typical, stretched, state.known_rows)
+    errors = CoresetErrors()
     if first.density is whole.density:
         whole = first
     else:
+        whole.reference.require_indices_in_range(whole.evaluate(typical[:1]).row)
         if whole.factor.terms.residuals:  # a row that was left out may point to a further mode
             require_accurate(whole, typical, typical[:0], state.known_rows)
         known = first.locate(np.array(state.known_rows)) if state.known_rows else typical[:0]

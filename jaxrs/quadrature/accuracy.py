@@ -18,7 +18,7 @@ _NODES = (2, 3, 5, 7, 9, 12, 15, 20, 26, 33, 41)
 _MOST_NODES = {1: 41, 2: 20, 3: 12}  # by the number of effects
 _MOST_MISSED = 0.5  # by the nodes, of the log of a group's highest ratio
 _LEAST_ACCEPTANCE = 0.02  # of a group
-_MOST_ROOTS = 512  # of one group
+_MANY_ROOTS = 512  # of one group
 _SMOOTH = 1e-7  # two fine rules agree on a smooth group to within this
 ROUNDING = 1e-8  # in the marginal log-density
 
@@ -59,9 +59,8 @@ class _Trial:
         is_kept = np.isfinite(given.add_up(given.laplace.height))
         self.target, self.given, self.is_typical = target, given.take(is_kept), is_typical[is_kept]
         self.laplace = self.given.laplace
-        self.is_sound = (is_kept | (given.prepared.rest == -np.inf))[
-            is_typical
-        ].all() and self.is_typical.any()
+        is_missed = is_typical & ~is_kept & (given.prepared.rest != -np.inf)
+        self.is_sound = self.is_typical.any() and not is_missed.any()
 
     def integrate(self, rule: Rule, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The logs of the integrals and of the highest ratios, at the first points."""
@@ -95,11 +94,13 @@ class _Trial:
     def list_roots(self, place: int) -> np.ndarray:
         """The values of z that each group's rows point to, with the axes (row, effect, group)."""
         laplace = jax.tree.map(lambda x: x[place], self.laplace)
-        owners, roots = self.target.programs.find_roots(
-            self.given.prepared.leaves[place], laplace, self.target.operands
-        )
-        order = np.lexsort([-np.abs(roots).sum(axis=1), owners])  # the farthest first
-        owners, roots = owners[order], np.nan_to_num(roots[order], posinf=0, neginf=0)
+        leaves, data = self.given.prepared.leaves[place], self.target.operands
+        owners, roots, slopes = self.target.programs.find_roots(leaves, laplace, data)
+        roots, cells = np.nan_to_num(roots, posinf=0, neginf=0), np.arange(len(owners))
+        if np.bincount(owners).max() > _MANY_ROOTS:  # one stands for those within a peak's width
+            cells = np.nan_to_num(np.hstack([4 * roots * slopes, np.log2(slopes)])).round()
+        order = np.unique(np.column_stack([owners, cells]), axis=0, return_index=True)[1]
+        owners, roots = owners[order], roots[order]
         ranks = np.arange(len(owners)) - np.searchsorted(owners, owners)
         table = np.zeros((ranks.max() + 1, *laplace.mode.shape))
         table[ranks, :, owners] = roots
@@ -133,10 +134,8 @@ def measure_accuracy(
     for nodes in (x for x in _NODES[1:] if x <= _MOST_NODES[effects]):
         integrals, highest = trial.integrate(build_gauss_hermite(nodes))
         estimates, misses = estimate_errors(integrals, coarser), np.abs((integrals - exact).sum(1))
-        allowance, usual_error = (
-            _allow_for(misses, estimates, is_typical),
-            estimates[is_typical].max(),
-        )
+        allowance = _allow_for(misses, estimates, is_typical)
+        usual_error = estimates[is_typical].max()
         is_usual = estimates <= 2 * usual_error
         missed = (tops - np.maximum(highest, earlier))[is_usual].max(initial=0)
         is_narrow = np.median(estimates[is_typical]) + allowance < SETTINGS.widest_bracket
@@ -164,7 +163,7 @@ def _find_further_modes(
         suspects += [(x, trial.standardise(x, y[target.factor.inner])[None]) for x, y in pairs]
     faults, effects = np.zeros(tops.shape), trial.laplace.mode.copy()
     for place, standard in suspects:
-        ratios, at = trial.probe(place, standard[:_MOST_ROOTS])
+        ratios, at = trial.probe(place, standard)
         is_worse = ratios - tops[place] > faults[place]
         faults[place] = np.where(is_worse, ratios - tops[place], faults[place])
         effects[place] = np.where(is_worse, at, effects[place])

@@ -207,8 +207,8 @@ class Conditional:
 
         return pack(self._sweep(laplace, rule, None, add, list(map(jnp.zeros_like, self._leaves))))
 
-    def find_roots(self, laplace: Laplace) -> tuple[jax.Array, jax.Array]:
-        """For each residual, its group and the nearest z at which its tangent is zero."""
+    def find_roots(self, laplace: Laplace) -> tuple[jax.Array, ...]:
+        """For each residual: its group, the nearest z at which its tangent is 0, and its slope."""
         formula = self._terms.residuals
         assert formula is not None
 
@@ -217,4 +217,5 @@ class Conditional:
 
         origin = jnp.zeros(len(laplace.mode))
         (values, owners), slopes = residuals(origin), jax.jacfwd(lambda z: residuals(z)[0])(origin)
-        return owners, -slopes * (values / (slopes**2).sum(axis=1))[:, None]
+        squares = (slopes**2).sum(axis=1, keepdims=True)
+        return owners, -slopes * values[:, None] / squares, jnp.sqrt(squares)

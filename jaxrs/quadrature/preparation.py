@@ -55,10 +55,8 @@ def settle_on_a_mode(
 ) -> tuple[IntegratedTarget, Whitening]:
     """With the groups' searches started there, and the funnels straightened about there."""
     dimension, axes = target.layout.dimension, target.factor.locations
-    starts, units = (
-        rng.uniform(-0.5, 0.5, (4, dimension)),
-        Whitening(np.zeros(dimension), np.eye(dimension)),
-    )
+    starts = rng.uniform(-0.5, 0.5, (4, dimension))
+    units = Whitening(np.zeros(dimension), np.eye(dimension))
     for turns_left in range(_STRAIGHTENINGS if len(axes) else 0, -1, -1):
         ends = climb(target, starts, units, 2 * SETTINGS.first_steps)
         if not np.isfinite(ends.values[0]):

@@ -81,10 +81,8 @@ class Programs:
             )
 
         self.prepare = compile_(self.trace_prepared, Use.FITTING)
-        self.pull_back, self.join = (
-            compile_(self._pull_back, Use.FITTING),
-            compile_(self._join, Use.FITTING),
-        )
+        self.pull_back = compile_(self._pull_back, Use.FITTING)
+        self.join = compile_(self._join, Use.FITTING)
         self.search = compile_(
             lambda leaves, data, start: Conditional(terms, data, leaves).search(start)
         )

@@ -50,10 +50,10 @@ class IntegratedRatio:
 
     @property
     def block_size(self) -> int:
-        return max(
-            self.first.programs.block,
-            power_of_two(2**19 / self.target.factor.terms.packed_size, 4, 16),
-        )
+        """Enough work that the host's own share is small, within a few megabytes for each array."""
+        widest = max(self.target.factor.terms.packed_size, self.target.layout.size)
+        wanted = max(2**25 / self.first.work, 16)
+        return power_of_two(min(wanted, 2**20 / widest), 4, 2048)
 
     def bracket(self, key_data: np.ndarray, index: int) -> Bracketed:
         stream = Stream(tuple(key_data.tolist())).child(index)

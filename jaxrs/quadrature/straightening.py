@@ -104,10 +104,8 @@ class Straightening:
 
     def follow(self, q: Quadratic, whitening: Whitening) -> Quadratic:
         """With the drift that leaves the locations uncorrelated with the scales."""
-        scales, covariance = (
-            np.delete(np.arange(len(q.usual)), self._axes),
-            whitening.basis @ whitening.basis.T,
-        )
+        scales = np.delete(np.arange(len(q.usual)), self._axes)
+        covariance = whitening.basis @ whitening.basis.T
         drift, reach = np.zeros(q.drift.shape), _REACH * whitening.spreads()
         regression = np.linalg.solve(
             covariance[np.ix_(scales, scales)], covariance[np.ix_(scales, self._axes)]

@@ -157,10 +157,8 @@ class IntegratedTarget(Target):
             value += log_volume
         held = Conditional(terms, data, jax.lax.stop_gradient(pack(leaves)))
         laplace = held.search(jnp.asarray(self.start)).conclude(terms.is_normal)
-        sums, widths = (
-            Conditional(terms, data, pack(leaves)).integrate(laplace, rule, rule.size)[0],
-            laplace.root.diagonal().T,
-        )
+        sums = Conditional(terms, data, pack(leaves)).integrate(laplace, rule, rule.size)[0]
+        widths = laplace.root.diagonal().T
         value += (laplace.height + jnp.log(sums * widths.prod(axis=0))).sum()
         is_sound = is_resolved(widths, abs(laplace.mode)).all() & jnp.isfinite(value)
         return point, jnp.where(is_sound, value, -np.inf)
