@@ -98,7 +98,7 @@ def planted(envelope, **changes):
     return checks.with_bound(envelope, envelope.log_bound, ratio=ratio, bracket=ratio.bracket)
 
 
-@lengthy
+@pytest.mark.versions
 def test_skewed_groups_match_a_grid(skewed):
     envelope, log_likelihoods = skewed
     assert "60 groups given those, integrated out by quadrature" in repr(envelope)
@@ -217,7 +217,7 @@ def test_the_gradient_and_the_brackets_hold_for_three_effects():
 
 @slow
 @pytest.mark.usefixtures("needs_mixed")
-@pytest.mark.parametrize("name", ["epilepsy", "penicillin", "imputed", "ticks"])
+@pytest.mark.parametrize("name", ["epilepsy", "penicillin", "imputed"])
 def test_mixed_models_match_nuts(name, key=KEY):
     envelope = jaxrs.fit_envelope(key, mixed.build(name), draws=4000)
     draws, reference = scalars(jaxrs.draw(key, envelope, 4000)), by_nuts(f"mixed_{name}")

@@ -10,7 +10,9 @@ from jax.scipy.stats import multivariate_normal, norm
 import jaxrs
 from jaxrs.quadrature.factor import find_factor
 from jaxrs.symbolic.expressions import UnreadableError
+from models import mixed
 
+pytestmark = pytest.mark.versions
 RNG = np.random.default_rng(0)
 GROUP = np.append(RNG.integers(1, 9, 60), np.full(90, 9))  # the first has no rows, the last many
 ITEM, X, Y = RNG.integers(10, size=150), RNG.normal(size=150), RNG.poisson(2, 150)
@@ -119,3 +121,9 @@ def test_two_parameters_of_one_length_are_one_factor_or_crossed(index, effects, 
     factor = find_factor(density := density_of(log_density, u=10, v=10))
     assert (len(factor.inner), len(factor.locations)) == (effects, locations)
     assert_adds_up(density, factor)
+
+
+@pytest.mark.lengthy
+def test_a_check_within_a_branch_leaves_the_groups_of_a_pymc_model_apart():
+    """PyMC's negative binomial chooses between two densities, each with a check of all its rows."""
+    assert find_factor(mixed.build("ticks")._density()).inner.shape == (1, 100)
