@@ -1,6 +1,6 @@
 """Simulation-based calibration of `sample` on groups that are integrated out.
 
-    python -m benchmarks.group_calibration [data sets, 100 by default]
+    python -m benchmarks.group_calibration [data sets, 200 by default]
 
 The checks are those of `calibration`. Ranks are taken of the shared parameters and of each group's
 effects. The tails are those of the marginal density, which is worked out here on a plain grid. The
@@ -143,4 +143,4 @@ def main(count: int) -> bool:
 if __name__ == "__main__":
     # The models are small so that grids can check them, and would otherwise go to hulls.
     mock.patch("jaxrs.fit.strategies.quadrature._is_quicker_otherwise", lambda *_: False).start()
-    sys.exit(not main(int(sys.argv[1]) if sys.argv[1:] else 100))
+    sys.exit(not main(int(sys.argv[1]) if sys.argv[1:] else 200))
