@@ -8,12 +8,13 @@ from jaxrs.frontends.numpyro_models.translation import from_numpyro
 from jaxrs.frontends.pymc_models.bambi_models import from_bambi
 from jaxrs.frontends.pymc_models.translation import from_pymc
 from jaxrs.many.sample import sample_many
-from jaxrs.mcmc.perfect import sample_mcmc
 from jaxrs.model.model import Model
 from jaxrs.model.numpy_functions import numpy_function
 from jaxrs.model.supports import integer, interval, ordered, positive, real, simplex
 from jaxrs.proposals.user import Proposal
+from jaxrs.results.evidence import compare_evidence
 from jaxrs.sampling.exact import draw, sample
+from jaxrs.sampling.perfect import sample_mcmc
 
 __version__ = "0.1.0"
 
@@ -25,6 +26,7 @@ __all__ = [
     "Model",
     "ModelError",
     "Proposal",
+    "compare_evidence",
     "draw",
     "fit_envelope",
     "from_bambi",

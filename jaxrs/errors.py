@@ -15,6 +15,10 @@ class EnvelopeError(JaxrsError):
     """No trustworthy bound on the ratio of target to proposal is to be had."""
 
 
+class FaultError(EnvelopeError):
+    """The cause would spoil any sampler's draws, as an improper posterior does."""
+
+
 class BudgetError(JaxrsError):
     """The draws asked for do not fit in the budget of proposals or seconds.
 

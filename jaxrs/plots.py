@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxrs.envelope.ratio import Block
 from jaxrs.errors import ModelError
-from jaxrs.fit.envelope import Envelope, fit_envelope, get_bound
+from jaxrs.fit.envelope import Envelope, fit_envelope, get_bound, read_source
 from jaxrs.model.density import Density
 from jaxrs.model.model import Model
 from jaxrs.runtime.arguments import read_whole_number
 from jaxrs.runtime.compilation import Program
-from jaxrs.runtime.streams import Stream
+from jaxrs.runtime.streams import Key, Stream, read_key
 from jaxrs.sampling.job import model_of
 from jaxrs.target.target import build_posterior_target
 
@@ -24,9 +24,9 @@ __all__ = ["envelope", "histogram", "log_ratios"]
 _ACCEPTED, _REJECTED, _TARGET, _BOUND = "#0072b2", "#e69f00", "black", "#d55e00"
 
 
-def envelope(key: jax.Array, source: Model | Envelope, n: int = 1000, *, ax: Any = None) -> "Axes":
+def envelope(key: Key, source: Model | Envelope, n: int = 1000, *, ax: Any = None) -> "Axes":
     """The target under its envelope, with `n` proposals. For a model of one scalar parameter."""
-    name = _only_parameter(model_of(source))
+    name = _only_parameter(model_of(source := read_source(source)))
     fitted, block, accepted = _proposals(key, source, n)
     x = block.rows[:, 0]
     grid = _grid(model_of(fitted), np.quantile(x, [0.02, 0.98]), x[accepted])
@@ -63,7 +63,7 @@ def histogram(source: Model | Envelope, draws: Any, *, bins: int = 60, ax: Any =
 
     `draws` is what `draw` or `sample` returned, or an array.
     """
-    model = model_of(source)
+    model = model_of(read_source(source))
     name = _only_parameter(model)
     draws = getattr(draws, "posterior", draws)
     x = np.ravel(draws[name] if hasattr(draws, "keys") else draws)
@@ -93,9 +93,7 @@ def histogram(source: Model | Envelope, draws: Any, *, bins: int = 60, ax: Any =
     return ax
 
 
-def log_ratios(
-    key: jax.Array, source: Model | Envelope, n: int = 10_000, *, ax: Any = None
-) -> "Axes":
+def log_ratios(key: Key, source: Model | Envelope, n: int = 10_000, *, ax: Any = None) -> "Axes":
     """The log-ratios of `n` proposals against the bound, in any dimension."""
     fitted, block, accepted = _proposals(key, source, n)
     finite = block.log_ratios[np.isfinite(block.log_ratios)]
@@ -139,9 +137,8 @@ def _line_style(model: Model) -> dict[str, Any]:
     return {"drawstyle": "steps-mid"} if model._layout.discrete().any() else {}
 
 
-def _proposals(
-    key: jax.Array, source: Model | Envelope, n: int
-) -> tuple[Envelope, Block, np.ndarray]:
+def _proposals(key: Key, source: Model | Envelope, n: int) -> tuple[Envelope, Block, np.ndarray]:
+    key, source = read_key(key), read_source(source)
     n, stream = read_whole_number("n", n), Stream.from_key(key).child("plot")
     fitted = source if isinstance(source, Envelope) else fit_envelope(key, source)
     with np.errstate(all="ignore"):

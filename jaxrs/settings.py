@@ -59,6 +59,11 @@ class Settings:
     close_without_flow: float = 0.3  # below this, a flow is tried before the plain coordinates
     close_without_groups: float = 0.8  # likewise for a few groups, whose hulls are costly
 
+    # The screening of a posterior in many dimensions, by the spread of its log-weights.
+    hopeless_spread: float = 10.0  # those that a flow has covered had under 6
+    modes_if_doubtful: int = 5  # with so many, Laplace's shapes must do, and they are hopeless
+    modes_to_give_up: float = np.inf  # it is that for a doubtful posterior alone
+
     # The sharing of effort among candidates, by the acceptance forecast for each.
     horizon: int = 6  # rounds, after which a forecast takes no further gain on trust
     promising: float = 0.38  # above this, no other candidate could repay its trial

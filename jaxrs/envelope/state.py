@@ -47,6 +47,7 @@ class EnvelopeState:
     is_automatic: bool = False  # if so, a fit that knew more could make a better proposal
     known_rows: tuple[np.ndarray, ...] = ()  # at which bounds have been found too low
     search_summary: SearchSummary | None = None
+    has_several_modes: bool = False  # that hold mass
     met: Met = Met()  # noqa: RUF009
     certificate: Certificate | None = None
     log_mass_outside: float = -np.inf  # a searched limit, for outside the certificate's region

@@ -4,27 +4,26 @@ import numpy as np
 import scipy
 
 from jaxrs.envelope.ratio import Block, Ratio
-from jaxrs.errors import EnvelopeError
+from jaxrs.errors import EnvelopeError, FaultError
 from jaxrs.optimize.types import LocalMaxima, Whitening, comparable
 from jaxrs.target.target import Target
 
 MOST_MASS_AT_AN_EDGE = 2e-3
 REMEDY = (
     "For tails heavier than a Cauchy's or a pole, transform that parameter or pass your own "
-    "proposal. For a funnel, name its scales in fit_envelope's draw_first, or use NUTS."
+    "proposal. For a funnel, name its scales in fit_envelope's draw_first."
 )
 
 
 def report_no_maximum(target: Target, point: np.ndarray) -> EnvelopeError:
     layout, origin = target.layout, Whitening(np.zeros(len(point)), np.eye(len(point)))
     if improper := if_improper(target, origin, point):
-        return EnvelopeError(f"{improper}It keeps rising through {target.describe(point)}.")
+        return FaultError(f"{improper}It keeps rising through {target.describe(point)}.")
     name = layout.coordinate_names()[int(np.argmax(np.abs(point) * (0.01 + layout.logarithmic())))]
     return EnvelopeError(
-        "Exact draws are out of reach. jaxrs tried to fit a proposal at the highest point of the "
-        f"density, but found none, so it reached no acceptance: the density keeps rising through "
-        f"{target.describe(point)}, chiefly along {name}. That is usually the neck of a funnel. "
-        "Write the model non-centred, name its scales in fit_envelope's draw_first, or use NUTS."
+        "Exact draws are out of reach, since the density has no highest point. It keeps rising "
+        f"through {target.describe(point)}, chiefly along {name}. That is usually the neck of a "
+        f"funnel. {target.density.wording.non_centre}"
     )
 
 
@@ -45,7 +44,8 @@ def if_improper(target: Target, whitening: Whitening, far: np.ndarray) -> str:
         return ""
     return (
         f"The posterior looks improper, since its mass does not die away "
-        f"{direction(target, whitening, far)}: give that a proper prior. "
+        f"{direction(target, whitening, far)}: give that a proper prior"
+        f"{target.density.wording.prior}. "
     )
 
 
@@ -76,10 +76,11 @@ def require_bounded(ratio: Ratio, whitening: Whitening, maxima: LocalMaxima, rem
             "support."
         )
     if runaway or not maxima.converged[0]:
-        raise EnvelopeError(
+        improper = if_improper(ratio.target, whitening, top)
+        raise (FaultError if improper else EnvelopeError)(
             f"The ratio of target to proposal is unbounded: it keeps rising "
             f"{direction(ratio.target, whitening, top)}. Its log reached {value:.6g} at "
-            f"{ratio.target.describe(top)}. {if_improper(ratio.target, whitening, top) or remedy}"
+            f"{ratio.target.describe(top)}. {improper or remedy}"
         )
 
 
@@ -107,10 +108,10 @@ def require_representable(target: Target, block: Block, whitening: Whitening) ->
         axis = int(np.argmax(np.abs(nearest) * target.layout.logarithmic()))
         centre = np.where(np.arange(len(nearest)) == axis, 0.0, nearest)
         improper = if_improper(target, Whitening(centre, whitening.basis), nearest)
-        raise EnvelopeError(
+        raise FaultError(
             f"About {shares.max():.1%} of the posterior of {name} lies where float64 can hardly "
             "tell it from the edge of its support, so more may lie beyond reach. "
-            + (improper or f"Declare the log or logit of {name} as the parameter.")
+            + (improper or f"Make the log or logit of {name} the parameter.")
         )
 
 

@@ -123,7 +123,7 @@ class Batched:
         operands: Any,
         by_differences: bool = False,
     ) -> None:
-        layout = definition.layout
+        layout, self.programs = definition.layout, dict[str, Any]()  # others that are built on it
         self._may_differentiate = not (by_differences or definition.by_differences)
         with jax.enable_x64():
             self.function = jax.jit(function)  # so that the user's code is traced only once

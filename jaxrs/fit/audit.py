@@ -88,7 +88,7 @@ def _failed_audit(marginal: MarginalTarget, point: np.ndarray, row: np.ndarray) 
         f"Some groups rise above the curves that should cover them, such as "
         f"{marginal.layout.entry_names()[entry]} at {row[entry]:.6g}, away from its mode at "
         f"{usual[entry]:.6g}: they have several narrow modes, a step or a hard limit. Smooth "
-        "those, or use NUTS, which may itself keep to one mode."
+        "those if you can."
     )
     error.marginal, error.row = marginal, row
     return error

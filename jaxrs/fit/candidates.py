@@ -55,8 +55,8 @@ def _plan_groups(make_plan: PlanOfGroups, survey: Survey) -> ProposalPlan | Dens
         if not _has_higher_derivatives(survey.target):
             cause = "for want of a derivative"
         raise EnvelopeError(
-            f"The groups cannot be drawn, {cause}: {error!s:.300} Write the model non-centred, or "
-            "use NUTS."
+            f"The groups cannot be drawn, {cause}: {error!s:.300} "
+            + survey.target.density.wording.non_centre
         ) from error
 
 

@@ -94,10 +94,9 @@ def _fit_surrogate(
 def _fit_proposal(
     request: Request, density: Density, fit_log: FitLog, known_rows: Rows
 ) -> EnvelopeState | Density:
+    fit_log.begin(density)
     if density.layout.dimension > SETTINGS.max_in_groups:
         raise report_too_large(density.layout)
-    fit_log.acceptances.clear()
-    fit_log.stage("surveying the posterior")
     with compiling_ahead() as precompile:
         survey = Survey(build_posterior_target(density), request, fit_log, precompile, known_rows)
         return _Contest(survey, list_candidates(survey), known_rows).run()
@@ -129,6 +128,9 @@ class _Contest:
                 return outcome
             self._record(name, outcome)
         if not self.states:
+            self.survey.fit_log.stage(
+                f"giving up, after {self.survey.fit_log.summary() or 'no trial'}"
+            )
             raise choose_most_telling(
                 self.failures or [report_too_large(self.survey.target.layout)]
             )
@@ -151,6 +153,7 @@ class _Contest:
             return audit
         survey, known = self.survey, self._locate_known(plan.target)
         survey.fit_log.stage(f"trying {name}")
+        survey.fit_log.plans.append(plan)
         is_compiled = uses_flow and survey.request.draws >= SETTINGS.draws_worth_compiling
         if plan.has_compiled_kernel:
             survey.precompile(*plan.precompilations(is_compiled))

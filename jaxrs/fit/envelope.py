@@ -1,5 +1,6 @@
 """The public Envelope, and `fit_envelope`."""
 
+import contextlib
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,6 +16,8 @@ from jaxrs.errors import BudgetError, ModelError
 from jaxrs.fit import driver
 from jaxrs.fit.fit_log import FitLog
 from jaxrs.fit.request import Request
+from jaxrs.fit.verdict import offer_fallback, offering_fallback
+from jaxrs.frontends.sources import read_model
 from jaxrs.model.model import Model
 from jaxrs.optimize.types import SearchOptions
 from jaxrs.proposals.user import Proposal
@@ -26,7 +29,7 @@ from jaxrs.runtime.host import host_numerics
 from jaxrs.runtime.internals import Tracer
 from jaxrs.runtime.progress import progress_line
 from jaxrs.runtime.stamps import stamp
-from jaxrs.runtime.streams import Stream, require_key
+from jaxrs.runtime.streams import Key, Stream, read_key
 
 
 class Envelope:
@@ -110,13 +113,13 @@ def get_fitted_model(envelope: Envelope) -> Model:
     return envelope._model
 
 
-def require_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise ModelError(f"Expected a jaxrs.Model after the key; got {type(model).__name__}.")
+def read_source(source: Any) -> Model | Envelope:
+    is_fitted = isinstance(source, Envelope)
+    return source if is_fitted else read_model(source, "a jaxrs.Model or Envelope")
 
 
 def fit_envelope(
-    key: jax.Array,
+    key: Key,
     model: Model,
     *,
     proposal: Proposal | None = None,
@@ -143,8 +146,7 @@ def fit_envelope(
             terminal or in a notebook once the fit has taken two seconds.
         search_effort: how many times as hard as usual to search for modes.
     """
-    require_key(key)
-    require_model(model)
+    key, model = read_key(key), read_model(model)
     model = model._reduced() if proposal is None else model
     if certify and proposal is not None:
         require_certifiable(model._layout)
@@ -174,12 +176,17 @@ def fit_envelope(
     except OutOfTimeError:
         raise BudgetError(
             f"max_seconds = {seconds:g} ran out while still fitting the envelope. Allow more time; "
-            "progress=True shows how far the fit gets."
+            "progress=True shows how far the fit gets." + offer_fallback(model._layout)
         ) from None
 
 
-def fit_model(model: Model, request: Request, progress: bool | None) -> Envelope:
+def fit_model(
+    model: Model, request: Request, progress: bool | None, fit_log: FitLog | None = None
+) -> Envelope:
     """`fit_envelope` with its arguments checked, under the caller's time limit."""
-    with progress_line(progress) as show:
+    is_automatic = request.proposal is None and not request.certify
+    offer = offering_fallback(model._layout) if is_automatic else contextlib.nullcontext()
+    fit_log = fit_log or FitLog()
+    with progress_line(progress) as fit_log.show, offer:
         density = model._density().rewritten(index_within_rows).rewritten(merge_repeated_rows)
-        return Envelope(model, driver.fit(request, density, FitLog(show)), request)
+        return Envelope(model, driver.fit(request, density, fit_log), request)

@@ -1,8 +1,13 @@
-"""The record of a fit, from which come its progress line, its log, its repr and any verdict."""
+"""The record of a fit: for its progress line, its log and its repr, and for chains if it fails."""
 
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
+
+from jaxrs.fit.plan import ProposalPlan
+from jaxrs.model.density import Density
+from jaxrs.optimize.modes import count_heavy
+from jaxrs.optimize.structure import Hierarchy
 
 _LOGGER = logging.getLogger("jaxrs")
 
@@ -11,6 +16,17 @@ _LOGGER = logging.getLogger("jaxrs")
 class FitLog:
     show: Callable[[str], None] = lambda line: None
     acceptances: dict[str, float | None] = field(default_factory=dict)  # None if it failed
+    density: Density | None = None  # the safest that it has turned to
+    hierarchy: Hierarchy | None = None  # if it has a funnel, or is too large to tell
+    plans: list[ProposalPlan] = field(default_factory=list)
+
+    @property
+    def has_several_modes(self) -> bool:
+        return any(count_heavy(plan.modes) > 1 for plan in self.plans)
+
+    def begin(self, density: Density) -> None:
+        self.density, self.plans, self.acceptances = density, [], {}
+        self.stage("surveying the posterior")
 
     def stage(self, doing: str) -> None:
         reached = [x for x in self.acceptances.values() if x is not None]

@@ -29,14 +29,13 @@ def require_accurate(
     target: IntegratedTarget, typical: np.ndarray, others: np.ndarray, known: tuple[np.ndarray, ...]
 ) -> Accuracy:
     if (result := measure_accuracy(target, typical, others, np.array(known))) is None:
-        raise EnvelopeError("The groups have no mode near the posterior's. Use NUTS.")
+        raise EnvelopeError("The groups have no mode near the posterior's.")
     if isinstance(result, Unresolved):
         (row,), layout = target.plain.evaluate(result.point[None]).row, target.plain.layout
         name, entry = layout.coordinate_names()[result.axis], layout.moved_entries()[result.axis]
         error = FailedAuditError(
             f"Quadrature cannot resolve the group of {name}, near {row[entry]:.6g}: it has several "
-            "modes, a step, a hard limit or very heavy tails. Smooth those, or use NUTS, which may "
-            "itself keep to one mode."
+            "modes, a step, a hard limit or very heavy tails. Smooth those if you can."
         )
         error.marginal, error.row = target, row
         raise error
@@ -100,7 +99,7 @@ def audit_quadrature(
     if lift > _BEYOND_REPAIR:
         raise EnvelopeError(
             "Quadrature is too coarse where the posterior is highest beside its proposal. Give the "
-            "scale of the groups a prior with a lighter tail, or use NUTS."
+            "scale of the groups a prior with a lighter tail."
         )
     # These points were not climbed from, so a rise counts twice.
     log_bound = float(state.log_bound + max(2 * lift, errors.marginal))

@@ -235,6 +235,7 @@ def conclude(
         is_automatic=True,
         known_rows=known_rows,
         search_summary=plan.search_summary,
+        has_several_modes=count_heavy(plan.modes) > 1,
     )
     maxima = maxima.merge(LocalMaxima(known, values, np.ones(len(known), bool)))
     return plan.audit(state, maxima) if plan.audit else state

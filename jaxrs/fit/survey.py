@@ -20,6 +20,7 @@ from jaxrs.model.density import Density
 from jaxrs.optimize.directions import precompile_directions
 from jaxrs.optimize.mode_search import find_modes
 from jaxrs.optimize.rugged_search import UnfinishedSearchError
+from jaxrs.optimize.screening import HopelessError
 from jaxrs.optimize.structure import (
     FEW_GROUPS,
     SMALLEST_FIELD,
@@ -66,6 +67,7 @@ class Survey:
     ) -> None:
         self.target, self.request, self.stream = target, request, request.stream.child("fit")
         self.fit_log, self.precompile, self.known_rows = fit_log, precompile, known_rows
+        self.hopeless: HopelessError | None = None  # if the density as it is has been found so
         self._sparing = replace(target, may_go_unsampled=True)
 
     @functools.cached_property
@@ -80,9 +82,8 @@ class Survey:
         if self.request.draw_first:
             return _hinted(target, rng, self.request.draw_first)
         is_smooth = not (target.batched.by_differences or target.layout.discrete().any())
-        return (
-            find_hierarchy(target, rng) if is_smooth and self.request.draw_first is None else None
-        )
+        is_sought = is_smooth and self.request.draw_first is None
+        return find_hierarchy(target, rng) if is_sought else None
 
     @functools.cached_property
     def plain(self) -> ProposalPlan | Density | JaxrsError | None:
@@ -90,11 +91,15 @@ class Survey:
         layout, hierarchy = self.target.layout, self.hierarchy
         is_too_large = layout.dimension > SETTINGS.max_dimension
         if self.request.draw_first or is_too_large or layout.discrete().any():
+            self.fit_log.hierarchy = hierarchy if hierarchy and hierarchy.is_plainly_one else None
             return None
         if hierarchy is not None and has_funnel(self._sparing, hierarchy):
+            self.fit_log.hierarchy = hierarchy
             return None  # no proposal of fixed shape can bound it
         is_unlikely = hierarchy is not None and hierarchy.is_plainly_one
-        return self.plan_on(self._sparing if is_unlikely else self.target)
+        plan = self.plan_on(self._sparing if is_unlikely else self.target)
+        self.hopeless = plan if isinstance(plan, HopelessError) else None
+        return plan
 
     def plan_on(self, target: Target) -> ProposalPlan | Density | JaxrsError:
         """For a mixture on the modes of a target, in all its coordinates."""

@@ -18,7 +18,7 @@ from jaxrs.envelope.unbounded import require_bounded
 from jaxrs.envelope.user_envelope import REMEDY, Search, search
 from jaxrs.envelope.user_ratio import PairedPrograms, UserRatio
 from jaxrs.errors import EnvelopeError, ModelError
-from jaxrs.fit.envelope import require_model
+from jaxrs.frontends.sources import read_model
 from jaxrs.model.data import in_order_of
 from jaxrs.model.density import Density
 from jaxrs.model.model import Model
@@ -29,7 +29,7 @@ from jaxrs.proposals.user import Proposal
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.derivatives import differentiate
 from jaxrs.runtime.host import host_numerics
-from jaxrs.runtime.streams import Stream
+from jaxrs.runtime.streams import Key, Stream, read_key
 from jaxrs.target.target import build_posterior_target
 
 _ROUNDS = 16
@@ -74,17 +74,14 @@ class _SoftBound:
         return knobs, -float(maximum.values[0])
 
 
-def tune_proposal(
-    key: jax.Array, model: Model, family: Callable[[Any], Proposal], init: Any
-) -> Any:
+def tune_proposal(key: Key, model: Model, family: Callable[[Any], Proposal], init: Any) -> Any:
     """The knobs for which `family(knobs)` has the smallest bound, searching from `init`.
 
     Args:
         family: gives a normalised Proposal whose `log_prob` is differentiable in the knobs.
         init: a number, an array, or a dict or tuple of them. The result has the same form.
     """
-    stream = Stream.from_key(key).child("tune")
-    require_model(model)
+    stream, model = Stream.from_key(read_key(key)).child("tune"), read_model(model)
     with jax.enable_x64(), host_numerics():
         start, unflatten = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, jnp.float64), init))
 

@@ -1,31 +1,65 @@
 """What to say when no fit can give what the caller needs."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from jaxrs.envelope.unbounded import direction, if_improper
-from jaxrs.errors import EnvelopeError, JaxrsError, ModelError, OutOfReach
+from jaxrs.errors import EnvelopeError, FaultError, JaxrsError, ModelError, OutOfReach
 from jaxrs.fit.attempt import Attempt
 from jaxrs.fit.audit import FailedAuditError
 from jaxrs.fit.fit_log import FitLog
 from jaxrs.fit.request import CHAINS, DEFAULT_PROPOSALS, Request
 from jaxrs.model.layout import Layout
 from jaxrs.optimize import probes
+from jaxrs.optimize.screening import HopelessError, name_costliest
 from jaxrs.settings import SETTINGS
 
 _FAR = 1e4  # posterior scales
 
 
-class ImproperError(EnvelopeError):
+class ImproperError(FaultError):
     """The mass does not die away in the model's own coordinates, so no proposal can work."""
 
 
+class TooLargeError(ModelError):
+    """The model may be sound, but no automatic proposal is tried on one of its size."""
+
+
 def report_too_large(layout: Layout) -> ModelError:
-    return ModelError(
-        f"The model has {layout.dimension:,} parameters, and the automatic proposal handles at "
-        f"most {SETTINGS.max_dimension}; or {SETTINGS.max_in_groups:,} if all but a few are in "
-        "independent groups, each of up to three parameters or else normal given those few. "
-        "Integrate some out, pass your own proposal, or use NUTS."
+    return TooLargeError(
+        f"The model has {layout.dimension:,} parameters, which is too many for exact draws. jaxrs "
+        f"handles at most {SETTINGS.max_dimension}; or {SETTINGS.max_in_groups:,} if all but a few "
+        "are in independent groups, each of up to three parameters or else normal given those few."
     )
+
+
+def is_limit_of_the_method(error: BaseException) -> bool:
+    """As opposed to a fault, which MCMC would not mend."""
+    return isinstance(error, EnvelopeError | TooLargeError) and not isinstance(error, FaultError)
+
+
+def offer_fallback(layout: Layout) -> str:
+    """The last sentence of a refusal."""
+    if integers := [k for k, x in zip(layout.names, layout.supports, strict=True) if x.discrete]:
+        return (
+            f' fallback="nuts" cannot serve, since NUTS cannot move the integers {integers}. '
+            "It can once they are summed out of the model."
+        )
+    return ' For ordinary MCMC in place of exact draws, call jaxrs.sample with fallback="nuts".'
+
+
+@contextmanager
+def offering_fallback(layout: Layout) -> Iterator[None]:
+    try:
+        yield
+    except JaxrsError as error:
+        if is_limit_of_the_method(error) and not str(error).endswith(
+            offer := offer_fallback(layout)
+        ):
+            error.args = (f"{error}{offer}",)
+        raise
 
 
 def choose_most_telling(failures: list[JaxrsError]) -> JaxrsError:
@@ -33,18 +67,17 @@ def choose_most_telling(failures: list[JaxrsError]) -> JaxrsError:
     audits = [failure for failure in failures if isinstance(failure, FailedAuditError)]
     faults = [failure for failure in failures if isinstance(failure, ModelError | ImproperError)]
     verdicts = [failure for failure in failures if isinstance(failure, OutOfReach)]
+    verdicts.sort(key=lambda verdict: isinstance(verdict, HopelessError))  # that had no trial
     return [*faults, *audits[::-1], *verdicts, *failures][0]
 
 
-def _costliest(attempt: Attempt) -> list[str]:
+def _costliest(attempt: Attempt) -> str:
     """The parameters that are farthest out at the highest maxima of the ratio."""
     maxima, whitening, layout = attempt.best.maxima, attempt.whitening, attempt.plan.target.layout
     points = probes.choose_distinct_standouts(whitening, maxima.points, maxima.values, 8)[:4]
     squares = np.square((points - whitening.centre) / whitening.spreads()).clip(1e-12, 1e100)
     shares = (squares / squares.sum(axis=1, keepdims=True)).mean(axis=0)
-    costs = dict(zip(layout.names, np.bincount(layout.owners(), shares**2), strict=False))
-    ranked = sorted(costs, key=costs.__getitem__, reverse=True)[:3]
-    return [name[:40] for name in ranked if costs[name] >= costs[ranked[0]] / 30]
+    return name_costliest(layout, shares**2)
 
 
 def report_out_of_reach(attempt: Attempt, request: Request, fit_log: FitLog) -> EnvelopeError:
@@ -52,7 +85,7 @@ def report_out_of_reach(attempt: Attempt, request: Request, fit_log: FitLog) -> 
     if attempt.whitening.radii(top) > _FAR and (
         improper := if_improper(target, attempt.whitening, top)
     ):
-        return (EnvelopeError if attempt.plan.is_grouped else ImproperError)(
+        return (FaultError if attempt.plan.is_grouped else ImproperError)(
             f"The ratio keeps rising {direction(target, attempt.whitening, top)}. {improper}"
         )
     fit_log.acceptances[attempt.name] = attempt.best.acceptance
@@ -60,13 +93,12 @@ def report_out_of_reach(attempt: Attempt, request: Request, fit_log: FitLog) -> 
     budget = request.max_proposals or DEFAULT_PROPOSALS
     needed = min(request.draws / max(acceptance, 1e-300), 1e300)
     # Chains need few proposals, but the full search may yet lower the acceptance.
-    if request.draws > CHAINS and CHAINS / max(acceptance, 1e-300) < budget / 10:
-        remedy = "Use jaxrs.sample_mcmc, which needs one exact draw for each chain."
-    else:
-        remedy = "jaxrs.sample_mcmc would not finish either, so use NUTS."
+    is_near = request.draws > CHAINS and CHAINS / max(acceptance, 1e-300) < budget / 10
     return OutOfReach(
-        f"Exact draws are out of reach. jaxrs tried these, with the acceptance that each reached: "
-        f"{fit_log.summary()}. So {request.draws:,} draws are forecast to need about {needed:.0e} "
-        f"proposals, and max_proposals is {budget:.0e}. The ratio of posterior to proposal keeps "
-        f"rising farthest along {', '.join(_costliest(attempt))}. {remedy}"
+        f"Exact draws are out of reach, since the best proposal has an acceptance of about "
+        f"{acceptance:.0e}. So {request.draws:,} draws are forecast to need about {needed:.0e} "
+        f"proposals, and max_proposals is {budget:.0e}. The posterior is hardest to cover along "
+        f"{_costliest(attempt)}."
+        + " jaxrs.sample_mcmc needs only one exact draw for each chain, which may be had."
+        * is_near
     )

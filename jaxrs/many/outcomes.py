@@ -129,6 +129,10 @@ class ManyReport:
         stats = {"succeeded": ~failed, "failure": outcomes.failures} | outcomes.stats
         datasets["sample_stats"].update({name: (DATASET, x) for name, x in stats.items()})
         datasets["sample_stats"].attrs["guarantee"] = "searched"
+        if not failed.all():
+            model, row = family.example, outcomes.rows[failed.argmin(), 0]
+            prior = model._unreduced()._check_prior(model._density(), row)
+            datasets["sample_stats"].attrs |= prior.attrs
         opened = family.opened and family.opened._unreduced()
         data = family.example._unreduced()._data_of_many(family.entries, opened)
         return self.report.packaged(datasets, data)

@@ -1,5 +1,6 @@
 """The two ways to a data set's draws: among a chunk of others, or else by the single fit."""
 
+import functools
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,7 +20,6 @@ from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.devices import Devices
 from jaxrs.runtime.sizes import power_of_two
 from jaxrs.runtime.streams import Stream
-from jaxrs.sampling.exact import finish
 from jaxrs.sampling.job import Job
 from jaxrs.target.reference import ReferenceDensity
 from jaxrs.target.target import build_posterior_target
@@ -127,7 +127,9 @@ class Routes:
                 raise ModelError(f"Its parameters are {member.params}, unlike the others'.")
             key = self.stream.child("alone").child(index).key_data()
             job = Job(key, member, self.draws, self.max_proposals, None, devices.members)
-            draws, attrs = finish(job, self.draws, lambda outcome: outcome, False)
+            draws, attrs = job.within_budget(
+                functools.partial(job.complete, False), job.outcome, job.done
+            )
         except Exception as error:  # whatever it is, it must not lose the other data sets
             check_deadline()
             self.outcomes.failures[index] = f"{_kind(error)}: {error}"

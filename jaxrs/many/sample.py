@@ -6,11 +6,10 @@ import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxrs.errors import BudgetError, Interrupted
-from jaxrs.fit.envelope import require_model
+from jaxrs.frontends.sources import read_model
 from jaxrs.many.family import Family
 from jaxrs.many.outcomes import ManyReport, Outcomes
 from jaxrs.many.routes import Routes
@@ -23,13 +22,13 @@ from jaxrs.runtime.deadline import OutOfTimeError, time_limit
 from jaxrs.runtime.devices import Devices, choose_devices
 from jaxrs.runtime.host import host_numerics
 from jaxrs.runtime.progress import progress_bar
-from jaxrs.runtime.streams import Stream
+from jaxrs.runtime.streams import Key, Stream, read_key
 from jaxrs.sampling.job import require_room
 from jaxrs.sampling.team import PeerLostError, Team
 
 
 def sample_many(
-    key: jax.Array,
+    key: Key,
     model: Model,
     datasets: Any,
     *,
@@ -44,6 +43,7 @@ def sample_many(
     derived: Callable[..., Any] | None = None,
     log_likelihood: bool = False,
     posterior_predictive: Callable[..., Any] | bool | None = None,
+    var_names: str | Sequence[str] | None = None,
 ) -> Any:
     """Exact draws from one model on each of many data sets, as ArviZ data.
 
@@ -62,13 +62,15 @@ def sample_many(
         BudgetError: `max_seconds` ran out, or Ctrl-C. Its `partial` is the result so far.
         ModelError: an argument is at fault.
     """
+    key, model = read_key(key), read_model(model)
     stream = Stream.from_key(key).child("many")
-    require_model(model)
     draws, chains = read_whole_number("draws", draws), read_whole_number("chains", chains)
     max_proposals = read_whole_number("max_proposals", max_proposals)
     seconds, chosen = read_seconds(max_seconds), choose_devices(devices)
     family = Family(model._reduced(), datasets)
-    report = ManyReport(family, key, coords, dims, derived, log_likelihood, posterior_predictive)
+    report = ManyReport(
+        family, key, coords, dims, derived, log_likelihood, posterior_predictive, var_names
+    )
     require_room(
         family.count * draws * chains,
         report.report.numbers_per_draw + 1,

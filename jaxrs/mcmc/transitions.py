@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxrs.evaluation.batched import Batched
+from jaxrs.mcmc.metric import Metric
 from jaxrs.model.density import Definition, Operands
-from jaxrs.optimize.types import Whitening
 from jaxrs.runtime.derivatives import differentiate
-from jaxrs.target.target import Target
 
 Stats = dict[str, jax.Array]
 _MOST_LEAPFROGS = 256
@@ -17,7 +17,7 @@ _STEP = 1e-4  # of a difference, in posterior scales
 
 
 class Tuning(NamedTuple):
-    whitening: Whitening
+    metric: Metric
     step_size: float
 
 
@@ -40,16 +40,14 @@ RECIPES = {
 
 
 def _whitened_log_density(
-    target: Target, operands: Operands, whitening: Whitening
+    batched: Batched, operands: Operands, metric: Metric
 ) -> Callable[..., Any]:
     def value(position: jax.Array) -> jax.Array:
-        log_density = target.batched.function(
-            whitening.centre + whitening.basis @ position, operands
-        ).value
+        log_density = batched.function(metric.place(position), operands).value
         return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
 
     def forward(position: jax.Array) -> tuple[jax.Array, jax.Array]:
-        if target.batched.by_differences:
+        if batched.by_differences:
             log_densities = jax.vmap(value)(
                 position + _STEP * jnp.eye(len(position) + 1, len(position), -1)
             )
@@ -64,11 +62,11 @@ def _whitened_log_density(
     return log_density
 
 
-def make_built_in(name: str, target: Target, operands: Operands, tuning: Tuning) -> Transition:
+def make_built_in(name: str, batched: Batched, operands: Operands, tuning: Tuning) -> Transition:
     import blackjax
 
-    log_density = _whitened_log_density(target, operands, tuning.whitening)
-    size, unit_mass = tuning.step_size, jnp.ones(len(tuning.whitening.centre))
+    log_density = _whitened_log_density(batched, operands, tuning.metric)
+    size, unit_mass = tuning.step_size, jnp.ones(len(tuning.metric.centre))
 
     def algorithm(key: jax.Array | None) -> Any:
         if name == "nuts":
@@ -86,6 +84,8 @@ def make_built_in(name: str, target: Target, operands: Operands, tuning: Tuning)
         length_key, step_key = jax.random.split(key)
         before, (state, info) = state, algorithm(length_key).step(step_key, state)
         stats = {"acceptance_rate": jnp.nan_to_num(info.acceptance_rate)}
+        if name != "rwm":
+            stats["gradient"] = state.logdensity_grad
         if name in ("nuts", "hmc"):
             stats["diverging"], stats["energy"] = info.is_divergent, info.energy
             stats["n_steps"] = info.num_integration_steps

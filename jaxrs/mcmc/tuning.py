@@ -1,49 +1,54 @@
-"""Tuning a kernel on pilot chains that share nothing with the chains that are returned."""
+"""Tuning a kernel on pilot chains: a step size by dual averaging, and a metric between windows."""
+
+import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxrs.mcmc.chains import Chains
+from jaxrs.mcmc.metric import Metric
 from jaxrs.mcmc.transitions import Recipe, Tuning
-from jaxrs.optimize.types import Whitening
-from jaxrs.runtime.compilation import Program
+from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.streams import Stream
 
-_WINDOWS = (25, 40, 60, 100, 50)  # legs; the whitening is estimated again between windows
+_WINDOWS = (15, 15, 25, 45, 70, 30)  # legs
 
 
-def _reframed(whitening: Whitening, positions: np.ndarray) -> Whitening:
-    """The whitening of the pilots' positions, shrunk towards the old one as far as they are few."""
-    count, dimension = positions.shape
-    covariance = np.atleast_2d(np.cov(positions.T))
-    trust = count / (count + 3 * dimension)
-    variances = np.diag(covariance) + 0.02 * np.diag(covariance).mean() + 1e-6
-    shrunk = trust * covariance + (1 - trust) * np.diag(variances)
-    return Whitening(
-        whitening.place(positions.mean(axis=0)), whitening.basis @ np.linalg.cholesky(shrunk)
-    )
+@functools.cache
+def _compile_averaging(target_acceptance: float) -> list[Program]:
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+
+    return [Program(x, Use.BRIEF) for x in dual_averaging_adaptation(target_acceptance)[:2]]
 
 
 def tune(
-    chains: Chains, recipe: Recipe, whitening: Whitening, start: np.ndarray, stream: Stream
-) -> Tuning:
-    from blackjax.adaptation.step_size import dual_averaging_adaptation
-
-    init, update, final = map(Program, dual_averaging_adaptation(recipe.target_acceptance))
-    positions = np.tile(whitening.whiten(start), (2 * chains.group, 1))
-    step_size = 0.1
+    chains: Chains,
+    recipe: Recipe,
+    metric: Metric,
+    starts: np.ndarray,
+    stream: Stream,
+    on_progress: Callable[[float], None] = lambda share: None,
+) -> tuple[Tuning, np.ndarray]:
+    """Gives the points at which the pilots end, too."""
+    begin, update = _compile_averaging(recipe.target_acceptance)
+    positions, step_size = metric.whiten(starts), 0.1
     for window, legs in enumerate(_WINDOWS):
-        averaging, visited = init(np.float64(step_size)), []
+        averaging, visited, gradients = begin(np.float64(step_size)), [], []
         for leg in range(legs):
-            tuning = Tuning(whitening, float(np.exp(averaging.log_step_size)))
+            tuning = Tuning(metric, float(np.exp(averaging.log_step_size)))
             path, stats = chains.advance(
                 positions, stream.child(window).child(leg), recipe.stride, tuning
             )
             positions = path[:, -1]
-            visited.append(positions)
+            if leg >= legs // 4:
+                visited.append(positions)
+                gradients += [stats["gradient"][:, -1]] if "gradient" in stats else []
             averaging = update(averaging, stats["acceptance_rate"].mean())
-        step_size = float(final(averaging))
+            on_progress((sum(_WINDOWS[:window]) + leg + 1) / sum(_WINDOWS))
+        step_size, points = float(np.exp(averaging.log_step_size_avg)), metric.place(positions)
         if window < len(_WINDOWS) - 1:
-            points = whitening.place(positions)
-            whitening = _reframed(whitening, np.vstack(visited[legs // 4 :]))
-            positions = whitening.whiten(points)
-    return Tuning(whitening, step_size)
+            metric = metric.refit(
+                np.stack(visited, 1), np.stack(gradients, 1) if gradients else None
+            )
+            positions = metric.whiten(points)
+    return Tuning(metric, step_size), points

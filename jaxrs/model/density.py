@@ -1,11 +1,9 @@
 """A model's log-density as it was when a fit began: a formula, its operands and a reference."""
 
 import functools
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +11,16 @@ import numpy as np
 
 from jaxrs.model.formula import Arrays, Formula, Traced
 from jaxrs.model.layout import Layout, Params
+from jaxrs.model.program_cache import ProgramCache
 from jaxrs.model.rounding import is_lost
+from jaxrs.model.wording import BY_HAND, Wording
 from jaxrs.runtime.internals import Atom, ClosedJaxpr, build_jaxpr, eval_jaxpr, type_of
 from jaxrs.runtime.jaxprs import equations, find_needed_equations
 from jaxrs.runtime.step_limits import has_loops_or_callbacks, sum_step_limited
 
-Item = TypeVar("Item")
 # The log-density by a route of its own, in the type of float whose precision that route has.
 LibraryDensity = Callable[[dict[str, np.ndarray]], Any]
-_MOST_CACHED = 64
+_PRIOR = 1  # its place among a formula's outputs
 _FIRST_BUDGET = 512  # steps of each loop
 _ORDINARY_BUDGET = 2**14
 _MODES = "checks_rounding", "literal", "by_differences", "heaviness"
@@ -37,21 +36,6 @@ class Operands(NamedTuple):
         return self._replace(arrays=(*first, *self.arrays))
 
 
-class ProgramCache:
-    """What has been compiled for a model and its `with_data` relatives, the latest kept."""
-
-    def __init__(self) -> None:
-        self._items: OrderedDict[Hashable, Any] = OrderedDict()
-        self._lock = threading.Lock()
-
-    def get(self, key: Hashable, make: Callable[[], Item]) -> Item:
-        with self._lock:
-            item = self._items[key] = self._items.pop(key, None) or make()
-            if len(self._items) > _MOST_CACHED:
-                self._items.popitem(last=False)
-            return item
-
-
 @dataclass(frozen=True)
 class Definition:
     """A density less its data. The formula gives the log-likelihood's terms and the log-prior."""
@@ -63,6 +47,10 @@ class Definition:
     by_differences: bool = False  # whether its own gradient has been found false
     heaviness: int = 1  # how many times as long as they look its loops may run
     programs: dict[Any, Any] = field(default_factory=dict, compare=False)
+
+    @property
+    def calls_back(self) -> bool:
+        return self.formula.calls_back
 
     @functools.cached_property
     def has_loops_or_callbacks(self) -> bool:
@@ -125,6 +113,7 @@ class Density:
     origin: Callable[[], "Density"]  # makes it afresh, before any of `changes`
     library_density: LibraryDensity | None = None
     culprit: Callable[[], str] = str  # names an observation that is impossible, if it finds one
+    wording: Wording = BY_HAND
     surrogate: Any = None  # the rewrite that has taken the place of its likelihood, if one has
     whole: "Density | None" = None  # as it was before that
     changes: tuple[tuple[Any, ...], ...] = ()  # each a method's name and its arguments
@@ -139,10 +128,15 @@ class Density:
         origin: Callable[[], "Density"],
         library_density: LibraryDensity | None = None,
         culprit: Callable[[], str] = str,
+        wording: Wording = BY_HAND,
     ) -> "Density":
-        reference = _defined(program_cache, layout, plainly().parted(scalars_too=True))
-        own = _defined(program_cache, layout, reusable.parted())
-        return cls(*own, reference, plainly, program_cache, origin, library_density, culprit)
+        reference = _defined(
+            program_cache, layout, plainly().parted(scalars_too=True, numbers_of=_PRIOR)
+        )
+        own = _defined(program_cache, layout, reusable.parted(numbers_of=_PRIOR))
+        return cls(
+            *own, reference, plainly, program_cache, origin, library_density, culprit, wording
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _replayed, (self.origin, self.changes)

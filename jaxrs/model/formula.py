@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxrs.runtime.internals import (
     Atom,
     ClosedJaxpr,
+    Equation,
     Jaxpr,
     Tracer,
     Var,
@@ -22,15 +23,20 @@ from jaxrs.runtime.internals import (
     type_of,
     unwrap_callback,
 )
-from jaxrs.runtime.jaxprs import find_needed_equations
+from jaxrs.runtime.jaxprs import equations, find_needed_equations
 
 Arrays = tuple[jax.Array, ...]  # those that a formula reads, as an argument of compiled programs
+_WIDENING = "convert_element_type", "jit"  # they may make a float of an integer
 
 
 @dataclass(frozen=True)
 class Formula:
     key: Hashable = field(repr=False)
     jaxpr: Jaxpr = field(compare=False)
+
+    @property
+    def calls_back(self) -> bool:
+        return any("callback" in x.primitive.name for x, _ in equations(self.jaxpr))
 
     def __call__(self, arguments: Sequence[ArrayLike], operands: Arrays) -> list[jax.Array]:
         return eval_jaxpr(self.jaxpr, [], *arguments, *operands)
@@ -43,10 +49,13 @@ class Traced(NamedTuple):
     data: Sequence[np.ndarray] = ()
     varying: int = 0  # this many of those stand for many data sets, and are the first operands
 
-    def parted(self, scalars_too: bool = False) -> tuple[Formula, Arrays]:
+    def parted(
+        self, scalars_too: bool = False, numbers_of: int | None = None
+    ) -> tuple[Formula, Arrays]:
         """The operands are the data and every array closed over, in the order of first use.
 
-        NumPy's scalars, such as a mean of the data, are quicker if they stay in the formula.
+        NumPy's scalars, such as a mean of the data, are quicker if they stay in the formula. But
+        numbers that only the output `numbers_of` reads are operands, so that they may change.
         """
         jaxpr = self.closed.jaxpr
         count = len(jaxpr.invars) - len(self.data)
@@ -54,23 +63,41 @@ class Traced(NamedTuple):
         values = dict(zip(known, [*self.closed.consts, *self.data], strict=True))
         operands = {var: values[var] for var in jaxpr.invars[count : count + self.varying]}
 
-        def read(atom: Atom) -> Atom:
+        def read(atom: Atom, numbers_too: bool = False) -> Atom:
+            kind = type_of(atom)
             if isinstance(atom, Var):
                 if atom in values:
                     operands[atom] = values[atom]
-            elif type_of(atom).shape or (scalars_too and not type_of(atom).weak_type):
-                value, atom = np.asarray(atom.val, type_of(atom).dtype), Var(atom.aval)
+            elif kind.shape or (scalars_too and not kind.weak_type) or numbers_too:
+                value, atom = np.asarray(atom.val, kind.dtype), Var(atom.aval)
                 operands[atom] = value
             return atom
 
-        steps = [
-            equation.replace(invars=list(map(read, equation.invars)))
-            for equation in find_needed_equations(jaxpr, jaxpr.outvars, effects=True)
-        ]
+        others = [x for place, x in enumerate(jaxpr.outvars) if place != numbers_of]
+        fixed = set(map(id, find_needed_equations(jaxpr, others, effects=True)))
+
+        def part(equation: Equation) -> Equation:
+            inputs = enumerate(equation.invars)
+            is_free = id(equation) not in fixed
+            return equation.replace(
+                invars=[read(x, is_free and _is_a_number(equation, i)) for i, x in inputs]
+            )
+
+        steps = list(map(part, find_needed_equations(jaxpr, jaxpr.outvars, effects=True)))
         outputs = list(map(read, jaxpr.outvars))
         parted = build_jaxpr([*jaxpr.invars[:count], *operands], outputs, steps)
         with jax.enable_x64():
             return Formula(fingerprint(parted), parted), jax.device_put(tuple(operands.values()))
+
+
+def _is_a_number(equation: Equation, place: int) -> bool:
+    """Unlike an index, an infinity or an exponent, which decide what kind of formula it is."""
+    atom, results = equation.invars[place], [type_of(x).dtype for x in equation.outvars]
+    if isinstance(atom, Var) or (equation.primitive.name == "pow" and place == 1):
+        return False
+    kind = getattr(type_of(atom).dtype, "kind", "")
+    is_real = kind == "f" or (kind in "iu" and equation.primitive.name in _WIDENING)
+    return bool(kind and is_real and np.float64 in results and np.isfinite(atom.val).all())
 
 
 def fingerprint(item: Any) -> Any:

@@ -12,11 +12,13 @@ from jaxrs.errors import ModelError
 from jaxrs.model import data as data_tools
 from jaxrs.model import readings
 from jaxrs.model.broadcasting import check_broadcasting
-from jaxrs.model.density import Density, ProgramCache
+from jaxrs.model.density import Density
 from jaxrs.model.entries import Entries, Path, flat_name, replace_entries
 from jaxrs.model.formula import Traced
 from jaxrs.model.layout import Layout
 from jaxrs.model.numpy_functions import NumpyFunction
+from jaxrs.model.prior_mass import PriorCheck, check_prior
+from jaxrs.model.program_cache import ProgramCache
 from jaxrs.model.stable_forms import rewrite_in_stable_forms
 from jaxrs.model.supports import Support
 from jaxrs.model.tracing import abstract_params, blaming, result_shape, trace
@@ -48,7 +50,7 @@ class Description(NamedTuple):
     simulator: Callable[..., Any] | Simulation | None = None  # of (key, params, data)
     dims: Mapping[str, list[str | None]] = {}
     coords: Mapping[str, np.ndarray] = {}
-    # The same as `derived`, by a route of its own: of params and a data set's own entries.
+    # The same as `derived`, by a route of its own: of names, params and a data set's entries.
     library_derived: Callable[..., dict[str, np.ndarray]] | None = None
     hidden: Collection[str] = ()  # parameters and derived quantities that results leave out
     attrs: Mapping[str, str] = {}  # of every group
@@ -229,6 +231,10 @@ class Model:
             observed = {key: part for key, part in observed.items() if key in self._observed}
         groups = map(data_tools.name_arrays, (observed, constant))
         return Description(next(groups), next(groups), self.log_likelihood)
+
+    def _check_prior(self, density: Density, row: np.ndarray) -> PriorCheck:
+        """`row` is a draw from the `density` that was fitted."""
+        return check_prior(density, row)
 
     def _pointwise(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Only a call can show how many terms a NumPy function gives."""

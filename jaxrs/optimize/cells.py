@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrs.bijectors.grid import Grid
-from jaxrs.errors import EnvelopeError, ModelError
+from jaxrs.errors import FaultError, ModelError
 from jaxrs.model.layout import MAX_CELLS
 from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.types import Whitening, comparable
@@ -93,7 +93,7 @@ def require_mass_within_reach(target: Target, cells: Cells) -> None:
     far = np.abs(cells.modes[:, target.layout.discrete()]).max(axis=1) > _FARTHEST / 1024
     if cells.log_masses[far].max(initial=-np.inf) > cells.log_masses.max() - 14:
         point = cells.modes[far][cells.log_masses[far].argmax()]
-        raise EnvelopeError(
+        raise FaultError(
             f"The posterior looks improper: it still has mass at {target.describe(point)}, near "
             "the largest integer that float64 holds. Give that count a proper prior or an upper "
             "limit."

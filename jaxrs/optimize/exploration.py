@@ -7,7 +7,6 @@ from jaxrs.model.density import Density
 from jaxrs.optimize import probes
 from jaxrs.optimize.boxes import search_likely_boxes
 from jaxrs.optimize.types import comparable
-from jaxrs.target.boundaries import LOG_SCALE_HINT
 from jaxrs.target.target import Target
 from jaxrs.target.undefined import judge_undefined
 
@@ -47,8 +46,7 @@ def scan(
         name = next((name for name, x in pairs if not x.logarithmic().any()), layout.names[0])
         raise ModelError(
             "Found no point of finite density: the log-density was -inf at all the "
-            "points tried. Check that the data are possible under the likelihood. If the prior is "
-            "-inf outside a range, declare that range for each parameter, so that the search looks "
-            f'there: params={{"{name}": jaxrs.interval(low, high)}}. {LOG_SCALE_HINT}'
+            "points tried. Check that the data are possible under the likelihood. "
+            + target.density.wording.impossible.replace("NAME", name)
         )
     return points, values

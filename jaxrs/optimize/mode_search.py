@@ -10,11 +10,12 @@ from jaxrs.errors import EnvelopeError
 from jaxrs.model.density import Density
 from jaxrs.optimize.executors import OnHost
 from jaxrs.optimize.exploration import scan
-from jaxrs.optimize.laplace import Status, choose_safeguard
+from jaxrs.optimize.laplace import Laplace, Status, choose_safeguard
 from jaxrs.optimize.modes import Mode, list_modes, refine, require_proper
-from jaxrs.optimize.multistart import Multistart, climb_from_sweep, search_modes
+from jaxrs.optimize.multistart import Multistart, climb_from_sweep, refine_highest, search_modes
 from jaxrs.optimize.rugged_modes import RuggedTarget
 from jaxrs.optimize.rugged_search import search_rugged_modes
+from jaxrs.optimize.screening import is_doubtful, report_hopeless
 from jaxrs.optimize.types import Evaluated, LocalMaxima, SearchOptions, SearchSummary
 from jaxrs.settings import Settings
 from jaxrs.target.target import Target
@@ -91,11 +92,17 @@ def search_further(
     integers = ends.points[:, discrete].round()
     alike = ends._replace(values=np.where((integers == integers[0]).all(1), ends.values, -np.inf))
     executor = OnHost(target, target.on_subset(rng))
-    found = search_modes(executor, alike.take(None), settings, rng, axes)
+    first = refine_highest(executor, alike.take(None))
+    (highest,) = list_modes(Laplace(*(column[None] for column in first)))
+    if has_doubts := is_doubtful(target, highest, search_options.effort):
+        settings = replace(settings, modes_to_give_up=settings.modes_if_doubtful)
+    found = search_modes(executor, alike.take(None), settings, rng, axes, first)
     modes, status = list_modes(found.modes), found.status[0]
     if safer := choose_safeguard(target.density, status):
         return safer
     if status == Status.RUGGED:
+        if has_doubts:
+            raise report_hopeless(target, modes[0], has_several_modes=True)
         if not search_options.allows_rugged:
             raise EnvelopeError("The posterior is rugged.")
         target, found = target.measured_by(modes[0].whitening), found._replace(ends=ends.take(None))

@@ -10,7 +10,7 @@ import scipy
 from jaxrs.optimize.executors import Executor
 from jaxrs.optimize.laplace import Laplace, Status, refine_modes
 from jaxrs.optimize.types import LocalMaxima, comparable, picked
-from jaxrs.settings import SETTINGS
+from jaxrs.settings import SETTINGS, Settings
 
 HEAVY_SHARE = 1e-3  # of the mass
 ABOVE_A_MODE = 0.1  # a point this much higher belongs to another, however near it is
@@ -23,10 +23,8 @@ class ModeTable:
     Methods work on the data sets in `which`. In a full row, a new mode replaces the lightest.
     """
 
-    def __init__(
-        self, known: Laplace, capacity: int, depth: float = SETTINGS.relevant_depth
-    ) -> None:
-        self._depth = depth
+    def __init__(self, known: Laplace, capacity: int, settings: Settings = SETTINGS) -> None:
+        self._depth, self._too_many = settings.relevant_depth, settings.modes_to_give_up
         (count, used, dimension), blanks = known.centres.shape, (0.0, 0.0, -np.inf, 0)
         self.modes = Laplace(
             *(
@@ -57,9 +55,10 @@ class ModeTable:
         return np.where(self.modes.status[which] == Status.SETTLED, shares, 0)
 
     def status(self, which: np.ndarray) -> np.ndarray:
-        """That of the heaviest, unless any is lost to rounding."""
+        """That of the heaviest, unless any is lost to rounding or there are too many."""
         is_lost = (self.modes.status[which] == Status.LOST_TO_ROUNDING).any(axis=1)
-        return np.where(is_lost, Status.LOST_TO_ROUNDING, self.heaviest(which).status)
+        status = self.heaviest(which).status if self._used < self._too_many else Status.RUGGED
+        return np.where(is_lost, Status.LOST_TO_ROUNDING, status)
 
     def radii(self, which: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Whitened distances, with the axes (data set, slot, point)."""
@@ -85,7 +84,7 @@ class ModeTable:
         # An ascent that ran out of steps counts too: it may be just short of another mode.
         waiting = values > highest - self._depth
         points = ends.points
-        while waiting.any():
+        while waiting.any() and self._used < self._too_many:
             waiting &= ~self._count_known(target, which, points, values, waiting)
             which, points, values, waiting = (
                 x[waiting.any(axis=1)] for x in (which, points, values, waiting)

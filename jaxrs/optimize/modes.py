@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jaxrs.errors import EnvelopeError
+from jaxrs.errors import FaultError
 from jaxrs.optimize.executors import OnHost
 from jaxrs.optimize.laplace import Laplace, Status, refine_modes
 from jaxrs.optimize.mode_table import HEAVY_SHARE, ModeTable
@@ -51,11 +51,11 @@ def require_proper(target: Target, mode: Mode) -> None:
         weights = np.abs(mode.whitening.basis[:, 0]) / np.abs(mode.whitening.basis[:, 0]).max()
         names = target.layout.coordinate_names()
         involved = ", ".join(names[i] for i in np.argsort(-weights)[:4] if weights[i] > 1e-3)
-        raise EnvelopeError(
+        raise FaultError(
             f"The posterior looks improper: from {target.describe(mode.whitening.centre)} its "
             f"density does not fall off along {involved}. The data do not pin that down, so give "
-            "it a proper prior, or check that the model uses it and that no two parameters can "
-            "stand in for each other."
+            f"it a proper prior{target.density.wording.prior}, or check that the model uses it and "
+            "that no two parameters can stand in for each other."
         )
 
 

@@ -66,22 +66,28 @@ def climb_from_sweep(
     return target.climb(np.concatenate(starts, axis=1), units, settings.first_steps)
 
 
+def refine_highest(target: Executor, ends: LocalMaxima) -> Laplace:
+    count, _, dimension = ends.points.shape
+    highest = picked(ends.points, ends.values.argmax(axis=1)[:, None])[:, 0]
+    return refine_modes(target, highest, unit_whitenings(count, dimension).basis)
+
+
 def search_modes(
     target: Executor,
     ends: LocalMaxima,
     settings: Settings,
     rng: np.random.Generator,
     may_ripple: np.ndarray,
+    first: Laplace | None = None,
 ) -> Multistart:
     """From the `ends` of the first ascents. Ripples along a coordinate in `may_ripple` end a data
-    set's search as rugged."""
+    set's search as rugged. `first` is the highest end, if that has been refined already."""
     count, ascents, dimension = ends.points.shape
-    highest = picked(ends.points, ends.values.argmax(axis=1)[:, None])[:, 0]
-    first = refine_modes(target, highest, unit_whitenings(count, dimension).basis)
+    first = first or refine_highest(target, ends)
     table = ModeTable(
         Laplace(*(column[:, None] for column in first)),
         settings.most_modes,
-        settings.relevant_depth,
+        settings,
     )
     found = Multistart(
         table.modes,

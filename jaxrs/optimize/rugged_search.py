@@ -109,6 +109,7 @@ def _unfinished(
     rugged_target: RuggedTarget, unseen: float, ascents: int, effort: float
 ) -> EnvelopeError:
     names = rugged_target.target.layout.coordinate_names()
+    wording = rugged_target.target.density.wording
     grids = sorted(rugged_target.grids, key=lambda grid: -grid.length)[:3]
     rugged = ", ".join(names[r.axis] for r in grids if r.length > grids[0].length / 10)
     if unseen >= UNSEEN:
@@ -119,9 +120,11 @@ def _unfinished(
         )
     error = UnfinishedSearchError(
         f"The posterior is rugged in {rugged}, and the mode that holds the mass may not have been "
-        f"found: after {ascents:,} ascents, {cause}. Declare a narrower range with jaxrs.interval, "
-        "and measure any times from their middle. Or search harder, with fit_envelope(..., "
-        f"search_effort={8 * effort:g}). With one or two parameters, try certify=True."
+        f"found: after {ascents:,} ascents, {cause}. Give it a narrower range, with "
+        f"{wording.ranges}, and measure any times from their middle. Or search harder, with "
+        f"fit_envelope(..., search_effort={8 * effort:g})."
+        + " Or try certify=True."
+        * (rugged_target.target.layout.dimension <= 2)
     )
     error.best_mode = rugged_target.whitening.centre
     return error

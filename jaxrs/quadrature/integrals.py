@@ -67,6 +67,6 @@ class Integrals:
         return EnvelopeError(
             f"Quadrature cannot resolve the group of {name} at "
             f"{layout.describe(given.join(*given.nearby)[1][0])}. There it has several modes, a "
-            "step or a hard limit. Smooth those, name the shared parameters in fit_envelope's "
-            "draw_first so that the groups are drawn under hulls, or use NUTS."
+            "step or a hard limit. Smooth those, or name the shared parameters in fit_envelope's "
+            "draw_first so that the groups are drawn under hulls."
         )

@@ -60,7 +60,7 @@ def settle_on_a_mode(
     for turns_left in range(_STRAIGHTENINGS if len(axes) else 0, -1, -1):
         ends = climb(target, starts, units, 2 * SETTINGS.first_steps)
         if not np.isfinite(ends.values[0]):
-            raise EnvelopeError("The groups have no mode at ordinary values. Use NUTS.")
+            raise EnvelopeError("The groups have no mode at ordinary values.")
         given = target.condition(starts := ends.points[:1])
         target = replace(target, start=given.laplace.mode[0] + OFF_ZERO * given.widths[0])
         if turns_left:

@@ -164,21 +164,18 @@ class IntegratedTarget(Target):
         return point, jnp.where(is_sound, value, -np.inf)
 
     def prepare_chains(
-        self, whitening: Whitening, anchor: np.ndarray
+        self, whitening: Whitening, anchors: np.ndarray
     ) -> tuple[Target, Whitening, np.ndarray]:
-        """The whole posterior with groups near standard normal, its whitening, and a high point."""
-        axes, inner = list(self.layout.axes), self.factor.inner
-        steps = np.vstack([0 * anchor, whitening.basis.T])
-        given = self.condition(np.vstack([anchor, whitening.centre + steps]))
-        shared, centre, *moved = given.prepared.shared
-        effects = given.laplace.mode[0] * np.array([1, 0, 0])[:, None, None]
-        usual, start, middle = self.assemble(np.array([shared, shared, centre]), effects)
-        basis = np.eye(len(usual))
-        basis[np.ix_(axes, axes)] = (moved - centre).T
+        """The whole posterior with groups near standard normal, the whitening of its shared
+        coordinates, and the anchors as its points."""
+        inner, steps = self.factor.inner, np.vstack([0 * whitening.centre, whitening.basis.T])
+        given = self.condition(np.vstack([anchors, whitening.centre + steps]))
+        shared, (centre, *moved) = np.split(given.prepared.shared, [len(anchors)])
+        (usual,) = self.assemble(shared[:1], given.laplace.mode[:1])
         groups = tuple(map(tuple, np.sort(inner.T).tolist()))
         split = Grouping(self.layout.axes, groups, self.factor.terms.is_normal)
         whole = transform_target(self.plain, Groups.of(self.density, split, usual))
-        return whole, Whitening(middle, basis), start
+        return whole, Whitening(centre, (moved - centre).T), self.assemble(shared, np.zeros(()))
 
 
 def _restored(plain: Target, start: np.ndarray, nodes: int, quadratic: Any) -> IntegratedTarget:

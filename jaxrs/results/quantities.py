@@ -1,7 +1,7 @@
 """Functions of each draw: derived quantities, pointwise log-likelihoods and simulated data."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +18,8 @@ from jaxrs.model.tracing import ARRAY_LIKE, abstract_key
 from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.deadline import OutOfTimeError, check_deadline
+from jaxrs.runtime.internals import find_used_inputs
+from jaxrs.runtime.jaxprs import prune
 from jaxrs.runtime.sizes import power_of_two
 from jaxrs.runtime.step_limits import run_step_limited
 from jaxrs.runtime.streams import Stream, block_key
@@ -60,9 +62,20 @@ class Quantity:
 
         if not callable(function):
             raise ModelError(f"{label} must be a function; got {function!r}.")
-        layout, traced = model._layout, model._trace(label, listed, [abstract_key()] * random)
-        formula, self._operands = traced.parted(scalars_too=True)
-        self.shapes = traced.closed.out_avals
+        self._traced = model._trace(label, listed, [abstract_key()] * random)
+        self._model, self._random, self.shapes = model, random, self._traced.closed.out_avals
+        self.keep(self.names)
+
+    def keep(self, names: Container[str]) -> None:
+        """Compute only those from now on."""
+        places = [place for place, name in enumerate(self.names) if name in names]
+        model, random, layout = self._model, self._random, self._model._layout
+        if len(places) < len(self.names):
+            self._traced = self._traced._replace(closed=prune(self._traced.closed, places))
+            self.names, self.shapes = ([x[i] for i in places] for x in (self.names, self.shapes))
+        formula, self._operands = self._traced.parted(scalars_too=True)
+        used = find_used_inputs(formula.jaxpr)[random:]
+        self.reads = {name for name, is_used in zip(layout.names, used, strict=False) if is_used}
         self._cost = measure(formula.jaxpr, varying_inputs=len(layout.names) + random)
         self._program = model._program_cache.get(
             (formula, layout), lambda: _program(formula, layout, random)
@@ -90,6 +103,7 @@ class HostQuantity:
 
     def __init__(self, simulation: Simulation, layout: Layout) -> None:
         (self.names, self.shapes, self._run), self._layout = simulation, layout
+        self.reads = set(layout.names)
 
     def at(self, rows: np.ndarray, stream: Stream, varying: Sequence[Any] = ()) -> list[np.ndarray]:
         rng = stream.generator()

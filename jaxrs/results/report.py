@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -33,6 +33,7 @@ class Report:
         derived: Callable[..., Any] | None = None,
         log_likelihood: bool = False,
         posterior_predictive: Callable[..., Any] | bool | None = None,
+        var_names: str | Sequence[str] | None = None,
     ) -> None:
         self._drawn, self._completions = model, _completions(model)
         model = self._model = model._unreduced()
@@ -75,6 +76,34 @@ class Report:
             group: {k: x.shape for k, x in arrays.items()} for group, arrays in self._data.items()
         }
         self.labels = Labels(self._shapes | data, dims, coords, own)
+        self._left_out = {("posterior", name) for name in own.hidden}
+        self._steps_needed, self._is_part = len(self._completions), var_names is not None
+        if var_names is not None:
+            self._keep_only(var_names)
+
+    def _keep_only(self, var_names: Any) -> None:
+        known = [name for name in self._shapes["posterior"] if name not in self._own.hidden]
+        is_list = isinstance(var_names, Iterable) and not isinstance(var_names, str)
+        kept = list(var_names) if is_list else [var_names]
+        if (unknown := [x for x in kept if not (isinstance(x, str) and x in known)]) or not kept:
+            raise ModelError(
+                f"var_names must name some of the posterior's variables, which are {known}; "
+                + (f"it has {unknown}." if unknown else "it is empty.")
+            )
+        self._left_out = {("posterior", x) for x in self._shapes["posterior"] if x not in kept}
+        for group, _, names, quantity in self._quantities:
+            if group == "posterior" and isinstance(quantity, Quantity):
+                quantity.keep(kept)
+                names[:] = quantity.names
+        self._quantities = [entry for entry in self._quantities if entry[2]]
+        wanted = set(kept).union(*(quantity.reads for *_, quantity in self._quantities))
+        is_wanted = [not wanted.isdisjoint(step.names) for step, _ in self._completions]
+        self._steps_needed = int(np.flatnonzero([True, *is_wanted]).max())
+        self.derived_shapes = {
+            place: like
+            for place, like in self.derived_shapes.items()
+            if place not in self._left_out
+        }
 
     def _as_reported(self, function: Any) -> Any:
         """Where results restate parameters, the user's function gets those values too."""
@@ -122,7 +151,9 @@ class Report:
 
     @property
     def numbers_per_draw(self) -> int:
-        return sum(math.prod(shape) for group in self._shapes.values() for shape in group.values())
+        """Parameters that `var_names` leaves out count too, since they are drawn."""
+        derived = sum(math.prod(like.shape) for like in self.derived_shapes.values())
+        return self._drawn._layout.size + derived
 
     def derived(
         self, rows: np.ndarray, dataset: int | None = None, varying: Sequence[np.ndarray] = ()
@@ -136,10 +167,14 @@ class Report:
         found: dict[tuple[str, str], np.ndarray] = {}
         named = self._drawn._layout.from_rows(rows)
         for place, (step, layout) in enumerate(self._completions):
-            arrays = step.at(rows, stream.child(f"step {place}"), varying)
-            found |= zip((("posterior", name) for name in step.names), arrays, strict=True)
+            if place < self._steps_needed:
+                arrays = step.at(rows, stream.child(f"step {place}"), varying)
+            else:  # nothing reads these
+                arrays = [np.broadcast_to(0.0, (len(rows), *x.shape)) for x in step.shapes]
             named |= zip(step.names, arrays, strict=True)
-            if self._quantities or place + 1 < len(self._completions):
+            places = [("posterior", name) for name in step.names]
+            found |= {k: x for k, x in zip(places, arrays, strict=True) if k in self.derived_shapes}
+            if self._quantities or place + 1 < self._steps_needed:
                 sizes, count = zip(layout.names, layout.supports, strict=True), len(arrays[0])
                 columns = [named[name][:count].reshape(count, s.size) for name, s in sizes]
                 rows = np.concatenate(columns, axis=-1, dtype=float)
@@ -157,7 +192,7 @@ class Report:
     ) -> None:
         layout, count = self._model._layout, len(next(iter(ours.values())))
         for index in {0, count // 2, count - 1}:
-            theirs = self._unchecked(layout.from_rows(rows[index]), varying)
+            theirs = self._unchecked(list(ours), layout.from_rows(rows[index]), varying)
             for name, value in theirs.items():
                 require_same(name, ours[name], index, value, layout.describe(rows[index]))
         self._unchecked = None
@@ -171,10 +206,15 @@ class Report:
     def by_group(
         self, found: dict[tuple[str, str], np.ndarray]
     ) -> dict[str, dict[str, np.ndarray]]:
-        """In the model's order, less what it hides."""
-        hidden = {("posterior", name) for name in self._own.hidden}
+        """In the model's order, less what is left out. Copies let the memory of that be freed."""
         return {
-            group: {name: found[group, name] for name in names if (group, name) not in hidden}
+            group: {
+                name: np.array(
+                    found[group, name], copy=(group == "posterior" and self._is_part) or None
+                )
+                for name in names
+                if (group, name) not in self._left_out
+            }
             for group, names in self._shapes.items()
         }
 

@@ -37,6 +37,10 @@ def cancelled_on_exit() -> Iterator[None]:
         _cancelled.reset(token)
 
 
+def seconds_left() -> float:
+    return _deadline.get() - time.monotonic()
+
+
 def is_out_of_time() -> bool:
     event = _cancelled.get()
     return time.monotonic() > _deadline.get() or (event is not None and event.is_set())

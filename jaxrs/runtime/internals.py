@@ -81,10 +81,10 @@ def split_scan_inputs(
 
 
 def find_used_inputs(jaxpr: Jaxpr) -> list[bool]:
-    """Which inputs its one output depends on. JAX's own analysis sees into loops."""
+    """Which inputs its outputs depend on. JAX's own analysis sees into loops."""
     from jax.interpreters.partial_eval import dce_jaxpr
 
-    return dce_jaxpr(jaxpr, [True])[1]
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
 
 
 def is_constant_array(item: object) -> bool:

@@ -12,15 +12,28 @@ from jax import lax
 from jaxrs.errors import ModelError
 from jaxrs.runtime.internals import Tracer
 
+Key = jax.Array | int
+
+
+def read_key(key: Any) -> jax.Array:
+    """An integer means `jax.random.key` of it."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        if not -(2**63) <= int(key) < 2**63:
+            raise ModelError(f"An integer key must fit in 64 bits; got {key}.")
+        return jax.random.key(int(key))
+    require_key(key)
+    return key
+
 
 def require_key(key: Any) -> None:
     """Refuse anything but one JAX key, of the new kind or the old."""
-    if isinstance(key, numbers.Integral):
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         raise ModelError(f"key must be a JAX key, not an int: pass jax.random.key({key}).")
     typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
     if not typed and not (isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32):
         raise ModelError(
-            f"The first argument must be a JAX key, as jax.random.key(0); got {type(key).__name__}."
+            "The first argument must be a JAX key, as jax.random.key(0), or outside jaxrs.kernels "
+            f"an integer; got {type(key).__name__}."
         )
     if key.ndim != (0 if typed else 1):
         raise ModelError(f"key must be one JAX key; got an array of shape {key.shape}.")

@@ -1,5 +1,7 @@
 """One call's work under its budget: fit if need be, run, and turn any stop into a BudgetError."""
 
+import contextlib
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from jaxrs.envelope.state import EnvelopeState
-from jaxrs.errors import BudgetError, Interrupted, ModelError, OutOfReach
+from jaxrs.errors import BudgetError, Interrupted, OutOfReach
 from jaxrs.fit.envelope import Envelope, fit_model, get_bound, get_fitted_model
-from jaxrs.fit.request import Request
+from jaxrs.fit.fit_log import FitLog
+from jaxrs.fit.request import CHAINS, Request
+from jaxrs.fit.verdict import offer_fallback, offering_fallback
 from jaxrs.model.model import Model
 from jaxrs.results.packaging import Packaging, Result
 from jaxrs.results.report import Report
 from jaxrs.runtime.arguments import read_seconds, read_whole_number
-from jaxrs.runtime.deadline import OutOfTimeError, time_limit
+from jaxrs.runtime.deadline import OutOfTimeError, seconds_left, time_limit
 from jaxrs.runtime.devices import Devices, choose_devices
 from jaxrs.runtime.host import host_numerics, measure_memory
 from jaxrs.runtime.progress import progress_bar
@@ -25,15 +29,12 @@ from jaxrs.sampling.team import PeerLostError, Team
 
 MAX_RESULT_BYTES = 16 * 2**30
 _IN_BATCHES = "Fit the envelope once and draw in batches, with a new key for each."
-_MCMC_REMEDY = "turn to jaxrs.sample_mcmc, which needs only one exact draw for each chain."
+_SHARE_FOR_THE_FIT = 0.5  # of the time, if chains may have to follow
+_SETTLING = 0.5  # seconds of drawing, after which its pace is known
 
 
-def model_of(source: Any) -> Model:
+def model_of(source: Model | Envelope) -> Model:
     """The one whose parameters the kernel draws."""
-    if not isinstance(source, Model | Envelope):
-        raise ModelError(
-            f"Expected a jaxrs.Model or Envelope after the key; got {type(source).__name__}."
-        )
     return source._reduced() if isinstance(source, Model) else get_fitted_model(source)
 
 
@@ -70,30 +71,84 @@ class Job:
         max_seconds: float | None,
         devices: Any,
     ) -> None:
-        self._key, self._source, self._count = key, source, count
+        self._key, self.count, self.model = key, count, model_of(source)
+        self.envelope = source if isinstance(source, Envelope) else None
+        self.fit_log, self.has_fallen_back = FitLog(), False
         self._stream = Stream.from_key(key).child("draws")
         self._max_proposals = read_whole_number("max_proposals", max_proposals)
         self._max_seconds = read_seconds(max_seconds)
         self._devices = choose_devices(devices)
-        self._row_size = model_of(source)._layout.size
         self._run: Run | None = None
 
-    def complete(self, progress: bool | None, rows_only: bool = False) -> EnvelopeState:
-        """Make the exact draws, and return the envelope's state that they were made under."""
-        source, team = self._source, Team(self._devices)
+    def complete(
+        self, progress: bool | None, rows_only: bool = False, leaves_time: bool = False
+    ) -> EnvelopeState:
+        """Make the exact draws, and return the envelope's state that they were made under. If it
+        `leaves_time`, it stops as soon as they are forecast to be late."""
+        team = Team(self._devices)
         with team.together():
-            if isinstance(source, Model):
-                request = Request(Stream.from_key(self._key), self._count, self._max_proposals)
-                source = fit_model(model_of(source), request, progress)
-            bound = team.bound = get_bound(source)
-            self._run = Run(bound, self._stream, self._count, self._max_proposals, rows_only)
-            with progress_bar(self._count, progress) as on_progress:
-                self._run.complete(Devices.among(self._devices), team, on_progress)
-        return self._run.state
+            if self.envelope is None:
+                request = Request(Stream.from_key(self._key), self.count, self._max_proposals)
+                with time_limit(_SHARE_FOR_THE_FIT * seconds_left() if leaves_time else None):
+                    self.envelope = fit_model(self.model, request, progress, self.fit_log)
+            bound = team.bound = get_bound(self.envelope)
+            run = self._run = Run(bound, self._stream, self.count, self._max_proposals, rows_only)
+            offer = offering_fallback(self.model._layout)
+            with (
+                progress_bar(self.count, progress) as show,
+                offer if bound.latest.is_automatic else contextlib.nullcontext(),
+            ):
+                run.complete(
+                    Devices.among(self._devices), team, _Pace(run, show) if leaves_time else show
+                )
+        return run.state
+
+    def for_fewer(self, count: int) -> "Job":
+        """With the same envelope, new proposals, and what is left of their budget."""
+        job, spent = copy.copy(self), self._run.proposals if self._run else 0
+        job.count, job._max_proposals = count, max(self._max_proposals - spent, 1)
+        job._stream, job._run = self._stream.child("fewer"), None
+        return job
+
+    def done(self) -> str:
+        return f"{len(self.outcome().draws.rows):,} of {self.count:,} draws"
+
+    def explain(self, stop: Exception) -> str:
+        """Why there are no exact draws, in one sentence."""
+        if isinstance(stop, OutOfTimeError):
+            late = (
+                "Exact draws were forecast not to fit in" if self._run else "The fit took half of"
+            )
+            return f"{late} max_seconds = {self._max_seconds or np.inf:g}."
+        text = (
+            _forecast(self._run) if self._run and isinstance(stop, OverBudgetError) else str(stop)
+        )
+        return text.partition(". ")[0].removesuffix(".") + "."
 
     def outcome(self) -> Outcome:
         """The draws so far."""
-        return self._run.outcome() if self._run else Outcome(Ledger(0, self._row_size).first(0), {})
+        return (
+            self._run.outcome()
+            if self._run
+            else Outcome(Ledger(0, self.model._layout.size).first(0), {})
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """The attributes of the result."""
+        draws, attrs = self.outcome()
+        if self._run is None or not len(draws.rows):
+            return attrs
+        model, density = self.model._unreduced(), self._run.state.ratio.target.density
+        return attrs | model._check_prior(density, draws.rows[0]).attrs
+
+    def _advise(self) -> str:
+        """Chains can help only if it is the exact draws that are lacking."""
+        if self.has_fallen_back or len(self.outcome().draws.rows) == self.count:
+            return ""
+        chains = " jaxrs.sample_mcmc needs only one exact draw for each chain."
+        return chains * (bool(self._run) and self.count > CHAINS) + offer_fallback(
+            self.model._layout
+        )
 
     def within_budget(
         self,
@@ -113,15 +168,16 @@ class Job:
             raise
         except OverBudgetError:
             assert self._run is not None
-            raise packaging.error(BudgetError, _forecast(self._run)) from None
+            raise packaging.error(BudgetError, _forecast(self._run) + self._advise()) from None
         except OutOfTimeError:
-            stage = f"after {done()}" if self._run else "while still fitting the envelope"
-            raise packaging.error(
-                BudgetError,
-                f"max_seconds = {self._max_seconds or np.inf:g} ran out {stage}. The error's "
-                ".partial holds the draws so far. Allow more time, ask for fewer draws, or "
-                + _MCMC_REMEDY,
-            ) from None
+            is_fitting = not (self._run or self.has_fallen_back)
+            if is_fitting:
+                text = "while still fitting the envelope, so there are no draws. Allow more time."
+            else:
+                text = f"after {done()}. The error's .partial holds the draws so far. Allow more "
+                text += "time, or ask for fewer draws."
+            text = f"max_seconds = {self._max_seconds or np.inf:g} ran out {text}{self._advise()}"
+            raise packaging.error(BudgetError, text) from None
         except PeerLostError as error:
             raise packaging.error(
                 BudgetError,
@@ -136,6 +192,25 @@ class Job:
             ) from None
 
 
+class _Pace:
+    """Is told the number of draws after each block. Runs out of time once they will be late."""
+
+    def __init__(self, run: Run, show: Callable[[int], None]) -> None:
+        self._run, self._show = run, show
+        self._first: tuple[float, int] | None = None  # after the block that waits for compilation
+
+    def __call__(self, count: int) -> None:
+        self._show(count)
+        run, left = self._run, seconds_left()
+        self._first = self._first or (left, run.proposals)
+        spent, proposals = self._first[0] - left, run.proposals - self._first[1]
+        if (
+            spent > _SETTLING
+            and (run.wanted - count) * spent > 0.9 * left * proposals * run.acceptance
+        ):
+            raise OutOfTimeError
+
+
 def _forecast(run: Run) -> str:
     weight_sums = run.weight_sums.plus(run.state.pilot)
     acceptance, more, less = run.acceptance, "about", "about"
@@ -147,6 +222,7 @@ def _forecast(run: Run) -> str:
         f"At an acceptance of {less} {acceptance:.2g}, {run.wanted:,} draws are forecast to need "
         f"{more} {needed:.3g} proposals, and max_proposals is {run.max_proposals:,}. Stopped after "
         f"{run.proposals:,} proposals and {run.ledger.count:,} draws, which are in the error's "
-        ".partial. Raise max_proposals, ask for fewer draws, use a better proposal, or "
-        + _MCMC_REMEDY
+        ".partial. Raise max_proposals, or ask for fewer draws."
+        + " A proposal that is closer to the posterior would need fewer."
+        * (not run.state.is_automatic)
     )

@@ -21,7 +21,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxrs.envelope.bound import Bound
 from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.envelope.ratio import Block
-from jaxrs.errors import EnvelopeError
+from jaxrs.errors import FaultError
 from jaxrs.runtime.deadline import OutOfTimeError
 from jaxrs.sampling.ledger import Accepted
 from jaxrs.sampling.pipeline import Pipeline
@@ -111,7 +111,7 @@ class Team:
         if (failed := states == _State.FAILED).any():
             raise PeerLostError(f"Process {self.processes[failed.argmax()]} stopped on an error")
         if (differs := (states != state) | (prints != fingerprint)).any():
-            raise EnvelopeError(
+            raise FaultError(
                 f"Process {self.processes[differs.argmax()]} disagrees with this one about the "
                 "envelope or the draws wanted. Processes that share a call need the same key, "
                 "model, data and arguments, the same versions and the same kind of hardware. To "

@@ -12,10 +12,6 @@ from jaxrs.errors import ModelError
 from jaxrs.target.target import Target
 
 NEGLIGIBLE = 14.0  # log units below the bulk
-LOG_SCALE_HINT = (
-    "Work on the log scale throughout: use logpdf, logpmf, logcdf or logsf and add, where you "
-    "take the log of a pdf or of a product, and use log_sigmoid, softplus and logsumexp."
-)
 
 
 def find_frontiers(
@@ -64,5 +60,6 @@ def require_true_boundaries(target: Target, anchor: np.ndarray, points: np.ndarr
         cause = "underflows or overflows" if underflowed[worst] else "is rounded to zero"
         raise ModelError(
             f"The log-density drops to -inf at {target.describe(outside[worst])}, next to where "
-            f"the posterior has mass, only because a number {cause} in float64. {LOG_SCALE_HINT}"
+            f"the posterior has mass, only because a number {cause} in float64. "
+            + target.density.wording.log_scale
         )

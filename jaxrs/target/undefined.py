@@ -18,10 +18,6 @@ from jaxrs.target.target import Target
 _EXAMINED, _MOST_THIN = 4, 8
 _THINNEST = 1e-12  # a share of the posterior's width
 _BOUNDARIES_EXAMINED = 24
-_HINT = (
-    "Check the supports: a scale or rate needs jaxrs.positive(), a probability "
-    "jaxrs.interval(0, 1). Where the density should be zero, return -jnp.inf with jnp.where."
-)
 
 
 def judge_undefined(target: Target, point: np.ndarray, detail: str = "") -> Density:
@@ -40,7 +36,8 @@ def judge_undefined(target: Target, point: np.ndarray, detail: str = "") -> Dens
             ". If large terms cancel there, limit that parameter or give it a lighter-tailed "
             "prior; for the log of a tiny chance, use logpdf, logcdf or logsf"
         )
-    raise ModelError(f"The log-density is {value} at {target.describe(point)}{detail}. {_HINT}")
+    hint = target.density.wording.undefined
+    raise ModelError(f"The log-density is {value} at {target.describe(point)}{detail}. {hint}")
 
 
 class Met(NamedTuple):

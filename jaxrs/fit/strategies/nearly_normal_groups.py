@@ -15,6 +15,7 @@ from jaxrs.fit.survey import Survey
 from jaxrs.model.density import Density
 from jaxrs.optimize.mode_search import find_modes
 from jaxrs.optimize.modes import refine
+from jaxrs.optimize.screening import are_far_from_normal
 from jaxrs.optimize.structure import Hierarchy, optimise_groups
 from jaxrs.settings import SETTINGS
 from jaxrs.target.target import Target, transform_target
@@ -33,6 +34,9 @@ def propose(survey: Survey) -> Iterator[Candidate]:
 def _plan(survey: Survey, hierarchy: Hierarchy) -> ProposalPlan | Density:
     plain, rng = survey.target, survey.stream.child("groups").generator()
     split, centre = hierarchy.split._replace(gaussian=False), hierarchy.start.copy()
+    effort, hopeless = survey.request.search_options.effort, survey.hopeless
+    if hopeless and are_far_from_normal(plain, hopeless.mode, split.inner, effort):
+        raise hopeless  # before the bijector takes seconds to compile
 
     def expand_about(point: np.ndarray) -> Target:
         usual = optimise_groups(plain, split.outer, point)

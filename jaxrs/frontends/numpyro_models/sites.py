@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxrs.frontends.recorded.sites import Output, Recording, Site
 from jaxrs.model.layout import Params
+from jaxrs.model.prior_mass import PriorCheck
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -101,7 +102,24 @@ def _site(message: dict[str, Any]) -> Site:
         return Site(message["name"], "deterministic", shape, plates)
     kind = "observed" if message["is_observed"] else "latent"
     kind = "factor" if _wraps(distribution, Unit) else kind
-    return Site(message["name"], kind, shape, plates, _constraint(distribution))
+    constraint, prior = _constraint(distribution), _check_prior(message, kind)
+    return Site(message["name"], kind, shape, plates, constraint, prior=prior)
+
+
+def _check_prior(message: dict[str, Any], kind: str) -> PriorCheck:
+    from numpyro.distributions import ImproperUniform
+
+    name, distribution, scale = message["name"], message["fn"], message.get("scale")
+    if _wraps(distribution, ImproperUniform):
+        is_bounded = len(_limits(distribution)) == 2 or name.endswith("_unwrapped")
+        status = "unnormalized" if is_bounded else "improper"
+        return PriorCheck(status, f"{name!r} has an ImproperUniform prior")
+    if kind == "factor":
+        return PriorCheck("unnormalized", f"the factor {name!r} need not be a normalised density")
+    is_masked = kind == "latent" and not name.endswith("_unobserved") and list(_masks(distribution))
+    if is_masked or not (scale is None or (isinstance(scale, int | float) and scale == 1)):
+        return PriorCheck("unnormalized", f"{name!r} is {'masked' if is_masked else 'scaled'}")
+    return PriorCheck("normalized")
 
 
 def _messages(run: Run, *handlers: Any) -> dict[str, Any]:

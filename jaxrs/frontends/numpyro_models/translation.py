@@ -19,13 +19,14 @@ from jaxrs.frontends.recorded.model import RecordedModel
 from jaxrs.frontends.recorded.sites import Recording, Site
 from jaxrs.model import data as data_tools
 from jaxrs.model import readings
-from jaxrs.model.density import ProgramCache
 from jaxrs.model.entries import Path, replace_entries
 from jaxrs.model.labelled import is_labelled
 from jaxrs.model.layout import Params
 from jaxrs.model.model import Model
+from jaxrs.model.program_cache import ProgramCache
 from jaxrs.model.supports import Support
 from jaxrs.model.tracing import TRACING, blaming
+from jaxrs.model.wording import NUMPYRO
 from jaxrs.runtime.arrays import copy_aligned
 from jaxrs.runtime.stamps import stamp
 
@@ -129,7 +130,7 @@ class NumPyroModel(RecordedModel):
     __slots__ = ("_call", "_form")
 
     def __init__(self, call: Call, arguments: dict[str, Any], like: "NumPyroModel | None" = None):
-        self._call, self._data = call, _data_among(arguments)
+        self._call, self._data, self._wording = call, _data_among(arguments), NUMPYRO
         self._program_cache = like._program_cache if like else ProgramCache()
         with TRACING, jax.enable_x64():
             self._arguments = data_tools.map_leaves(_copied, arguments)

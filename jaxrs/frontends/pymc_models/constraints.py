@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxrs.frontends.recorded.sites import Site
+from jaxrs.model.prior_mass import PriorCheck
 
 if TYPE_CHECKING:
     from pytensor.graph import Variable
@@ -21,6 +22,8 @@ _ONE_TO_ONE = _ENDS.keys() - {"CircularTransform"} | _INTERVALS | _LINEAR
 _ONE_TO_ONE |= {"Ordered", "SimplexTransform"}
 _ONE_TO_ONE |= {"CholeskyCorrTransform", "CholeskyCovPacked", "CholeskyCovTransform"}
 _LUMPED = ("Censored", "DiracDelta", "Hurdle")
+_NOT_NORMALIZED = dict.fromkeys(["FlatRV", "HalfFlatRV", "ICARRV"], "improper")
+_NOT_NORMALIZED |= {"CARRV": "unnormalized"}
 
 
 class Constraint(NamedTuple):
@@ -160,3 +163,19 @@ def find_constraint(site: Site, variable: Any, transform: Any, named: set[Any]) 
     if names == ["Ordered"] and steps[0].ascending and not steps[0].positive:
         return Constraint("ordered")
     return Constraint("mapped", ends[0], ends[1], transform)
+
+
+def check_prior(variable: "Variable", transform: Any, named: set[Any]) -> PriorCheck:
+    """A transform that is not the distribution's own cuts the prior, which is not scaled up."""
+    for kind in list_kinds_within(variable, named):
+        if status := _NOT_NORMALIZED.get(kind):
+            return PriorCheck(status, f"{variable.name!r} has a {kind.removesuffix('RV')} prior")
+
+    def list_steps(transform: Any) -> set[str]:
+        names = map(_name, _steps(transform))
+        return {"Interval" if x in _INTERVALS else str(_ENDS.get(x, x)) for x in names}
+
+    whole = (masked_whole(variable) or (variable,))[0]
+    if list_steps(transform) - list_steps(default_transform(whole)):
+        return PriorCheck("unnormalized", f"the transform of {variable.name!r} cuts its prior")
+    return PriorCheck("normalized")

@@ -10,8 +10,9 @@ import numpy as np
 from jaxrs.errors import JaxrsError, ModelError
 from jaxrs.frontends.pymc_models import imputation, sparse
 from jaxrs.frontends.pymc_models.callbacks import UnsupportedError
-from jaxrs.frontends.pymc_models.constraints import Constraint, find_constraint
+from jaxrs.frontends.pymc_models.constraints import Constraint, check_prior, find_constraint
 from jaxrs.frontends.recorded.sites import Output, Site
+from jaxrs.model.prior_mass import PriorCheck
 from jaxrs.model.tracing import blaming
 
 if TYPE_CHECKING:
@@ -52,6 +53,12 @@ def _site(model: "pymc.Model", variable: Any, kind: str) -> Site:
         raise site.refusal("it is not a plain tensor. Use pymc's distributions, not pymc.dims'.")
     if "Minibatch" in type(getattr(variable.owner, "op", None)).__name__:
         raise site.refusal("it subsamples, and exact draws need all the data. Drop total_size.")
+    if kind == "factor":
+        fault = f"the Potential {site.name!r} need not be a normalised density"
+        return site._replace(prior=PriorCheck("unnormalized", fault))
+    if kind == "latent":
+        transform = model.rvs_to_transforms[variable]
+        return site._replace(prior=check_prior(variable, transform, set(model.basic_RVs)))
     return site
 
 

@@ -21,12 +21,14 @@ from jaxrs.frontends.recorded.model import RecordedModel
 from jaxrs.frontends.recorded.sites import Output, Recording, Site
 from jaxrs.frontends.recorded.supports import Mapped, stacked
 from jaxrs.model import data as data_tools
-from jaxrs.model.density import Density, ProgramCache
+from jaxrs.model.density import Density
 from jaxrs.model.entries import Path
 from jaxrs.model.formula import Traced, fingerprint
 from jaxrs.model.layout import Params
 from jaxrs.model.model import Description, Model, Simulation
+from jaxrs.model.program_cache import ProgramCache
 from jaxrs.model.supports import Support, ordered, simplex
+from jaxrs.model.wording import BAMBI, PYMC
 from jaxrs.runtime.internals import eval_jaxpr
 from jaxrs.runtime.stamps import stamp
 
@@ -45,7 +47,7 @@ def from_pymc(model: Any = None) -> Model:
     import pymc
 
     model = pymc.Model.get_context(error_if_none=False) if model is None else model
-    if not isinstance(model, pymc.model.core.Model.__mro__[:-1]):
+    if not is_pymc_model(model):
         raise ModelError(
             "from_pymc takes a pm.Model, or is called inside its `with` block; got "
             f"{type(model).__name__}. For a Bambi model, use from_bambi."
@@ -60,6 +62,12 @@ def from_pymc(model: Any = None) -> Model:
     with in_python():
         graphs = Graphs(model)
     return PyMCModel(graphs, graphs.settings)
+
+
+def is_pymc_model(item: Any) -> bool:
+    import pymc
+
+    return isinstance(item, pymc.model.core.Model.__mro__[:-1])
 
 
 def _has_centred_design(model: "pymc.Model") -> bool:
@@ -81,6 +89,7 @@ class PyMCModel(RecordedModel):
 
     def __init__(self, graphs: Graphs, settings: dict[Any, Any], like: "PyMCModel | None" = None):
         self._graphs, self._settings = graphs, settings
+        self._wording = BAMBI if graphs.attrs.get("modeling_interface") == "bambi" else PYMC
         self._program_cache = like._program_cache if like else ProgramCache()
         self._own: OwnFunctions = like._own if like else OwnFunctions(graphs)
         self._arguments = {name: settings[x] for name, x in graphs.data.items()}
@@ -154,7 +163,7 @@ class PyMCModel(RecordedModel):
         )
         name, is_linear = site.constraint.transform.name, site.constraint.is_linear
         return self._program_cache.get(
-            fingerprint([site.shape, *Traced(backward).parted()]),
+            fingerprint([name, is_linear, site.shape, *Traced(backward).parted()]),
             lambda: Mapped(name, site.shape, free.shape, there, back, is_linear),
         )
 
@@ -194,8 +203,10 @@ class PyMCModel(RecordedModel):
         ]
         return Simulation(names, likes, simulate)
 
-    def _deterministics(self, params: dict[str, np.ndarray], varying: Any) -> dict[str, np.ndarray]:
-        names, settings = self._names("deterministic"), self._with_entries(self._examples, varying)
+    def _deterministics(
+        self, names: list[str], params: dict[str, np.ndarray], varying: Any
+    ) -> dict[str, np.ndarray]:
+        settings = self._with_entries(self._examples, varying)
         with contextlib.suppress(ModelError):  # an operation may have a JAX form and no other
             return dict(zip(names, self._own.deterministics(names, settings, params), strict=True))
         return {}

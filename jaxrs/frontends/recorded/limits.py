@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrs.frontends.recorded.sites import Output, Recording, Site
 from jaxrs.frontends.recorded.supports import Limited
-from jaxrs.model.density import ProgramCache
+from jaxrs.model.program_cache import ProgramCache
 from jaxrs.model.supports import Support, integer, interval
 from jaxrs.runtime.compilation import Program, Use
 
@@ -93,5 +93,5 @@ class FixedValues:
                     raise site.refusal("its limits depend on its own entries. Unroll that scan.")
                 limit = recording.function([name])
                 limits.moving[end] = lambda params, at=limit: at(params)[0]  # type: ignore[misc]
-                limits.facts.extend([end, *recording.traced(limit).parted()])
+                limits.facts.extend([end, *order, *recording.traced(limit).parted()])
         return limits

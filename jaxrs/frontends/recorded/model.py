@@ -19,18 +19,22 @@ from jaxrs.model.entries import Entries, Path, flat_name, get_entry
 from jaxrs.model.formula import Traced
 from jaxrs.model.layout import Params
 from jaxrs.model.model import DataOfMany, Description, Model, Simulation, build_layout
+from jaxrs.model.prior_mass import PriorCheck
 from jaxrs.model.supports import Support
 from jaxrs.model.tracing import TRACING
+from jaxrs.model.wording import Wording
 from jaxrs.runtime.compilation import Program, Use
 
 
 class RecordedModel(Model):
-    """A front end sets `_arguments`, `_data`, `_program_cache` and `_sites`, then calls `_read`."""
+    """A front end sets `_arguments`, `_data`, `_program_cache`, `_sites` and `_wording`,
+    then calls `_read`."""
 
-    __slots__ = ("_arguments", "_fixed", "_literal", "_reduction", "_sites", "_traces")
+    __slots__ = ("_arguments", "_fixed", "_literal", "_reduction", "_sites", "_traces", "_wording")
     _arguments: dict[str, Any]
     _reduction: Model | None
     _sites: list[Site]
+    _wording: Wording
     _library_density: Callable[..., Any] | None = None  # as in `Density`, with sites to leave out
 
     def _support(self, site: Site) -> Support:
@@ -120,7 +124,14 @@ class RecordedModel(Model):
     def _density(self) -> Density:
         literal, reusable = self._traces[0], self._traces[-1]
         parts = self._layout, reusable, lambda: literal, self._program_cache, self._density
-        return Density.of(*parts, self._library_density, self._culprit)
+        return Density.of(*parts, self._library_density, self._culprit, self._wording)
+
+    def _check_prior(self, density: Density, row: np.ndarray) -> PriorCheck:
+        faults = [site.prior for site in self._sites if site.prior.fault]
+        worst = [x for x in faults if x.status == "improper"] or faults
+        if not worst:
+            return PriorCheck("normalized")
+        return PriorCheck(worst[0].status, " and ".join(sorted(x.fault for x in worst)))
 
     def _culprit(self) -> str:
         observations = self._fixed.observations

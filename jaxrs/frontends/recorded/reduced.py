@@ -131,7 +131,7 @@ class Reduced(Model):
 
     def _density(self) -> Density:
         parts = self._layout, self._traced, lambda: self._traced, self._program_cache, self._density
-        return Density.of(*parts, self._library_density, self._whole._culprit)
+        return Density.of(*parts, self._library_density, self._whole._culprit, self._whole._wording)
 
     def _library_density(self, params: dict[str, Any]) -> Any:
         """By p(rest) = p(rest, z) / p(z | rest), which holds for any z."""

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxrs.errors import ModelError
 from jaxrs.model.formula import Traced
+from jaxrs.model.prior_mass import PriorCheck
 from jaxrs.model.stable_forms import rewrite_in_stable_forms
 from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.internals import eval_jaxpr
@@ -25,6 +26,7 @@ class Site(NamedTuple):
     plates: list[str | None]  # for each axis
     constraint: Any = None  # the front end's own, with `.is_discrete`
     noun: str = "site"
+    prior: PriorCheck = PriorCheck("normalized")  # or what its term does to the prior's mass
 
     def refusal(self, problem: str) -> ModelError:
         return ModelError(f"jaxrs cannot use the {self.noun} {self.name!r}: {problem}")

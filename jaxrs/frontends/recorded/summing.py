@@ -16,9 +16,9 @@ from jaxrs.frontends.recorded.dependence import propagate_marks
 from jaxrs.frontends.recorded.limits import ENDS, FixedValues
 from jaxrs.frontends.recorded.logarithms import run_with_quiet_logarithms
 from jaxrs.frontends.recorded.sites import Recording
-from jaxrs.model.density import ProgramCache
 from jaxrs.model.formula import Traced
 from jaxrs.model.layout import Layout, Params
+from jaxrs.model.program_cache import ProgramCache
 from jaxrs.runtime.compilation import Program, Use
 
 MOST_STATES = 1024  # of one unit

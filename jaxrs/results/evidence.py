@@ -1,0 +1,154 @@
+"""`compare_evidence`: Bayes factors and model probabilities, with their Monte Carlo errors."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy
+
+from jaxrs.errors import ModelError
+from jaxrs.results.labels import DATASET
+
+
+def compare_evidence(results: Mapping[Any, Any]) -> Any:
+    """Compare models of the same observations by their evidence, or marginal likelihood.
+
+    Args:
+        results: each model's result from `sample`, `sample_mcmc` or `sample_many`, by name. They
+            may have been saved and read again.
+
+    Returns:
+        A pandas DataFrame with a row for each model, the most probable first. Its columns are
+        `log_evidence`, `log_bayes_factor` against the most probable model, and `probability` under
+        equal prior odds. Each has its standard error in a column that ends in `_se`. For results
+        of `sample_many` the index is (dataset, model), and what rests on a failed fit is NaN.
+
+    Raises:
+        ModelError: a result has no evidence, a prior is improper, or the observations differ.
+            It only warns of a prior that is not normalised, of the same improper prior in every
+            model, and of data that differ in part.
+    """
+    import pandas
+
+    if not isinstance(results, Mapping) or not results:
+        raise ModelError(
+            'compare_evidence takes a dict of results, as {"line": result, "curve": other}; got '
+            f"{'an empty one' if isinstance(results, Mapping) else type(results).__name__}."
+        )
+    stats = {name: _read_stats(name, result) for name, result in results.items()}
+    datasets = _read_datasets(stats)
+    for doubt in (*_check_observations(results), *_check_priors(stats)):
+        warnings.warn(doubt, stacklevel=2)
+    logs, errors = (
+        np.column_stack([_read_column(x, column) for x in stats.values()])
+        for column in ("log_evidence", "log_evidence_se")
+    )
+    order = np.argsort(-logs, axis=1, kind="stable")
+    columns = _tabulate(*(np.take_along_axis(x, order, axis=1) for x in (logs, errors)))
+    index = pandas.Index(list(results), name="model", tupleize_cols=False)[order.ravel()]
+    if datasets is not None:
+        levels = [np.repeat(datasets, len(results)), index]
+        index = pandas.MultiIndex.from_arrays(levels, names=[DATASET, "model"])
+    return pandas.DataFrame({name: x.ravel() for name, x in columns.items()}, index)
+
+
+@np.errstate(all="ignore")
+def _tabulate(logs: np.ndarray, errors: np.ndarray) -> dict[str, np.ndarray]:
+    """The first column is the best. The errors are independent, and carried by the delta method."""
+    shares, units = scipy.special.softmax(logs, axis=1), np.eye(logs.shape[1])
+    slopes = shares[:, :, None] * (units - shares[:, None])
+    return {
+        "log_evidence": logs,
+        "log_evidence_se": errors,
+        "log_bayes_factor": logs - logs[:, :1],
+        "log_bayes_factor_se": np.hypot(errors, errors[:, :1]) * (1 - units[0]),
+        "probability": shares,
+        "probability_se": np.linalg.norm(slopes * errors[:, None], axis=2),
+    }
+
+
+def _read_stats(name: Any, result: Any) -> Any:
+    if (stats := getattr(result, "sample_stats", None)) is None:
+        raise ModelError(
+            f"{name!r} is a {type(result).__name__}, and not a result. Pass what jaxrs.sample, "
+            "sample_mcmc or sample_many returned."
+        )
+    if "log_evidence" in stats.attrs or "log_evidence" in stats.data_vars:
+        return stats
+    cause = {
+        None: "jaxrs did not make it. Draw from that model with jaxrs.sample",
+        "none": "it is from the fallback to NUTS. Compare such models by az.compare",
+    }.get(stats.attrs.get("guarantee"), "its proposal is not normalised. Use one that is")
+    raise ModelError(f"{name!r} has no evidence, since {cause}.")
+
+
+def _read_column(stats: Any, column: str) -> np.ndarray:
+    if column in stats.attrs:
+        return np.array([stats.attrs[column]], float)
+    return np.where(np.ravel(stats["succeeded"]), np.ravel(stats[column]), np.nan)
+
+
+def _read_datasets(stats: dict[Any, Any]) -> np.ndarray | None:
+    """Their labels, if the results are of `sample_many`."""
+    labels = [
+        np.ravel(x[DATASET]) if "log_evidence" in x.data_vars else None for x in stats.values()
+    ]
+    for name, own in zip(stats, labels, strict=True):
+        if not np.array_equal(own, labels[0]):  # type: ignore[arg-type]
+            raise ModelError(
+                f"{next(iter(stats))!r} and {name!r} are not for the same data sets. Compare "
+                "results of sample_many only with others for the same data sets, in the same order."
+            )
+    return labels[0]
+
+
+def _list_observations(result: Any) -> dict[str, np.ndarray]:
+    group = getattr(result, "observed_data", None)
+    return {} if group is None else {k: np.ravel(x) * 1.0 for k, x in group.data_vars.items()}
+
+
+def _are_equal(one: np.ndarray, other: np.ndarray) -> bool:
+    """One library may have rounded them to float32."""
+    return one.shape == other.shape and np.allclose(one, other, 2e-7, 0, equal_nan=True)
+
+
+def _list_unmatched(own: dict[str, np.ndarray], others: dict[str, np.ndarray]) -> list[str]:
+    return [k for k, x in own.items() if not any(_are_equal(x, y) for y in others.values())]
+
+
+def _check_observations(results: Mapping[Any, Any]) -> list[str]:
+    """By their values, since each library names them in its own way."""
+    (first, ours), *rest = ((name, _list_observations(x)) for name, x in results.items())
+    doubts = []
+    for name, theirs in rest:
+        if not (unmatched := _list_unmatched(ours, theirs) + _list_unmatched(theirs, ours)):
+            continue
+        pooled = [np.sort(np.concatenate([[], *x.values()])) for x in (ours, theirs)]
+        are_apart = ours and theirs and len(unmatched) == len(ours) + len(theirs)
+        text = f"The observed_data of {first!r} and {name!r} differ in {sorted(set(unmatched))}. "
+        text += "A Bayes factor compares models of the same observations, on the same scale"
+        if are_apart and not _are_equal(*pooled):
+            raise ModelError(f"{text}. Fit both to those.")
+        doubts.append(
+            f"{text}, so check that these are. If what differs is only predictors, name the "
+            "observations in jaxrs.Model's observed argument."
+        )
+    return doubts
+
+
+def _check_priors(stats: dict[Any, Any]) -> list[str]:
+    faults = {name: x.attrs["prior_fault"] for name, x in stats.items() if "prior_fault" in x.attrs}
+    if not faults:
+        return []
+    text = " ".join(f"In {name!r}, {fault}." for name, fault in faults.items())
+    improper = [fault for name, fault in faults.items() if stats[name].attrs["prior"] == "improper"]
+    if improper and not (len(improper) == len(stats) and len(set(improper)) == 1):
+        raise ModelError(
+            f"{text} The evidence under an improper prior has an arbitrary constant in it, so a "
+            "Bayes factor would mean nothing. Give proper priors, or compare by az.compare."
+        )
+    return [
+        f"{text} So the evidence may be off by a constant, which cancels only between models that "
+        "share it. Normalise the prior, or compare by az.compare."
+    ]

@@ -1,0 +1,102 @@
+"""`sample_mcmc`: one exact draw for each chain, then a frozen kernel that keeps the posterior."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+
+from jaxrs.errors import ModelError
+from jaxrs.fit.envelope import Envelope, read_source
+from jaxrs.mcmc import transitions
+from jaxrs.mcmc.coordinates import build_coordinates
+from jaxrs.mcmc.walkers import Record, TunedWalker, UsersWalker
+from jaxrs.model.model import Model
+from jaxrs.model.tracing import abstract_key, abstract_params, trace
+from jaxrs.results.report import Report
+from jaxrs.runtime.arguments import read_whole_number
+from jaxrs.runtime.streams import Key, Stream, read_key
+from jaxrs.sampling.job import Job, model_of, require_room
+
+
+def sample_mcmc(
+    key: Key,
+    source: Model | Envelope,
+    *,
+    draws: int = 1000,
+    chains: int = 4,
+    kernel: str | Callable[..., Any] = "nuts",
+    max_proposals: int = 10**9,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, Any] | None = None,
+    derived: Callable[..., Any] | None = None,
+    log_likelihood: bool = False,
+    posterior_predictive: Callable[..., Any] | bool | None = None,
+    var_names: str | Sequence[str] | None = None,
+) -> Any:
+    """Markov chains with no burn-in, for when acceptance is too low for `sample`.
+
+    The first draw of each chain is exact, so every later one has the posterior's law too. Draws
+    within a chain are correlated; chains are independent.
+
+    Args:
+        kernel: "nuts", "hmc", "mala" or "rwm" (the only one that moves integers), or your own
+            `kernel(key, params, log_density) -> params`, which must keep the posterior invariant.
+
+    The other arguments, the result and the errors are those of `sample`.
+    """
+    key, source = read_key(key), read_source(source)
+    model = model_of(source)
+    draws, chains = read_whole_number("draws", draws), read_whole_number("chains", chains)
+    _check_kernel(kernel, model)
+    report = Report(
+        model, key, coords, dims, derived, log_likelihood, posterior_predictive, var_names
+    )
+    require_room(draws * chains, 2 * report.numbers_per_draw + 8)
+    job = Job(key, source, chains, max_proposals, max_seconds, devices)
+    record = Record(chains, draws, model._layout.size)
+
+    def work() -> None:
+        state = job.complete(progress)
+        starts, stream = job.outcome().draws, Stream.from_key(key).child("chains")
+        record.add(starts.rows[:, None], {"lp": starts.lp[:, None]})
+        walker: TunedWalker | UsersWalker
+        target = state.ratio.target
+        if callable(kernel):
+            walker = UsersWalker(kernel, target.density, chains)
+        else:
+            coordinates = build_coordinates(target, state.whitening, state.undefined.anchor[None])
+            walker = TunedWalker(kernel, coordinates, chains, stream.child("tuning"), progress)
+        record.describe(walker.move_to(starts.rows))
+        record.fill(walker, stream, progress)
+
+    def result() -> Any:
+        return report.to_arviz(*record.so_far(), job.describe())
+
+    return job.within_budget(work, result, record.__str__, report)
+
+
+def _check_kernel(kernel: Any, model: Model) -> None:
+    layout = model._layout
+    if callable(kernel):
+        density = model._density()
+
+        def step(key: jax.Array, values: list[Any]) -> Any:
+            transition = transitions.wrap_users_kernel(kernel, density.definition, density.operands)
+            return transition.step(key, transition.init(layout.to_row(layout.named(values))))
+
+        name = "kernel(key, params, log_density)"
+        trace(name, step, layout, abstract_key(), abstract_params(layout))
+    elif not isinstance(kernel, str) or kernel not in transitions.RECIPES:
+        raise ModelError(
+            f"kernel must be one of {list(transitions.RECIPES)} or a function "
+            f"kernel(key, params, log_density) -> params; got {kernel!r}."
+        )
+    elif kernel != "rwm" and layout.discrete().any():
+        integers = [name for name, support in model.params.items() if support.discrete]
+        raise ModelError(
+            f"The {kernel!r} kernel follows gradients and cannot move the integer parameters "
+            f'{integers}. Pass kernel="rwm", which moves them too, or your own kernel.'
+        )
