@@ -95,7 +95,7 @@ def warm(
         runs = [both(int(np.clip(seconds / runs[0][0], 1, 200))) for _ in range(3)]
     elapsed, chains = min(runs, key=lambda timed: timed[0])
     points, diverging = map(np.stack, zip(*chains, strict=True))
-    ess = smallest_ess(model, points) if arguments is None else _smallest_of_rows(points)
+    ess = smallest_ess(model, points) if arguments is None else smallest_of_rows(points)
     return ess / elapsed, float(diverging.mean())
 
 
@@ -103,9 +103,9 @@ def smallest_ess(model: jaxrs.Model, points: np.ndarray) -> float:
     """`points` has the axes (chain, draw, coordinate)."""
     params = constrained(model, np.concatenate(points))
     rows = np.hstack([x.reshape(len(x), -1) for x in params.values()])
-    return _smallest_of_rows(rows.reshape(*points.shape[:2], -1))
+    return smallest_of_rows(rows.reshape(*points.shape[:2], -1))
 
 
-def _smallest_of_rows(rows: np.ndarray) -> float:
+def smallest_of_rows(rows: np.ndarray) -> float:
     varying = [x for x in np.moveaxis(rows, 2, 0) if np.ptp(x) > 1e-12]
     return min(float(arviz.ess(x, method="bulk")) for x in varying)

@@ -12,7 +12,7 @@ TABLES = [
     ["least acceptance", "median cold s", "worst cold s", "NumPyro cold s", "worst cold ratio"],
     ["acceptance then", "acceptance now", "warm, now ÷ then", "cold, now ÷ then"],
     [*WARM, "BlackJAX ESS/s", "warm ratio to the faster"],
-    [*COLD, "BlackJAX cold s", "cold ratio to the faster", "peak MB"],
+    [*COLD, "BlackJAX cold s", "stanli cold s", "cold ratio to stanli", "peak MB"],
     ["observations", "proposals ÷ bare evaluations", "% of time in the density", "two cores ÷ one"],
     [*WARM, *COLD],
     [*WARM, *COLD, "weight error", "NumPyro weight error", "NumPyro divergent %"],
@@ -23,6 +23,10 @@ def _cell(x: float) -> str:
     if math.isnan(x):
         return ""
     return f"{x:,.0f}" if x >= 100 else f"{x:.3g}" if x >= 1 else f"{x:.2g}"
+
+
+def _average(values: list[float]) -> float:
+    return statistics.geometric_mean([x for x in values if not math.isnan(x)] or [math.nan])
 
 
 def print_tables(rows: Rows) -> None:
@@ -42,7 +46,7 @@ def print_table(rows: Rows, with_means: bool = True) -> None:
     table = {name: list(row.values()) for name, row in rows.items()}
     if with_means:
         table["geometric mean"] = [
-            statistics.geometric_mean(values) if "ratio" in name or "÷" in name else math.nan
+            _average(values) if "ratio" in name or "÷" in name else math.nan
             for name, *values in zip(columns, *table.values(), strict=True)
         ]
     print(f"\n| posterior | {' | '.join(columns)} |\n|---{'|--:' * len(columns)}|")
@@ -63,10 +67,11 @@ def plot(rows: Rows, path: Path) -> None:
     for label, (rate, seconds, marker) in samplers.items():
         warm.plot([row[rate] for row in rows.values()], list(rows), marker, label=label)
         cold.plot([row[seconds] for row in rows.values()], list(rows), marker)
+    cold.plot([row["stanli cold s"] for row in rows.values()], list(rows), "d", label="stanli")
     warm.set(xscale="log", xlabel="warm: effective draws a second (more is better)")
     cold.set(xlim=(0, None), xlabel="cold: seconds to 4,000 draws (less is better)")
     warm.invert_yaxis()
     for axes in (warm, cold):
         axes.grid(axis="y", alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(path, dpi=100)

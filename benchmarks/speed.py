@@ -174,11 +174,21 @@ def measure_as_written(sampler: str, name: str, variant: str) -> dict[str, float
     return {"cold": time.perf_counter() - start, "acceptance": acceptance}
 
 
-def in_fresh_process(sampler: str, name: str, metric: str = "") -> dict[str, float]:
+def measure_stanli(name: str) -> dict[str, float]:
+    from benchmarks import stan
+
+    data, start = stan.read_data(name), time.perf_counter()
+    stan.run(name, data, COLD_DRAWS)
+    return {"cold": time.perf_counter() - start}
+
+
+def in_fresh_process(
+    sampler: str, name: str, metric: str = "", module: str = "benchmarks.speed"
+) -> dict[str, float]:
     environment = dict(os.environ)
     if sampler != "jaxrs":
         environment |= {"JAX_ENABLE_X64": "1", "JAX_NUM_CPU_DEVICES": "2"}
-    command = [sys.executable, "-m", "benchmarks.speed", "--worker", sampler, name, metric]
+    command = [sys.executable, "-m", module, "--worker", sampler, name, metric]
     done = subprocess.run(
         command,
         cwd=ROOT,
@@ -250,12 +260,13 @@ def compare(name: str) -> dict[str, float]:
             "NumPyro weight error": nuts["error"],
             "NumPyro divergent %": 100 * nuts["divergent"],
         }
-    many = in_fresh_process("blackjax", name, metric)
+    many, stan = in_fresh_process("blackjax", name, metric), in_fresh_process("stanli", name)
     return row | {
         "BlackJAX ESS/s": many["rate"],
         "warm ratio to the faster": ours["rate"] / max(nuts["rate"], many["rate"]),
         "BlackJAX cold s": many["cold"],
-        "cold ratio to the faster": ours["cold"] / min(nuts_cold, many["cold"]),
+        "stanli cold s": stan["cold"],
+        "cold ratio to stanli": ours["cold"] / stan["cold"],
         "observations": ours["observations"],
         "proposals ÷ bare evaluations": ours["to bare"],
         "% of time in the density": 100 * ours["share"],
@@ -276,6 +287,8 @@ def main(names: list[str], measure: Callable[[str], dict[str, float]] = compare)
 def work(sampler: str, name: str, variant: str) -> dict[str, float]:
     if name in mixed.NAMES and name not in IN_NUMPYRO:
         import bambi  # noqa: F401  The cold clock leaves imports out.
+    if sampler == "stanli":
+        return measure_stanli(name)
     if name in SINGLE_LEVEL:
         return measure_as_written(sampler, name, variant)
     if name in mixed.NAMES and sampler == "jaxrs":

@@ -91,6 +91,7 @@ class Settings:
     # of the ratio in from the tails, where it is hardest to find.
     well_trained: float = 0.73
     patience: float = 1.0  # each round lowers that, and the worth of another, by this factor
+    patience_with_a_flow: float = 0.8  # for `well_trained` alone, since its rounds take seconds
     least_acceptance: float = 0.0  # for the last round; below it, other settings are tried
 
     # The search for the bound.
@@ -112,6 +113,7 @@ class Settings:
     # A flow takes seconds to compile, which only this many draws, or proposals, repay.
     draws_worth_compiling: int = 100_000
     proposals_worth_compiling: int = 1_000_000
+    numbers_worth_compiling: int = 2**23  # likewise for a mixture, which takes under a second
 
     def suited_to(self, work: float, dimension: int, modes: int = 1) -> "Settings":
         """For a density that takes `work` operations. A cheap one is searched more than it need be,

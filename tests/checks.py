@@ -5,6 +5,7 @@ A correct sampler fails each about once in a million seeds, so a test may make d
 
 from dataclasses import replace
 
+import arviz as az
 import jax
 import numpy as np
 from scipy import special, stats
@@ -76,6 +77,23 @@ def assert_matches_reference(scalars, reference):
             # On the scale of ranks, a quantile's standard error needs no estimate of the density.
             level, below = percent / 100, np.mean(values < known[f"q{percent:02}"])
             assert abs(below - level) < Z * np.sqrt(level * (1 - level) * variance), (name, percent)
+
+
+def assert_chains_match_reference(posterior, reference):
+    """Likewise for Markov chains. Their effective sample size is halved, since it is estimated."""
+    pooled = scalars({name: np.concatenate(x.values) for name, x in posterior.items()})
+    for name, known in reference.items():
+        chains = pooled[name].reshape(posterior.sizes["chain"], -1)
+        tested = [chains, *(1.0 * (chains < x) for x in np.percentile(chains, [5, 50, 95]))]
+        own = min(float(az.ess(x, method="mean")) for x in tested) / 2
+        assert own > 25, name
+        assert_matches_reference(pooled, {name: known | {"ess": 1 / (1 / known["ess"] + 1 / own)}})
+
+
+def exact_reference(distribution):
+    """A frozen SciPy distribution, in the form of a reference."""
+    quantiles = {f"q{x:02}": distribution.ppf(x / 100) for x in (5, 25, 50, 75, 95)}
+    return {"mean": distribution.mean(), "sd": distribution.std(), "ess": np.inf} | quantiles
 
 
 def scalars(draws):

@@ -1,21 +1,27 @@
 """What is compiled, and when."""
 
+import gc
 import os
 import subprocess
 import sys
+import weakref
 
 import jax
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
+from scipy import stats
 
 import jaxrs
+from jaxrs.model import program_cache
 from jaxrs.runtime import compilation
-from models import classic, hard
-from tests.checks import KEY
+from models import classic, hard, rerun
+from tests.checks import KEY, assert_evidence, assert_follows
 
 
 @pytest.fixture
-def compiled():
+def compiled(monkeypatch):
+    monkeypatch.setattr(program_cache, "_OF_THE_PROCESS", program_cache._Latest())
     names = []
 
     def listen(event, _, fun_name=None, **__):
@@ -52,6 +58,59 @@ def test_further_data_sets_compile_nothing(build, others, compiled):
     for data in others(model.data):
         jaxrs.draw(KEY, model.with_data(data), 50_000)
     assert not compiled
+
+
+@pytest.mark.versions
+@pytest.mark.parametrize(
+    "build",
+    [
+        pytest.param(build, id=name, marks=[pytest.mark.lengthy] * (name != "Model"))
+        for name, build in rerun.BUILDERS.items()
+    ],
+)
+def test_a_cell_that_is_run_again_compiles_nothing(build, compiled):
+    first = jaxrs.sample(0, build(2.0)).posterior
+    assert compiled
+    compiled.clear()
+    again, narrower = (jaxrs.sample(0, build(scale)).posterior for scale in (2.0, 0.02))
+    assert not compiled
+    np.testing.assert_array_equal(again["x"], first["x"])
+    assert abs(narrower["x"].mean()) < 0.1 < 0.5 < first["x"].mean()
+
+
+def test_shared_programs_read_each_models_own_numbers():
+    y = np.array([0.3, 1.1, 2.0])
+
+    def model(centre, scale, noise):
+        return jaxrs.Model(
+            {"mu": jaxrs.real()},
+            lambda p: norm.logpdf(p["mu"], centre, scale),
+            lambda p, y: norm.logpdf(y, p["mu"], noise),
+            y,
+        )
+
+    cases = [(0, 1, 1), (0, 3, 1), (-2.0, 0.5, 1), (-2.0, 0.25, 1), (-2.0, 0.25, 2)]
+    envelopes = [jaxrs.fit_envelope(KEY, model(*case), draws=4000) for case in cases]
+    for (centre, scale, noise), envelope in zip(cases, envelopes, strict=True):
+        idata, precision = jaxrs.sample(KEY, envelope), scale**-2 + 3 / noise**2
+        mean = (centre / scale**2 + y.sum() / noise**2) / precision
+        assert_follows(idata.posterior["mu"], stats.norm(mean, precision**-0.5).cdf)
+        marginal = stats.multivariate_normal([centre] * 3, noise**2 * np.eye(3) + scale**2)
+        assert_evidence(idata, marginal.logpdf(y))
+
+
+def test_the_process_keeps_only_its_latest_programs(compiled):
+    def definition(size):
+        model = jaxrs.Model({"x": jaxrs.real(size)}, lambda p: -(p["x"] ** 2).sum())
+        return model._density().definition
+
+    first = weakref.ref(definition(1))
+    gc.collect()
+    assert first() is definition(1)
+    for size in range(2, 2 + program_cache._MOST_CACHED):
+        definition(size)
+    gc.collect()
+    assert first() is None
 
 
 def test_few_draws_are_fitted_for_less_long():

@@ -107,6 +107,9 @@ class Attempt:
         settings = self.plan.target.settings(count_heavy(self.plan.modes))
         if len(self.plan.axes) <= settings.few_dimensions:
             settings = replace(settings, adversaries=0)
+        elif self.learns_slowly:
+            patience = settings.patience_with_a_flow ** max(len(self.records) - 1, 0)
+            settings = replace(settings, well_trained=settings.well_trained * patience)
         if self.records and len(self.best.ratio.proposal.main.degrees) > _MANY_COMPONENTS:
             settings = replace(settings, round_cost=_COST_OF_THEIR_ROUND, well_trained=0.0)
         return settings

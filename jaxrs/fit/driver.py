@@ -154,9 +154,8 @@ class _Contest:
         survey, known = self.survey, self._locate_known(plan.target)
         survey.fit_log.stage(f"trying {name}")
         survey.fit_log.plans.append(plan)
-        is_compiled = uses_flow and survey.request.draws >= SETTINGS.draws_worth_compiling
         if plan.has_compiled_kernel:
-            survey.precompile(*plan.precompilations(is_compiled))
+            survey.precompile(*plan.precompilations(survey.request, uses_flow))
         maxima = known if plan.known_maxima is None else np.vstack([known, plan.known_maxima])
         attempt = Attempt(name, plan, uses_flow, survey.stream.child(name), maxima)
         return stages.seek_modes(attempt, known) if len(known) else attempt
@@ -174,7 +173,7 @@ class _Contest:
                 attempt, probes.choose_distinct_standouts(attempt.whitening, *maxima[:2], count)
             )
         if attempt.status is Progress.SEARCHED:
-            state = stages.conclude(attempt, request.draws, self.known_rows)
+            state = stages.conclude(attempt, request, self.known_rows)
             if isinstance(state, Density) or state.acceptance >= request.least_acceptance:
                 return state
             return report_out_of_reach(attempt, request, fit_log)

@@ -24,8 +24,9 @@ def plan_on_marginal(
     """`improve` suits the groups' bijector to the mass, once that has been found."""
     note, axes = hierarchy.account(marginal.plain.layout), tuple(range(len(marginal.axes)))
     plan = ProposalPlan(marginal, axes, note=note, is_grouped=True, audit=audit_groups)
-    (evaluate, propose), rng = plan.precompilations(), survey.stream.child("groups").generator()
-    survey.precompile(evaluate, lambda: precompile_directions(len(axes)), propose)
+    evaluate, *propose = plan.precompilations(survey.request)
+    survey.precompile(evaluate, lambda: precompile_directions(len(axes)), *propose)
+    rng = survey.stream.child("groups").generator()
     if isinstance(marginal.bijector, Hulls):
         start = hierarchy.start[list(marginal.axes)]
         survey.precompile(lambda: measure_excess(marginal, start, 0.5))

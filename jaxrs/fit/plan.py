@@ -11,6 +11,7 @@ from jaxrs.envelope.mixture_ratio import MixtureRatio
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.fit import first_proposal
 from jaxrs.fit.marginal_ratio import MarginalRatio
+from jaxrs.fit.request import Request
 from jaxrs.model.density import Density
 from jaxrs.optimize.gaussian import fit_gaussian
 from jaxrs.optimize.mode_search import FoundModes, RuggedMaxima
@@ -42,6 +43,12 @@ class ProposalPlan(NamedTuple):
     known_maxima: np.ndarray | None = None  # other points that the bound must cover
     # A strategy's own last stage, given the searched state and the ratio's maxima.
     audit: Callable[[EnvelopeState, LocalMaxima], EnvelopeState | Density] | None = None
+
+    @property
+    def width(self) -> int:
+        """The coordinates that the kernel proposes, with any groups."""
+        is_marginal = isinstance(self.target, MarginalTarget)
+        return (self.target.density if is_marginal else self.target).layout.dimension
 
     def place_on(
         self, found: FoundModes | Density, rng: np.random.Generator
@@ -92,8 +99,12 @@ class ProposalPlan(NamedTuple):
             else ratio
         )
 
-    def precompilations(self, uses_flow: bool = False) -> list[Callable[[], object]]:
-        """Calls that compile the two stages of the kernel: evaluating, then proposing."""
+    def precompilations(
+        self, request: Request, uses_flow: bool = False
+    ) -> list[Callable[[], object]]:
+        """Calls that compile the kernel: its evaluation, and its proposals if they may repay it."""
+        is_compiled = request.repays_compiling(uses_flow, 4 * self.width)
+        uses_flow &= is_compiled
         target, dimension = self.target, self.target.layout.dimension
         unit = Mode(Whitening(np.zeros(dimension), np.eye(dimension)), 0.0)
         proposal = self._replace(masses=(unit,), rugged_maxima=None).first_proposal(
@@ -109,5 +120,5 @@ class ProposalPlan(NamedTuple):
         points = np.zeros((ratio.block_size, ratio.target.layout.dimension))
         return [
             lambda: target.batched.launch(devices, points, target.operands, 0),
-            lambda: ratio.proposer(devices)(key_data, index),
+            *[lambda: ratio.proposer(devices)(key_data, index)] * is_compiled,
         ]

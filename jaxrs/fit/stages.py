@@ -22,7 +22,7 @@ from jaxrs.fit.attempt import Attempt, MixtureOnHost, Progress, Record
 from jaxrs.fit.first_proposal import estimate_whitening
 from jaxrs.fit.many_modes import choose_starts_among_modes, draw_in_each_component
 from jaxrs.fit.plan import ProposalPlan
-from jaxrs.fit.request import HOPELESS
+from jaxrs.fit.request import HOPELESS, Request
 from jaxrs.fit.shaping import shape_proposal
 from jaxrs.fit.tightening import AdversarialPoints
 from jaxrs.model.density import Density
@@ -199,7 +199,7 @@ def check_undefined(attempt: Attempt) -> Met | Density:
 
 
 def conclude(
-    attempt: Attempt, draws: int, known_rows: tuple[np.ndarray, ...]
+    attempt: Attempt, request: Request, known_rows: tuple[np.ndarray, ...]
 ) -> EnvelopeState | Density:
     """The envelope's state, under the best proposal that has been searched."""
     plan, whitening, known = attempt.plan, attempt.whitening, attempt.known_maxima
@@ -216,10 +216,7 @@ def conclude(
     require_bounded(best.ratio, whitening, maxima, REMEDY)
     count, modes = len(best.ratio.proposal.main.degrees), len(plan.modes)
     description = f"{count} Student-t's on {modes} mode{'s' * (modes > 1)}"
-    worth_compiling = min(
-        SETTINGS.draws_worth_compiling, SETTINGS.proposals_worth_compiling * best.acceptance
-    )
-    on_host = attempt.uses_flow and draws < worth_compiling
+    on_host = not request.repays_compiling(attempt.uses_flow, count * plan.width, best.acceptance)
     state = EnvelopeState(
         ratio=plan.completed(replace(best.ratio, on_host=on_host)),
         log_bound=float(maxima.values[0]) + SETTINGS.margin,

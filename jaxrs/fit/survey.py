@@ -105,7 +105,7 @@ class Survey:
         """For a mixture on the modes of a target, in all its coordinates."""
         plan = ProposalPlan(target, tuple(range(target.layout.dimension)))
         if not target.may_go_unsampled:
-            self.precompile(*plan.precompilations())
+            self.precompile(*plan.precompilations(self.request))
         rng, options = self.stream.child("modes").generator(), self.request.search_options
         return run_stage(
             lambda: plan.place_on(find_modes(target, rng, options), rng), in_groups=False

@@ -1,7 +1,7 @@
 """The coordinates that chains walk in: each scaled, and then some directions stretched.
 
-They are estimated from draws and gradients together, by least Fisher divergence (Seyboldt, Carlson
-and Carpenter 2026). That is exact for a normal posterior once the draws span its directions.
+They are estimated from draws and gradients together, by least Fisher divergence, as in nutpie. That
+is exact for a normal posterior once the draws span its directions.
 """
 
 from collections.abc import Sequence

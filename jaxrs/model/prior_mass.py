@@ -14,10 +14,13 @@ import scipy
 from jaxrs.model.density import Definition, Density, Operands
 from jaxrs.model.supports import Ordered
 from jaxrs.runtime.compilation import Program, Use
+from jaxrs.runtime.jaxprs import find_needed_equations, unfold
+from jaxrs.runtime.step_limits import has_loops_or_callbacks
 
 _STEP = 0.125
 _DISTANCES = np.exp(np.arange(-16, 24, _STEP))
 _MOST_INTEGRATED = 48  # coordinates
+_MOST_WORK = 2**13  # numbers computed for one value of the prior
 _OVERFLOW = 600  # in a coordinate that is a logarithm
 _ALLOWED = 0.1  # in the log of the mass, since the rule is crude at a step in the prior
 
@@ -45,12 +48,19 @@ def _evaluate(density: Density, row: np.ndarray, moves: np.ndarray) -> np.ndarra
     return program(row, moves, operands)
 
 
+def _is_costly(density: Density) -> bool:
+    """A `log_prior` may hold a solver, or the whole likelihood."""
+    jaxpr = density.reference[0].formula.jaxpr
+    steps = [x for step in find_needed_equations(jaxpr, jaxpr.outvars[1:]) for x in unfold(step)]
+    work = sum(count * getattr(x.aval, "size", 0) for step, count in steps for x in step.outvars)
+    return work > _MOST_WORK or has_loops_or_callbacks(steps)
+
+
 @np.errstate(all="ignore")
 def check_prior(density: Density, row: np.ndarray) -> PriorCheck:
     """`row` is a draw from the posterior."""
     layout, dimension = density.layout, density.layout.dimension
-    is_costly = density.definition.has_loops_or_callbacks or dimension > _MOST_INTEGRATED
-    if is_costly or layout.discrete().any():
+    if dimension > _MOST_INTEGRATED or _is_costly(density) or layout.discrete().any():
         return _check_orderings(density)
     units, offsets = np.eye(dimension), np.outer([-1, 1], _DISTANCES)
     jumps = np.random.default_rng(0).uniform(0.05, 0.1, dimension)

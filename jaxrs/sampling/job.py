@@ -55,8 +55,8 @@ def require_room_for_report(count: int, report: Report) -> None:
         group, name = largest = max(sizes, key=sizes.__getitem__)
         remedy = (
             f"{name!r}, in the group {group}, has {sizes[largest]:,} values in each draw. Leave it "
-            "out of the model or the call, and compute it afterwards for the rows that you need; "
-            "or ask for fewer draws."
+            f"out {'by var_names' if group == 'posterior' else 'of the call'}, and compute it "
+            "afterwards for the rows that you need; or ask for fewer draws."
         )
     require_room(count, total, remedy)
 

@@ -17,7 +17,7 @@ import pymc as pm
 from numpyro.infer import MCMC, NUTS
 
 from benchmarks import nuts
-from models import applied, in_numpyro, in_pymc, mixed, multilevel, scientific
+from models import applied, in_numpyro, in_pymc, mixed, multilevel, out_of_reach, scientific
 from tests.checks import KEY, scalars
 from tests.references import FOLDER, untied
 
@@ -48,6 +48,11 @@ def by_density(name):
     return nuts.constrained(model, np.asarray(mcmc.get_samples()))
 
 
+def by_numpyro_in_part(name):
+    draws = by_numpyro(out_of_reach.CASES[name], 8000)
+    return {k: draws[k] for k in out_of_reach.IDENTIFIED.get(name, draws)}
+
+
 def lotka_volterra():
     model = scientific.lotka_volterra(scientific.by_fixed_steps)
 
@@ -71,6 +76,7 @@ RUNS = {
         for name, case in mixed.IN_NUMPYRO.items()
         if name != "survey_1000"  # it would take hours
     },
+    **{f"beyond_{k}": functools.partial(by_numpyro_in_part, k) for k in out_of_reach.FOR_NUTS},
     **{f"pymc_{k}": functools.partial(by_pymc, build) for k, build in in_pymc.MODELS.items()},
     **{k: functools.partial(by_numpyro, case, 20_000) for k, case in in_numpyro.CASES.items()},
     **{

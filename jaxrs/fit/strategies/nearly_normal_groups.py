@@ -47,7 +47,7 @@ def _plan(survey: Survey, hierarchy: Hierarchy) -> ProposalPlan | Density:
     plan = ProposalPlan(target, tuple(range(len(centre))), note=note, is_grouped=True)
     if len(centre) > MOST_IN_A_FLOW:
         plan = plan._replace(axes=split.outer, inner=split.inner)
-    survey.precompile(plan.precompilations()[0])
+    survey.precompile(plan.precompilations(survey.request)[0])
     centre[list(split.inner)] = 0
     for _ in range(2):
         centre = refine(target, centre).whitening.centre
