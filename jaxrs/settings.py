@@ -105,6 +105,8 @@ class Settings:
     margin: float = 0.02  # on the bound; training levels many maxima, so one may be a little higher
     most_searches: int = 3  # training resumes only if a search finds far more than it did
     will_do: float = 0.33  # an acceptance at which it does not resume for a few draws' sake
+    search_cost: float = 0  # in proposals, beside a round's, since training must be searched again
+    search_cost_with_a_flow: float = 100_000  # in many dimensions, where it takes several rounds
     most_restarts: int = 2  # with further modes, which the ratio's maxima have led to
     most_refits: int = 4  # on meeting proposals above the bound; after that it is only raised
 
@@ -158,6 +160,11 @@ class Settings:
         """Above this, another round would cost more proposals than it could save."""
         cost = self.round_cost / self.patience ** (rounds - 1)
         return self.best_hope / (1 + self.best_hope * cost / draws)
+
+    def acceptance_that_will_do(self, draws: int) -> float:
+        """Above this, the draws take less time than training and searching again would."""
+        again = replace(self, round_cost=self.round_cost + self.search_cost)
+        return max(self.will_do, again.break_even_acceptance(draws, 1))
 
     def enough_acceptance(self, draws: int, rounds: int) -> float:
         """That at which training ends, after this many rounds."""

@@ -109,7 +109,12 @@ class Attempt:
             settings = replace(settings, adversaries=0)
         elif self.learns_slowly:
             patience = settings.patience_with_a_flow ** max(len(self.records) - 1, 0)
-            settings = replace(settings, well_trained=settings.well_trained * patience)
+            settings = replace(
+                settings,
+                well_trained=settings.well_trained * patience,
+                will_do=settings.poor,
+                search_cost=settings.search_cost_with_a_flow,
+            )
         if self.records and len(self.best.ratio.proposal.main.degrees) > _MANY_COMPONENTS:
             settings = replace(settings, round_cost=_COST_OF_THEIR_ROUND, well_trained=0.0)
         return settings

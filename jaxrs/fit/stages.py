@@ -180,7 +180,7 @@ def search(attempt: Attempt, draws: int) -> Attempt | Density:
         best, round_ = best._replace(maxima=maxima, is_searched=True), round_.add(met)
     # The others' tops were only ever lower limits, and are unlikely to be below this one.
     others = [other if other.is_searched else _at_least(other, best.top + 1e-9) for other in others]
-    will_do = best.acceptance > max(settings.will_do, settings.break_even_acceptance(draws, 1))
+    will_do = best.acceptance > settings.acceptance_that_will_do(draws)
     is_last = attempt.searches + 1 == settings.most_searches
     is_done = best.top < expected + _SURPRISE or will_do or is_last
     status, records = Progress.SEARCHED if is_done else Progress.SURPRISED, (*others, best)

@@ -60,7 +60,7 @@ def test_counts_of_proposals_agree_with_the_acceptance(bioassay_envelope):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"key": 0}, r"jax.random.key\(0\)"),
+        ({"key": 0.5}, r"jax.random.key\(0\)"),
         ({"key": "seed"}, "JAX key"),
         ({"key": jax.random.split(KEY)}, "one JAX key"),
         ({"source": print}, "Model or Envelope"),
