@@ -1,6 +1,6 @@
 """jaxrs beside NUTS: warm speed, cold seconds, overheads and peak memory.
 
-    python -m benchmarks.speed                  the ten posteriors; it also draws docs/speed.png
+    python -m benchmarks.speed                  the ten posteriors; it also draws the manual's chart
     python -m benchmarks.speed --hard           modes, funnels and integers
     python -m benchmarks.speed --numpyro        single-level models written in NumPyro, cold
     python -m benchmarks.speed --multilevel     hierarchies, warm and cold
@@ -281,7 +281,7 @@ def main(names: list[str], measure: Callable[[str], dict[str, float]] = compare)
         print(name, json.dumps(rows[name], ensure_ascii=False), file=sys.stderr, flush=True)
     report.print_tables(rows)
     if names == list(posteriordb.TEN) and measure is compare:
-        report.plot(rows, ROOT / "docs" / "speed.png")
+        report.plot(rows, ROOT / "docs" / "figures" / "speed.png")
 
 
 def work(sampler: str, name: str, variant: str) -> dict[str, float]:

@@ -4,15 +4,36 @@ from typing import Any
 
 
 class JaxrsError(Exception):
-    """The base of every error that jaxrs raises on purpose."""
+    """The base of every error that jaxrs raises on purpose.
+
+    Examples:
+        >>> issubclass(jaxrs.ModelError, jaxrs.JaxrsError)
+        True
+    """
 
 
 class ModelError(JaxrsError):
-    """The model, its data or an argument is not valid."""
+    """The model, its data or an argument is not valid.
+
+    Examples:
+        >>> try:
+        ...     jaxrs.interval(1, 0)
+        ... except jaxrs.ModelError as error:
+        ...     print(error)
+        interval(1, 0) is empty: low must be below high.
+    """
 
 
 class EnvelopeError(JaxrsError):
-    """No trustworthy bound on the ratio of target to proposal is to be had."""
+    """No bound on the ratio of posterior to proposal can be trusted, so there are no draws.
+
+    Examples:
+        >>> try:
+        ...     jaxrs.sample(0, jaxrs.Model({"x": jaxrs.real()}, lambda p: 0.0))
+        ... except jaxrs.EnvelopeError as error:
+        ...     print("improper" in str(error))
+        True
+    """
 
 
 class FaultError(EnvelopeError):
@@ -24,6 +45,14 @@ class BudgetError(JaxrsError):
 
     `partial` holds the draws made so far, in the type that the call returns. They are as exact as
     those of a finished run.
+
+    Examples:
+        >>> model = jaxrs.Model({"x": jaxrs.real()}, lambda p: -p["x"] ** 2 / 2)
+        >>> try:
+        ...     jaxrs.draw(0, model, 10**6, max_proposals=1000)
+        ... except jaxrs.BudgetError as error:
+        ...     print(len(error.partial["x"]) <= 1000)
+        True
     """
 
     def __init__(self, message: str, partial: Any = None) -> None:

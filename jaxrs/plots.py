@@ -25,7 +25,24 @@ _ACCEPTED, _REJECTED, _TARGET, _BOUND = "#0072b2", "#e69f00", "black", "#d55e00"
 
 
 def envelope(key: Key, source: Model | Envelope, n: int = 1000, *, ax: Any = None) -> "Axes":
-    """The target under its envelope, with `n` proposals. For a model of one scalar parameter."""
+    """Plot a density of one scalar parameter under its envelope, with some proposals.
+
+    Args:
+        key: An integer seed, or a JAX key. The same key gives the same result.
+        source: A `Model`, a PyMC or Bambi model, or an `Envelope` that has been fitted already.
+        n: The number of proposals to show.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ModelError: The model has more than one scalar parameter.
+
+    Examples:
+        >>> model = jaxrs.Model({"x": jaxrs.real()}, lambda p: -p["x"] ** 2 / 2)
+        >>> ax = jaxrs.plots.envelope(0, model)
+    """
     name = _only_parameter(model_of(source := read_source(source)))
     fitted, block, accepted = _proposals(key, source, n)
     x = block.rows[:, 0]
@@ -59,9 +76,23 @@ def envelope(key: Key, source: Model | Envelope, n: int = 1000, *, ax: Any = Non
 
 
 def histogram(source: Model | Envelope, draws: Any, *, bins: int = 60, ax: Any = None) -> Any:
-    """Draws of one scalar parameter against the target, which is normalised by quadrature.
+    """Plot draws of one scalar parameter against its density, normalised by quadrature.
 
-    `draws` is what `draw` or `sample` returned, or an array.
+    Args:
+        source: A `Model`, a PyMC or Bambi model, or an `Envelope` that has been fitted already.
+        draws: What `draw` or `sample` returned, or an array.
+        bins: The number of bins, for a parameter that is not an integer.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ModelError: The model has more than one scalar parameter, or there are no draws.
+
+    Examples:
+        >>> model = jaxrs.Model({"x": jaxrs.real()}, lambda p: -p["x"] ** 2 / 2)
+        >>> ax = jaxrs.plots.histogram(model, jaxrs.draw(0, model, 4000))
     """
     model = model_of(read_source(source))
     name = _only_parameter(model)
@@ -94,7 +125,25 @@ def histogram(source: Model | Envelope, draws: Any, *, bins: int = 60, ax: Any =
 
 
 def log_ratios(key: Key, source: Model | Envelope, n: int = 10_000, *, ax: Any = None) -> "Axes":
-    """The log-ratios of `n` proposals against the bound, in any dimension."""
+    """Plot the log-ratios of some proposals against the bound, in any dimension.
+
+    Args:
+        key: An integer seed, or a JAX key. The same key gives the same result.
+        source: A `Model`, a PyMC or Bambi model, or an `Envelope` that has been fitted already.
+        n: The number of proposals to show.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        EnvelopeError: No bound can be trusted.
+        ModelError: An argument is at fault.
+
+    Examples:
+        >>> model = jaxrs.Model({"x": jaxrs.real()}, lambda p: -p["x"] ** 2 / 2)
+        >>> ax = jaxrs.plots.log_ratios(0, model)
+    """
     fitted, block, accepted = _proposals(key, source, n)
     finite = block.log_ratios[np.isfinite(block.log_ratios)]
     bound = fitted.log_bound

@@ -37,6 +37,12 @@ class Envelope:
 
     If sampling ever finds the bound too low, the envelope keeps the correction, so that no later
     call uses a bound known to be exceeded. Nothing else changes it.
+
+    Examples:
+        >>> model = jaxrs.Model({"x": jaxrs.real()}, lambda p: -p["x"] ** 2 / 2)
+        >>> envelope = jaxrs.fit_envelope(0, model)
+        >>> bool(envelope.log_ratio({"x": 3.0}) <= envelope.log_bound)
+        True
     """
 
     def __init__(self, model: Model, state: EnvelopeState, request: Request) -> None:
@@ -44,11 +50,13 @@ class Envelope:
 
     @property
     def model(self) -> Model:
+        """The model that it was fitted to."""
+
         return self._model._unreduced()
 
     @property
     def log_bound(self) -> float:
-        """log M̃, which log f̃ − log q̃ is believed never to exceed."""
+        """The log of the bound, which the log-ratio is believed never to exceed."""
         return self._bound.latest.log_bound
 
     @property
@@ -67,9 +75,12 @@ class Envelope:
         return self._bound.latest.certificate
 
     def log_ratio(self, params: Mapping[str, Any]) -> Any:
-        """log f̃ − log q̃ at parameters on their own scale, for auditing the bound.
+        """The log of the ratio of the unnormalised posterior to the proposal, to audit the bound.
 
         It works under `jax.grad`, `jit` and `vmap`, and always computes in float64.
+
+        Args:
+            params: A value for each parameter, on its own scale.
         """
         self._model._layout.check(params, "The argument of log_ratio")
         with jax.enable_x64():
@@ -131,20 +142,37 @@ def fit_envelope(
     progress: bool | None = None,
     search_effort: float = 1,
 ) -> Envelope:
-    """Pair `model` with a proposal and bound their ratio.
+    """Pair a model with a proposal, and find a bound on the ratio of their densities.
 
     Args:
-        proposal: your own; by default one is built.
-        log_bound: log M̃ for your proposal. By default it is searched for. A given bound is
-            checked by the same search.
-        certify: prove the bound, for a model of a few parameters or a concave regression.
-        draws: about how many draws you will want. For more, a poor fit is worked on for longer.
-        draw_first: the parameters of a hierarchical model to draw first, the others then being
-            drawn given them. By default the split is found from the model; `()` forbids one.
-        max_seconds: a limit on the fit, at which it ends in a BudgetError.
-        progress: whether to show a line that names the stage. By default one appears on a
-            terminal or in a notebook once the fit has taken two seconds.
-        search_effort: how many times as hard as usual to search for modes.
+        key: An integer seed, or a JAX key. The same key gives the same result.
+        model: A `Model`, or a PyMC or Bambi model.
+        proposal: A `Proposal` of your own. By default one is built.
+        log_bound: The log of the bound for your proposal. By default it is searched for. A bound
+            that you give is checked by the same search.
+        certify: Whether to prove the bound. That needs a model of a few parameters, or a concave
+            regression.
+        draws: About how many draws you will want. For more, a poor proposal is trained for longer.
+        draw_first: The shared parameters of a hierarchical model, given which the others are drawn.
+            By default they are found from the model, and `()` forbids such a split.
+        max_seconds: A limit on the time of the fit.
+        progress: Whether to show progress. By default it appears on a terminal or in a notebook
+            once the call has taken two seconds.
+        search_effort: How many times as hard as usual to search for modes.
+
+    Returns:
+        An `Envelope`, which `sample` and `draw` take in place of the model.
+
+    Raises:
+        BudgetError: `max_seconds` ran out.
+        EnvelopeError: No bound can be trusted, or exact draws are out of reach.
+        ModelError: The model or an argument is at fault.
+
+    Examples:
+        >>> model = jaxrs.Model({"x": jaxrs.real()}, lambda p: -p["x"] ** 2 / 2)
+        >>> envelope = jaxrs.fit_envelope(0, model)
+        >>> jaxrs.draw(1, envelope, 100_000)["x"].shape
+        (100000,)
     """
     key, model = read_key(key), read_model(model)
     model = model._reduced() if proposal is None else model

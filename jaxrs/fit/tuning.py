@@ -75,11 +75,31 @@ class _SoftBound:
 
 
 def tune_proposal(key: Key, model: Model, family: Callable[[Any], Proposal], init: Any) -> Any:
-    """The knobs for which `family(knobs)` has the smallest bound, searching from `init`.
+    """Find the member of a family of proposals that has the smallest bound.
 
     Args:
-        family: gives a normalised Proposal whose `log_prob` is differentiable in the knobs.
-        init: a number, an array, or a dict or tuple of them. The result has the same form.
+        key: An integer seed, or a JAX key. The same key gives the same result.
+        model: A `Model`, or a PyMC or Bambi model.
+        family: A function from tuning parameters to a normalised `Proposal`, whose `log_prob` is
+            differentiable in them.
+        init: The tuning parameters to start from: a number, an array, or a dict or tuple of them.
+
+    Returns:
+        The best tuning parameters, in the form of `init`.
+
+    Raises:
+        EnvelopeError: No member near `init` gives a bounded ratio.
+        ModelError: The family does not give a normalised `Proposal`.
+
+    Examples:
+        >>> import jax
+        >>> from jax.scipy.stats import cauchy
+        >>> model = jaxrs.Model({"x": jaxrs.real()}, lambda p: -p["x"] ** 2 / 2)
+        >>> def family(scale):
+        ...     sample = lambda key: {"x": scale * jax.random.cauchy(key)}
+        ...     return jaxrs.Proposal(sample, lambda p: cauchy.logpdf(p["x"], 0, scale))
+        >>> round(float(jaxrs.tune_proposal(0, model, family, init=3.0)))
+        1
     """
     stream, model = Stream.from_key(read_key(key)).child("tune"), read_model(model)
     with jax.enable_x64(), host_numerics():
@@ -93,8 +113,8 @@ def tune_proposal(key: Key, model: Model, family: Callable[[Any], Proposal], ini
         first = family(unravel(start))
         if not isinstance(first, Proposal) or not first.normalized:
             raise ModelError(
-                "family(knobs) must return a normalised Proposal: bounds cannot be compared when "
-                "a constant that depends on the knobs is missing."
+                "family must return a normalised Proposal: bounds cannot be compared when "
+                "a constant that depends on the tuning parameters is missing."
             )
         knobs = np.asarray(start)
         result: np.ndarray | Density = model._density()
@@ -141,7 +161,7 @@ def _exchange(ratio: UserRatio, stream: Stream) -> np.ndarray | Density:
         if best is None and np.array_equal(knobs, origin):
             break
     if best is None:
-        raise EnvelopeError(f"No knobs near init give a bounded ratio. {failure}")
+        raise EnvelopeError(f"No member near init gives a bounded ratio. {failure}")
     return best
 
 

@@ -82,9 +82,8 @@ def _costliest(attempt: Attempt) -> str:
 
 def report_out_of_reach(attempt: Attempt, request: Request, fit_log: FitLog) -> EnvelopeError:
     target, top = attempt.plan.target, attempt.best.maxima.points[0]
-    if attempt.whitening.radii(top) > _FAR and (
-        improper := if_improper(target, attempt.whitening, top)
-    ):
+    is_far = bool(attempt.whitening.radii(top) > _FAR)
+    if is_far and (improper := if_improper(target, attempt.whitening, top)):
         return (FaultError if attempt.plan.is_grouped else ImproperError)(
             f"The ratio keeps rising {direction(target, attempt.whitening, top)}. {improper}"
         )
@@ -99,6 +98,7 @@ def report_out_of_reach(attempt: Attempt, request: Request, fit_log: FitLog) -> 
         f"{acceptance:.0e}. So {request.draws:,} draws are forecast to need about {needed:.0e} "
         f"proposals, and max_proposals is {budget:.0e}. The posterior is hardest to cover along "
         f"{_costliest(attempt)}."
-        + " jaxrs.sample_mcmc needs only one exact draw for each chain, which may be had."
-        * is_near
+        + " Its ratio to the proposal keeps rising far out, as in a very heavy tail or a funnel."
+        * is_far
+        + " jaxrs.sample_mcmc needs only one exact draw for each chain, which may be had." * is_near
     )

@@ -28,6 +28,21 @@ _GRID = 513
 
 
 class ComplementInfo(NamedTuple):
+    """How a call of `acceptance_complement` went. Check `ok` before you use the draw.
+
+    Attributes:
+        status: A `Status`, as an array.
+        used_complement: Whether the draw came from the second part of the split.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp
+        >>> log_density = lambda x: jnp.log(2 / jnp.pi / (1 + x**2))
+        >>> split = jaxrs.kernels.Split.almost_flat(log_density, supremum=2 / jnp.pi)
+        >>> x, info = jaxrs.kernels.acceptance_complement(jax.random.key(0), split)
+        >>> info.used_complement.dtype.name
+        'bool'
+    """
+
     status: jax.Array
     used_complement: jax.Array
 
@@ -37,7 +52,21 @@ class ComplementInfo(NamedTuple):
 
 
 class Split:
-    """f = f₁ + f₂, as the proposal g, `log_f1(x)`, and `sample_f2(key)`, a draw from f₂."""
+    """A normalised density that is written as a sum f₁ + f₂, with f₁ under a proposal g.
+
+    Args:
+        proposal: The normalised `Proposal` g.
+        log_f1: A function that gives the log of f₁ at a point.
+        sample_f2: A function of a key that gives one draw in proportion to f₂.
+
+    Raises:
+        ModelError: The proposal is not normalised.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp
+        >>> log_density = lambda x: jnp.log(2 / jnp.pi / (1 + x**2))
+        >>> split = jaxrs.kernels.Split.almost_flat(log_density, supremum=2 / jnp.pi)
+    """
 
     def __init__(
         self,
@@ -137,7 +166,26 @@ class _AlmostFlat(Split):
 
 
 def acceptance_complement(key: jax.Array, split: Split) -> tuple[Any, ComplementInfo]:
-    """One exact draw from the density that `split` describes. Unless `info.ok`, it is NaN."""
+    """Make one exact draw with no loop, by the acceptance-complement method.
+
+    Args:
+        key: A JAX key.
+        split: The density, as a `Split`.
+
+    Returns:
+        The draw and a `ComplementInfo`. Unless `info.ok`, the draw is NaN.
+
+    Raises:
+        ModelError: The key is not one JAX key.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp
+        >>> log_density = lambda x: jnp.log(2 / jnp.pi / (1 + x**2))
+        >>> split = jaxrs.kernels.Split.almost_flat(log_density, supremum=2 / jnp.pi)
+        >>> x, info = jaxrs.kernels.acceptance_complement(jax.random.key(0), split)
+        >>> bool(info.ok)
+        True
+    """
     require_key(key)
     point_key, uniform_key, complement_key = jax.random.split(key, 3)
     point = split._proposal.sample(point_key)

@@ -22,6 +22,22 @@ from jaxrs.runtime.streams import require_key
 
 
 class DrawInfo(NamedTuple):
+    """How a call of `draw_one` went. Check `ok` before you use the draw.
+
+    Attributes:
+        status: A `Status`, as an array.
+        proposals: The number of proposals that were made.
+        log_ratio: The log-ratio of the last of them.
+
+    Examples:
+        >>> import jax
+        >>> from jax.scipy.stats import cauchy, norm
+        >>> key, proposal = jax.random.key(0), jaxrs.Proposal(jax.random.cauchy, cauchy.logpdf)
+        >>> x, info = jaxrs.kernels.draw_one(key, norm.logpdf, proposal, log_bound=0.42)
+        >>> int(info.proposals) >= 1
+        True
+    """
+
     status: jax.Array
     proposals: jax.Array
     log_ratio: jax.Array  # of the last point proposed
@@ -45,9 +61,29 @@ def draw_one(
     *,
     max_proposals: int = 100_000,
 ) -> tuple[Any, DrawInfo]:
-    """One exact draw from `log_density`, given that it never exceeds `log_prob + log_bound`.
+    """Make one exact draw by rejection. It may run under `jit`, `vmap` and `scan`.
 
-    The draw has whatever form `proposal.sample` gives. Unless `info.ok`, it is NaN.
+    Args:
+        key: A JAX key.
+        log_density: The log of the density to draw from, which may lack its constant.
+        proposal: The `Proposal`. It may draw a bare array or any pytree.
+        log_bound: A number that `log_density - proposal.log_prob` never exceeds.
+        max_proposals: The most proposals to try.
+
+    Returns:
+        The draw, in the form that `proposal.sample` gives, and a `DrawInfo`. Unless `info.ok`, the
+            draw is NaN.
+
+    Raises:
+        ModelError: The key is not one JAX key, or a log-density or the bound is not a scalar.
+
+    Examples:
+        >>> import jax
+        >>> from jax.scipy.stats import cauchy, norm
+        >>> key, proposal = jax.random.key(0), jaxrs.Proposal(jax.random.cauchy, cauchy.logpdf)
+        >>> x, info = jaxrs.kernels.draw_one(key, norm.logpdf, proposal, log_bound=0.42)
+        >>> bool(info.ok)
+        True
     """
     require_key(key)
     if not isinstance(max_proposals, jax.Array):

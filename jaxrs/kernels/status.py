@@ -8,7 +8,19 @@ import jax.numpy as jnp
 
 
 class Status(IntEnum):
-    """A failure in one call means that the method's conditions fail: trust none of its draws."""
+    """Why a kernel's draw failed, if it did.
+
+    Any failure but `BUDGET_SPENT` means that the method's conditions do not hold, so none of its
+    draws can be trusted.
+
+    Examples:
+        >>> import jax
+        >>> from jax.scipy.stats import cauchy, norm
+        >>> key, proposal = jax.random.key(0), jaxrs.Proposal(jax.random.cauchy, cauchy.logpdf)
+        >>> x, info = jaxrs.kernels.draw_one(key, norm.logpdf, proposal, log_bound=-1000.0)
+        >>> jaxrs.kernels.Status(int(info.status)).name
+        'BOUND_EXCEEDED'
+    """
 
     OK = 0
     BUDGET_SPENT = 1  # nothing was accepted within max_proposals; other draws are still exact

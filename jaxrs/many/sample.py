@@ -45,22 +45,42 @@ def sample_many(
     posterior_predictive: Callable[..., Any] | bool | None = None,
     var_names: str | Sequence[str] | None = None,
 ) -> Any:
-    """Exact draws from one model on each of many data sets, as ArviZ data.
+    """Make exact draws from one model on each of many data sets.
 
-    A `dataset` dimension follows `chain` and `draw`. Along it, `sample_stats` holds `succeeded`,
-    `failure`, `acceptance`, `log_bound`, `log_evidence` and more. The draws of a data set that
-    fails are NaN, and one warning gives their count.
+    The arguments that it shares with `sample` describe one data set. The draws of a data set that
+    fails are NaN, and one warning says how many have failed.
 
     Args:
-        datasets: the entries of the model's data that vary, each with one more leading axis.
-        max_proposals: for each data set.
-        coords: as in `sample`, and `{"dataset": names}` labels the data sets.
+        key: An integer seed, or a JAX key. The same key gives the same result.
+        model: A `Model`, or a PyMC or Bambi model, built on any one of the data sets.
+        datasets: The entries of the model's data that vary, each with one more leading axis.
+        draws: As in `sample`.
+        chains: As in `sample`.
+        max_proposals: The most proposals to spend on each data set.
+        max_seconds: As in `sample`.
+        progress: As in `sample`.
+        devices: As in `sample`.
+        coords: As in `sample`. `{"dataset": names}` labels the data sets.
+        dims: As in `sample`.
+        derived: As in `sample`.
+        log_likelihood: As in `sample`.
+        posterior_predictive: As in `sample`.
+        var_names: As in `sample`.
 
-    The other arguments are as in `sample`, and describe one data set.
+    Returns:
+        ArviZ data in which a `dataset` dimension follows `chain` and `draw`. Along it,
+            `sample_stats` holds `succeeded`, `failure`, `acceptance`, `log_evidence` and more.
 
     Raises:
-        BudgetError: `max_seconds` ran out, or Ctrl-C. Its `partial` is the result so far.
-        ModelError: an argument is at fault.
+        BudgetError: `max_seconds` ran out, or the call was interrupted. The error's `partial` is
+            the result so far.
+        ModelError: An argument is at fault.
+
+    Examples:
+        >>> log_likelihood = lambda p, data: -((data["y"] - p["x"]) ** 2)
+        >>> model = jaxrs.Model({"x": jaxrs.real()}, lambda p: 0.0, log_likelihood, {"y": 0.0})
+        >>> jaxrs.sample_many(0, model, {"y": [1.0, 2.0, 3.0]}).posterior["x"].shape
+        (4, 1000, 3)
     """
     key, model = read_key(key), read_model(model)
     stream = Stream.from_key(key).child("many")

@@ -58,16 +58,30 @@ class Description(NamedTuple):
 
 
 class Model:
-    """A Bayesian model, or with no likelihood a bare density. It is immutable and copies its data.
+    """A Bayesian model, or with no likelihood a bare density. It is immutable.
 
     Args:
-        params: the support of each parameter, by name.
-        log_prior: `log_prior(params)` gives a scalar, on the parameters' own scale and up to a
-            constant. jaxrs adds the Jacobians.
-        log_likelihood: `log_likelihood(params, data)` gives a scalar or one value per observation.
-        data: arrays, lists, columns or frames, alone or in nested dicts.
-        observed: the keys of `data` that go to ArviZ's `observed_data`; the rest go to
-            `constant_data`. By default all of the data counts as observed.
+        params: The support of each parameter, by name.
+        log_prior: A function `log_prior(params)` that gives a scalar, on the parameters' own scale.
+            It may lack its constant. jaxrs adds the Jacobians.
+        log_likelihood: A function `log_likelihood(params, data)` that gives a scalar, or one value
+            for each observation.
+        data: Arrays, lists, columns or frames, alone or in nested dicts. They are copied.
+        observed: The keys of `data` that go to ArviZ's `observed_data`. The rest go to
+            `constant_data`. By default all of the data count as observed.
+
+    Raises:
+        ModelError: A support, a function or the data is at fault. The message says which.
+
+    Examples:
+        >>> from jax.scipy.stats import expon, poisson
+        >>> jaxrs.Model(
+        ...     params={"rate": jaxrs.positive()},
+        ...     log_prior=lambda p: expon.logpdf(p["rate"]),
+        ...     log_likelihood=lambda p, data: poisson.logpmf(data["y"], p["rate"]),
+        ...     data={"y": [2, 0, 3]},
+        ... )
+        Model(params={rate: positive()}, data={y: (3,)})
     """
 
     __slots__ = (
@@ -248,14 +262,20 @@ class Model:
 
     @property
     def params(self) -> dict[str, Support]:
+        """The support of each parameter, by name."""
+
         return dict(zip(self._layout.names, self._layout.supports, strict=True))
 
     @property
     def log_prior(self) -> Callable[..., Any]:
+        """The function that was given as the log-prior."""
+
         return self._functions[0]
 
     @property
     def log_likelihood(self) -> Callable[..., Any] | None:
+        """The function that was given as the log-likelihood, if any."""
+
         return self._functions[1]
 
     @property

@@ -22,16 +22,28 @@ Arguments = tuple[Any, ...]
 def numpy_function(
     fn: Callable[..., Any], *, batched: bool = False, pool: Any = None
 ) -> Callable[..., Any]:
-    """`fn(params, data)` or `fn(params)`, in NumPy or SciPy, as a `log_likelihood` or `log_prior`.
+    """Wrap a function that is written in NumPy or SciPy, as a log-likelihood or a log-prior.
 
     It needs no gradient, and suits up to about ten parameters. A likelihood is not called where the
     prior is −inf.
 
     Args:
-        fn: gives a log-density, or one for each observation.
-        batched: whether `fn` takes many points at once, along a new first axis of each parameter,
+        fn: A function `fn(params, data)`, or for a prior `fn(params)`. It gives a log-density, or
+            one for each observation.
+        batched: Whether `fn` takes many points at once, along a new first axis of each parameter,
             and gives a result for each.
-        pool: anything with a `map`, such as a `multiprocessing.Pool`, to spread the calls over.
+        pool: Anything with a `map`, such as a `multiprocessing.Pool`, to spread the calls over.
+
+    Returns:
+        A function that `Model` takes.
+
+    Raises:
+        ModelError: `fn` is not a function, or `pool` has no `map`.
+
+    Examples:
+        >>> tent = jaxrs.numpy_function(lambda p: -p["x"] if p["x"] > 0 else p["x"])
+        >>> jaxrs.draw(0, jaxrs.Model({"x": jaxrs.real()}, tent), 10)["x"].shape
+        (10,)
     """
     if not callable(fn):
         raise ModelError(f"numpy_function takes a function; got {type(fn).__name__}.")

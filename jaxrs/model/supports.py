@@ -274,17 +274,49 @@ def _ends(low: Any, high: Any) -> tuple[float, float]:
 
 
 def real(shape: Shape = ()) -> Support:
-    """Any real numbers."""
+    """The support of a parameter that may be any real number.
+
+    Args:
+        shape: The shape of the parameter. By default it is a scalar.
+
+    Raises:
+        ModelError: The shape is not made of positive whole numbers.
+
+    Examples:
+        >>> params = {"intercept": jaxrs.real(), "slopes": jaxrs.real(3)}
+    """
     return Interval(-math.inf, math.inf, _shape(shape))
 
 
 def positive(shape: Shape = ()) -> Support:
-    """Numbers above zero."""
+    """The support of a parameter that is above zero.
+
+    Args:
+        shape: The shape of the parameter. By default it is a scalar.
+
+    Raises:
+        ModelError: The shape is not made of positive whole numbers.
+
+    Examples:
+        >>> params = {"sigma": jaxrs.positive()}
+    """
     return Interval(0.0, math.inf, _shape(shape))
 
 
 def interval(low: float, high: float, shape: Shape = ()) -> Support:
-    """Numbers strictly between `low` and `high`, either of which may be infinite."""
+    """The support of a parameter that lies strictly between two limits.
+
+    Args:
+        low: The lower limit, which may be −inf.
+        high: The upper limit, which may be inf.
+        shape: The shape of the parameter. By default it is a scalar.
+
+    Raises:
+        ModelError: The interval is empty, or the shape is not valid.
+
+    Examples:
+        >>> params = {"correlation": jaxrs.interval(-1, 1)}
+    """
     low, high = _ends(low, high)
     if not low < high:
         raise ModelError(f"interval({low:g}, {high:g}) is empty: low must be below high.")
@@ -292,7 +324,19 @@ def interval(low: float, high: float, shape: Shape = ()) -> Support:
 
 
 def integer(low: float, high: float, shape: Shape = ()) -> Support:
-    """Whole numbers from `low` to `high`, both included. Either may be infinite."""
+    """The support of a parameter that is a whole number.
+
+    Args:
+        low: The least value, which may be −inf.
+        high: The greatest value, which may be inf.
+        shape: The shape of the parameter. By default it is a scalar.
+
+    Raises:
+        ModelError: The range is empty, a limit is a fraction, or the shape is not valid.
+
+    Examples:
+        >>> params = {"year_of_change": jaxrs.integer(1851, 1962)}
+    """
     low, high = _ends(low, high)
     if not low <= high or low == math.inf or high == -math.inf:
         raise ModelError(f"integer({low:g}, {high:g}) is empty: low must not be above high.")
@@ -304,13 +348,32 @@ def integer(low: float, high: float, shape: Shape = ()) -> Support:
 
 
 def ordered(n: int) -> Support:
-    """Vectors of `n` strictly increasing real numbers."""
+    """The support of a vector of strictly increasing real numbers.
+
+    Args:
+        n: The length of the vector.
+
+    Raises:
+        ModelError: `n` is not a positive whole number.
+
+    Examples:
+        >>> params = {"cut_points": jaxrs.ordered(4)}
+    """
     return Ordered((read_whole_number("The length of ordered(n)", n),))
 
 
 def simplex(n: int) -> Support:
-    """Vectors of `n` positive numbers that sum to one.
+    """The support of a vector of positive numbers that sum to one.
 
     Densities are taken over the first n − 1 entries, as the Dirichlet's is.
+
+    Args:
+        n: The length of the vector.
+
+    Raises:
+        ModelError: `n` is not a whole number of two or more.
+
+    Examples:
+        >>> params = {"weights": jaxrs.simplex(3)}
     """
     return Simplex((read_whole_number("The length of simplex(n)", n, minimum=2),))

@@ -19,9 +19,23 @@ class Proposal:
     """A distribution to propose from, on the parameters' own scale.
 
     Args:
-        sample: `sample(key)` gives one `{name: value}`.
-        log_prob: `log_prob(params)` gives its log-density: −inf wherever `sample` never goes.
-        normalized: false if `log_prob` lacks its constant. No evidence is then reported.
+        sample: A function `sample(key)` that gives one `{name: value}`.
+        log_prob: A function `log_prob(params)` that gives its log-density. That must be −inf
+            wherever `sample` never goes.
+        normalized: False if `log_prob` lacks its constant. No evidence is then reported.
+
+    Raises:
+        ModelError: `sample` or `log_prob` is not a function.
+
+    Examples:
+        >>> import jax
+        >>> from jax.scipy.stats import cauchy
+        >>> model = jaxrs.Model({"x": jaxrs.real()}, lambda p: -p["x"] ** 2 / 2)
+        >>> proposal = jaxrs.Proposal(
+        ...     lambda key: {"x": jax.random.cauchy(key)}, lambda p: cauchy.logpdf(p["x"])
+        ... )
+        >>> round(float(jaxrs.fit_envelope(0, model, proposal=proposal).log_bound), 1)
+        1.3
     """
 
     sample: Callable[[jax.Array], Any]

@@ -14,20 +14,31 @@ from jaxrs.results.labels import DATASET
 def compare_evidence(results: Mapping[Any, Any]) -> Any:
     """Compare models of the same observations by their evidence, or marginal likelihood.
 
+    It warns of a prior that is not normalised, of the same improper prior in every model, and of
+    data that differ in part.
+
     Args:
-        results: each model's result from `sample`, `sample_mcmc` or `sample_many`, by name. They
+        results: Each model's result from `sample`, `sample_mcmc` or `sample_many`, by name. They
             may have been saved and read again.
 
     Returns:
         A pandas DataFrame with a row for each model, the most probable first. Its columns are
-        `log_evidence`, `log_bayes_factor` against the most probable model, and `probability` under
-        equal prior odds. Each has its standard error in a column that ends in `_se`. For results
-        of `sample_many` the index is (dataset, model), and what rests on a failed fit is NaN.
+            `log_evidence`, `log_bayes_factor` against the most probable model, and `probability`
+            under equal prior odds. Each has its standard error in a column that ends in `_se`. For
+            results of `sample_many` the index is (dataset, model), and what rests on a failed fit
+            is NaN.
 
     Raises:
-        ModelError: a result has no evidence, a prior is improper, or the observations differ.
-            It only warns of a prior that is not normalised, of the same improper prior in every
-            model, and of data that differ in part.
+        ModelError: A result has no evidence, a prior is improper, or the observations differ.
+
+    Examples:
+        >>> from jax.scipy.stats import norm
+        >>> def fit(scale):
+        ...     prior = lambda p: norm.logpdf(p["x"], 0, scale)
+        ...     likelihood = lambda p, y: norm.logpdf(y, p["x"])
+        ...     return jaxrs.sample(0, jaxrs.Model({"x": jaxrs.real()}, prior, likelihood, 5.0))
+        >>> list(jaxrs.compare_evidence({"narrow": fit(1.0), "wide": fit(5.0)}).index)
+        ['wide', 'narrow']
     """
     import pandas
 

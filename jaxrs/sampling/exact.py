@@ -33,35 +33,46 @@ def sample(
     var_names: str | Sequence[str] | None = None,
     fallback: str | None = None,
 ) -> Any:
-    """Exact, independent posterior draws, as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x).
+    """Make exact, independent draws from a posterior.
 
     Args:
-        key: a JAX key, or an integer that stands for `jax.random.key` of it. The same key gives
-            the same draws.
-        source: a `Model`, a PyMC or Bambi model, or an envelope from `fit_envelope` to save fitting
-            one again.
-        draws: draws in each chain.
-        chains: how many chains to deal the draws into, for ArviZ's sake. All are independent.
-        max_proposals: the most proposals to spend, not counting those that fit the envelope.
-        max_seconds: a limit on the whole call, fitting included.
-        progress: whether to show a bar. By default one appears on a terminal or in a notebook
-            once the run has taken two seconds.
-        devices: the JAX devices to draw on. By default all, those of other processes included.
-        coords: labels for dimensions, as `{"school": names}`.
-        dims: the dimensions of any variable in the result, as `{"theta": ["school"]}`.
-        derived: `derived(params, data)` gives a dict of quantities to add to the posterior.
-        log_likelihood: whether to add the pointwise group that `az.loo` and `az.compare` read.
-        posterior_predictive: `simulate(key, params, data)` gives a dict of new data for one draw.
-            For a NumPyro or PyMC model, True simulates its observations.
-        var_names: the variables to keep in `posterior`. Deterministics, derived quantities and
+        key: An integer seed, or a JAX key. The same key gives the same result.
+        source: A `Model`, a PyMC or Bambi model, or an `Envelope` that has been fitted already.
+        draws: The number of draws in each chain.
+        chains: The number of chains to deal the draws into, for ArviZ's sake. All the draws are
+            independent.
+        max_proposals: The most proposals to spend, not counting those that fit the envelope.
+        max_seconds: A limit on the time of the whole call, the fit included.
+        progress: Whether to show progress. By default it appears on a terminal or in a notebook
+            once the call has taken two seconds.
+        devices: The JAX devices to draw on. By default all are used, those of other processes too.
+        coords: Labels for dimensions, such as `{"school": names}`.
+        dims: The dimensions of any variable in the result, such as `{"theta": ["school"]}`.
+        derived: A function `derived(params, data)` that gives a dict of quantities to add to the
+            posterior.
+        log_likelihood: Whether to add the pointwise log-likelihood, which `az.loo` reads.
+        posterior_predictive: A function `simulate(key, params, data)` that gives a dict of new data
+            for one draw. For a NumPyro or PyMC model, True simulates its observations.
+        var_names: The variables to keep in `posterior`. Deterministics, derived quantities and
             summed-out labels that are left out are not computed.
-        fallback: with "nuts", the call gives Markov chains and a warning where exact draws are out
+        fallback: With "nuts", the call gives Markov chains and a warning where exact draws are out
             of reach, or would not fit in the budget. That result's `guarantee` is "none".
 
+    Returns:
+        ArviZ's `InferenceData` under ArviZ 0.x, or a `DataTree` under 1.x. The attributes of its
+            `sample_stats` give the acceptance, the guarantee and the log evidence.
+
     Raises:
-        BudgetError: the budget is too small, or Ctrl-C. Its `partial` holds the draws so far.
-        EnvelopeError: no bound can be trusted.
-        ModelError: the model or an argument is at fault.
+        BudgetError: The draws do not fit in the budget, or the call was interrupted. The error's
+            `partial` holds the draws so far.
+        EnvelopeError: No bound can be trusted, or exact draws are out of reach.
+        ModelError: The model or an argument is at fault.
+
+    Examples:
+        >>> model = jaxrs.Model({"x": jaxrs.real()}, lambda p: -p["x"] ** 2 / 2)
+        >>> idata = jaxrs.sample(0, model)
+        >>> idata.posterior["x"].shape, idata.sample_stats.attrs["guarantee"]
+        ((4, 1000), 'searched')
     """
     key, source = read_key(key), read_source(source)
     model = model_of(source)
@@ -96,7 +107,31 @@ def draw(
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
 ) -> dict[str, np.ndarray]:
-    """The draws and checks of `sample`, as `{name: array of shape (n, ...)}` with no ArviZ."""
+    """Make the same draws as `sample`, with the same checks, as plain arrays.
+
+    Args:
+        key: An integer seed, or a JAX key. The same key gives the same result.
+        source: A `Model`, a PyMC or Bambi model, or an `Envelope` that has been fitted already.
+        n: The number of draws.
+        max_proposals: As in `sample`.
+        max_seconds: As in `sample`.
+        progress: As in `sample`.
+        devices: As in `sample`.
+
+    Returns:
+        An array for each variable, by name, with the draws along its first axis.
+
+    Raises:
+        BudgetError: The draws do not fit in the budget, or the call was interrupted. The error's
+            `partial` holds the draws so far.
+        EnvelopeError: No bound can be trusted, or exact draws are out of reach.
+        ModelError: The model or an argument is at fault.
+
+    Examples:
+        >>> model = jaxrs.Model({"x": jaxrs.real()}, lambda p: -p["x"] ** 2 / 2)
+        >>> jaxrs.draw(0, model, 500)["x"].shape
+        (500,)
+    """
     key, source = read_key(key), read_source(source)
     n, report = read_whole_number("n", n), Report(model_of(source), key)
     require_room_for_report(n, report)

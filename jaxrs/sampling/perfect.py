@@ -36,16 +36,44 @@ def sample_mcmc(
     posterior_predictive: Callable[..., Any] | bool | None = None,
     var_names: str | Sequence[str] | None = None,
 ) -> Any:
-    """Markov chains with no burn-in, for when acceptance is too low for `sample`.
+    """Run Markov chains from exact draws, so that they need no burn-in.
 
-    The first draw of each chain is exact, so every later one has the posterior's law too. Draws
-    within a chain are correlated; chains are independent.
+    This serves when the acceptance is too low for `sample`. The first draw of each chain is exact,
+    so every later one follows the posterior too. Draws within a chain are correlated, and the
+    chains are independent.
 
     Args:
-        kernel: "nuts", "hmc", "mala" or "rwm" (the only one that moves integers), or your own
-            `kernel(key, params, log_density) -> params`, which must keep the posterior invariant.
+        key: An integer seed, or a JAX key. The same key gives the same result.
+        source: A `Model`, a PyMC or Bambi model, or an `Envelope` that has been fitted already.
+        draws: The number of draws in each chain.
+        chains: The number of chains, and so of exact draws.
+        kernel: One of "nuts", "hmc", "mala" and "rwm", of which only the last moves integers. Or a
+            function `kernel(key, params, log_density) -> params` that leaves the posterior
+            invariant.
+        max_proposals: As in `sample`.
+        max_seconds: As in `sample`.
+        progress: As in `sample`.
+        devices: As in `sample`.
+        coords: As in `sample`.
+        dims: As in `sample`.
+        derived: As in `sample`.
+        log_likelihood: As in `sample`.
+        posterior_predictive: As in `sample`.
+        var_names: As in `sample`.
 
-    The other arguments, the result and the errors are those of `sample`.
+    Returns:
+        ArviZ data like that of `sample`, with the kernel's statistics in `sample_stats`.
+
+    Raises:
+        BudgetError: The draws do not fit in the budget, or the call was interrupted. The error's
+            `partial` holds the draws so far.
+        EnvelopeError: No bound can be trusted, or exact draws are out of reach.
+        ModelError: The model or an argument is at fault.
+
+    Examples:
+        >>> model = jaxrs.Model({"x": jaxrs.real()}, lambda p: -p["x"] ** 2 / 2)
+        >>> jaxrs.sample_mcmc(0, model, draws=100, kernel="mala").posterior["x"].shape
+        (4, 100)
     """
     key, source = read_key(key), read_source(source)
     model = model_of(source)

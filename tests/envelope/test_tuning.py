@@ -36,7 +36,7 @@ def test_a_best_setting_on_the_brink_stays_bounded():
 @pytest.mark.lengthy
 def test_a_family_that_never_bounds_is_refused():
     model = textbook.target(jstats.cauchy.logpdf)
-    with pytest.raises(jaxrs.EnvelopeError, match="No knobs"):
+    with pytest.raises(jaxrs.EnvelopeError, match="No member"):
         jaxrs.tune_proposal(KEY, model, lambda mean: textbook.normal(mean, 1), 0.0)
 
 

@@ -142,3 +142,12 @@ def test_a_model_past_the_limits_is_refused_with_them():
     for model in (jaxrs.from_numpyro(walk), vast):
         with pytest.raises(jaxrs.ModelError, match="at most 300; or 25,000 if"):
             jaxrs.sample(KEY, model)
+
+
+@lengthy
+def test_a_small_model_is_integrated_if_its_tangents_fail(monkeypatch):
+    def fail(*_):
+        raise jaxrs.EnvelopeError("The tangents have failed.")
+
+    monkeypatch.setattr("jaxrs.fit.strategies.hulls._plan", fail)
+    assert "integrated out by quadrature" in repr(fitted(multilevel.binomial_groups(30)))

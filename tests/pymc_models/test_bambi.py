@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxrs
 from jaxrs.results.report import Report
@@ -170,3 +170,13 @@ def test_each_front_end_points_to_the_other():
         jaxrs.from_bambi(pm.Model())
     with pytest.raises(jaxrs.ModelError, match="use from_bambi"):
         jaxrs.from_pymc(MODELS["gaussian"]())
+
+
+@pytest.mark.versions
+@pytest.mark.parametrize("slope", [-0.3, 2.0, 12.0, -400.0])
+def test_the_logit_link_is_exact_however_far_out(slope):
+    model = bmb.Model("yes ~ 0 + x", FRAME, family="bernoulli")
+    model = jaxrs.from_bambi(model)
+    exact = special.log_expit((2 * FRAME["yes"] - 1) * slope * FRAME["x"]).sum()
+    terms = np.asarray(model.log_likelihood({"x": slope}, model.data))
+    assert terms.sum() == pytest.approx(exact, rel=1e-9)

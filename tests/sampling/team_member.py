@@ -28,11 +28,16 @@ from tests.checks import KEY, with_bound
 COUNT = 300_000
 
 
+def describe(error):
+    public = next(kind for kind in type(error).__mro__ if kind.__name__ in jaxrs.__all__)
+    return f"{public.__name__}: {error}"
+
+
 def outcome(key, source, count=COUNT, **options):
     try:
         return zlib.crc32(jaxrs.draw(key, source, count, **options)["beta"].tobytes())
     except jaxrs.JaxrsError as error:
-        return f"{type(error).__name__}: {error}"
+        return describe(error)
 
 
 def many_outcome(key, chunks):
@@ -52,7 +57,7 @@ def many_outcome(key, chunks):
         try:
             idata = jaxrs.sample_many(key, classic.normal_mean(y[0]), {"y": y})
         except jaxrs.JaxrsError as error:
-            return f"{type(error).__name__}: {error}"
+            return describe(error)
     (draws,), found = idata.posterior.values(), idata.sample_stats
     return [zlib.crc32(x.values.tobytes()) for x in (draws, found["log_evidence"])] + [
         *found["failure"].values

@@ -11,6 +11,7 @@ from jaxrs.bijectors.hulls import TOP, Guess, Hulls
 from jaxrs.fit.candidates import Candidate, offer_groups
 from jaxrs.fit.marginal_plan import plan_on_marginal
 from jaxrs.fit.plan import ProposalPlan
+from jaxrs.fit.strategies import quadrature
 from jaxrs.fit.survey import Survey
 from jaxrs.model.density import Density
 from jaxrs.optimize.structure import Hierarchy
@@ -30,6 +31,8 @@ def rank(survey: Survey) -> float | None:
 def propose(survey: Survey) -> Iterator[Candidate]:
     if survey.hierarchy and _looks_log_concave(survey.target, survey.hierarchy):
         yield from offer_groups(survey, "groups under tangents", functools.partial(_plan, True))
+        if quadrature.rank(survey) is not None:
+            yield from quadrature.propose(survey, if_passed_over=True)
     name = "groups under heavy-tailed hulls"
     yield from offer_groups(survey, name, functools.partial(_plan, False))
 

@@ -47,9 +47,12 @@ def rank(survey: Survey) -> float | None:
     return EARLIEST_RANK if is_asked and is_smooth and is_large and not is_guarded else None
 
 
-def propose(survey: Survey) -> Iterator[Candidate]:
+def propose(survey: Survey, if_passed_over: bool = False) -> Iterator[Candidate]:
+    """A model that is left to a quicker strategy gets its turn here if that one fails."""
     try:
-        yield from _propose(survey, find_factor(survey.target.density))
+        factor = find_factor(survey.target.density)
+        if _is_quicker_otherwise(survey, factor) == if_passed_over:
+            yield from _propose(survey, factor)
     except _FAILURES as error:
         logging.getLogger("jaxrs").debug("no groups are integrated out, since %s", error)
 
@@ -78,8 +81,6 @@ def _is_quicker_otherwise(survey: Survey, factor: Factor) -> bool:
 
 
 def _propose(survey: Survey, factor: Factor) -> Iterator[Candidate]:
-    if _is_quicker_otherwise(survey, factor):
-        return
     survey.fit_log.stage(f"surveying {_NAME}")
     whole, rng = begin_target(survey.target, factor), survey.stream.child(_NAME).generator()
     survey.precompile(*precompilations(whole))

@@ -34,10 +34,26 @@ Call = Callable[[dict[str, Any]], Any]  # runs the model function on arguments g
 
 
 def from_numpyro(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
-    """The model that the NumPyro function `fn` defines when it is called with these arguments.
+    """Make a `Model` from a NumPyro function and its arguments.
 
     Its latent sites are the parameters, and its arguments that hold arrays are the data. Results
     also hold its deterministic sites, and name their dimensions after its plates.
+
+    Args:
+        fn: The NumPyro model.
+        *args: Its arguments, as `MCMC.run` would take them.
+        **kwargs: Its keyword arguments.
+
+    Raises:
+        ModelError: NumPyro is not installed, or jaxrs cannot use a site. The message names it.
+
+    Examples:
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def coin(heads):
+        ...     chance = numpyro.sample("chance", dist.Beta(2, 2))
+        ...     numpyro.sample("heads", dist.Binomial(10, chance), obs=heads)
+        >>> list(jaxrs.from_numpyro(coin, heads=7).params)
+        ['chance']
     """
     if importlib.util.find_spec("numpyro") is None:
         raise ModelError("from_numpyro needs NumPyro. Install it with: pip install numpyro")

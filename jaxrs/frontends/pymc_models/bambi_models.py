@@ -14,9 +14,21 @@ if TYPE_CHECKING:
 
 
 def from_bambi(model: "bambi.Model") -> Model:
-    """The model that a Bambi model defines. It is built first, unless it has been.
+    """Make a `Model` from a Bambi model.
 
     Results mean what those of `model.fit()` mean, so Bambi's `predict` and `interpret` read them.
+
+    Args:
+        model: The Bambi model. It is built first, unless it has been.
+
+    Raises:
+        ModelError: Bambi is not installed, or jaxrs cannot use a variable. The message names it.
+
+    Examples:
+        >>> import bambi as bmb, pandas as pd
+        >>> frame = pd.DataFrame({"x": [1.0, 2.0, 3.0, 4.0], "y": [1.2, 1.9, 3.4, 3.8]})
+        >>> "sigma" in jaxrs.from_bambi(bmb.Model("y ~ x", frame)).params
+        True
     """
     if importlib.util.find_spec("bambi") is None:
         raise ModelError("from_bambi needs Bambi. Install it with: pip install bambi")

@@ -11,6 +11,7 @@ from jaxrs.errors import JaxrsError, ModelError
 from jaxrs.frontends.pymc_models import imputation, sparse
 from jaxrs.frontends.pymc_models.callbacks import UnsupportedError
 from jaxrs.frontends.pymc_models.constraints import Constraint, check_prior, find_constraint
+from jaxrs.frontends.pymc_models.guards import remove_guards
 from jaxrs.frontends.recorded.sites import Output, Site
 from jaxrs.model.prior_mass import PriorCheck
 from jaxrs.model.tracing import blaming
@@ -92,7 +93,7 @@ class Graphs:
 
         shared = [*graph_inputs(outputs.values()), *model.data_vars, *model.dim_lengths.values()]
         inputs: Any = {x: x.type(x.name) for x in shared if isinstance(x, SharedVariable)}
-        replaced = clone_replace(list(outputs.values()), inputs)
+        replaced = clone_replace(remove_guards(list(outputs.values())), inputs)
         self.outputs: dict[Output, Any] = dict(zip(outputs, replaced, strict=True))
         self.generators = [x for x in inputs.values() if isinstance(x.type, RandomType)]
         self.settings = {x: s.get_value() for s, x in inputs.items() if x not in self.generators}

@@ -37,10 +37,24 @@ if TYPE_CHECKING:
 
 
 def from_pymc(model: Any = None) -> Model:
-    """The model that a PyMC model defines; by default the one whose `with` block is open.
+    """Make a `Model` from a PyMC model.
 
     Its free variables are the parameters, on their own scale, and its `pm.Data` are the data, as
     they are now. Results also hold its deterministics, and have its `dims` and `coords`.
+
+    Args:
+        model: The PyMC model. By default it is the one whose `with` block is open.
+
+    Raises:
+        ModelError: PyMC is not installed, or jaxrs cannot use a variable. The message names it.
+
+    Examples:
+        >>> import pymc as pm
+        >>> with pm.Model():
+        ...     heads = pm.Binomial("heads", 10, pm.Beta("chance", 2, 2), observed=7)
+        ...     model = jaxrs.from_pymc()
+        >>> list(model.params)
+        ['chance']
     """
     if importlib.util.find_spec("pymc") is None:
         raise ModelError("from_pymc needs PyMC. Install it with: pip install pymc")
