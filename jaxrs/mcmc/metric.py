@@ -12,6 +12,7 @@ import numpy as np
 from jaxrs.optimize.types import Whitening
 
 _MOST_DENSE, _RANK = 300, 64  # coordinates; and the directions that are stretched beyond that
+_MOST_ENTRIES = 2**17  # of those directions, since every step of a chain reads them all
 _MOST_DRAWS = 256  # in an estimate of the directions
 _WEIGHT_OF_THE_LAST = 4  # in draws
 
@@ -104,7 +105,8 @@ def _with_covariance(
     centre: np.ndarray, scales: np.ndarray, span: np.ndarray, covariance: np.ndarray
 ) -> Metric:
     """That of the scaled coordinates, within the `span`. The rank is fixed, for one program."""
-    rank = len(centre) if len(centre) <= _MOST_DENSE else _RANK
+    size = len(centre)
+    rank = size if size <= _MOST_DENSE else int(np.clip(_MOST_ENTRIES / size, 1, _RANK))
     values, vectors = np.linalg.eigh(covariance)
     values = values.clip(1e-15 * values.max(initial=0))
     kept = np.argsort(-np.abs(np.log(values)))[:rank]

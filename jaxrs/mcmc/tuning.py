@@ -5,13 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxrs.mcmc.chains import Chains
+from jaxrs.mcmc.chains import LONGEST_LEG, Chains
 from jaxrs.mcmc.metric import Metric
 from jaxrs.mcmc.transitions import Recipe, Tuning
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.streams import Stream
 
 _WINDOWS = (15, 15, 25, 45, 70, 30)  # legs
+_MOST_CUTS, _CUT = 3, 0.6  # of the step size, while the pilots diverge
 
 
 @functools.cache
@@ -51,4 +52,11 @@ def tune(
                 np.stack(visited, 1), np.stack(gradients, 1) if gradients else None
             )
             positions = metric.whiten(points)
+    for cut in range(_MOST_CUTS * ("diverging" in stats)):
+        tuning, own = Tuning(metric, step_size), stream.child("divergences").child(cut)
+        path, stats = chains.advance(positions, own, LONGEST_LEG, tuning)
+        positions, points = path[:, -1], metric.place(path[:, -1])
+        if not stats["diverging"].any():
+            break
+        step_size *= _CUT
     return Tuning(metric, step_size), points

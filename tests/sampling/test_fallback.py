@@ -1,6 +1,7 @@
 """`fallback="nuts"`, and the refusals that offer it."""
 
 import warnings
+from dataclasses import replace
 
 import arviz as az
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxrs
+from jaxrs.fit import driver
 from jaxrs.runtime.deadline import OutOfTimeError
 from jaxrs.sampling import job
 from models import classic, hard, out_of_reach
@@ -100,11 +102,12 @@ def test_draws_that_are_forecast_to_be_late_stop_early(monkeypatch):
 
 
 @lengthy
-@pytest.mark.parametrize("length", [400, pytest.param(30_000, marks=slow)])
-def test_it_works_past_the_limits_on_size(length):
+@pytest.mark.parametrize("most_in_groups", [25_000, 300], ids=["surveyed", "refused at once"])
+def test_it_works_past_the_limits_on_size(most_in_groups, monkeypatch):
+    monkeypatch.setattr(driver, "SETTINGS", replace(driver.SETTINGS, max_in_groups=most_in_groups))
     with pytest.raises(jaxrs.JaxrsError, match='too many.*fallback="nuts"'):
-        jaxrs.sample(KEY, autoregression(length), draws=10)
-    idata, _ = fall_back(autoregression(length), draws=1000 if length == 400 else 150)
+        jaxrs.sample(KEY, autoregression(), draws=10)
+    idata, _ = fall_back(autoregression())
     posterior, normal = idata.posterior.isel(x_dim_0=[0, 200, -1]), exact_reference(stats.norm())
     assert_chains_match_reference(posterior, {f"x[{i}]": normal for i in (1, 2, 3)})
 
