@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 
@@ -30,12 +31,27 @@ threadpool_limits(1, "blas")  # idle threads spin, which makes SciPy's audits se
 LONGEST = """test_multilevel test_posteriordb test_rugged test_certified test_numpyro_posteriors
     test_examples test_distributions test_calibration test_scientific_code test_devices
     test_user_envelope test_operations test_programs test_hierarchy test_hostile_models
-    test_team test_interpreter test_modes test_bambi test_against_nuts test_translation""".split()
+    test_team test_interpreter test_modes test_bambi test_against_nuts test_translation
+    test_integrated test_fallback test_multistart test_tall test_summing""".split()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--turn", type=int, help="run one third of each long test's cases, in turn")
+
+
+def take_turn(items, turn):
+    """Every test keeps a case, and any three turns in a row run all the cases."""
+    cases = collections.defaultdict(list)
+    for item in items:
+        cases[item.nodeid.partition("[")[0]].append(item)
+    return [x for own in cases.values() for x in own[turn % min(len(own), 3) :: 3]]
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     yield
+    if (turn := config.getoption("--turn")) is not None:
+        items[:] = take_turn(items, turn)
     items.sort(key=lambda item: [*LONGEST, item.path.stem].index(item.path.stem))
 
 
