@@ -19,7 +19,7 @@ figure, axes = plt.subplots(1, 2, figsize=(9, 3.3), sharex=True, layout="constra
 for ax, title, proposal in zip(axes, ("A wide normal", "Fitted"), (wide, None), strict=True):
     envelope = jaxrs.fit_envelope(0, model, proposal=proposal)
     jaxrs.plots.envelope(0, envelope, ax=ax)
-    ax.set(title=f"{title}: acceptance {envelope.acceptance:.2f}", xlim=(-5, 5), ylim=(0, 0.85))
+    ax.set(title=f"{title}: acceptance {envelope.acceptance:.2f}", xlim=(-5, 5), ylim=(0, 0.95))
     print(ax.get_title())
 figure.savefig("envelope.png")
 print("saved envelope.png")
