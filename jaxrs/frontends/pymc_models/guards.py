@@ -4,9 +4,8 @@ The guard hides the logit from PyTensor, which would otherwise take its logarith
 It also makes a log-likelihood that is concave look rough and then level, from a logit of about 30.
 """
 
+import sys
 from typing import Any
-
-import numpy as np
 
 
 def _inputs_of(variable: Any, operation: str) -> list[Any]:
@@ -18,7 +17,7 @@ def _is_near(variable: Any, edge: int) -> bool:
     from pytensor.tensor.basic import get_underlying_scalar_constant_value
 
     value = get_underlying_scalar_constant_value(variable, raise_not_constant=False)
-    return not hasattr(value, "owner") and abs(float(value) - edge) <= np.finfo(float).eps
+    return not hasattr(value, "owner") and abs(float(value) - edge) <= sys.float_info.epsilon
 
 
 def _unguard(variable: Any, edge: int) -> Any:
