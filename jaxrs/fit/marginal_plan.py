@@ -1,5 +1,6 @@
 """The plan for a proposal on the marginal density of a hierarchy's shared coordinates."""
 
+import functools
 from collections.abc import Callable
 
 from jaxrs.bijectors.hulls import Hulls
@@ -9,7 +10,6 @@ from jaxrs.fit.survey import Survey
 from jaxrs.model.density import Density
 from jaxrs.optimize.directions import precompile_directions
 from jaxrs.optimize.mode_search import find_modes
-from jaxrs.optimize.rugged_search import UnfinishedSearchError
 from jaxrs.optimize.structure import Hierarchy
 from jaxrs.optimize.types import Whitening
 from jaxrs.target.marginal import MarginalTarget
@@ -30,12 +30,9 @@ def plan_on_marginal(
     if isinstance(marginal.bijector, Hulls):
         start = hierarchy.start[list(marginal.axes)]
         survey.precompile(lambda: measure_excess(marginal, start, 0.5))
-    try:
-        found = find_modes(marginal, rng, survey.request.search_options)
-    except UnfinishedSearchError as error:
-        # Where a group has two modes, its hull jumps between them, and that looks like ripples.
-        require_covered(marginal, error.best_mode)
-        raise
+    # Where a group has two modes its hull jumps, and the search would take that for ripples.
+    audit = functools.partial(require_covered, marginal)
+    found = find_modes(marginal, rng, survey.request.search_options, check_first=audit)
     if isinstance(found, Density):
         return found
     improved = improve(marginal, whitening := found.modes[0].whitening)

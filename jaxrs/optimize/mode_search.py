@@ -1,5 +1,6 @@
 """The modes of one density: by the multistart search, and then by a harder one if it is rugged."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -64,11 +65,17 @@ def find_modes(
     rng: np.random.Generator,
     search_options: SearchOptions,
     axes: np.ndarray | None = None,
+    check_first: Callable[[np.ndarray], None] | None = None,
 ) -> FoundModes | Density:
-    """Only `axes`, by default all, may be rugged."""
+    """Only `axes`, by default all, may be rugged.
+
+    `check_first` is given the highest end of the first ascents, and may raise to spare the rest.
+    """
     settings = target.settings().with_effort(search_options.effort)
     if isinstance(first := climb_from_scan(target, rng, settings), Density):
         return first
+    if check_first:
+        check_first(first[0].points[0])
     if isinstance(found := search_further(target, first[0], rng, search_options, axes), Density):
         return found
     require_proper(target, found.modes[0])

@@ -19,8 +19,6 @@ _UNRESOLVED, _UNRESOLVED_AT_LAST = 1e-4, 1e-3  # of the prior's mass, likewise
 class UnfinishedSearchError(EnvelopeError):
     """No other bijector would help, since any might leave out the mode that holds the mass."""
 
-    best_mode: np.ndarray
-
 
 def search_rugged_modes(
     target: Target,
@@ -118,7 +116,7 @@ def _unfinished(
         cause = (
             f"its ripples are too fine to scan over {_unresolved(rugged_target):.1%} of the prior"
         )
-    error = UnfinishedSearchError(
+    return UnfinishedSearchError(
         f"The posterior is rugged in {rugged}, and the mode that holds the mass may not have been "
         f"found: after {ascents:,} ascents, {cause}. Give it a narrower range, with "
         f"{wording.ranges}, and measure any times from their middle. Or search harder, with "
@@ -126,5 +124,3 @@ def _unfinished(
         + " Or try certify=True."
         * (rugged_target.target.layout.dimension <= 2)
     )
-    error.best_mode = rugged_target.whitening.centre
-    return error
