@@ -51,6 +51,7 @@ class Settings:
     most_under_hulls: int = 400  # groups; with more, hulls have more nodes than quadrature
     work_of_differences: int = 2**15  # for one gradient; below this, those strategies are quicker
     well_trained_apart: float = 0.2  # for `well_trained`, since a round is dear
+    patience_apart: float = 0.7  # likewise for `patience`
     widest_bracket: float = 0.04  # half of it, in the log; so many proposals need a finer rule
     margin_of_an_effect: float = 0.08  # on a group's bound, for a top that lies between nodes
     most_shared: int = 150  # parameters; beyond this, their own proposal is hopeless

@@ -107,7 +107,7 @@ class Attempt:
         settings = self.plan.target.settings(count_heavy(self.plan.modes))
         if len(self.plan.axes) <= settings.few_dimensions:
             settings = replace(settings, adversaries=0)
-        elif self.learns_slowly:
+        if self.learns_slowly and len(self.plan.axes + self.plan.inner) > settings.few_dimensions:
             patience = settings.patience_with_a_flow ** max(len(self.records) - 1, 0)
             settings = replace(
                 settings,

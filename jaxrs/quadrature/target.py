@@ -81,6 +81,7 @@ class IntegratedTarget(Target):
             shaped_on=shaped_on,
             round_cost=round_cost,
             well_trained=settings.well_trained_apart,
+            patience=settings.patience_apart,
         )
 
     @property
