@@ -47,14 +47,22 @@ class FoundModes(NamedTuple):
 
 
 def climb_from_scan(
-    target: Target, rng: np.random.Generator, settings: Settings
+    target: Target,
+    rng: np.random.Generator,
+    settings: Settings,
+    check_first: Callable[[np.ndarray], None] | None = None,
 ) -> tuple[LocalMaxima, Met] | Density:
-    """The first ascents, and what is known of the undefined points that the sweep met."""
+    """The first ascents, and what is known of the undefined points that the sweep met.
+
+    `check_first` is given their highest end, and may raise to spare all further search.
+    """
     if isinstance(swept := scan(target, rng), Density):
         return swept
     points, values = swept
     executor = OnHost(target, target.on_subset(rng))
     ends = climb_from_sweep(executor, Evaluated(points[None], values[None]), settings, rng).take(0)
+    if check_first:
+        check_first(ends.points[0])
     check = UndefinedCheck(target, ends.points[0])
     met = target.safer_if_lost(check.anchor) or check.examine(points[~np.isfinite(values)])
     return met if isinstance(met, Density) else (ends, met)
@@ -67,15 +75,10 @@ def find_modes(
     axes: np.ndarray | None = None,
     check_first: Callable[[np.ndarray], None] | None = None,
 ) -> FoundModes | Density:
-    """Only `axes`, by default all, may be rugged.
-
-    `check_first` is given the highest end of the first ascents, and may raise to spare the rest.
-    """
+    """Only `axes`, by default all, may be rugged."""
     settings = target.settings().with_effort(search_options.effort)
-    if isinstance(first := climb_from_scan(target, rng, settings), Density):
+    if isinstance(first := climb_from_scan(target, rng, settings, check_first), Density):
         return first
-    if check_first:
-        check_first(first[0].points[0])
     if isinstance(found := search_further(target, first[0], rng, search_options, axes), Density):
         return found
     require_proper(target, found.modes[0])
