@@ -52,7 +52,7 @@ class IntegratedRatio:
     def block_size(self) -> int:
         """Enough work that the host's own share is small, within a few megabytes for each array."""
         widest = max(self.target.factor.terms.packed_size, self.target.layout.size)
-        wanted = max(2**25 / self.first.work, 16)
+        wanted = max(2**27 / self.first.work, 64)
         return power_of_two(min(wanted, 2**20 / widest), 4, 2048)
 
     def bracket(self, key_data: np.ndarray, index: int) -> Bracketed:
