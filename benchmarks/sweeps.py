@@ -14,7 +14,7 @@ from tests.intervals import test_programs
 from tests.quadrature import test_integrated
 
 
-@pytest.mark.parametrize(("name", "acceptance"), [("chimps_noncentred", 0.1), ("islands", 0.01)])
+@pytest.mark.parametrize(("name", "acceptance"), [("chimps_noncentred", 0.1), ("islands", 0.1)])
 def test_textbook_models(name, acceptance):
     test_multilevel.test_textbook_models_match_their_references(name, acceptance)
 

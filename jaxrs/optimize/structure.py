@@ -20,6 +20,7 @@ FEW_GROUPS, SMALLEST_FIELD = 10, 8
 _SMALL_GROUP = 4
 _LARGEST_GROUP = 64
 _MOST_OUTER = 40
+_RESCALING = 4.0  # in their logs
 _DEPTHS = np.array([6.0, 9.0, 12.0])
 
 
@@ -63,10 +64,16 @@ class _Held:
 
 
 def _coupling(target: Target, base: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Which pairs of coordinates interact: moving one changes the other's gradient."""
+    """Which pairs of coordinates interact: moving one changes the other's gradient.
+
+    The scales are also made far smaller and far larger. Distant sites of a field look independent
+    until its range is long.
+    """
     moves = np.vstack([0 * base, np.diag(rng.uniform(0.1, 0.3, len(base)))])
-    gradients = target.gradients(base + moves)[1]
-    changed = np.abs(gradients[1:] - gradients[0]) > 1e-11 * np.abs(gradients[0])
+    points = base + np.array([0, -_RESCALING, _RESCALING])[:, None] * target.layout.logarithmic()
+    gradients = np.array([target.gradients(point + moves)[1] for point in points])
+    first, moved = gradients[:, :1], gradients[:, 1:]
+    changed = (np.abs(moved - first) > 1e-11 * np.abs(first)).any(axis=0)
     return (changed | changed.T) & ~np.eye(len(base), dtype=bool)
 
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import norm
+from jax.scipy.stats import multivariate_normal, norm
 from scipy import special, stats
 
 import jaxrs
@@ -76,6 +76,20 @@ def test_the_split_is_read_from_the_model(model, outer, sizes):
     assert (hierarchy.split.outer, list(map(len, hierarchy.split.groups))) == (outer, sizes)
     with np.errstate(all="ignore"):
         assert has_funnel(build_posterior_target(model._density()), hierarchy)
+
+
+@pytest.mark.parametrize("power", [1, -2], ids=["decay", "length"])
+def test_a_remote_site_belongs_to_its_field(power):
+    sites = np.append(np.linspace(0, 1, 9), 12)
+
+    def log_prior(p):
+        kernel = jnp.exp(-(p["range"] ** power) * (sites[:, None] - sites) ** 2)
+        covariance = p["variance"] * (kernel + 0.01 * np.eye(10))
+        field = multivariate_normal.logpdf(p["field"], np.zeros(10), covariance)
+        return field - p["range"] - p["variance"]
+
+    model = Model({"range": positive(), "variance": positive(), "field": real(10)}, log_prior)
+    assert hierarchy_of(model).split.groups == (tuple(range(2, 12)),)
 
 
 def test_a_scale_that_the_data_hold_up_makes_no_neck():
