@@ -33,7 +33,7 @@ def test_calibration_of_single_fits(index, build):
 
 
 def test_ten_thousand_ordinal_responses():
-    test_numpyro_posteriors.test_a_textbook_model_matches_its_reference("trolley")
+    test_numpyro_posteriors.test_a_textbook_model_matches_its_reference("trolley", 0.2)
 
 
 def test_a_thousand_groups():

@@ -20,8 +20,8 @@ def audited_draws(function, arguments, acceptance=0.3):
 
 
 @pytest.mark.usefixtures("needs_rethinking")
-def test_a_textbook_model_matches_its_reference(name="tools"):
-    draws = audited_draws(*rethinking.SINGLE_LEVEL[name]())
+def test_a_textbook_model_matches_its_reference(name="tools", acceptance=0.3):
+    draws = audited_draws(*rethinking.SINGLE_LEVEL[name](), acceptance)
     assert_matches_reference(draws, rethinking.reference(name))
 
 
