@@ -94,10 +94,23 @@ class Split:
         *,
         max_proposals: int = 100_000,
     ) -> "Split":
-        """f₁ = min(f, g), for a normalised `log_density`.
+        """Split a density f so that f₁ is the lesser of f and the proposal g.
 
-        `remainder` draws from max(f − g, 0): either a function of a key that does so exactly, or a
-        Proposal h with a `log_bound` on (f − g) / h, to draw it by rejection.
+        Args:
+            log_density: The log of f, which must be normalised.
+            proposal: The normalised `Proposal` g.
+            remainder: How to draw from max(f − g, 0). It is either a function of a key that does so
+                exactly, or a `Proposal` h from which to draw it by rejection.
+            log_bound: If `remainder` is a `Proposal`, the log of a bound on (f − g) / h.
+            max_proposals: The most proposals to try from h.
+
+        Raises:
+            ModelError: `log_bound` is missing for a `Proposal`, or is given for a function.
+
+        Examples:
+            >>> import jax, jax.numpy as jnp
+            >>> uniform = jaxrs.Proposal(jax.random.uniform, jax.scipy.stats.uniform.logpdf)
+            >>> split = jaxrs.kernels.Split.minimum(lambda x: jnp.log(2 * x), uniform, uniform, 0.0)
         """
         if isinstance(remainder, Proposal) != (log_bound is not None):
             raise ModelError("Give a log_bound if, and only if, remainder is a Proposal.")
@@ -107,9 +120,17 @@ class Split:
     def almost_flat(
         log_density: Callable[[Any], Any], supremum: Any, low: Any = -1.0, high: Any = 1.0
     ) -> "Split":
-        """For a normalised density of one number on [low, high] that is almost flat.
+        """Split a density of one number that is almost flat, so that g and f₂ are both uniform.
 
-        That means between `supremum` − 1 / (high − low) and `supremum`. Both g and f₂ are uniform.
+        Args:
+            log_density: The log of the density, which must be normalised.
+            supremum: Its greatest value. It must nowhere be below that by over 1 / (high − low).
+            low: The lower end of its range.
+            high: The upper end of its range.
+
+        Examples:
+            >>> import jax.numpy as jnp
+            >>> split = jaxrs.kernels.Split.almost_flat(lambda x: jnp.log(0.5 + x / 5), 0.7)
         """
         return _AlmostFlat(log_density, supremum, low, high)
 

@@ -131,7 +131,21 @@ class Model:
         check_broadcasting(jaxpr, len(self._layout.names), data_tools.name_arrays(self.data))
 
     def with_data(self, data: Any) -> "Model":
-        """The same model on other data. Arrays of the same shapes reuse the compiled programs."""
+        """Make the same model on other data. Arrays of the same shapes reuse its compiled programs.
+
+        Args:
+            data: The new data, in the form of the old. For a model from NumPyro or PyMC, it is a
+                dict of just the entries to be replaced.
+
+        Raises:
+            ModelError: The data are not valid, or do not suit the model.
+
+        Examples:
+            >>> log_likelihood = lambda p, y: -((y - p["mean"]) ** 2) / 2
+            >>> model = jaxrs.Model({"mean": jaxrs.real()}, lambda p: 0.0, log_likelihood, [1.0])
+            >>> model.with_data([2.0, 3.0]).data.tolist()
+            [2.0, 3.0]
+        """
         model = object.__new__(Model)
         model._layout, model._program_cache = self._layout, self._program_cache
         model._functions, model._observed = self._functions, self._observed

@@ -48,7 +48,21 @@ class Proposal:
 
     @classmethod
     def mixture(cls, weights: Any, proposals: Sequence["Proposal"]) -> "Proposal":
-        """A mixture of normalised proposals. The weights need not sum to one."""
+        """Make a mixture of proposals.
+
+        Args:
+            weights: A weight for each proposal. They need not sum to one.
+            proposals: The components, which must all be normalised.
+
+        Raises:
+            ModelError: A component is not a normalised `Proposal`, or the weights do not suit them.
+
+        Examples:
+            >>> import numpyro.distributions as dist
+            >>> narrow = jaxrs.Proposal.from_distributions({"x": dist.Normal(0.0, 1.0)})
+            >>> wide = jaxrs.Proposal.from_distributions({"x": dist.Cauchy(0.0, 5.0)})
+            >>> proposal = jaxrs.Proposal.mixture([0.9, 0.1], [narrow, wide])
+        """
         parts = tuple(proposals)
         if not parts or not all(isinstance(part, Proposal) and part.normalized for part in parts):
             raise ModelError(
@@ -60,7 +74,19 @@ class Proposal:
 
     @classmethod
     def from_distributions(cls, distributions: Mapping[str, Any]) -> "Proposal":
-        """Independent parameters, each from an object with `sample` and `log_prob`."""
+        """Make a proposal under which the parameters are independent.
+
+        Args:
+            distributions: For each parameter's name, an object with the methods `sample(key)` and
+                `log_prob(value)` in JAX, such as a NumPyro distribution.
+
+        Raises:
+            ModelError: There is no distribution, or one lacks those methods.
+
+        Examples:
+            >>> import numpyro.distributions as dist
+            >>> proposal = jaxrs.Proposal.from_distributions({"rate": dist.HalfCauchy(2.0)})
+        """
         parts = dict(distributions) if isinstance(distributions, Mapping) else {}
         methods = [getattr(d, m, None) for d in parts.values() for m in ("sample", "log_prob")]
         if not parts or not all(map(callable, methods)):
