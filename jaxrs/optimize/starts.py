@@ -49,6 +49,8 @@ def scan_lines(target: Executor, mode: Laplace, count: int, rng: np.random.Gener
     offsets[:, target.layout.discrete()] = 0
     values, lp, rows = target.evaluate(place_on_lines(whitenings.centre, axes, offsets))
     log_priors = np.where(np.abs(lp) < _RESOLVED, target.log_priors(rows) + (values - lp), np.nan)
+    # An undefined point is no dip, so this comes before NaN is made the lowest value.
+    ripples = is_rippled(values.reshape(offsets.shape), mode.log_densities[:, None, None])
     values, log_priors = (comparable(x).reshape(offsets.shape) for x in (values, log_priors))
     log_densities = np.nan_to_num(
         np.exp(log_priors - log_priors.max(axis=2, keepdims=True)), nan=1.0
@@ -63,7 +65,6 @@ def scan_lines(target: Executor, mode: Laplace, count: int, rng: np.random.Gener
     drawn = np.concatenate([by_prior, by_data], axis=2)
     further = target.values(place_on_lines(whitenings.centre, axes, drawn))
     everywhere = np.concatenate([values, comparable(further).reshape(*values.shape[:2], -1)], 2)
-    ripples = is_rippled(values, mode.log_densities[:, None, None])
     return Lines(offsets, by_prior, by_data, everywhere, ripples)
 
 

@@ -213,3 +213,15 @@ def test_on_many_rows_blind_starts_climb_on_a_subset_and_lose_no_mode(monkeypatc
     assert sum(mode.log_density > modes[0].log_density - 10 for mode in modes) == 2
     whole = build_posterior_target(model._density()).batched.cost.work
     assert subsets and all(subset.batched.cost.work < whole / 10 for subset in subsets)
+
+
+@np.errstate(all="ignore")
+@pytest.mark.parametrize(("in_the_gaps", "is_rippled"), [(np.nan, False), (-np.inf, True)])
+def test_undefined_points_far_out_are_not_ripples(in_the_gaps, is_rippled):
+    def log_prior(p):
+        is_in_a_gap = (abs(p["x"]) > 100) & (jax.numpy.sin(5 * jax.numpy.log(abs(p["x"]))) > 0)
+        return jax.numpy.where(is_in_a_gap, in_the_gaps, -(p["x"] ** 2) / 2)
+
+    target = OnHost(build_posterior_target(jaxrs.Model({"x": jaxrs.real()}, log_prior)._density()))
+    mode = refine_modes(target, np.array([[0.3]]), np.eye(1)[None])
+    assert scan_lines(target, mode, 256, np.random.default_rng(0)).is_rippled.item() == is_rippled
