@@ -109,6 +109,7 @@ def _stepped(x: jax.Array) -> tuple[Any, ...]:
     return stepped, jnp.where(small, first * second, 1), jnp.where(small, slope, 0), fraction
 
 
+@jax.custom_jvp
 @jax.jit
 def lgamma(x: jax.Array) -> jax.Array:
     """To an absolute error of 10⁻¹⁴ beside its zeros."""
@@ -121,6 +122,7 @@ def lgamma(x: jax.Array) -> jax.Array:
     return jnp.where(x > 0, value, jnp.where(x == -math.inf, math.inf, -value))
 
 
+@jax.custom_jvp
 @jax.jit
 def digamma(x: jax.Array) -> jax.Array:
     w, product, slope, fraction = _stepped(x)
@@ -130,3 +132,21 @@ def digamma(x: jax.Array) -> jax.Array:
     cotangent = _sine(0.25 - abs(fraction) / 2) / _sine(fraction / 2)
     pole = jnp.where(x == 0, lax.digamma(0.0), math.nan)  # releases of JAX differ at zero
     return jnp.where(x > 0, value, jnp.where(fraction == 0, pole, value - math.pi * cotangent))
+
+
+@jax.custom_jvp
+@jax.jit
+def trigamma(x: jax.Array) -> jax.Array:
+    y, fraction = jnp.where(x > 0, x, 1 - x), x - lax.round(x)
+    # Two steps, 1/a² + 1/b², are ((a + b)² − 2ab) / (ab)², and a + b is the same for each pair.
+    pair, square = y * (y + 7), lax.square(2 * y + 7)
+    steps = sum(r * (square * r - 2) for r in (1 / (pair + c) for c in (0, 6, 10, 12)))
+    inverse = 1 / jnp.where(y < 8, y + 8, y)
+    series = 1 + inverse * (0.5 + inverse * _polynomial(inverse * inverse, _BERNOULLI))
+    value = inverse * series + jnp.where(y < 8, steps, 0)
+    return jnp.where(x > 0, value, lax.square(math.pi / _sine(fraction / 2)) - value)
+
+
+lgamma.defjvps(lambda tangent, _, x: tangent * digamma(x))
+digamma.defjvps(lambda tangent, _, x: tangent * trigamma(x))
+trigamma.defjvps(lambda tangent, _, x: tangent * lax.polygamma(2.0, x))

@@ -16,7 +16,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxrs.rewrites import elementary
-from jaxrs.runtime.internals import Equation, called_jaxpr, type_of
+from jaxrs.runtime.internals import Equation, Literal, called_jaxpr, type_of
 from jaxrs.runtime.jaxprs import apply, interpret
 
 _NARROW = 8  # columns
@@ -43,6 +43,13 @@ def _power(equation: Equation, inputs: list[Any]) -> tuple[_Operation, list[Any]
     return lambda x, y: [elementary.power(x, y)], inputs
 
 
+def _polygamma(equation: Equation, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
+    """Of the first order, which is in the curvature of any likelihood with a log-gamma."""
+    if isinstance(order := equation.invars[0], Literal) and np.all(order.val == 1):
+        return lambda x: [elementary.trigamma(x)], inputs[1:]
+    return _as_written(equation, inputs)
+
+
 def _product(equation: Equation, inputs: list[Any]) -> tuple[_Operation, list[Any]]:
     contracted, (batch, _) = equation.params["dimension_numbers"]
     fixed = int(isinstance(inputs[0], _Varying))
@@ -64,7 +71,7 @@ def _product(equation: Equation, inputs: list[Any]) -> tuple[_Operation, list[An
 
 
 _RULES = dict.fromkeys(["log", "log1p", "expm1", "lgamma", "digamma"], _in_arithmetic)
-_RULES |= {"dot_general": _product, "pow": _power}
+_RULES |= {"dot_general": _product, "pow": _power, "polygamma": _polygamma}
 
 
 def vectorise(jaxpr: Any, fixed: Sequence[Any], exact: bool) -> Callable[[jax.Array], list[Any]]:

@@ -40,6 +40,21 @@ def test_gamma_functions(x64, name, exact):
     np.testing.assert_array_equal(getattr(elementary, name)(edges), getattr(jax.lax, name)(edges))
 
 
+def test_the_derivatives_of_the_log_gamma_function(x64):
+    rng = np.random.default_rng(0)
+    x = np.hstack([10 ** rng.uniform(-30, 30, 200), rng.uniform(-30, 30, 200), range(1, 20)])
+    derivative = elementary.lgamma
+    for order in range(2):
+        derivative = jax.grad(derivative)
+        with mpmath.workdps(30):
+            expected = [float(mpmath.psi(order, value)) for value in x]
+        np.testing.assert_allclose(jax.vmap(derivative)(x), expected, rtol=1e-12, atol=2e-14)
+    third = jax.vmap(jax.grad(derivative))(x[x > 0])
+    np.testing.assert_allclose(third, special.polygamma(2, x[x > 0]), rtol=1e-10)
+    edges = elementary.trigamma(np.array([0.0, -3, np.inf, np.nan]))
+    np.testing.assert_array_equal(edges, [np.inf, np.inf, 0, np.nan])
+
+
 def test_powers():
     edges = [*SPECIAL[:-1], 2.0, 3.0, -3.0, 0.5, -0.5]
     x, y = np.meshgrid(
