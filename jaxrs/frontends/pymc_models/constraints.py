@@ -27,7 +27,7 @@ _NOT_NORMALIZED |= {"CARRV": "unnormalized"}
 
 
 class Constraint(NamedTuple):
-    kind: str  # "integer", "interval", "simplex", "ordered", or "mapped" by `transform`
+    kind: str  # "integer", "interval", "simplex", "ordered", "covariance" or "mapped"
     low: Any = None  # a graph, a number or None
     high: Any = None
     transform: Any = None
@@ -160,6 +160,8 @@ def find_constraint(site: Site, variable: Any, transform: Any, named: set[Any]) 
         )
     if names == ["SimplexTransform"]:
         return Constraint("simplex")
+    if names == ["CholeskyCovPacked"]:
+        return Constraint("covariance")
     if names == ["Ordered"] and steps[0].ascending and not steps[0].positive:
         return Constraint("ordered")
     return Constraint("mapped", ends[0], ends[1], transform)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import importlib.util
 import warnings
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -19,7 +19,7 @@ from jaxrs.frontends.pymc_models.own_functions import OwnFunctions
 from jaxrs.frontends.pymc_models.settings import in_python
 from jaxrs.frontends.recorded.model import RecordedModel
 from jaxrs.frontends.recorded.sites import Output, Recording, Site
-from jaxrs.frontends.recorded.supports import Mapped, stacked
+from jaxrs.frontends.recorded.supports import CovarianceFactor, Mapped, stacked
 from jaxrs.model import data as data_tools
 from jaxrs.model.density import Density
 from jaxrs.model.entries import Path
@@ -34,6 +34,12 @@ from jaxrs.runtime.stamps import stamp
 
 if TYPE_CHECKING:
     import pymc
+
+_VECTORS: dict[str, Callable[[int], Support]] = {
+    "simplex": simplex,
+    "ordered": ordered,
+    "covariance": lambda size: CovarianceFactor((size,)),
+}
 
 
 def from_pymc(model: Any = None) -> Model:
@@ -155,7 +161,7 @@ class PyMCModel(RecordedModel):
         if kind == "interval":
             return self._program_cache.get(fingerprint(limits.facts), lambda: limits.between(site))
         if kind != "mapped":
-            return stacked(simplex if kind == "simplex" else ordered, site.shape)
+            return stacked(_VECTORS[kind], site.shape)
         if limits.moving:
             raise site.refusal("it has moving limits and a further transform. Drop one of them.")
         with blaming_site(site):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.model.supports import EDGE_STEPS, Between, Support
+from jaxrs.model.supports import EDGE_STEPS, Between, Support, positive
 from jaxrs.runtime.compilation import Program, Use
 
 
@@ -78,6 +78,52 @@ class Stacked(Support):
 
 def stacked(vectors: Callable[[int], Support], shape: tuple[int, ...]) -> Support:
     return vectors(shape[-1]) if len(shape) == 1 else Stacked(vectors(shape[-1]), shape)
+
+
+@dataclass(frozen=True, repr=False)
+class CovarianceFactor(Support):
+    """The rows of a covariance's Cholesky factor, end to end, up to the diagonal.
+
+    A row's coordinates are the artanh of its partial correlations (Lewandowski, Kurowicka and Joe
+    2009), and then the log of its length. The entries themselves form a funnel as that shrinks.
+    """
+
+    shape: tuple[int]
+
+    @property
+    def _places(self) -> tuple[np.ndarray, ...]:
+        return np.tril_indices(math.isqrt(2 * self.size))
+
+    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        rows, columns = self._places
+        is_last = rows == columns
+        # What each entry leaves of its row's length, or for the last the length itself.
+        logs = jnp.where(is_last, free, math.log(2) - jnp.logaddexp(free, -free))
+        applies = (rows[:, None] == rows) & ((columns[:, None] > columns) | is_last)
+        value = jnp.exp(applies @ logs) * jnp.where(is_last, 1, jnp.tanh(free))
+        return value, np.where(is_last, rows + 1, rows - columns) @ logs
+
+    def unconstrain(self, value: jax.Array) -> jax.Array:
+        rows, columns = self._places
+        is_alike, squares = rows[:, None] == rows, value**2
+        later = jnp.where(rows == columns, 1, (is_alike & (columns[:, None] < columns)) @ squares)
+        partial = jnp.arcsinh(value / jnp.sqrt(later))
+        return jnp.where(rows == columns, jnp.log(is_alike @ squares) / 2, partial)
+
+    def contains(self, value: jax.Array) -> jax.Array:
+        return jnp.all(jnp.isfinite(value) & ((value > 0) | np.not_equal(*self._places)))
+
+    def crowds_edge(self, values: np.ndarray, reach: float) -> np.ndarray:
+        return positive(self.size).crowds_edge(values, reach) & np.equal(*self._places)
+
+    def logarithmic(self) -> np.ndarray:
+        return np.ones(self.size, dtype=bool)
+
+    def spread(self, uniforms: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        return super().spread(uniforms, np.where(np.equal(*self._places), scales, 1))
+
+    def __repr__(self) -> str:
+        return f"covariance_factor({self.size})"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
