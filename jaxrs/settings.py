@@ -49,7 +49,7 @@ class Settings:
     fewest_to_integrate: int = 12  # parameters in all; fewer are quicker to draw together
     most_drawn_jointly: int = 100  # effects with no common scale, and so with no funnel
     most_under_hulls: int = 400  # groups; with more, hulls have more nodes than quadrature
-    work_of_differences: int = 2**15  # for one gradient; below this, those strategies are quicker
+    work_of_differences: int = 20_000  # for one gradient; below this, those strategies are quicker
     well_trained_apart: float = 0.2  # for `well_trained`, since a round is dear
     patience_apart: float = 0.7  # likewise for `patience`
     widest_bracket: float = 0.04  # half of it, in the log; so many proposals need a finer rule

@@ -67,7 +67,7 @@ def _is_quicker_otherwise(survey: Survey, factor: Factor) -> bool:
     # The other strategies for groups take differences in each shared coordinate.
     shared, is_normal = dimension - effects * groups - len(factor.locations), factor.terms.is_normal
     are_many = survey.request.draws >= SETTINGS.draws_worth_compiling
-    allowance = SETTINGS.work_of_differences * (1 + is_normal) * (1 + 3 * are_many)
+    allowance = SETTINGS.work_of_differences * (1 + 2 * is_normal) * (1 + 3 * are_many)
     is_cheap = survey.target.work * shared * effects <= allowance
     if is_normal and effects == 1:
         is_cheap = len(factor.row_owners) < max(SETTINGS.rows_worth_a_search, 2 * groups)
