@@ -75,21 +75,21 @@ def warm(
         jax.device_put(jax.tree.map(lambda leaf, chain=chain: leaf[chain], last), device)
         for chain, device in enumerate(jax.devices()[:CHAINS])
     ]
+    programs = [advance.lower(state).compile() for state in states]
 
-    def chain(state: Any, legs: int) -> tuple[np.ndarray, np.ndarray]:
-        outputs = []
+    def chain(index: int, legs: int) -> tuple[np.ndarray, np.ndarray]:
+        state, outputs = states[index], []
         for _ in range(legs):
-            state, output = advance(state)
+            state, output = programs[index](state)
             outputs.append(jax.device_get(output))
         return tuple(map(np.concatenate, zip(*outputs, strict=True)))
 
     def both(legs: int) -> tuple[float, list]:
         start = time.perf_counter()
         with ThreadPoolExecutor(CHAINS) as pool:
-            chains = list(pool.map(lambda state: chain(state, legs), states))
+            chains = list(pool.map(lambda index: chain(index, legs), range(CHAINS)))
         return time.perf_counter() - start, chains
 
-    both(1)
     runs = [both(1)]
     if runs[0][0] < 10 * seconds:  # a longer leg is steady enough by itself
         runs = [both(int(np.clip(seconds / runs[0][0], 1, 200))) for _ in range(3)]

@@ -15,7 +15,8 @@ TABLES = [
     [*COLD, "BlackJAX cold s", "stanli cold s", "cold ratio to stanli", "peak MB"],
     ["observations", "proposals ÷ bare evaluations", "% of time in the density", "two cores ÷ one"],
     [*WARM, *COLD],
-    [*WARM, *COLD, "weight error", "NumPyro weight error", "NumPyro divergent %"],
+    # With no ESS, which means little where NUTS misses a mode or diverges.
+    [*WARM[:2], *COLD, "weight error", "NumPyro weight error", "NumPyro divergent %"],
 ]
 
 

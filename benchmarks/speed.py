@@ -44,6 +44,7 @@ from models import (
 )
 
 COLD_DRAWS = 4000
+MULTILEVEL = "frogs surgical chimps chimps_noncentred cafes radon islands thousand_groups".split()
 HARD = {
     "clutter": hard.clutter,
     "spike": classic.spike,
@@ -54,16 +55,15 @@ HARD = {
     "change_point": classic.change_point,
     "three_groups": lambda: hard.groups(np.array([-1.0, 0, 1])),
     "funnel": hard.funnel,
-    **posteriordb.HIERARCHICAL,
+    **{name: case for name, case in posteriordb.HIERARCHICAL.items() if name not in MULTILEVEL},
 }
-CASES = posteriordb.TEN | HARD | scientific.SOLVED
+CASES = posteriordb.TEN | posteriordb.HIERARCHICAL | HARD | scientific.SOLVED
 CASES |= {name: functools.partial(mixed.build, name) for name in [*mixed.IN_BAMBI, "radon_slopes"]}
 SINGLE_LEVEL = rethinking.SINGLE_LEVEL | applied.SINGLE_LEVEL
 IN_NUMPYRO = SINGLE_LEVEL | rethinking.MULTILEVEL | {"thousand_groups": multilevel.thousand_groups}
 IN_NUMPYRO |= mixed.IN_NUMPYRO
-MULTILEVEL = "frogs surgical chimps chimps_noncentred cafes radon eight_schools islands".split()
-MULTILEVEL.append("thousand_groups")
 KEYS = 5
+STANLI_SECONDS = 60  # on diamonds, Stan's default metric takes far longer
 ROOT = Path(__file__).parents[1]
 # One mode of each posterior that has several: which draws are in it, and its true weight.
 MODES = {
@@ -183,7 +183,7 @@ def measure_stanli(name: str) -> dict[str, float]:
 
 
 def in_fresh_process(
-    sampler: str, name: str, metric: str = "", module: str = "benchmarks.speed"
+    sampler: str, name: str, metric: str = "", module: str = "benchmarks.speed", limit: int = 5400
 ) -> dict[str, float]:
     environment = dict(os.environ)
     if sampler != "jaxrs":
@@ -195,7 +195,7 @@ def in_fresh_process(
         env=environment,
         stdout=subprocess.PIPE,
         text=True,
-        timeout=5400,
+        timeout=limit,
         check=True,
     )
     return json.loads(done.stdout.splitlines()[-1])
@@ -260,7 +260,11 @@ def compare(name: str) -> dict[str, float]:
             "NumPyro weight error": nuts["error"],
             "NumPyro divergent %": 100 * nuts["divergent"],
         }
-    many, stan = in_fresh_process("blackjax", name, metric), in_fresh_process("stanli", name)
+    many = in_fresh_process("blackjax", name, metric)
+    try:
+        stan = in_fresh_process("stanli", name, limit=STANLI_SECONDS)
+    except subprocess.TimeoutExpired:
+        stan = {"cold": math.nan}
     return row | {
         "BlackJAX ESS/s": many["rate"],
         "warm ratio to the faster": ours["rate"] / max(nuts["rate"], many["rate"]),
