@@ -75,7 +75,7 @@ class IntegratedTarget(Target):
         """Training is cut short, since every evaluation is a quadrature. No search is."""
         settings = super().settings(modes)
         shaped_on = min(settings.shaped_on, max(2 * settings.sample, 32 * self.layout.dimension))
-        round_cost = min(settings.round_cost, 12 * settings.sample)
+        round_cost = min(settings.round_cost, 5 * settings.sample)
         return replace(
             settings,
             shaped_on=shaped_on,
