@@ -41,7 +41,7 @@ def test_a_thousand_groups():
 
 
 @pytest.mark.parametrize("key", THREE_KEYS)
-@pytest.mark.parametrize("name", [name for name in mixed.NAMES if name != "survey_1000"])
+@pytest.mark.parametrize("name", mixed.NAMES)
 def test_mixed_models(name, key):
     test_integrated.test_mixed_models_match_nuts(name, key)
 

@@ -33,6 +33,11 @@ def by_numpyro(case, draws, dense_mass=False):
     return jax.device_get(mcmc.get_samples())
 
 
+def by_numpyros_defaults(case):
+    """For a model on which shorter steps would take hours."""
+    return jax.device_get(nuts.run_as_written(*case(), dense=False, draws=4000).get_samples())
+
+
 def by_pymc(build):
     options = {"nuts_sampler": "pymc", "target_accept": 0.9, "progressbar": False}
     idata = pm.sample(10_000, chains=1, model=build(), random_seed=0, **options)
@@ -74,8 +79,8 @@ RUNS = {
     **{
         f"mixed_{name}": functools.partial(by_numpyro, case, 4000)
         for name, case in mixed.IN_NUMPYRO.items()
-        if name != "survey_1000"  # it would take hours
     },
+    "mixed_survey_1000": functools.partial(by_numpyros_defaults, mixed.IN_NUMPYRO["survey_1000"]),
     **{f"beyond_{k}": functools.partial(by_numpyro_in_part, k) for k in out_of_reach.FOR_NUTS},
     **{f"pymc_{k}": functools.partial(by_pymc, build) for k, build in in_pymc.MODELS.items()},
     **{k: functools.partial(by_numpyro, case, 20_000) for k, case in in_numpyro.CASES.items()},
