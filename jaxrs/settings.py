@@ -56,6 +56,10 @@ class Settings:
     margin_of_an_effect: float = 0.08  # on a group's bound, for a top that lies between nodes
     most_shared: int = 150  # parameters; beyond this, their own proposal is hopeless
 
+    # Linear mixed models.
+    most_scales: int = 16  # and other parameters that are not normal
+    most_crossed: int = 500  # effects beyond the largest factor's; a proposal costs their cube
+
     # The choice among strategies, by the relative effective sample size of Laplace's approximation.
     close_without_flow: float = 0.3  # below this, a flow is tried before the plain coordinates
     close_without_groups: float = 0.8  # likewise for a few groups, whose hulls are costly

@@ -50,7 +50,7 @@ class _Factor(NamedTuple):
     log_scales: jax.Array
 
 
-def _factorise(precision: jax.Array) -> _Factor:
+def factorise(precision: jax.Array) -> _Factor:
     """Cholesky by elimination, ignoring the signs of pivots so that it cannot fail."""
     size = precision.shape[-1]
 
@@ -92,6 +92,11 @@ def _picked(vector: jax.Array, places: np.ndarray) -> jax.Array:
 
 def is_resolved(widths: Array, sizes: Array) -> Array:
     return widths > _FEWEST_SPACINGS * np.finfo(float).eps * sizes
+
+
+def has_digits_left(pivots: jax.Array, diagonal: jax.Array) -> jax.Array:
+    """A pivot can be what is left of far larger numbers."""
+    return (pivots > _FEWEST_IN_A_PIVOT * np.finfo(float).eps * diagonal) & (diagonal > 0)
 
 
 class Slots:
@@ -150,13 +155,12 @@ class _Newton(Slots):
         gradient, bend = self._expansion(self.shared(point), operands, usual)
         probes = np.broadcast_to(np.eye(width)[:, None], (width, *first.shape))
         padding = ~self.filled[:, :, None] * np.eye(width)
-        factor = _factorise(precision := padding - jax.vmap(bend, out_axes=2)(probes))
+        factor = factorise(precision := padding - jax.vmap(bend, out_axes=2)(probes))
         mode = first + _apply(factor.root, _apply(factor.root.swapaxes(1, 2), gradient))
         sound = (jnp.abs(mode) < np.inf) & (factor.log_scales < _WIDEST)
         sound &= (factor.log_scales > -np.inf) & jnp.isfinite(factor.root).all(axis=2)
-        if self.gaussian and width > 1:  # a pivot can be what is left of far larger numbers
-            pivots, diagonal = jnp.exp(-2 * factor.log_scales), precision.diagonal(0, 1, 2)
-            sound &= (pivots > _FEWEST_IN_A_PIVOT * np.finfo(float).eps * diagonal) & (diagonal > 0)
+        if self.gaussian and width > 1:
+            sound &= has_digits_left(jnp.exp(-2 * factor.log_scales), precision.diagonal(0, 1, 2))
         sound = sound.all(axis=1, keepdims=True)
         root, inverse = (jnp.where(sound[..., None], x, np.eye(width)) for x in factor[:2])
         # Normal groups are proposed with no heavy tail that could make up for a failure.

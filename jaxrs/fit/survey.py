@@ -29,6 +29,7 @@ from jaxrs.optimize.structure import (
     has_funnel,
 )
 from jaxrs.optimize.types import comparable
+from jaxrs.quadrature.graph import Graph
 from jaxrs.runtime.compilation import Precompile
 from jaxrs.settings import SETTINGS
 from jaxrs.target.target import Target
@@ -69,6 +70,21 @@ class Survey:
         self.fit_log, self.precompile, self.known_rows = fit_log, precompile, known_rows
         self.hopeless: HopelessError | None = None  # if the density as it is has been found so
         self._sparing = replace(target, may_go_unsampled=True)
+
+    @property
+    def may_integrate(self) -> bool:
+        """Whether its formula may be read for groups, so that those are integrated out."""
+        request, density = self.request, self.target.density
+        definition, layout = density.definition, density.layout
+        is_asked = request.tries_brackets and request.draw_first is None and not request.certify
+        is_guarded = definition.literal or definition.by_differences or density.surrogate
+        is_smooth = not (definition.has_loops_or_callbacks or layout.discrete().any())
+        is_large = layout.dimension >= SETTINGS.fewest_to_integrate
+        return is_asked and is_smooth and is_large and not is_guarded
+
+    @functools.cached_property
+    def graph(self) -> Graph:
+        return Graph(self.target.density)
 
     @functools.cached_property
     def hierarchy(self) -> Hierarchy | None:

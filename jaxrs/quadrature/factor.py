@@ -35,12 +35,12 @@ class Factor(NamedTuple):
     row_owners: np.ndarray
 
 
-def find_factor(density: Density) -> Factor:
+def find_factor(density: Density, graph: Graph | None = None) -> Factor:
     """The one with the most effects, of those that leave few enough parameters shared."""
     layout = density.layout
     if not (candidates := _list_candidates(layout)):
         raise UnreadableError("no parameter has an entry for each of many groups")
-    graph = Graph(density)
+    graph = graph or Graph(density)
     mixed = {place for step in graph.steps for place in _find_mixed(step)}
     candidates = [x for x in candidates if not mixed.intersection(dict(x))][:_MOST_TRIED]
     failure = UnreadableError("a matrix mixes the entries of its long parameters")

@@ -62,8 +62,8 @@ class Straightening:
         jacobian = q.root @ jacobian
         slope += (q.slope + q.centre - q.root @ sources) @ jacobian
         factor = jax.lax.linalg.cholesky(jacobian.T @ jacobian - hessian, symmetrize_input=False)
-        mode = q.locations + _solve(factor, _solve(factor, slope), transposed=True)
-        mode += _solve(factor, q.drift @ jnp.tanh((point - q.usual) / q.reach), transposed=True)
+        shift = solve_triangular(factor, slope) + q.drift @ jnp.tanh((point - q.usual) / q.reach)
+        mode = q.locations + solve_triangular(factor, shift, transposed=True)
         is_sound = is_resolved(
             1 / factor.diagonal(), jnp.maximum(abs(mode), abs(q.locations))
         ).all()
@@ -71,9 +71,8 @@ class Straightening:
 
     def forward(self, point: jax.Array, data: TermData, q: Quadratic) -> tuple[jax.Array, ...]:
         mode, factor, log_volume = self._approximate(point, data, q)
-        return self._with(
-            point, mode + _solve(factor, point[self._axes], transposed=True)
-        ), log_volume
+        locations = mode + solve_triangular(factor, point[self._axes], transposed=True)
+        return self._with(point, locations), log_volume
 
     def inverse(self, shared: jax.Array, data: TermData, q: Quadratic) -> tuple[Any, Any]:
         mode, factor, log_volume = self._approximate(shared, data, q)
@@ -114,6 +113,6 @@ class Straightening:
         return q._replace(drift=drift, usual=whitening.centre, reach=reach)
 
 
-def _solve(factor: jax.Array, vector: jax.Array, transposed: bool = False) -> jax.Array:
+def solve_triangular(factor: jax.Array, vector: jax.Array, transposed: bool = False) -> jax.Array:
     options = {"left_side": True, "lower": True, "transpose_a": transposed}
     return jax.lax.linalg.triangular_solve(factor, vector[:, None], **options)[:, 0]

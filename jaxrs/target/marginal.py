@@ -5,10 +5,11 @@ and the bound's search work on it, in as few dimensions as there are shared coor
 """
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from jaxrs.bijectors.bijector import TargetBijector
 from jaxrs.bijectors.groups import Grouping, Groups
 from jaxrs.bijectors.hulls import TOP, Hulls
 from jaxrs.evaluation.batched import Evaluation
@@ -16,6 +17,11 @@ from jaxrs.model.layout import Section
 from jaxrs.target.target import Target, transform_target
 
 ROUNDING = 0.1  # the most that float64 can do to the curvature of a normal group that it resolves
+
+
+class GroupsBijector(TargetBijector, Protocol):
+    @property
+    def split(self) -> Grouping: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +34,7 @@ class MarginalTarget(Target):
     top: float  # the groups' coordinates under it, where they make the density highest
 
     @classmethod
-    def over(cls, plain: Target, bijector: Groups | Hulls, scales: Any = None) -> "MarginalTarget":
+    def over(cls, plain: Target, bijector: GroupsBijector, scales: Any = None) -> "MarginalTarget":
         """Its gradients are differences, since a bijector's derivative takes seconds to compile."""
         whole = transform_target(plain, bijector, by_differences=True)
         shared = {part.name: getattr(whole, part.name) for part in fields(Target)}
@@ -41,7 +47,7 @@ class MarginalTarget(Target):
         return _restored, (self.plain, self.bijector.recipe(), self.scales)
 
     @property
-    def bijector(self) -> Groups | Hulls:
+    def bijector(self) -> GroupsBijector:
         return self.operands.bijector
 
     @property
@@ -70,6 +76,8 @@ class MarginalTarget(Target):
 
     def straightened(self, point: np.ndarray) -> Target:
         """The whole posterior, smooth and with groups that are near standard normal about there."""
+        if not isinstance(self.bijector, Groups | Hulls):
+            return transform_target(self.plain, self.bijector)
         (usual,) = self.plain.locate(self.evaluate(point[None]).row)
         return transform_target(self.plain, Groups.of(self.plain.density, self.split, usual))
 

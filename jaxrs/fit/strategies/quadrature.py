@@ -38,19 +38,13 @@ _FAILURES = UnreadableError, NotImplementedError, RuntimeError, TypeError, Value
 
 
 def rank(survey: Survey) -> float | None:
-    request, density = survey.request, survey.target.density
-    definition, layout = density.definition, density.layout
-    is_asked = request.tries_brackets and request.draw_first is None and not request.certify
-    is_guarded = definition.literal or definition.by_differences or density.surrogate
-    is_smooth = not (definition.has_loops_or_callbacks or layout.discrete().any())
-    is_large = layout.dimension >= SETTINGS.fewest_to_integrate
-    return EARLIEST_RANK if is_asked and is_smooth and is_large and not is_guarded else None
+    return EARLIEST_RANK if survey.may_integrate else None
 
 
 def propose(survey: Survey, if_passed_over: bool = False) -> Iterator[Candidate]:
     """A model that is left to a quicker strategy gets its turn here if that one fails."""
     try:
-        factor = find_factor(survey.target.density)
+        factor = find_factor(survey.target.density, survey.graph)
         if _is_quicker_otherwise(survey, factor) == if_passed_over:
             yield from _propose(survey, factor)
     except _FAILURES as error:
