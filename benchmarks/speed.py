@@ -62,6 +62,7 @@ CASES |= {name: functools.partial(mixed.build, name) for name in [*mixed.IN_BAMB
 SINGLE_LEVEL = rethinking.SINGLE_LEVEL | applied.SINGLE_LEVEL
 IN_NUMPYRO = SINGLE_LEVEL | rethinking.MULTILEVEL | {"thousand_groups": multilevel.thousand_groups}
 IN_NUMPYRO |= mixed.IN_NUMPYRO
+BY_BRACKETS = ("wells", "diamonds")  # their proposals do not evaluate the density
 KEYS = 5
 STANLI_SECONDS = 60  # on diamonds, Stan's default metric takes far longer
 ROOT = Path(__file__).parents[1]
@@ -247,7 +248,7 @@ def beside_nuts(ours: dict[str, float], rate: float, cold: float) -> dict[str, f
 def compare(name: str) -> dict[str, float]:
     if name in IN_NUMPYRO or name in mixed.NAMES:
         return (compare_as_written if name in SINGLE_LEVEL else compare_multilevel)(name)
-    ours = in_fresh_process("jaxrs", name, "" if name in HARD else "overheads")
+    ours = in_fresh_process("jaxrs", name, "" if name in (*HARD, *BY_BRACKETS) else "overheads")
     peers = {"none": dict.fromkeys(("rate", "cold", "divergent", "error"), math.nan)}
     if not any(support.discrete for support in CASES[name]().params.values()):
         peers = {mass: in_fresh_process("numpyro", name, mass) for mass in ("diagonal", "dense")}
@@ -265,12 +266,16 @@ def compare(name: str) -> dict[str, float]:
         stan = in_fresh_process("stanli", name, limit=STANLI_SECONDS)
     except subprocess.TimeoutExpired:
         stan = {"cold": math.nan}
-    return row | {
+    row |= {
         "BlackJAX ESS/s": many["rate"],
         "warm ratio to the faster": ours["rate"] / max(nuts["rate"], many["rate"]),
         "BlackJAX cold s": many["cold"],
         "stanli cold s": stan["cold"],
         "cold ratio to stanli": ours["cold"] / stan["cold"],
+    }
+    if name in BY_BRACKETS:
+        return row
+    return row | {
         "observations": ours["observations"],
         "proposals ÷ bare evaluations": ours["to bare"],
         "% of time in the density": 100 * ours["share"],
