@@ -9,6 +9,7 @@ scaled up from short ones, in its own favour. See `peer_seconds`.
 """
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -118,7 +119,10 @@ def growth(family: str, rows: int, columns: int) -> dict[str, float]:
 
 def in_fresh_process(worker: str, case: str) -> dict[str, float]:
     command = [sys.executable, "-W", "ignore", "-m", __spec__.name, "--worker", worker, case]
-    return json.loads(subprocess.check_output(command, text=True, timeout=900).splitlines()[-1])
+    # nutpie's chains already have a core each, and BLAS's own threads would only slow them.
+    environment = os.environ | ({"OPENBLAS_NUM_THREADS": "1"} if worker == "nutpie" else {})
+    output = subprocess.check_output(command, env=environment, text=True, timeout=900)
+    return json.loads(output.splitlines()[-1])
 
 
 def compare(case: str) -> dict[str, float]:
