@@ -64,7 +64,7 @@ def nutpie_figures(name: str, again: bool) -> dict[str, float]:
 
 def in_fresh_process(cache: str, *arguments: str) -> dict[str, float]:
     flags = {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-    if "nutpie" in arguments:  # its chains already have a core each
+    if "jaxrs" not in arguments:  # nutpie's chains already have a core each
         flags["OPENBLAS_NUM_THREADS"] = "1"
     command = [sys.executable, "-W", "ignore", "-m", __spec__.name, "--worker", *arguments]
     output = subprocess.check_output(command, env=os.environ | flags, text=True, timeout=900)
