@@ -32,12 +32,15 @@ from jaxrs.optimize.types import comparable
 from jaxrs.quadrature.graph import Graph
 from jaxrs.runtime.compilation import Precompile
 from jaxrs.settings import SETTINGS
+from jaxrs.symbolic.expressions import UnreadableError
 from jaxrs.target.target import Target
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
 # Strategies are tried from the lowest rank up. Those for groups come before this one, or after.
 PLAIN_RANK = 20
+# Whatever stops the formula from being read, the other strategies can still fit it.
+READING_FAILURES = UnreadableError, NotImplementedError, RuntimeError, TypeError, ValueError
 
 
 def run_stage(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from jaxrs.fit.audit import audit_groups
 from jaxrs.fit.candidates import Candidate, admits_flow
 from jaxrs.fit.plan import ProposalPlan
-from jaxrs.fit.survey import Survey, run_stage
+from jaxrs.fit.survey import READING_FAILURES, Survey, run_stage
 from jaxrs.linear.conditional import JointNormal, read_joint_normal
 from jaxrs.linear.degrees import choose_normal_parameters
 from jaxrs.model.density import Density
@@ -20,8 +20,6 @@ from jaxrs.target.marginal import MarginalTarget
 
 EARLIEST_RANK = -3  # it leaves fewer parameters than quadrature does
 _NAME = "normal effects integrated out"
-# Whatever stops the formula from being read, the other strategies can still fit it.
-_FAILURES = UnreadableError, NotImplementedError, RuntimeError, TypeError, ValueError
 
 
 def rank(survey: Survey) -> float | None:
@@ -31,7 +29,7 @@ def rank(survey: Survey) -> float | None:
 def propose(survey: Survey) -> Iterator[Candidate]:
     try:
         bijector = _read(survey)
-    except _FAILURES as error:
+    except READING_FAILURES as error:
         logging.getLogger("jaxrs").debug("not fitted as a linear mixed model, since %s", error)
         return
     survey.fit_log.stage(f"surveying {_NAME}")
