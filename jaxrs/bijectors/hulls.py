@@ -65,8 +65,10 @@ class Hulls:
     ) -> "Hulls":
         if (found := find_terms(density, split.outer, base)) is None:
             raise EnvelopeError(
-                "The log-density is not written as a sum of terms that each hold one group. "
-                "Compute the terms as arrays, and add them up last."
+                f"The model's {len(base):,} parameters cannot be drawn in groups, since its "
+                "log-density is not written as a sum of terms that each hold one group. If there "
+                "are groups that are independent given the other parameters, compute their terms "
+                "as arrays, and add those up last."
             )
         return cls(found[0], split, concave, density.operands, found[1], base, guess)
 
