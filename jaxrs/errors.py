@@ -64,5 +64,12 @@ class OutOfReach(EnvelopeError, BudgetError):
     """No automatic proposal would give the draws within the budget."""
 
 
-class Interrupted(BudgetError, KeyboardInterrupt):
-    """Ctrl-C during a run: still a KeyboardInterrupt, but one that carries the draws."""
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a call. `partial` holds the draws made so far, as in a `BudgetError`.
+
+    It is no `Exception`, so it passes through `except Exception` and stops a loop of calls.
+    """
+
+    def __init__(self, message: str, partial: Any = None) -> None:
+        super().__init__(message)
+        self.partial = partial

@@ -72,8 +72,8 @@ def sample_many(
             `sample_stats` holds `succeeded`, `failure`, `acceptance`, `log_evidence` and more.
 
     Raises:
-        BudgetError: `max_seconds` ran out, or the call was interrupted. The error's `partial` is
-            the result so far.
+        BudgetError: `max_seconds` ran out. The error's `partial` is the result so far, as is that
+            of the `KeyboardInterrupt` from Ctrl-C.
         ModelError: An argument is at fault.
 
     Examples:
@@ -100,7 +100,7 @@ def sample_many(
 
     packaging = Packaging(lambda: report.to_arviz(outcomes, chains), report, seconds)
 
-    def stopped(kind: type[BudgetError], cause: str) -> BudgetError:
+    def stopped(kind: type[BudgetError | Interrupted], cause: str) -> BaseException:
         return packaging.error(
             kind,
             f"{cause} with {len(outcomes.unfinished()):,} of {family.count:,} data sets "

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-from jaxrs.errors import BudgetError
+from jaxrs.errors import BudgetError, Interrupted
 from jaxrs.runtime.deadline import OutOfTimeError, time_limit
 from jaxrs.runtime.host import host_numerics
 
@@ -38,7 +38,7 @@ class Packaging(Generic[Result]):
                 self._made = [self._make()]
         return self._made[0]
 
-    def error(self, kind: type[BudgetError], message: str) -> BudgetError:
+    def error(self, kind: type[BudgetError | Interrupted], message: str) -> BaseException:
         partial = self.partial()
         if self._unfinished:
             message += f" The later draws of {self._unfinished} were not reached, and are NaN."

@@ -63,8 +63,8 @@ def sample(
             `sample_stats` give the acceptance, the guarantee and the log evidence.
 
     Raises:
-        BudgetError: The draws do not fit in the budget, or the call was interrupted. The error's
-            `partial` holds the draws so far.
+        BudgetError: The draws do not fit in the budget. The error's `partial` holds the draws
+            so far, as does that of the `KeyboardInterrupt` from Ctrl-C.
         EnvelopeError: No bound can be trusted, or exact draws are out of reach.
         ModelError: The model or an argument is at fault.
 
@@ -122,8 +122,8 @@ def draw(
         An array for each variable, by name, with the draws along its first axis.
 
     Raises:
-        BudgetError: The draws do not fit in the budget, or the call was interrupted. The error's
-            `partial` holds the draws so far.
+        BudgetError: The draws do not fit in the budget. The error's `partial` holds the draws
+            so far, as does that of the `KeyboardInterrupt` from Ctrl-C.
         EnvelopeError: No bound can be trusted, or exact draws are out of reach.
         ModelError: The model or an argument is at fault.
 

@@ -59,7 +59,7 @@ def test_a_stop_comes_within_a_block_and_loses_nothing(
     with pytest.raises(error, match="of 10,000,000 draws") as caught:
         jaxrs.draw(KEY, bioassay_envelope, 10**7, max_seconds=1000)
     signal.signal(signal.SIGINT, previous)
-    assert isinstance(caught.value, jaxrs.BudgetError)
+    assert isinstance(caught.value, Exception) == (error is jaxrs.BudgetError)
     assert len(counts) == 3
     expected = jaxrs.draw(KEY, bioassay_envelope, counts[-1])["beta"]
     np.testing.assert_array_equal(caught.value.partial["beta"], expected)

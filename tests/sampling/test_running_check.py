@@ -70,7 +70,7 @@ def test_no_draws_are_handed_over_while_a_raise_is_unfinished(bioassay_envelope,
     low = lowered(bioassay_envelope, 0.2)
     with monkeypatch.context() as patch:
         patch.setattr(EnvelopeState, "raise_bound", interrupt)
-        with pytest.raises(jaxrs.BudgetError) as caught:
+        with pytest.raises(KeyboardInterrupt) as caught:
             jaxrs.draw(KEY, low, 100_000)
     assert len(caught.value.partial["beta"]) == 0
     assert jaxrs.sample(KEY, low, draws=1).sample_stats.attrs["bound_raises"] >= 1
