@@ -2,6 +2,7 @@ import jax
 import numpy as np
 from jax.extend.random import threefry2x32_p
 
+import jaxrs
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.streams import Stream, block_uniforms
 
@@ -22,3 +23,9 @@ def test_branches_differ_and_repeat():
     branches = [root, root.child(0), root.child(1), root.child("fit"), root.child(0).child(0)]
     assert len({tuple(branch.key_data()) for branch in branches}) == len(branches)
     np.testing.assert_array_equal(root.child("fit").key_data(), branches[3].key_data())
+
+
+def test_every_bit_of_a_seed_counts():
+    model = jaxrs.Model({"x": jaxrs.real()}, lambda p: -(p["x"] ** 2))
+    envelope = jaxrs.fit_envelope(0, model)
+    assert len({jaxrs.draw(seed, envelope, 1)["x"].item() for seed in (5, 2**32 + 5, -5)}) == 3

@@ -20,7 +20,8 @@ def read_key(key: Any) -> jax.Array:
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         if not -(2**63) <= int(key) < 2**63:
             raise ModelError(f"An integer key must fit in 64 bits; got {key}.")
-        return jax.random.key(int(key))
+        with jax.enable_x64():  # or the upper 32 bits would be dropped
+            return jax.random.key(int(key))
     require_key(key)
     return key
 
