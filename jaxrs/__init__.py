@@ -2,6 +2,7 @@
 
 from jaxrs import kernels, plots
 from jaxrs.errors import BudgetError, EnvelopeError, JaxrsError, ModelError
+from jaxrs.evidence.comparison import compare_evidence
 from jaxrs.fit.envelope import Envelope, fit_envelope
 from jaxrs.fit.tuning import tune_proposal
 from jaxrs.frontends.numpyro_models.translation import from_numpyro
@@ -12,7 +13,6 @@ from jaxrs.model.model import Model
 from jaxrs.model.numpy_functions import numpy_function
 from jaxrs.model.supports import integer, interval, ordered, positive, real, simplex
 from jaxrs.proposals.user import Proposal
-from jaxrs.results.evidence import compare_evidence
 from jaxrs.sampling.exact import draw, sample
 from jaxrs.sampling.perfect import sample_mcmc
 

@@ -32,13 +32,12 @@ class Settings:
     most_modes: int = 32  # a density with this many is rugged, and needs the harder search
     # A mode this far below the highest has no mass to speak of. The bound's search still sees it.
     relevant_depth: float = 40.0
-    subset: int = 4096  # rows of the data, enough to tell the basins of the modes apart
-    work_worth_a_subset: int = 2**21  # below this, ascents take less time than a compilation
 
     # Regressions. Work is in numbers computed.
     max_in_a_regression: int = 100  # parameters, since the Taylor polynomial has their cube
     rows_worth_a_proof: int = 1000  # with fewer, the remainder is wide and the usual fit is quick
-    rows_worth_a_search: int = 8192  # twice the subset on which a tail is searched
+    subset: int = 4096  # rows of the data on which a search begins, or that a coreset keeps
+    rows_worth_a_search: int = 8192  # twice that
     least_radial_acceptance: float = 1e-3  # below this, its pilot says too little of it
     evaluations_in_a_fit: int = 100_000  # of the usual kind, with a gradient counted as three
     work_of_compiling: float = 2e9  # likewise

@@ -79,8 +79,8 @@ def test_data_far_from_the_prior():
     ("model", "message"),
     [
         (target(lambda x: 0.0), "looks improper.*along x"),
-        (target(lambda x: 0.0, positive()), "of x .*improper"),
-        (target(lambda x: -jnp.log(x) - x, positive()), "of x .*improper"),
+        (target(lambda x: 0.0, positive()), "looks improper.*along x"),
+        (target(lambda x: -jnp.log(x) - x, positive()), "looks improper.*along x"),
         (target(lambda x: -0.5 * jnp.log1p(x**2)), "as x .*improper"),
         (
             Model({"a": real(), "unused": real()}, lambda p: -(p["a"] ** 2)),
@@ -99,9 +99,8 @@ def test_data_far_from_the_prior():
             ),
             "looks improper.*along.*slope",
         ),
-        (target(lambda x: jstats.beta.logpdf(x, 0.1, 0.1), interval(0, 1)), "edge of its support"),
     ],
-    ids=["flat", "flat above 0", "1/x", "slow tail", "unused", "sum", "separated", "out of reach"],
+    ids=["flat", "flat above 0", "1/x", "slow tail", "unused", "sum", "separated"],
 )
 def test_improper_posteriors_are_refused(model, message):
     with pytest.raises(jaxrs.EnvelopeError, match=message):

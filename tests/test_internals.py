@@ -113,3 +113,20 @@ def test_lbfgs_with_its_count_held_is_optaxs_own(x64):
         expected, state = lbfgs.update(curvatures * position, state, position)
         found, memory = internals.update_lbfgs(curvatures * position, position, memory)
         np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+def test_a_closed_jaxpr_takes_other_constants():
+    closed = jax.make_jaxpr(lambda x: x + jnp.arange(3.0) * np.ones(3))(1.0)
+    other = internals.with_constants(closed, [2 * np.asarray(x) for x in closed.consts])
+    np.testing.assert_array_equal(internals.eval_jaxpr(other.jaxpr, other.consts, 1.0), [[1, 3, 5]])
+
+
+@pytest.mark.parametrize("first", [False, True])
+def test_an_array_that_a_trace_holds_is_converted_anew_at_another_precision(first):
+    internals.convert_arrays_by_precision()
+    x, held = np.array([0.1, 0.2]), []
+    for x64 in (first, not first, first):
+        with jax.enable_x64(x64):
+            held.append(jax.make_jaxpr(lambda b: b * x)(1.0))
+            found = jax.jit(lambda b: b * x)(1.0)
+        np.testing.assert_array_equal(found, x.astype(float if x64 else np.float32), strict=True)

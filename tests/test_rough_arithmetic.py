@@ -7,12 +7,11 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from jax.scipy.special import xlogy
-from jax.scipy.stats import norm, poisson
-from scipy import interpolate, special, stats
+from jax.scipy.stats import norm
+from scipy import interpolate, stats
 
 import jaxrs
 from jaxrs.model.stable_forms import rewrite_in_stable_forms
-from jaxrs.sampling.edges import mass_beyond_edges
 from models import rethinking
 from tests.checks import KEY, THREE_KEYS, assert_follows, assert_matches_quadrature
 
@@ -97,30 +96,3 @@ def test_an_exception_beside_the_mass_is_raised_with_its_traceback():
     ) as info:
         jaxrs.sample(KEY, shifted_template(1))
     assert isinstance(info.value.__cause__, ValueError) and info.value.__cause__.__traceback__
-
-
-@pytest.mark.parametrize(("shape", "count"), [(0.01, 56), (0.005, 1), (0.02, 56), (1, 3)])
-def test_the_mass_beyond_the_edges_is_judged_from_draws(shape, count):
-    rows = np.random.default_rng(0).gamma(shape, size=(16_000, count))
-    layout = jaxrs.Model({"x": jaxrs.positive(count)}, lambda p: 0.0)._layout
-    lost = 1 - special.gammaincc(shape, TINY) ** count
-    found = mass_beyond_edges(layout, rows[(rows > TINY).all(axis=1)])
-    assert found == pytest.approx(lost, rel=0.6 if count == 1 else 0.2, abs=1e-4)
-
-
-@slow
-def test_many_rates_that_together_have_mass_below_the_smallest_float():
-    y = np.append(np.zeros(57, int), 1 + np.arange(19) % 4)
-    model = jaxrs.Model(
-        {"exposure": jaxrs.positive(), "rate": jaxrs.positive(76)},
-        lambda p: (
-            norm.logpdf(p["exposure"], 1, 0.1)
-            - (0.99 * jnp.log(p["rate"]) + 0.01 * p["rate"]).sum()
-        ),
-        lambda p, y: poisson.logpmf(y, p["exposure"] * p["rate"]),
-        y,
-    )
-    with pytest.warns(UserWarning, match=r"About [3-6]\.\d% of the posterior.*rate\["):
-        attrs = jaxrs.sample(KEY, model).sample_stats.attrs
-    lost = 1 - special.gammaincc(0.01, 1.01 * TINY) ** 57
-    assert attrs["mass_beyond_edges"] == pytest.approx(lost, rel=0.4)

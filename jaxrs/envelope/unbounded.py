@@ -1,14 +1,12 @@
 """The verdict on whether a ratio has a bound, and what to say if it has none."""
 
 import numpy as np
-import scipy
 
-from jaxrs.envelope.ratio import Block, Ratio
+from jaxrs.envelope.ratio import Ratio
 from jaxrs.errors import EnvelopeError, FaultError
 from jaxrs.optimize.types import LocalMaxima, Whitening, comparable
 from jaxrs.target.target import Target
 
-MOST_MASS_AT_AN_EDGE = 2e-3
 REMEDY = (
     "For tails heavier than a Cauchy's or a pole, transform that parameter or pass your own "
     "proposal. For a funnel, name its scales in fit_envelope's draw_first."
@@ -93,26 +91,6 @@ def _last_finite(
     values = ratio.values(path)
     last = np.flatnonzero(np.isfinite(values)).max(initial=0)
     return path[last], values[last]
-
-
-def require_representable(target: Target, block: Block, whitening: Whitening) -> None:
-    """Refuse a posterior that has mass nearer to the edge of its support than float64 can go."""
-    weights = np.nan_to_num(scipy.special.softmax(comparable(block.log_ratios)))
-    crowding = target.layout.crowds_edge(block.rows) & (weights > 0)[:, None]
-    shares = np.where(crowding.sum(axis=0) > 2, weights @ crowding, 0)
-    if shares.max() > MOST_MASS_AT_AN_EDGE:
-        name = target.layout.entry_names()[int(shares.argmax())]
-        crowded = block.points[crowding[:, shares.argmax()]]
-        # The mode itself may have run to the edge, so the way there starts from ordinary values.
-        nearest = crowded[whitening.radii(crowded).argmin()]
-        axis = int(np.argmax(np.abs(nearest) * target.layout.logarithmic()))
-        centre = np.where(np.arange(len(nearest)) == axis, 0.0, nearest)
-        improper = if_improper(target, Whitening(centre, whitening.basis), nearest)
-        raise FaultError(
-            f"About {shares.max():.1%} of the posterior of {name} lies where float64 can hardly "
-            "tell it from the edge of its support, so more may lie beyond reach. "
-            + (improper or f"Make the log or logit of {name} the parameter.")
-        )
 
 
 def direction(target: Target, whitening: Whitening, point: np.ndarray) -> str:

@@ -5,16 +5,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jaxrs.envelope.bound_search import search_bound
 from jaxrs.envelope.executors import RatioOnHost
 from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.state import EnvelopeState
-from jaxrs.envelope.unbounded import require_bounded, require_representable
+from jaxrs.envelope.unbounded import require_bounded
 from jaxrs.envelope.user_ratio import UserRatio
 from jaxrs.errors import EnvelopeError
 from jaxrs.model.density import Density
+from jaxrs.model.supports import Between
 from jaxrs.optimize import probes
 from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.exploration import scan
@@ -31,6 +33,7 @@ from jaxrs.optimize.types import (
 from jaxrs.proposals import consistency
 from jaxrs.proposals.user import Proposal
 from jaxrs.runtime.streams import Stream
+from jaxrs.target.edges import continue_if_needed
 from jaxrs.target.target import build_posterior_target
 from jaxrs.target.undefined import Met, UndefinedCheck
 
@@ -38,6 +41,7 @@ MARGIN = 0.002
 REMEDY = "Use a proposal with heavier tails there, or mix one in with Proposal.mixture."
 _FEWEST_TO_CHECK = 400
 _UNDERFLOW = 650.0  # exp() of less than about −708 is zero
+_MOST_TIES = 1e-3  # the chance that two proposals are the same float
 _INTEGER_REACH = 1e5  # spreads
 
 
@@ -147,6 +151,23 @@ def _checked_proposal(found: Search, rng: np.random.Generator) -> UserRatio:
     return ratio
 
 
+def _require_fine_draws(found: Search) -> None:
+    """A proposal that draws in float32 must still resolve the posterior."""
+    layout, (_, rows, _, log_ratios, _) = found.ratio.target.layout, found.pilot
+    weights = np.nan_to_num(scipy.special.softmax(comparable(log_ratios)))
+    weights, rows = weights[weights > 0], rows[weights > 0]
+    is_free = [isinstance(x, Between) for x in layout.supports]
+    is_narrow = (rows == rows.astype(np.float32)).all(axis=0) & bool(len(rows))
+    for entry in np.flatnonzero(is_narrow & np.repeat(is_free, [x.size for x in layout.supports])):
+        _, places, counts = np.unique(rows[:, entry], return_inverse=True, return_counts=True)
+        if weights @ (counts[places] - 1) > _MOST_TIES * len(rows):
+            raise EnvelopeError(
+                f"The proposal draws {layout.entry_names()[entry]} in float32, whose steps are too "
+                "coarse for this posterior. Leave dtypes out of sample(key), and hold its numbers "
+                "in NumPy, so that it runs in float64."
+            )
+
+
 def user_envelope(
     density: Density,
     proposal: Proposal,
@@ -159,7 +180,8 @@ def user_envelope(
         return found
     ratio = _checked_proposal(found, stream.child("check").generator())
     require_bounded(ratio, found.whitening, found.maxima, REMEDY)
-    require_representable(ratio.target, found.pilot, found.whitening)
+    continue_if_needed(density, found.pilot.rows, found.pilot.log_ratios)  # it can only refuse
+    _require_fine_draws(found)
     top = max(float(found.maxima.values[0]), float(comparable(found.pilot.log_ratios).max()))
     state = EnvelopeState(
         ratio=ratio,

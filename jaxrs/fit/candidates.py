@@ -51,11 +51,10 @@ def _plan_groups(make_plan: PlanOfGroups, survey: Survey) -> ProposalPlan | Dens
     try:
         return make_plan(survey, survey.hierarchy)
     except (TypeError, ValueError, NotImplementedError) as error:
-        cause = f"since that raised {type(error).__name__}"
-        if not _has_higher_derivatives(survey.target):
-            cause = "for want of a derivative"
+        if _has_higher_derivatives(survey.target):
+            raise
         raise EnvelopeError(
-            f"The groups cannot be drawn, {cause}: {error!s:.300} "
+            f"The groups cannot be drawn, for want of a derivative: {error!s:.300} "
             + survey.target.density.wording.non_centre
         ) from error
 

@@ -46,13 +46,21 @@ class Envelope:
     """
 
     def __init__(self, model: Model, state: EnvelopeState, request: Request) -> None:
-        self._model, self._bound = model, Bound(state, functools.partial(driver.mend, request))
+        self._hold(model, Bound(state, functools.partial(driver.mend, request)))
+
+    def _hold(self, model: Model, bound: Bound) -> None:
+        self._model, self._bound, undefined = model, bound, bound.latest.undefined
+        # A trace is a snapshot, but a callback reads its globals whenever it is called.
+        self._evaluate_at_mode = functools.partial(undefined.target.values, undefined.anchor[None])
+        calls_back = undefined.target.density.definition.calls_back
+        self._value_at_mode = self._evaluate_at_mode() if calls_back else None
 
     @property
     def model(self) -> Model:
         """The model that it was fitted to."""
 
-        return self._model._unreduced()
+        whole = self._model._unreduced()
+        return getattr(whole, "_original", whole)
 
     @property
     def log_bound(self) -> float:
@@ -112,7 +120,7 @@ def _restored(model: Model, bound: Bound, ratios: np.ndarray) -> Envelope:
             "Their code, or a global that they read, has changed. Fit it again."
         )
     envelope = object.__new__(Envelope)
-    envelope._model, envelope._bound = model, bound
+    envelope._hold(model._snapshot(), bound)
     return envelope
 
 
@@ -125,8 +133,15 @@ def get_fitted_model(envelope: Envelope) -> Model:
 
 
 def read_source(source: Any) -> Model | Envelope:
-    is_fitted = isinstance(source, Envelope)
-    return source if is_fitted else read_model(source, "a jaxrs.Model or Envelope")
+    if not isinstance(source, Envelope):
+        return read_model(source, "a jaxrs.Model or Envelope")
+    before = source._value_at_mode
+    if before is not None and not np.allclose(source._evaluate_at_mode(), before, 1e-12, 1e-6):
+        raise ModelError(
+            "The envelope was fitted to another density than its functions give now. A NumPy "
+            "function or a callback reads something that has changed since. Fit it again."
+        )
+    return source
 
 
 def fit_envelope(
@@ -216,5 +231,7 @@ def fit_model(
     offer = offering_fallback(model._layout) if is_automatic else contextlib.nullcontext()
     fit_log = fit_log or FitLog()
     with progress_line(progress) as fit_log.show, offer:
+        model = model._snapshot()
         density = model._density().rewritten(index_within_rows).rewritten(merge_repeated_rows)
+        density = density if is_automatic else density.within_floats()
         return Envelope(model, driver.fit(request, density, fit_log), request)

@@ -15,7 +15,6 @@ from jaxrs.envelope.unbounded import (
     REMEDY,
     report_no_maximum,
     require_bounded,
-    require_representable,
 )
 from jaxrs.fit import rounds
 from jaxrs.fit.attempt import Attempt, MixtureOnHost, Progress, Record
@@ -32,6 +31,7 @@ from jaxrs.optimize.modes import add_modes, count_heavy
 from jaxrs.optimize.ridges import find_ridges
 from jaxrs.optimize.types import Evaluated, LocalMaxima, Whitening, comparable
 from jaxrs.settings import SETTINGS
+from jaxrs.target.edges import continue_if_needed
 from jaxrs.target.undefined import Met, UndefinedCheck
 
 _SURPRISE = 0.15  # in the log of the bound
@@ -103,7 +103,8 @@ def _assess(attempt: Attempt, round_: rounds.Round) -> Attempt | Density:
     block, rng = ratio.pilot(stream, settings.sample), stream.child(0).generator()
     log_densities = block.log_ratios + ratio.proposal.log_prob(block.points)
     if np.isfinite(log_densities).any():
-        require_representable(target, block, heaviest.whitening)
+        if safer := continue_if_needed(target.density, block.rows, block.log_ratios):
+            return safer
         weights = scipy.special.softmax(comparable(block.log_ratios))
         order = np.argsort(comparable(log_densities))
         floors = log_densities[order][np.searchsorted(np.cumsum(weights[order]), [0.02])]

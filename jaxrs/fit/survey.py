@@ -32,15 +32,12 @@ from jaxrs.optimize.types import comparable
 from jaxrs.quadrature.graph import Graph
 from jaxrs.runtime.compilation import Precompile
 from jaxrs.settings import SETTINGS
-from jaxrs.symbolic.expressions import UnreadableError
 from jaxrs.target.target import Target
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
 # Strategies are tried from the lowest rank up. Those for groups come before this one, or after.
 PLAIN_RANK = 20
-# Whatever stops the formula from being read, the other strategies can still fit it.
-READING_FAILURES = UnreadableError, NotImplementedError, RuntimeError, TypeError, ValueError
 
 
 def run_stage(
@@ -81,6 +78,7 @@ class Survey:
         definition, layout = density.definition, density.layout
         is_asked = request.tries_brackets and request.draw_first is None and not request.certify
         is_guarded = definition.literal or definition.by_differences or density.surrogate
+        is_guarded = is_guarded or definition.continued
         is_smooth = not (definition.has_loops_or_callbacks or layout.discrete().any())
         is_large = layout.dimension >= SETTINGS.fewest_to_integrate
         return is_asked and is_smooth and is_large and not is_guarded

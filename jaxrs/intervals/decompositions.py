@@ -101,6 +101,8 @@ def _triangular_solve(
 DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     "pow": _pow,
     "exp2": lambda x, **_: jnp.exp(x * np.log(2)),
+    "log2": lambda x, **_: jnp.log(x) / np.log(2),
+    "one_minus_square": lambda x, **_: (1 - x) * (1 + x),
     "sinpi": lambda x, **_: jnp.sin(x * np.pi),
     "cospi": lambda x, **_: jnp.cos(x * np.pi),
     "polynomial": _polynomial,

@@ -133,8 +133,9 @@ class _Rules:
             parts = [jax.tree.leaves(self.lift(value)) for value in inputs]
             moved = [jax.tree.leaves(_bound(equation)(*same)) for same in zip(*parts, strict=True)]
             return [Form(*leaves[:5], tuple(leaves[5:])) for leaves in zip(*moved, strict=True)]  # type: ignore[call-arg]
-        (output,) = equation.outvars
-        result = self._single(equation, inputs)
+        if len(equation.outvars) != 1:
+            raise _unsupported(f"the primitive {name!r}")
+        result, (output,) = self._single(equation, inputs), equation.outvars
         result = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, type_of(output).shape), result)
         return [_of_type(result, type_of(output).dtype)]
 

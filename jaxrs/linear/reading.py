@@ -21,7 +21,6 @@ from jaxrs.linear.polynomials import MatrixPolynomial, Monomial, add_up, build_s
 from jaxrs.quadrature.graph import Graph, Node, Step
 from jaxrs.quadrature.owners import list_combined
 from jaxrs.runtime.arrays import Array
-from jaxrs.runtime.jaxprs import ENTRYWISE
 from jaxrs.symbolic.expressions import UnreadableError
 
 _MOST_DISTINCT = 16  # entries of an array that is a nonlinear function of the scales
@@ -95,7 +94,7 @@ class Reading:
         elif step and node.size > 1 and step.moved:
             parts = [self._label(x) * len(step.moved) + i for i, x in enumerate(step.moved)]
             labels = np.concatenate(parts)[self._origins(node)]
-        elif step and step.name in ENTRYWISE and not any(map(self._degree, step.inputs)):
+        elif step and step.is_entrywise and not any(map(self._degree, step.inputs)):
             parts = [self._label(x).reshape(x.shape) for x in step.inputs]
             parts = [np.broadcast_to(x, node.shape) for x in parts]
             labels = np.ravel_multi_index(parts, [x.max() + 1 for x in parts]).ravel()

@@ -12,6 +12,7 @@ from jaxrs.many.indices import find_out_of_range
 from jaxrs.model.density import Density
 from jaxrs.model.entries import Entries, Path, keys_of, replace_entries
 from jaxrs.model.model import Model
+from jaxrs.model.precision import is_narrow
 from jaxrs.settings import IN_TILES
 from jaxrs.target.target import build_posterior_target
 
@@ -119,7 +120,7 @@ class Family:
         return density
 
     def arrays(self, index: Any) -> list[np.ndarray]:
-        """The entries of one data set or of several, as the model holds them, in 64 bits."""
+        """The entries of one data set or of several, as the model holds them."""
         model = self._model._unreduced()
         return [model._checked_entry(path, x[index]) for path, x in self.entries.items()]
 
@@ -128,7 +129,7 @@ class Family:
 
     def member(self, index: int) -> Model:
         own = (
-            (path, np.asarray(x[index], _WIDE_TYPES[x.dtype.kind])[()])
+            (path, np.asarray(x[index], None if is_narrow(x) else _WIDE_TYPES[x.dtype.kind])[()])
             for path, x in self.entries.items()
         )
         return self._model.with_data(replace_entries(self._model._as_given(), own))

@@ -129,10 +129,12 @@ class ManyReport:
         stats = {"succeeded": ~failed, "failure": outcomes.failures} | outcomes.stats
         datasets["sample_stats"].update({name: (DATASET, x) for name, x in stats.items()})
         datasets["sample_stats"].attrs["guarantee"] = "searched"
+        opened = family.opened and family.opened._unreduced()
         if not failed.all():
             model, row = family.example, outcomes.rows[failed.argmin(), 0]
-            prior = model._unreduced()._check_prior(model._density(), row)
-            datasets["sample_stats"].attrs |= prior.attrs
-        opened = family.opened and family.opened._unreduced()
+            attrs = model._unreduced()._describe_evidence(model._density(), row)
+            if model._unreduced()._prior_may_vary(opened):
+                attrs.pop("prior_id", None)
+            datasets["sample_stats"].attrs |= attrs
         data = family.example._unreduced()._data_of_many(family.entries, opened)
         return self.report.packaged(datasets, data)

@@ -162,9 +162,6 @@ class TiledTargets:
         ends = self._climb(points[:, lanes], whitenings, max_steps, mixtures, normals)
         return LocalMaxima(*ends[:3]).take(np.s_[:, : points.shape[1]]).ranked()
 
-    def approach(self, points: np.ndarray, whitenings: Whitening, max_steps: int) -> np.ndarray:
-        return points
-
     def _climb(
         self,
         points: np.ndarray,

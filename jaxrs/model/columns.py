@@ -9,7 +9,7 @@ column as the plain array that it is.
 
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxrs.errors import ModelError
 from jaxrs.model.labelled import is_labelled, library_of, numbers_of, with_values
+from jaxrs.model.precision import widen
 from jaxrs.runtime.internals import Tracer
 
 _BINARY = "add sub mul truediv floordiv mod pow matmul and or xor".split()
@@ -37,7 +38,9 @@ class _State(NamedTuple):
 def column(own: Any) -> Any:
     """What stands for `own`, or for whatever else a library returned. Call it under a trace."""
     if is_labelled(own) and (values := numbers_of(own)) is not None:
-        return _attached(_State(jnp.asarray(values), own, True)) if values.ndim else values[()]
+        if not values.ndim:
+            return values[()]
+        return _attached(_State(widen(jnp.asarray(values)), own, True))
     if type(own) in (tuple, list):
         return type(own)(map(column, own))
     if isinstance(own, Iterator):
@@ -137,26 +140,20 @@ def _perform(what: str, operation: Callable[..., Any], *arguments: Any, traced: 
     return _attached(_State(array, result, False)) if is_labelled(result) and array.ndim else array
 
 
-def _look_up(series: Any, key: Any) -> Any:
-    """An entry of a pandas Series whose labels are numbers, but not its positions."""
-    state, (own_key, known) = series._state, _own(key)
-    labels = np.asarray(state.own.index)
-    if known:
-        if missing := np.setdiff1d(own_key, labels).tolist():
-            raise ModelError(
-                f"A pandas Series is indexed by label, and it has no label {missing[0]}. Use .iloc "
-                "or .to_numpy() to index it by position."
-            )
-        return _perform("look-up by label", operator.getitem, series, key)
-    if not state.own.index.is_unique:
-        raise ModelError(f"A Series with repeated labels is indexed by a traced value. {REMEDY}")
-    order, key = np.argsort(labels), _plain(key)
-    places = jnp.asarray(order)[jnp.searchsorted(labels[order], key)]
-    found = jnp.asarray(labels)[places] == key
-    values = jnp.where(found, state.array[places], np.nan)
-    if values.ndim != 1:
-        return values
-    return _attached(_State(values, type(state.own)(np.zeros(values.shape)), False))
+def _refuse_computed(what: str) -> NoReturn:
+    """It is no ModelError, since the data may yet be tried in a form that is not traced."""
+    raise TypeError(f"{what} cannot take a value that JAX computes.")
+
+
+def _require_labels(own: Any, key: Any, known: bool) -> None:
+    """For a pandas Series whose labels are numbers, but not its positions."""
+    if not known:
+        _refuse_computed("A look-up by label")
+    if missing := np.setdiff1d(key, own.index).tolist():
+        raise ModelError(
+            f"A pandas Series is indexed by label, and it has no label {missing[0]}. Use .iloc "
+            "or .to_numpy() to index it by position."
+        )
 
 
 def _has_other_labels(own: Any) -> bool:
@@ -190,9 +187,7 @@ class _Column:
         array, own, known = self._state
         if known:
             return column(iter(own))
-        if hasattr(own, "columns"):
-            raise ModelError(f"A loop runs over a frame that JAX computes. {REMEDY}")
-        return iter(array)
+        return _refuse_computed("A loop") if hasattr(own, "columns") else iter(array)
 
     def __contains__(self, item: Any) -> bool:
         return _perform("`in`", operator.contains, self, item)
@@ -201,8 +196,8 @@ class _Column:
         (own_key, known), own = _own(key), self._state.own
         by_number = not isinstance(key, tuple) and np.asarray(own_key).dtype.kind in "iuf"
         if by_number and _has_other_labels(own):
-            return _look_up(self, key)
-        if by_number and known and self._state.array.ndim == 1 and np.size(own_key):
+            _require_labels(own, own_key, known)
+        elif by_number and known and self._state.array.ndim == 1 and np.size(own_key):
             # It raises past the end, where JAX would not.
             np.empty(len(own))[np.asarray(own_key, int)]
         if known and not self._state.known and isinstance(key, str) and hasattr(own, "columns"):
@@ -215,7 +210,7 @@ class _Column:
         if name.startswith("_") or name in _ALWAYS_JAXS or not hasattr(own, name):
             return object.__getattribute__(self, name)
         if name in ("loc", "iloc"):
-            return _Indexer(self, name)
+            return _Accessor(getattr(own, name)) if known else _refuse_computed(f".{name}")
         if not known and name in ("values", "to_numpy"):
             return array if name == "values" else lambda *_, **__: array
         if callable(getattr(own, name)):
@@ -237,26 +232,6 @@ _OPERATORS = {f"__{name}__": _operator(name) for name in _BINARY + _OTHER_OPERAT
 _OPERATORS |= {f"__r{name}__": _operator(name, reflected=True) for name in _BINARY}
 
 
-class _Indexer(NamedTuple):
-    owner: Any
-    name: str
-
-    def __getitem__(self, key: Any) -> Any:  # type: ignore[override]
-        owner, name = self
-        (own, own_key), known = _own((owner, key))
-        if known:
-            return column(getattr(own, name)[own_key])
-        if name == "loc" and (own.ndim > 1 or isinstance(key, slice)):
-            raise ModelError(f".loc is applied to or with a value that JAX computes. {REMEDY}")
-        if name == "loc":
-            return owner[key]
-
-        def by_position(item: Any, key: Any) -> Any:
-            return item.iloc[key] if is_labelled(item) else item[key]
-
-        return _perform(".iloc", by_position, owner, key)
-
-
 class _Accessor:
     """A library's go-between, such as the result of `groupby`."""
 
@@ -266,7 +241,7 @@ class _Accessor:
     def _run(self, operation: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         (arguments, options), known = _own((arguments, options))
         if not known:
-            raise ModelError(f"{type(self._own).__name__} is given a traced value. {REMEDY}")
+            _refuse_computed(type(self._own).__name__)
         return column(operation(*arguments, **options))
 
     def __getattr__(self, name: str) -> Any:

@@ -1,6 +1,7 @@
 """Turning data as people hold it into checked, read-only NumPy arrays."""
 
 import numbers
+import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,7 +13,8 @@ import numpy as np
 
 from jaxrs.errors import ModelError
 from jaxrs.model.labelled import is_labelled, with_values
-from jaxrs.runtime.arrays import copy_aligned
+from jaxrs.model.precision import is_narrow
+from jaxrs.runtime.arrays import freeze
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +23,7 @@ class Leaf:
 
     values: np.ndarray | dict[Any, np.ndarray]  # a frame's are by column
     labelled: Any = None  # the same, in the library that it came from
-    from_jax: bool = False
+    must_be_traced: bool = False  # since NumPy would treat it otherwise than the user's call does
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -29,7 +31,7 @@ class Leaf:
 
 
 def clean(data: Any, path: str = "data") -> Any:
-    """A copy of `data` whose `Leaf`s hold float64, int64 or bool arrays with finite values."""
+    """A copy of `data` whose `Leaf`s hold float, int64 or bool arrays with finite values."""
     if data is None and path == "data":
         return None
     if isinstance(data, Mapping):  # an xarray Dataset is one
@@ -46,7 +48,8 @@ def clean(data: Any, path: str = "data") -> Any:
         else _array(data, path)
     )
     labelled = with_values(data, values) if is_labelled(data) else None
-    return Leaf(values, labelled, isinstance(data, jax.Array))
+    is_jaxs = isinstance(data, jax.Array) and data.dtype.kind not in "biu"
+    return Leaf(values, labelled, is_jaxs or is_narrow(values))
 
 
 def _holds_separate_parts(items: list | tuple) -> bool:
@@ -66,7 +69,8 @@ def _holds_separate_parts(items: list | tuple) -> bool:
 
 def with_infinities(data: Any, path: str) -> Leaf:
     """One array, cleaned. In another library's model, a limit may well be infinite."""
-    return Leaf(_array(data, path, np.isnan))
+    array = _array(data, path, np.isnan)
+    return Leaf(freeze(array, float) if is_narrow(array) else array)
 
 
 def _array(
@@ -83,11 +87,9 @@ def _array(
         is_number = [isinstance(item, numbers.Real | np.bool_ | Decimal) for item in array.flat]
         _refuse_any(~np.array(is_number, dtype=bool).reshape(array.shape), array, path)
         array = np.array(array.tolist())
-    array = copy_aligned(
-        array, {"b": bool, "i": np.int64, "u": np.int64}.get(array.dtype.kind, float)
-    )
+    wide = {"b": bool, "i": np.int64, "u": np.int64}.get(array.dtype.kind, float)
+    array = freeze(array, None if is_narrow(array) else wide)
     _refuse_any(is_bad(array), array, path)
-    array.flags.writeable = False
     return array
 
 
@@ -141,3 +143,9 @@ def name_arrays(data: Any, name: str = "") -> dict[str, np.ndarray]:
     parts = zip(keys, data.values() if isinstance(data, dict) else data, strict=True)
     named = (name_arrays(part, f"{name}.{key}" if name else str(key)) for key, part in parts)
     return {flat: array for arrays in named for flat, array in arrays.items()}
+
+
+def checksum(values: np.ndarray) -> str:
+    """Of numbers in any order, and whether or not they have been rounded to float32."""
+    rounded = np.sort(np.ravel(values)).astype(np.float32) + 0
+    return f"{len(rounded)}:{zlib.crc32(rounded.tobytes()):08x}"

@@ -23,7 +23,7 @@ LibraryDensity = Callable[[dict[str, np.ndarray]], Any]
 _PRIOR = 1  # its place among a formula's outputs
 _FIRST_BUDGET = 512  # steps of each loop
 _ORDINARY_BUDGET = 2**14
-_MODES = "checks_rounding", "literal", "by_differences", "heaviness"
+_MODES = "checks_rounding", "literal", "by_differences", "heaviness", "continued"
 
 
 class Operands(NamedTuple):
@@ -46,6 +46,7 @@ class Definition:
     literal: bool = False  # whether every operation must be kept as it was written
     by_differences: bool = False  # whether its own gradient has been found false
     heaviness: int = 1  # how many times as long as they look its loops may run
+    continued: tuple[str, ...] = ()  # the parameters that have mass beyond their last floats
     programs: dict[Any, Any] = field(default_factory=dict, compare=False)
 
     @property
@@ -102,13 +103,24 @@ class Definition:
         return log_prior, total(jaxpr.outvars[0], is_outside | ~(log_prior > -jnp.inf))
 
 
+class Traces(NamedTuple):
+    """Of the log-likelihood's terms and the log-prior."""
+
+    as_written: Traced  # on the user's own objects, with no rewrite at all
+    plain: Traced  # the same, in stable forms
+    reusable: Traced  # likewise, but with the arrays as inputs, so that it serves other data
+    retrace: Callable[[], Traced] | None = (
+        None  # as written; it differs if the functions keep state
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Density:
     definition: Definition
     operands: Operands
-    # The user's functions, traced on the user's own objects, for the kernel to be compared with.
-    reference: tuple[Definition, Operands]
-    plainly: Callable[[], Traced]
+    reference: tuple[Definition, Operands]  # as written, for the kernel to be compared with
+    plain: tuple[Definition, Operands]  # it rounds as the kernel does, so errors are judged on it
+    traces: Traces
     program_cache: ProgramCache
     origin: Callable[[], "Density"]  # makes it afresh, before any of `changes`
     library_density: LibraryDensity | None = None
@@ -116,27 +128,29 @@ class Density:
     wording: Wording = BY_HAND
     surrogate: Any = None  # the rewrite that has taken the place of its likelihood, if one has
     whole: "Density | None" = None  # as it was before that
+    may_continue: bool = True  # whether the proposal can reach beyond the last floats
     changes: tuple[tuple[Any, ...], ...] = ()  # each a method's name and its arguments
 
     @classmethod
     def of(
         cls,
         layout: Layout,
-        reusable: Traced,
-        plainly: Callable[[], Traced],
+        traces: Traces,
         program_cache: ProgramCache,
         origin: Callable[[], "Density"],
         library_density: LibraryDensity | None = None,
         culprit: Callable[[], str] = str,
         wording: Wording = BY_HAND,
     ) -> "Density":
-        reference = _defined(
-            program_cache, layout, plainly().parted(scalars_too=True, numbers_of=_PRIOR)
-        )
-        own = _defined(program_cache, layout, reusable.parted(numbers_of=_PRIOR))
-        return cls(
-            *own, reference, plainly, program_cache, origin, library_density, culprit, wording
-        )
+        def define(traced: Traced, scalars_too: bool) -> tuple[Definition, Operands]:
+            return _defined(program_cache, layout, traced.parted(scalars_too, _PRIOR))
+
+        reference = plain = define(traces.as_written, True)
+        if traces.plain.closed is not traces.as_written.closed:
+            plain = define(traces.plain, True)
+        definition, operands = define(traces.reusable, False)
+        rest = traces, program_cache, origin, library_density, culprit, wording
+        return cls(definition, operands, reference, plain, *rest)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _replayed, (self.origin, self.changes)
@@ -173,7 +187,10 @@ class Density:
             return new
         own = Traced(ClosedJaxpr(formula.jaxpr, []), list(map(np.asarray, arrays)))
         reference = new.definition, new.operands
-        return replace(new, reference=reference, plainly=lambda: own, library_density=None)
+        traces = Traces(own, own, own)
+        return replace(
+            new, reference=reference, plain=reference, traces=traces, library_density=None
+        )
 
     def with_rounding_check(self) -> "Density":
         return self._with(("with_rounding_check",), checks_rounding=True)
@@ -185,9 +202,18 @@ class Density:
         heaviness = max(budget // _ORDINARY_BUDGET, 1)
         return self._with(("with_budget", budget), budget=budget, heaviness=heaviness)
 
+    def with_continuation(self, names: tuple[str, ...]) -> "Density":
+        continued = self.definition.continued + names
+        return self._with(("with_continuation", names), continued=continued)
+
+    def within_floats(self) -> "Density":
+        return replace(self._with(("within_floats",)), may_continue=False)
+
     def literally(self) -> "Density":
-        """The slower route, with no translation of arguments and no rewrite for speed."""
-        return self._with(("literally",), self.plainly().parted(), literal=True)
+        """The slower route, with no translation of arguments and no rewrite."""
+        traced = self.traces.retrace() if self.traces.retrace else self.traces.as_written
+        literal = self._with(("literally",), traced.parted(), literal=True)
+        return replace(literal, plain=self.reference)
 
     def _with(self, change: tuple[Any, ...], parted: Any = None, **modes: Any) -> "Density":
         now = self.definition

@@ -10,6 +10,9 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxrs.model.precision import is_narrow
+from jaxrs.model.stable_forms import rewrite_in_stable_forms
+from jaxrs.runtime.arrays import freeze
 from jaxrs.runtime.internals import (
     Atom,
     ClosedJaxpr,
@@ -49,6 +52,9 @@ class Traced(NamedTuple):
     data: Sequence[np.ndarray] = ()
     varying: int = 0  # this many of those stand for many data sets, and are the first operands
 
+    def in_stable_forms(self) -> "Traced":
+        return self._replace(closed=rewrite_in_stable_forms(self.closed))
+
     def parted(
         self, scalars_too: bool = False, numbers_of: int | None = None
     ) -> tuple[Formula, Arrays]:
@@ -73,6 +79,16 @@ class Traced(NamedTuple):
                 operands[atom] = value
             return atom
 
+        def is_widened_here(equation: Equation) -> bool:
+            """Once, and not in every call of a program."""
+            if equation.primitive.name != "convert_element_type":
+                return False
+            (narrow,), (wide,) = equation.invars, equation.outvars
+            is_fixed = isinstance(narrow, Var) and narrow in values and narrow not in operands
+            if is_fixed and is_narrow(values[narrow]) and type_of(wide).dtype == np.float64:
+                values[wide] = freeze(np.asarray(values[narrow]), float)
+            return wide in values
+
         others = [x for place, x in enumerate(jaxpr.outvars) if place != numbers_of]
         fixed = set(map(id, find_needed_equations(jaxpr, others, effects=True)))
 
@@ -83,7 +99,8 @@ class Traced(NamedTuple):
                 invars=[read(x, is_free and _is_a_number(equation, i)) for i, x in inputs]
             )
 
-        steps = list(map(part, find_needed_equations(jaxpr, jaxpr.outvars, effects=True)))
+        needed = find_needed_equations(jaxpr, jaxpr.outvars, effects=True)
+        steps = list(map(part, [x for x in needed if not is_widened_here(x)]))
         outputs = list(map(read, jaxpr.outvars))
         parted = build_jaxpr([*jaxpr.invars[:count], *operands], outputs, steps)
         with jax.enable_x64():

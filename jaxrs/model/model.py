@@ -12,17 +12,19 @@ from jaxrs.errors import ModelError
 from jaxrs.model import data as data_tools
 from jaxrs.model import readings
 from jaxrs.model.broadcasting import check_broadcasting
-from jaxrs.model.density import Density
+from jaxrs.model.density import Density, Traces
 from jaxrs.model.entries import Entries, Path, flat_name, replace_entries
 from jaxrs.model.formula import Traced
-from jaxrs.model.layout import Layout
+from jaxrs.model.layout import Layout, Params
+from jaxrs.model.lone_prior import keep_lone_prior
 from jaxrs.model.numpy_functions import NumpyFunction
+from jaxrs.model.precision import widen
 from jaxrs.model.prior_mass import PriorCheck, check_prior
 from jaxrs.model.program_cache import ProgramCache
-from jaxrs.model.stable_forms import rewrite_in_stable_forms
 from jaxrs.model.supports import Support
 from jaxrs.model.tracing import abstract_params, blaming, result_shape, trace
 from jaxrs.runtime.compilation import Program, Use
+from jaxrs.runtime.internals import eval_jaxpr
 from jaxrs.runtime.jaxprs import prune
 from jaxrs.runtime.stamps import stamp
 
@@ -90,9 +92,14 @@ class Model:
         "_functions",
         "_layout",
         "_observed",
+        "_original",
         "_program_cache",
+        "_traces",
+        "_users_x64",
         "_varying",
     )
+    _original: "Model"  # set only by `_snapshot`
+    _traces: Traces  # likewise, or by a front end
     _varying: Entries  # set only by `_opened`
 
     def __init__(
@@ -109,7 +116,7 @@ class Model:
             raise ModelError("log_prior must be a function. For a flat prior, pass lambda p: 0.0.")
         if log_likelihood is not None and not callable(log_likelihood):
             raise ModelError("log_likelihood must be a function of (params, data), or None.")
-        self._functions = log_prior, log_likelihood
+        self._functions, self._users_x64 = (log_prior, log_likelihood), jax.enable_x64.value
         names = (observed,) if isinstance(observed, str) else observed
         self._observed = None if names is None else tuple(names)
         self._bind(data)
@@ -146,14 +153,14 @@ class Model:
             >>> model.with_data([2.0, 3.0]).data.tolist()
             [2.0, 3.0]
         """
-        model = object.__new__(Model)
-        model._layout, model._program_cache = self._layout, self._program_cache
-        model._functions, model._observed = self._functions, self._observed
+        model = _restored(self._layout, self._functions, self._observed, None, self._users_x64)
+        model._program_cache = self._program_cache
         model._bind(data)
         return model
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stamp(_restored, self._layout, self._functions, self._observed, self._data)
+        parts = self._layout, self._functions, self._observed, self._data, self._users_x64
+        return stamp(_restored, *parts)
 
     def _terms(self, params: Any, data: Any) -> list[Any]:
         with blaming(_PRIOR, self._layout):
@@ -192,12 +199,13 @@ class Model:
 
         def tracer(present: Callable[[list[Any]], Any], arrays: list[np.ndarray]) -> Any:
             def flat(leading: Any, values: Any, varying: Any, arrays: Any) -> Any:
-                data = replace_entries(present(arrays), zip(self._examples, varying, strict=True))
+                data = replace_entries(
+                    present(arrays), zip(self._examples, map(widen, varying), strict=True)
+                )
                 return function(*leading, self._layout.named(values), data)
 
             arguments = (leading, abstract_params(self._layout), examples, arrays)
-            closed = trace(name, flat, self._layout, *arguments)[0]
-            return rewrite_in_stable_forms(closed)
+            return trace(name, flat, self._layout, *arguments, users_x64=self._users_x64)[0]
 
         closed, arrays, _ = read(tracer, self._data)
         return Traced(closed, [*examples, *arrays], len(examples))
@@ -221,14 +229,29 @@ class Model:
         """The data in a form that `with_data` takes."""
         return readings.own(self._data)
 
-    def _opened(self, examples: Entries) -> "Model":
-        """A copy whose traces take these entries of the data as their first operands."""
+    def _copy(self) -> "Model":
         model = object.__new__(type(self))
         for kind in type(self).__mro__[:-1]:
             for name in kind.__slots__:  # type: ignore[attr-defined]
                 if name != "__weakref__" and hasattr(self, name):
                     setattr(model, name, getattr(self, name))
+        return model
+
+    def _opened(self, examples: Entries) -> "Model":
+        """A copy whose traces take these entries of the data as their first operands."""
+        model = self._copy()
         model._varying = examples
+        return model
+
+    def _snapshot(self) -> "Model":
+        """A copy that keeps its functions as they are now, whatever globals they read."""
+        if hasattr(self, "_traces"):
+            return self
+        model, trace = self._copy(), functools.partial(self._trace, _LIKELIHOOD, self._terms)
+        plainly = functools.partial(trace, read=readings.plainly)
+        reusable, plain = trace().in_stable_forms(), plainly()
+        model._traces = Traces(plain, plain.in_stable_forms(), reusable, plainly)
+        model._original = self
         return model
 
     def _checked_entry(self, path: Path, values: np.ndarray) -> np.ndarray:
@@ -247,10 +270,9 @@ class Model:
         ]
 
     def _density(self) -> Density:
-        """Traced afresh, since a global or a closure may have changed since the last fit."""
-        plainly = functools.partial(self._trace, _LIKELIHOOD, self._terms, read=readings.plainly)
-        reusable = self._trace(_LIKELIHOOD, self._terms)
-        return Density.of(self._layout, reusable, plainly, self._program_cache, self._density)
+        return Density.of(
+            self._layout, self._snapshot()._traces, self._program_cache, self._density
+        )
 
     def _description(self) -> Description:
         observed, constant = self.data, {}
@@ -260,19 +282,46 @@ class Model:
         groups = map(data_tools.name_arrays, (observed, constant))
         return Description(next(groups), next(groups), self.log_likelihood)
 
-    def _check_prior(self, density: Density, row: np.ndarray) -> PriorCheck:
-        """`row` is a draw from the `density` that was fitted."""
-        return check_prior(density, row)
+    def _check_prior(self, density: Density, params: Params) -> PriorCheck:
+        """`params` is a draw from the `density` that was fitted."""
+        density, row = density.whole or density, np.hstack(list(map(np.ravel, params.values())))
+        check = check_prior(density, row)
+        if check.status in ("normalized", "improper"):
+            return check
+        if self.log_likelihood is None:
+            return check._replace(fault="log_prior is the whole density")
+        closed, data, _ = density.traces.plain
+
+        def terms(values: list[jax.Array], data: list[jax.Array]) -> list[Any]:
+            return [0.0, *eval_jaxpr(prune(closed, [1]).jaxpr, closed.consts, *values, *data)]
+
+        traced = Traced(
+            trace(_PRIOR, terms, self._layout, abstract_params(self._layout), data)[0], data
+        )
+        return check._replace(identifier=keep_lone_prior(self._layout, traced, row, False))
+
+    def _prior_may_vary(self, opened: "Model | None") -> bool:
+        """From one data set to another."""
+        return False
+
+    def _describe_evidence(self, density: Density, row: np.ndarray) -> dict[str, str]:
+        """What a result must record for `compare_evidence`. `row` is a draw from the `density`."""
+        return self._check_prior(density, density.layout.from_rows(row)).attrs
 
     def _pointwise(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Only a call can show how many terms a NumPy function gives."""
+        """`function` as the density has it, with a term for each observation."""
         if not isinstance(function, NumpyFunction):
-            return function
+            return self._traced_terms if hasattr(self, "_original") else function
+        # Only a call can show how many terms a NumPy function gives.
         layout, data = self._layout, readings.own(self._data)
         points = np.random.default_rng(0).normal(size=(16, layout.dimension))
         rows = Program(jax.vmap(lambda x: layout.to_row(layout.constrain(x)[0])), Use.BRIEF)(points)
         trials = (data_tools.map_leaves(lambda x: x[()], layout.from_rows(row)) for row in rows)
         return function.pointwise((params, data) for params in trials)
+
+    def _traced_terms(self, params: Any, _: Any) -> jax.Array:
+        closed, data, _ = self._traces.plain
+        return eval_jaxpr(closed.jaxpr, closed.consts, *params.values(), *data)[0]
 
     @property
     def params(self) -> dict[str, Support]:
@@ -304,9 +353,9 @@ class Model:
         return f"Model(params={{{params}}}" + (f", data={{{data}}})" if data else ")")
 
 
-def _restored(layout: Layout, functions: Any, observed: Any, data: Any) -> Model:
+def _restored(layout: Layout, functions: Any, observed: Any, data: Any, users_x64: bool) -> Model:
     model = object.__new__(Model)
-    model._layout, model._program_cache = layout, ProgramCache()
+    model._layout, model._program_cache, model._users_x64 = layout, ProgramCache(), users_x64
     model._functions, model._observed, model._data = functions, observed, data
     return model
 

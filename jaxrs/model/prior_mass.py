@@ -2,6 +2,7 @@
 
 A prior that is written by hand is integrated along each coordinate, by the trapezoid rule in the
 log of the distance from a draw. If it is a product over the coordinates, that gives its whole mass.
+This can confirm a mass of one. Any other is left to be found by drawing from the prior.
 """
 
 import functools
@@ -22,16 +23,20 @@ _DISTANCES = np.exp(np.arange(-16, 24, _STEP))
 _MOST_INTEGRATED = 48  # coordinates
 _MOST_WORK = 2**13  # numbers computed for one value of the prior
 _OVERFLOW = 600  # in a coordinate that is a logarithm
-_ALLOWED = 0.1  # in the log of the mass, since the rule is crude at a step in the prior
+_ALLOWED = 0.002  # in the log of the mass; about the standard error of drawing from the prior
+_CRUDE = 0.1  # an error of the rule, as at a step in the prior, beyond which it says nothing
 
 
 class PriorCheck(NamedTuple):
     status: str = "unchecked"  # or "normalized", "unnormalized" or "improper"
     fault: str = ""
+    is_of_prior: bool = True  # if not, the term at fault may be a part of the likelihood
+    identifier: str = ""  # under which the prior is kept, if its constant can be found
 
     @property
     def attrs(self) -> dict[str, str]:
-        return {"prior": self.status} | ({"prior_fault": self.fault} if self.fault else {})
+        attrs = {"prior": self.status, "prior_fault": self.fault, "prior_id": self.identifier}
+        return {name: text for name, text in attrs.items() if text}
 
 
 def _move(definition: Definition, row: jax.Array, move: jax.Array, operands: Operands) -> jax.Array:
@@ -42,7 +47,7 @@ def _move(definition: Definition, row: jax.Array, move: jax.Array, operands: Ope
 
 def _evaluate(density: Density, row: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """The log-prior on unconstrained coordinates, at moves from a row."""
-    definition, operands = density.reference
+    definition, operands = density.plain
     function = jax.vmap(functools.partial(_move, definition), (None, 0, None))
     program = definition.programs.setdefault("prior mass", Program(function, Use.BRIEF))
     return program(row, moves, operands)
@@ -50,7 +55,7 @@ def _evaluate(density: Density, row: np.ndarray, moves: np.ndarray) -> np.ndarra
 
 def _is_costly(density: Density) -> bool:
     """A `log_prior` may hold a solver, or the whole likelihood."""
-    jaxpr = density.reference[0].formula.jaxpr
+    jaxpr = density.plain[0].formula.jaxpr
     steps = [x for step in find_needed_equations(jaxpr, jaxpr.outvars[1:]) for x in unfold(step)]
     work = sum(count * getattr(x.aval, "size", 0) for step, count in steps for x in step.outvars)
     return work > _MOST_WORK or has_loops_or_callbacks(steps)
@@ -83,10 +88,12 @@ def check_prior(density: Density, row: np.ndarray) -> PriorCheck:
     ends = np.maximum(terms[..., 0], _take_last_finite(terms, 0, _OVERFLOW)).max(axis=1)
     is_product = abs(together - base - (alone - base).sum()) < 1e-9 * (1 + abs(base))
     error = np.abs(masses - coarser).sum()
-    if not (is_product and (ends < masses - 8).all() and error < _ALLOWED):
+    if not (is_product and (ends < masses - 8).all() and error < _CRUDE):
         return _check_orderings(density)
-    if abs(log_mass := base + masses.sum()) < _ALLOWED + error:
+    if abs(log_mass := base + masses.sum()) < _ALLOWED:
         return PriorCheck("normalized")
+    if abs(log_mass) < _CRUDE + error:
+        return PriorCheck()
     return PriorCheck("unnormalized", f"the log of the prior's integral is {log_mass:.1f}, not 0")
 
 

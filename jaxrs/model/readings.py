@@ -16,6 +16,7 @@ from jaxrs.model.columns import REMEDY, ByColumn, column
 from jaxrs.model.data import Leaf, leaves, map_leaves
 from jaxrs.model.formula import Traced
 from jaxrs.model.labelled import library_of, with_values
+from jaxrs.model.precision import widen
 
 # Gives a closed jaxpr, from a function that builds the data around tracers, and their arrays.
 TraceAround = Callable[[Callable[[list[Any]], Any], list[np.ndarray]], Any]
@@ -31,16 +32,18 @@ class _Reading(NamedTuple):
             return False
         if leaf.values.ndim == 0 and leaf.values.dtype != float:
             return self.integers_traced
-        return self.arrays_traced or leaf.from_jax
+        return self.arrays_traced or leaf.must_be_traced
 
     def present(self, data: Any, tracers: list[Any]) -> Any:
-        remaining = iter(tracers)
+        remaining = map(widen, tracers)
         return map_leaves(lambda x: next(remaining) if self.traces(x) else self._fixed(x), data)
 
     def _fixed(self, leaf: Leaf) -> Any:
         if leaf.labelled is None:
             if isinstance(leaf.values, dict):  # a frame of some other library
-                return ByColumn({k: jax.numpy.asarray(x) for k, x in leaf.values.items()}, True)
+                return ByColumn(
+                    {k: widen(jax.numpy.asarray(x)) for k, x in leaf.values.items()}, True
+                )
             return leaf.values.item() if self.arrays_traced else leaf.values[()]
         own = with_values(leaf.labelled, leaf.values)
         if self.labelled == "own":

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jax.scipy import special
 
-from jaxrs.runtime.internals import Atom, ClosedJaxpr, Equation, Literal, name_in_jax, type_of
-from jaxrs.runtime.jaxprs import Replacement, apply, replace_equations
+from jaxrs.runtime.internals import Atom, ClosedJaxpr, Equation, Literal, type_of
+from jaxrs.runtime.jaxprs import Replacement, apply, name_special_function, replace_equations
 
 _RESHAPING = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
 
@@ -30,7 +30,7 @@ def _name(equation: Equation) -> str:
     if equation is None or [type_of(x).dtype for x in equation.outvars] != [np.float64]:
         return ""
     if equation.primitive.name == "custom_jvp_call":
-        return "xlogy" * (name_in_jax(equation) == "xlogy")
+        return "xlogy" * (name_special_function(equation) == "xlogy")
     return equation.primitive.name
 
 

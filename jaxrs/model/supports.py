@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,20 @@ Shape = int | tuple[int, ...]
 # A value this many floating-point steps from an edge, or nearer, is barely told apart from it.
 EDGE_STEPS = 1024
 _EXACT_INTEGERS = 2.0**53
+
+
+class FromEdges(NamedTuple):
+    """Each entry of a value is edge + sign · exp(log_distance), from its nearest edge."""
+
+    edges: jax.Array
+    signs: jax.Array
+    spacings: jax.Array  # from the edge to the first float inside
+    log_distances: jax.Array
+
+
+def _measure_from(edge: Any, sign: float, log_distances: jax.Array) -> FromEdges:
+    spacing = np.maximum(np.abs(np.nextafter(edge, sign * np.inf) - edge), np.finfo(float).tiny)
+    return FromEdges(*jnp.broadcast_arrays(edge, sign, spacing, log_distances))
 
 
 class Support(ABC):
@@ -59,6 +73,15 @@ class Support(ABC):
     @abstractmethod
     def logarithmic(self) -> np.ndarray:
         """Which coordinates are logs or logits, and not the values themselves."""
+
+    @property
+    def has_edges(self) -> bool:
+        """Whether it has `measure_from_edges`."""
+        return False
+
+    def measure_from_edges(self, free: jax.Array) -> FromEdges:
+        """The value at these coordinates, in a form that cannot round onto an edge."""
+        raise NotImplementedError
 
     def moved_entries(self) -> np.ndarray:
         """The entry of the flattened value that each coordinate chiefly moves."""
@@ -111,6 +134,22 @@ class Between(Support):
             free < 0, self.low + width * jnp.exp(log_below), self.high - width * jnp.exp(log_above)
         )
         return value, (jnp.log(width) + log_below + log_above).sum()
+
+    @property
+    def has_edges(self) -> bool:
+        return any(self._limited)
+
+    def measure_from_edges(self, free: jax.Array) -> FromEdges:
+        free, (has_low, has_high) = free.reshape(self.shape), self._limited
+        if not (has_low and has_high):
+            return (
+                _measure_from(self.low, 1.0, free)
+                if has_low
+                else _measure_from(self.high, -1.0, -free)
+            )
+        below, above = (np.log(self.high - self.low) + x for x in _log_sigmoids(free))
+        sides = _measure_from(self.low, 1.0, below), _measure_from(self.high, -1.0, above)
+        return jax.tree.map(lambda low, high: jnp.where(free < 0, low, high), *sides)
 
     def unconstrain(self, value: jax.Array) -> jax.Array:
         has_low, has_high = self._limited
@@ -233,10 +272,20 @@ class Simplex(Support):
         """These put the origin at the centre of the simplex."""
         return np.log(np.arange(self.dimension, 0, -1))
 
-    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _take_logs(self, free: jax.Array) -> jax.Array:
         log_taken, log_left = _log_sigmoids(free - self._offsets())
-        log_value = jnp.pad(log_taken, (0, 1)) + jnp.pad(jnp.cumsum(log_left), (1, 0))
+        return jnp.pad(log_taken, (0, 1)) + jnp.pad(jnp.cumsum(log_left), (1, 0))
+
+    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        log_value = self._take_logs(free)
         return jnp.exp(log_value), log_value.sum()
+
+    @property
+    def has_edges(self) -> bool:
+        return True
+
+    def measure_from_edges(self, free: jax.Array) -> FromEdges:
+        return _measure_from(0.0, 1.0, self._take_logs(free))
 
     def unconstrain(self, value: jax.Array) -> jax.Array:
         left = jnp.cumsum(value[::-1])[::-1][1:]

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxrs.errors import JaxrsError, ModelError
 from jaxrs.model.layout import Layout
+from jaxrs.model.precision import trace_in_float64
 from jaxrs.runtime.internals import ClosedJaxpr
 
 # Calls may run side by side, and users' code, like NumPyro's, need not be safe on threads.
@@ -41,12 +42,11 @@ def blaming(name: str, layout: Layout | None = None) -> Iterator[None]:
 
 
 def trace(
-    name: str, function: Callable[..., Any], layout: Layout, *arguments: Any
+    name: str, function: Callable[..., Any], layout: Layout, *arguments: Any, users_x64: bool = True
 ) -> tuple[ClosedJaxpr, Any]:
     """The jaxpr of `function`, and the shapes and dtypes that it returns."""
-    with TRACING, jax.enable_x64(), blaming(name, layout):
-        # A fresh wrapper, or JAX would answer from a trace made before a global changed.
-        return jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*arguments)
+    with TRACING, blaming(name, layout):
+        return trace_in_float64(function, arguments, users_x64)
 
 
 def result_shape(name: str, result: Any) -> tuple[int, ...]:

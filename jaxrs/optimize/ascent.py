@@ -18,13 +18,12 @@ def climb(
     held: np.ndarray | None = None,
     *,
     apart: bool = False,
-    in_order: bool = False,
     path: list[tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> LocalMaxima:
     """Ascend from each start until it converges or has used `max_steps` evaluations.
 
     `held` names, for each ascent, one coordinate that it may not move. Ascents that are `apart` do
-    not compete: each runs to its own end. They come back `in_order` of their starts, where others
+    not compete: each runs to its own end, and they come back in the order of their starts. Others
     come highest first. The points tried at each step, and their values, are appended to `path`.
     """
     if held is None and (bases_at := getattr(objective, "bases_at", None)):
@@ -54,7 +53,7 @@ def climb(
         if not len(lanes):
             break
     maxima = LocalMaxima(points, values, np.bincount(lanes, minlength=len(starts)) == 0)
-    return maxima if apart or in_order else maxima.ranked()
+    return maxima if apart else maxima.ranked()
 
 
 def _aimed(ascents: Ascents, memory: np.ndarray) -> Ascents:

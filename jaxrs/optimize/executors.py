@@ -14,8 +14,6 @@ from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.types import LocalMaxima, LogDensity, Whitening
 from jaxrs.target.target import Target
 
-_MET = 0.05  # in whitened units, and in the log-density
-
 
 class Executor(LogDensity, Protocol):
     @property
@@ -38,16 +36,12 @@ class Executor(LogDensity, Protocol):
     def climb(self, points: np.ndarray, whitenings: Whitening, max_steps: int) -> LocalMaxima:
         """Where ascents from each data set's points end, the highest first."""
 
-    def approach(self, points: np.ndarray, whitenings: Whitening, max_steps: int) -> np.ndarray:
-        """Blind starts, brought near to their modes on a subset of the rows if that pays."""
-
 
 @dataclass(frozen=True)
 class OnHost:
     """One data set. The host drives the ascents, so that little is compiled."""
 
     target: Target
-    subset: Target | None = None
 
     @property
     def layout(self) -> Layout:
@@ -84,21 +78,7 @@ class OnHost:
         return self.target.is_lost(points)
 
     def climb(self, points: np.ndarray, whitenings: Whitening, max_steps: int) -> LocalMaxima:
-        if self.subset is None:
-            return climb(self.target, points[0], whitenings.only(), max_steps).take(None)
-        starts, owners = np.unique(points[0], axis=0, return_inverse=True)
-        ends = climb(self.target, starts, whitenings.only(), max_steps, in_order=True)
-        return ends.take(owners.ravel()).ranked().take(None)
-
-    def approach(self, points: np.ndarray, whitenings: Whitening, max_steps: int) -> np.ndarray:
-        if self.subset is None:
-            return points
-        ends, values, _ = climb(self.subset, points[0], whitenings.only(), max_steps, in_order=True)
-        # Ascents that have met go on as one.
-        whitened = whitenings.only().whiten(ends)
-        have_met = np.linalg.norm(whitened[:, None] - whitened, axis=2) < _MET
-        have_met &= np.abs(values[:, None] - values) < _MET
-        return ends[(have_met | np.eye(len(ends), dtype=bool)).argmax(axis=1)][None]
+        return climb(self.target, points[0], whitenings.only(), max_steps).take(None)
 
 
 def _flattened(points: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ def climb_from_scan(
     if isinstance(swept := scan(target, rng), Density):
         return swept
     points, values = swept
-    executor = OnHost(target, target.on_subset(rng))
+    executor = OnHost(target)
     ends = climb_from_sweep(executor, Evaluated(points[None], values[None]), settings, rng).take(0)
     if check_first:
         check_first(ends.points[0])
@@ -101,7 +101,7 @@ def search_further(
     axes = np.flatnonzero(~discrete) if axes is None else axes
     integers = ends.points[:, discrete].round()
     alike = ends._replace(values=np.where((integers == integers[0]).all(1), ends.values, -np.inf))
-    executor = OnHost(target, target.on_subset(rng))
+    executor = OnHost(target)
     first = refine_highest(executor, alike.take(None))
     (highest,) = list_modes(Laplace(*(column[None] for column in first)))
     if has_doubts := is_doubtful(target, highest, search_options.effort):

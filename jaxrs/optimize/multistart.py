@@ -61,7 +61,6 @@ def climb_from_sweep(
         ),
         units.place(rng.uniform(-2, 2, (blind, dimension))),
     ]
-    starts = [target.approach(np.concatenate(starts, axis=1), units, settings.first_steps)]
     starts += [] if hints is None else [hints]
     return target.climb(np.concatenate(starts, axis=1), units, settings.first_steps)
 
@@ -192,7 +191,6 @@ def _choose_starts(
         chosen.append(Candidates(points, np.where(is_apart, scores, -np.inf)).best(count))
     points, scores = (np.concatenate(parts, axis=1) for parts in zip(*chosen, strict=True))
     starts = draw_starts(some, lines, parent, settings.mode_ascents, rng)
-    starts = some.approach(starts, parent.whitenings(), settings.mode_steps)
     np.copyto(starts[:, : scores.shape[1]], points, where=np.isfinite(scores)[:, :, None])
     return starts
 

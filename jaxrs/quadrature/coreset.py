@@ -15,6 +15,7 @@ import scipy
 
 from jaxrs.model.formula import Arrays, Formula
 from jaxrs.optimize.types import Whitening
+from jaxrs.quadrature.concavity import has_concave_likelihood
 from jaxrs.quadrature.factor import find_factor
 from jaxrs.quadrature.owners import NO_GROUP
 from jaxrs.quadrature.target import IntegratedTarget
@@ -49,11 +50,17 @@ class WeightedRows:
 def build_coreset(
     target: IntegratedTarget, whitening: Whitening, rng: np.random.Generator
 ) -> IntegratedTarget | None:
-    """The same marginal density on far fewer rows, if the groups have rows enough for that."""
+    """The same marginal density on far fewer rows, if the groups have rows enough for that.
+
+    Only a concave likelihood has one, since any other may have a mode that those rows hide.
+    """
     owners, groups = target.factor.row_owners, target.start.shape[1]
     wanted = max(SETTINGS.subset // groups, _FEWEST_KEPT, 4 * len(whitening.centre))
     kept = min(wanted, _MOST_KEPT, _MOST_TERMS // max(2 * len(owners), 1))
     if len(owners) < max(_LEAST_SAVING * kept * groups, SETTINGS.rows_worth_a_search):
+        return None
+    (row,) = target.evaluate(whitening.centre[None]).row
+    if not (target.factor.terms.is_normal or has_concave_likelihood(target.density, row)):
         return None
     if (terms := _evaluate_rows(target, whitening, 2 * kept, rng)) is None:
         return None

@@ -17,9 +17,10 @@ from jax import lax
 
 from jaxrs.quadrature.graph import Node, Step
 from jaxrs.quadrature.owners import NO_GROUP, Ownership, list_combined
-from jaxrs.runtime.jaxprs import ENTRYWISE, apply
+from jaxrs.runtime.jaxprs import SPECIAL_FUNCTIONS, apply
 
 _COMBINATIONS = {"sum": "add", "prod": "mul", "and": "and", "or": "or", "max": "max", "min": "min"}
+_WITHOUT_BROADCASTING = ("clamp", "select_n")
 _LINEAR = frozenset("add add_any sub neg copy select_n".split())
 
 
@@ -108,6 +109,8 @@ def combine(
 
 
 def repeat_step(step: Step, *inputs: Expression) -> Expression:
+    if step.name in SPECIAL_FUNCTIONS:
+        return combine(step.name, *inputs, function=SPECIAL_FUNCTIONS[step.name])
     power = step.equation.params.get("y", 2 if step.name == "square" else None)
     if step.name == "pow":
         power = _scalar(inputs[1])
@@ -162,7 +165,7 @@ class Reader:
                 return choose(sources, read_source)
         if is_shared or step is None:
             return Shared(node, places)
-        if step.name not in ENTRYWISE:
+        if not step.is_entrywise:
             return self._read_combination(step, places)
         return repeat_step(step, *(self.read(x, _spread(x, node, places)) for x in step.inputs))
 
@@ -223,8 +226,8 @@ def evaluate(
             values[part] = effects[part.number]
         elif isinstance(part, Operation):
             inputs = [values[x] for x in part.inputs]
-            is_selection = part.name in ("select_n", "clamp")  # these do not broadcast
-            values[part] = part.function(*jnp.broadcast_arrays(*inputs) if is_selection else inputs)
+            must_spread = part.name in _WITHOUT_BROADCASTING
+            values[part] = part.function(*jnp.broadcast_arrays(*inputs) if must_spread else inputs)
         else:
             values[part] = shared[part] if isinstance(part, Shared) else part.values
     return [values[x] for x in results]

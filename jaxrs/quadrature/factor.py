@@ -56,6 +56,9 @@ def find_factor(density: Density, graph: Graph | None = None) -> Factor:
         except UnreadableError as error:
             failure = error
         else:
+            for step in graph.find_needed(graph.outputs):
+                if not step.has_second_derivatives:
+                    raise UnreadableError(f"JAX cannot differentiate {step.name} twice")
             locations = np.delete(_find_locations(graph, layout, set(dict(members))), inner.ravel())
             rows = parted.find_row_owners(count_rows(density.operands.arrays))
             (terms, data), axes = parted.trace(), np.flatnonzero(locations)

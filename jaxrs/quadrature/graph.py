@@ -13,7 +13,8 @@ from jax import lax
 from jaxrs.model.density import Density
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.internals import Equation, called_jaxpr, type_of
-from jaxrs.runtime.jaxprs import apply, interpret
+from jaxrs.runtime.jaxprs import apply, equations, interpret, is_entrywise, name_special_function
+from jaxrs.symbolic.expressions import UnreadableError
 
 # Operations that only move entries, and the inputs that those come from. The others are indices.
 _MOVES: dict[str, slice] = (
@@ -22,6 +23,12 @@ _MOVES: dict[str, slice] = (
     | dict.fromkeys("concatenate pad stack".split(), slice(None))
     | {"dynamic_update_slice": slice(2), "scatter": slice(0, 3, 2), "select_n": slice(1, None)}
 )
+_KEPT_WHOLE = (
+    "betaln",
+    "log_ndtr",
+    "ndtr",
+)  # their own derivatives are far shorter than their code's
+_MAY_LACK_DERIVATIVES = ("igamma", "igammac", "nextafter", "regularized_incomplete_beta", "zeta")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +50,34 @@ class Step:
     inputs: list[Node]
     outputs: list[Node]
 
-    @property
+    @functools.cached_property
     def name(self) -> str:
-        return self.equation.primitive.name
+        return name_special_function(self.equation) or self.equation.primitive.name
+
+    @property
+    def is_entrywise(self) -> bool:
+        return self.name in _KEPT_WHOLE or is_entrywise(self.equation)
+
+    @property
+    def has_second_derivatives(self) -> bool:
+        """In those of its inputs that depend on parameters."""
+        varying = [x for x in self.inputs if x.parameters and x.dtype.kind == "f"]
+        is_usual = self.is_entrywise and self.name not in _MAY_LACK_DERIVATIVES
+        if not varying or is_usual or self.is_linear:
+            return True
+
+        def total(values: list[jax.Array]) -> jax.Array:
+            given = dict(zip(varying, values, strict=True))
+            inputs = [given[x] if x in given else jnp.ones(x.shape, x.dtype) for x in self.inputs]
+            results = apply(self.equation, inputs)
+            return sum((x.sum() for x in results if x.dtype.kind == "f"), jnp.zeros(()))
+
+        try:
+            with jax.enable_x64():
+                jax.eval_shape(lambda x: jax.jvp(jax.grad(total), (x,), (x,)), _stand_ins(varying))
+        except (NotImplementedError, ValueError):  # JAX's ways to say that it has no rule
+            return False
+        return True
 
     @functools.cached_property
     def moved(self) -> list[Node]:
@@ -90,6 +122,13 @@ class Graph:
             checks = [support.given(params).contains(params[name]) for name, support in pairs]
             return [log_prior + log_jacobian, log_likelihood, *checks]
 
+        kinds = [
+            type_of(x).dtype for y, _ in equations(definition.formula.jaxpr) for x in y.outvars
+        ]
+        if not all(
+            isinstance(x, np.dtype) for x in [*kinds, *(x.dtype for x in density.operands.arrays)]
+        ):
+            raise UnreadableError("it works with random keys")
         self.steps: list[Step] = []
         self.inputs = [
             Node((support.dimension,), np.dtype(float), frozenset([place]))
@@ -101,7 +140,8 @@ class Graph:
         self.outputs, self.checks = results[:2], results[2:]  # of each parameter's support
 
     def _record(self, equation: Equation, items: list[Any]) -> Sequence[Any]:
-        if (inner := called_jaxpr(equation)) is not None:
+        is_kept = name_special_function(equation) in _KEPT_WHOLE
+        if (inner := called_jaxpr(equation)) is not None and not is_kept:
             return interpret(inner, items, self._record)
         pairs, name = zip(items, equation.invars, strict=True), equation.primitive.name
         inputs = [_as_node(item, type_of(atom).dtype) for item, atom in pairs]

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrs.quadrature.graph import Graph, Node, Step
-from jaxrs.runtime.jaxprs import ENTRYWISE
 from jaxrs.symbolic.expressions import UnreadableError
 
 NO_GROUP, SEVERAL = -1, -2
@@ -83,7 +82,7 @@ class Ownership:
             if (origins := self.known[node].ravel()).min(initial=0) < 0:
                 raise UnreadableError("an index is out of range")
             return np.concatenate(list(map(self.of, step.moved)))[origins]
-        if step.name in ENTRYWISE:
+        if step.is_entrywise:
             inputs = [self.of(x).reshape(x.shape) for x in step.inputs if x in self.owners]
             spread = [np.broadcast_to(x, node.shape).ravel() for x in inputs]
             return spread[0] if len(spread) == 1 else _merge(np.stack(spread), 0)

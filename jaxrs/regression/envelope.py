@@ -20,15 +20,13 @@ from jaxrs.regression.expansion import (
     expand_rows,
     split_shared,
 )
-from jaxrs.regression.leverage import measure_leverages
-from jaxrs.regression.newton import find_mode
+from jaxrs.regression.newton import climb_to_mode, find_mode
 from jaxrs.regression.radial import Norms, RadialEnvelope
 from jaxrs.regression.radial_ratio import DensityBracket, RadialRatio
 from jaxrs.regression.regression import Regression
 from jaxrs.regression.tail_proof import bound_outer_shells
 from jaxrs.regression.tail_search import search_tail
 from jaxrs.regression.terms import SAMPLED_ROWS, Case, thin_cases
-from jaxrs.rewrites.rows import count_rows
 from jaxrs.runtime.sizes import power_of_two
 from jaxrs.runtime.streams import Stream
 from jaxrs.symbolic import expressions as ex
@@ -38,6 +36,7 @@ from jaxrs.target.undefined import UndefinedCheck
 
 _PILOT, _CHECKED = 2048, 8  # proposals
 _MOST_IN_A_PROVED_TAIL = 0.01  # of the envelope's mass, since each proposal there reads the data
+_HIGHER = 14.0  # in the log-density; a mode that is lower by less would stand above the envelope
 _DEPTH_OF_TAIL = 14.0  # of a searched one, in the log of the density of the distance
 
 
@@ -51,8 +50,10 @@ class Draft(NamedTuple):
     is_proved: bool
 
 
-def draft_envelope(regression: Regression, rng: np.random.Generator) -> Draft:
-    if (whitening := find_mode(regression, rng)) is None:
+def draft_envelope(
+    regression: Regression, rng: np.random.Generator, mode: Whitening | None = None
+) -> Draft:
+    if (whitening := mode or find_mode(regression, rng)) is None:
         raise UnreadableError("Newton's method finds no mode inside the support")
     dimension = len(whitening.centre)
     reach = radial.choose_reach(dimension)
@@ -114,8 +115,11 @@ def forecast_draft(draft: Draft, target: Target, rng: np.random.Generator) -> Fo
 
 def complete_draft(
     draft: Draft, forecast: Forecast, target: Target, search_options: SearchOptions, stream: Stream
-) -> EnvelopeState:
-    """Search any tail that is not proved, and check the bracket and the envelope on the data."""
+) -> EnvelopeState | Whitening:
+    """Search any tail that is not proved, and check the bracket and the envelope on the data.
+
+    If the search meets a higher mode, that is the result.
+    """
     envelope, rng, layout = draft.envelope, stream.generator(), target.layout
     work = target.batched.cost.work * forecast.undecided
     ratio = RadialRatio(
@@ -136,14 +140,11 @@ def complete_draft(
     target.reference.require_indices_in_range(pilot.rows[:1])
     search_summary = SearchSummary(modes_found=1, mode_ascents=1, unseen_share=0.0)
     if not draft.is_proved:
-        length = count_rows(target.density.operands.arrays)
-        leverages = measure_leverages(draft.regression.unsummarised, len(centre), length)
-        found = search_tail(target.density, envelope, whitening, leverages, search_options, rng)
-        if found is None:
-            raise UnreadableError("it may have other modes")
-        rows, search_summary = found
-        if (target.evaluate_rows(rows)[1] > envelope.log_height(rows)).any():
-            raise UnreadableError("its tails are too heavy")
+        regression, of_rows = draft.regression, draft.bracket.of_rows
+        found = search_tail(target, regression, of_rows, envelope, whitening, search_options, rng)
+        if isinstance(found, np.ndarray):
+            return _find_higher_mode(draft, target, found)
+        search_summary = found
     kind = "sufficient statistics" if not draft.regression.on_rows else "a Taylor bracket"
     return EnvelopeState(
         ratio=cast(Ratio, ratio),  # it is never searched
@@ -162,6 +163,15 @@ def complete_draft(
         log_mass_outside=envelope.log_mass + float(np.log(envelope.chances[-1])),
         bracket=ratio.bracket,
     )
+
+
+def _find_higher_mode(draft: Draft, target: Target, start: np.ndarray) -> Whitening:
+    known = draft.envelope.whitening
+    if (mode := climb_to_mode(draft.regression, known._replace(centre=start))) is not None:
+        own, other = target.evaluate_rows(np.array([known.centre, mode.centre]))[1]
+        if other > own + _HIGHER:
+            return mode
+    raise UnreadableError("it has other modes, or its tails are too heavy")
 
 
 def _certify(draft: Draft, layout: Layout, room: float) -> Certificate:

@@ -21,12 +21,23 @@ def find_mode(regression: Regression, rng: np.random.Generator) -> Whitening | N
         counts.insert(0, max(counts[0] // _GROWTH, first))
     for count in counts:
         cases = thin_cases(regression.on_rows, count, rng)
-        # The next step's error is about the square of this one, over the root of the rows.
-        tolerance = np.sqrt(count / len(start)) / 200 * np.sqrt(rows / count)
+        tolerance = _choose_tolerance(count, rows, len(start))
         whitening, has_settled = _ascend(
             regression, cases, whitening, tolerance, count == counts[0]
         )
     return whitening if has_settled else None
+
+
+def climb_to_mode(regression: Regression, start: Whitening) -> Whitening | None:
+    """Likewise from a given point, on all the rows."""
+    tolerance = _choose_tolerance(regression.rows, regression.rows, len(start.centre))
+    whitening, has_settled = _ascend(regression, regression.on_rows, start, tolerance, False)
+    return whitening if has_settled else None
+
+
+def _choose_tolerance(count: int, rows: int, dimension: int) -> float:
+    """The next step's error is about the square of this one, over the root of the rows."""
+    return np.sqrt(count / dimension) / 200 * np.sqrt(rows / count)
 
 
 def _ascend(

@@ -1,88 +1,142 @@
 """The search beyond the reach of the Taylor polynomial, for a regression that is not concave.
 
-The usual search for modes runs on a sample of the rows, and must find just the known one. Then the
-sample's log-density, moved to that mode, ranks far probes and the ridges along every coordinate by
-their ratio to the envelope. The caller evaluates the highest on all the data.
+A sample of the rows may point to a region, but only its upper confidence limit may rule one out. So
+the usual search for modes runs on that limit, followed by ridges and far probes. Wherever the limit
+is above the envelope, all the rows are asked. If they show nothing there either, the sample grows
+among the rows that bear on the place, and the search is made again.
 """
+
+import logging
+from dataclasses import dataclass, field, fields
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxrs.errors import EnvelopeError, ModelError
+from jaxrs.evaluation.batched import Evaluation
 from jaxrs.model.density import Density
+from jaxrs.model.rounding import is_too_uncertain
 from jaxrs.optimize import probes
 from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.mode_search import FoundModes, find_modes
 from jaxrs.optimize.ridges import Ridges, slide
 from jaxrs.optimize.types import SearchOptions, SearchSummary, Whitening, comparable
+from jaxrs.regression.expansion import Expansion
 from jaxrs.regression.radial import RadialEnvelope, choose_reach
-from jaxrs.rewrites.rows import build_subset
+from jaxrs.regression.regression import Regression
+from jaxrs.regression.subsample import STANDARD_ERRORS, Design, build_upper_limit
 from jaxrs.runtime.sizes import power_of_two
 from jaxrs.settings import SETTINGS
-from jaxrs.target.target import build_posterior_target
+from jaxrs.symbolic.expressions import UnreadableError
+from jaxrs.target.target import Target, build_posterior_target
 
 _SECTIONS = np.array([1.5, 4, 16, 100, 1e4])  # their distances, in reaches
-_FEWEST_ROWS, _ROWS_PER_PARAMETER = 1024, 128  # in the sample
-_PROBES, _SUSPECTS = 1024, 24
-# A sample's error in the gap between two modes is far less than this for each row of the data.
-_DEPTH_PER_ROW = 0.25
+_ROWS_PER_PARAMETER, _FEWEST_ROWS, _MOST_ROWS = 256, 2048, 8192  # in the first sample
+_PROBES = 1024
+_ASKED = 8  # points of each kind, which are evaluated on all the rows
+# In reaches. Nearer than this the envelope is so close to the density that no sample could show
+# the gap, and any further mode shows as one of the limit.
+_FAR = 4.0
 
 
-def _sample_rows(
-    leverages: np.ndarray, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Half evenly and half by leverage, so that no rare category is missed; and their weights."""
-    shares = 1 / len(leverages) + leverages / max(leverages.sum(), 1e-300)
-    expected = shares * (count / shares.sum())
-    marks = np.arange(count) + rng.random()
-    order = rng.permutation(len(shares))
-    places = order[np.cumsum(expected[order])[:-1].searchsorted(marks)]
-    return places, 1 / expected[places]
+@dataclass(frozen=True)
+class _Recorded(Target):
+    """It keeps all that it evaluates."""
+
+    met: list[Evaluation] = field(default_factory=list)
+
+    def evaluate(self, points: np.ndarray) -> Evaluation:
+        self.met.append(evaluation := super().evaluate(points))
+        return evaluation
+
+    def evaluate_with_gradients(self, points: np.ndarray) -> tuple[np.ndarray, Evaluation]:
+        gradients, evaluation = super().evaluate_with_gradients(points)
+        self.met.append(evaluation)
+        return gradients, evaluation
+
+
+class _Findings(NamedTuple):
+    doubtful: np.ndarray  # rows that the sample cannot rule out, the worst first
+    near: np.ndarray  # the highest just beyond the reach
+    search_summary: SearchSummary
 
 
 def search_tail(
-    density: Density,
+    target: Target,
+    regression: Regression,
+    of_rows: Expansion,
     envelope: RadialEnvelope,
     whitening: Whitening,
-    leverages: np.ndarray,
     search_options: SearchOptions,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, SearchSummary] | None:
-    """Rows at which the envelope is most in doubt; or None if the posterior has other modes, or
-    any fault that the whole fit must judge. `whitening` is in unconstrained coordinates."""
-    count = power_of_two(_ROWS_PER_PARAMETER * len(whitening.centre), _FEWEST_ROWS, SETTINGS.subset)
-    places, weights = _sample_rows(leverages, count, rng)
-    found: Density | FoundModes | None = build_subset(density, places, weights)
-    if found is None:
-        return None
-    search_options = search_options._replace(
-        depth=_DEPTH_PER_ROW * len(leverages), allows_rugged=False
-    )
-    try:
-        while isinstance(found, Density):
-            target = build_posterior_target(found)
-            found = find_modes(target, rng, search_options)
-    except (EnvelopeError, ModelError):
-        return None
-    (mode, *others), reach = found.modes, choose_reach(len(whitening.centre))
-    own = Whitening(mode.whitening.centre, whitening.basis)
-    if (
-        others
-        or not mode.settled
-        or own.radii(whitening.centre) > 2 * reach * np.sqrt(weights.max())
-    ):
-        return None
+) -> SearchSummary | np.ndarray:
+    """A row at which the density is above the envelope, if one is found. `whitening` is in
+    unconstrained coordinates."""
+    count = power_of_two(_ROWS_PER_PARAMETER * len(whitening.centre), _FEWEST_ROWS, _MOST_ROWS)
+    design = Design.first(regression.on_rows, envelope.whitening, count)
+    while True:
+        limit = build_upper_limit(target.density, regression, of_rows, design, rng)
+        try:
+            doubtful, near, search_summary = _search(
+                limit, envelope, whitening, search_options, rng
+            )
+        except (EnvelopeError, ModelError) as error:  # which may be the sample's fault
+            if design.is_whole:
+                raise UnreadableError(f"the search for other modes has failed. {error}") from error
+            doubtful, gaps = np.empty((0, len(whitening.centre))), np.empty(0)
+        else:
+            lp = comparable(target.evaluate_rows(rows := np.vstack([doubtful, near]))[1])
+            if ((gaps := envelope.log_height(rows) - lp) < 0).any():
+                return rows[np.where(gaps < 0, lp, -np.inf).argmax()]
+            if not len(doubtful) or design.is_whole:
+                return search_summary
+        # The estimate may itself be too high by as many standard errors as are added to it.
+        design = design.grown(doubtful, gaps[: len(doubtful)] / (2 * STANDARD_ERRORS))
+        logging.getLogger("jaxrs").debug("the sample grows to %d rows", design.count)
 
-    axes, signs, _ = Ridges.along_every_axis(len(own.centre))
+
+def _search(
+    limit: Density,
+    envelope: RadialEnvelope,
+    whitening: Whitening,
+    search_options: SearchOptions,
+    rng: np.random.Generator,
+) -> _Findings:
+    found: Density | FoundModes = limit
+    while isinstance(found, Density):
+        plain = build_posterior_target(found)
+        target = _Recorded(**{x.name: getattr(plain, x.name) for x in fields(plain)})
+        found = find_modes(target, rng, search_options._replace(allows_rugged=False))
+    reach = choose_reach(dimension := len(whitening.centre))
+    axes, signs, _ = Ridges.along_every_axis(dimension)
     held, distances = np.tile(axes, len(_SECTIONS)), reach * np.outer(_SECTIONS, signs).ravel()
-    starts = slide(own, np.zeros((len(held), len(own.centre))), held, distances)
-    ridges = climb(target, starts, own, SETTINGS.section_steps, held).points
-    far = probes.far_probes(rng, Whitening(own.centre, reach * own.basis), _PROBES)
-    points = np.vstack([ridges, far])
-    rows = target.evaluate(points - own.centre + whitening.centre).row
-    log_ratios = comparable(target.evaluate(points).lp - envelope.log_height(rows))
-    log_ratios[~(envelope.whitening.radii(rows) > reach)] = -np.inf
-    # The nearest are always the highest, so each decade of distance gets its share.
-    decades = np.minimum(np.log10(own.radii(points) / reach), 3).astype(int)
-    order = np.argsort(-log_ratios)
-    chosen = np.concatenate([order[decades[order] == k][: _SUSPECTS // 4] for k in range(4)])
-    return rows[np.union1d(chosen, order[: _SUSPECTS // 4])], found.search_summary
+    starts = slide(whitening, np.zeros((len(held), dimension)), held, distances)
+    climb(target, starts, whitening, SETTINGS.section_steps, held)
+    far = probes.far_probes(rng, Whitening(whitening.centre, reach * whitening.basis), _PROBES)
+    target.evaluate(np.vstack([far, found.points()]))
+
+    _, lp, rows = map(np.concatenate, zip(*target.met, strict=True))
+    excesses, radii = (
+        comparable(lp - envelope.log_height(rows)),
+        envelope.whitening.radii(rows) / reach,
+    )
+    is_mode = np.arange(len(rows)) >= len(rows) - len(found.modes)
+    is_doubtful = (excesses > 0) & (radii < np.inf) & ((radii > _FAR) | (is_mode & (radii > 1)))
+    doubtful = _choose_apart(target, rows[is_doubtful], lp[is_doubtful], envelope.whitening)
+    is_near = (radii > 1) & (radii <= _FAR)
+    near = _choose_apart(target, rows[is_near], excesses[is_near], envelope.whitening)
+    return _Findings(doubtful, near, found.search_summary)
+
+
+def _choose_apart(
+    target: Target, rows: np.ndarray, scores: np.ndarray, mode: Whitening
+) -> np.ndarray:
+    """The highest in each of several directions from the mode, but for any lost to rounding."""
+    rows, chosen = rows[np.argsort(-scores)], list[np.ndarray]()
+    while len(rows) and len(chosen) < _ASKED:
+        if is_too_uncertain(*target.reference.evaluate_with_errors(rows[:1]))[0]:
+            rows = rows[1:]
+            continue
+        chosen.append(rows[0])
+        rows = rows[mode.radii(mode.centre + rows - rows[0]) > mode.radii(rows[:1]) / 2]
+    return np.reshape(chosen, (-1, len(mode.centre)))

@@ -62,7 +62,7 @@ class Quantity:
 
         if not callable(function):
             raise ModelError(f"{label} must be a function; got {function!r}.")
-        self._traced = model._trace(label, listed, [abstract_key()] * random)
+        self._traced = model._trace(label, listed, [abstract_key()] * random).in_stable_forms()
         self._model, self._random, self.shapes = model, random, self._traced.closed.out_avals
         self.keep(self.names)
 

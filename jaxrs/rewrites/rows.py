@@ -11,14 +11,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.scipy import special
 from jax.typing import ArrayLike
 
-from jaxrs.model.density import Density
 from jaxrs.model.formula import Traced
 from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.internals import ClosedJaxpr, Equation, Jaxpr, called_jaxpr, name_in_jax, type_of
-from jaxrs.runtime.jaxprs import ENTRYWISE, apply, interpret
+from jaxrs.runtime.jaxprs import (
+    SPECIAL_FUNCTIONS,
+    apply,
+    interpret,
+    is_entrywise,
+    name_special_function,
+)
 
 # What a reduction over the rows is to act on, from its name, its array, the axis and the weights.
 Weigh = Callable[[str, jax.Array, int, jax.Array], jax.Array]
@@ -26,15 +30,6 @@ Weigh = Callable[[str, jax.Array, int, jax.Array], jax.Array]
 _ALONG_ONE_AXIS = {"concatenate": "dimension"} | dict.fromkeys(
     ("cumlogsumexp", "cummax", "cummin", "cumprod", "cumsum", "split"), "axis"
 )
-# These are called again, so that they can still be known by name.
-_ENTRYWISE_IN_JAX: dict[str, Callable[..., jax.Array]] = {
-    "logaddexp": jax.numpy.logaddexp,
-    "betaln": special.betaln,
-    "ndtr": special.ndtr,
-    "log_ndtr": special.log_ndtr,
-    "xlogy": special.xlogy,
-    "xlog1py": special.xlog1py,
-}
 _UNCHANGED_BY_REPEATS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or")
 _REDUCTIONS = (*_UNCHANGED_BY_REPEATS, "argmax", "argmin", "reduce_prod", "reduce_sum")
 
@@ -98,7 +93,8 @@ class _Shortening:
             _require(name == "reduce_sum" or name in _UNCHANGED_BY_REPEATS)
             return apply(equation, [self.weighed(name, inputs[0])])
         _require(None not in ends)
-        self._adapt(name, params, inputs, axes, shapes, ends[0])
+        if not is_entrywise(equation):
+            self._adapt(name, params, inputs, axes, shapes, ends[0])
         results = equation.primitive.bind(*values, **params)
         results = results if equation.primitive.multiple_results else [results]
         for result, shape, end in zip(results, outputs, ends, strict=True):
@@ -110,7 +106,7 @@ class _Shortening:
     ) -> None:
         """Check that an operation only carries its row axis along, and shorten its parameters."""
         axis, first = min(axes, default=end), inputs[0] if inputs else None
-        if name in ENTRYWISE or name in _REDUCTIONS or name in ("squeeze", "transpose"):
+        if name in _REDUCTIONS or name in ("squeeze", "transpose"):
             return
         if name in _ALONG_ONE_AXIS:
             _require(axes == {end} and params[_ALONG_ONE_AXIS[name]] != end)
@@ -148,14 +144,14 @@ class _Shortening:
     def _call(self, equation: Equation, inner: Jaxpr | ClosedJaxpr, inputs: list[Any]) -> list[Any]:
         """A custom derivative is traced at fixed shapes, so the function's own has to serve."""
         # JAX's own rules only tidy derivatives at ties and zeros. A user's may stand for anything.
-        name = name_in_jax(equation)
-        _require(name or not equation.primitive.name.startswith("custom_"))
-        if name not in _ENTRYWISE_IN_JAX:
+        _require(name_in_jax(equation) or not equation.primitive.name.startswith("custom_"))
+        if not (name := name_special_function(equation)):
             return interpret(inner, inputs, self)
         shape, pairs = type_of(equation.outvars[0]).shape, zip(inputs, equation.invars, strict=True)
         _require(shape.count(self.length) == 1)
         _require(all(isinstance(x, _Rows) == (self.length in type_of(v).shape) for x, v in pairs))
-        return [_Rows(_ENTRYWISE_IN_JAX[name](*_values(inputs)), shape.index(self.length))]
+        # It is called again, so that it can still be known by name.
+        return [_Rows(SPECIAL_FUNCTIONS[name](*_values(inputs)), shape.index(self.length))]
 
 
 def count_rows(operands: Sequence[Array]) -> int:
@@ -208,13 +204,3 @@ def trace_on_rows(
             return Traced(jax.make_jaxpr(shortened)(arguments, data, weights), [*data, weights])
     except _NoRuleError:
         return None
-
-
-def build_subset(density: Density, places: np.ndarray, weights: np.ndarray) -> Density | None:
-    """A density of its own on those rows, to be searched but never sampled."""
-    traced = trace_on_rows(
-        density.definition.formula.jaxpr, density.operands.arrays, places, weights
-    )
-    if traced is None:
-        return None
-    return Density.of(density.layout, traced, lambda: traced, density.program_cache, density.origin)

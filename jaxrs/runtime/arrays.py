@@ -1,4 +1,4 @@
-"""The type of an array in code that runs in NumPy on the host, and in JAX within a program."""
+"""Arrays in code that runs in NumPy on the host, and in JAX within a program."""
 
 import jax
 import numpy as np
@@ -9,11 +9,21 @@ Array = np.ndarray | jax.Array
 _ALIGNMENT = 64  # bytes
 
 
-def copy_aligned(array: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-    """A copy that XLA can read on a CPU where it lies, with no copy of its own."""
-    size = array.size * np.dtype(dtype).itemsize
-    buffer = np.empty(size + _ALIGNMENT, np.uint8)
+class _Buffer(np.ndarray):
+    """Memory that only jaxrs holds."""
+
+
+def freeze(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
+    """A read-only copy that XLA can read on a CPU where it lies, unless it is one already."""
+    dtype, owner = np.dtype(dtype or array.dtype), array
+    while isinstance(owner.base, np.ndarray):
+        owner = owner.base
+    if isinstance(owner, _Buffer) and dtype == array.dtype:
+        return array
+    size = array.size * dtype.itemsize
+    buffer = np.asarray(_Buffer(size + _ALIGNMENT, np.uint8))
     start = -buffer.ctypes.data % _ALIGNMENT
     copy = buffer[start : start + size].view(dtype).reshape(array.shape)
     np.copyto(copy, array, casting="unsafe")
+    copy.flags.writeable = False
     return copy

@@ -4,6 +4,7 @@ No other module imports these. Each has a test in test_internals.py, which fails
 """
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar, cast
@@ -46,6 +47,28 @@ def build_jaxpr(
 ) -> Jaxpr:
     effects = set().union(*(equation.effects for equation in steps))
     return Jaxpr(list(constants), list(inputs), list(outputs), list(steps), effects, _DEBUG_INFO)
+
+
+def with_constants(closed: ClosedJaxpr, constants: Sequence[object]) -> ClosedJaxpr:
+    return closed.replace(consts=list(constants))
+
+
+@functools.cache
+def convert_arrays_by_precision() -> None:
+    """From now on, JAX keeps a NumPy array's converted copy apart for each precision.
+
+    It keeps one copy for each array, for as long as any trace holds it. So after a trace in
+    float64, the user's own call in float32 would be handed our copy and fail, and likewise the
+    other way round. Each precision alone behaves as before.
+    """
+    from jax._src import dtypes, literals
+    from jax._src.lib import weakref_lru_cache
+
+    def convert(array: np.ndarray) -> object:
+        return literals.TypedNdArray(np.asarray(array, dtypes.canonicalize_dtype(array.dtype)))
+
+    caches = {x64: weakref_lru_cache.weak_key_weak_value_cache(convert) for x64 in (False, True)}
+    dtypes.canonicalize_value_handlers[np.ndarray] = lambda x: caches[jax.enable_x64.value](x)
 
 
 def inner_jaxprs(equation: Equation) -> list[Jaxpr]:

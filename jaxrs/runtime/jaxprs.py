@@ -5,8 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.scipy import special
 from jax.typing import ArrayLike
 
+from jaxrs.runtime.arrays import freeze
 from jaxrs.runtime.internals import (
     Atom,
     ClosedJaxpr,
@@ -19,18 +22,65 @@ from jaxrs.runtime.internals import (
     eval_jaxpr,
     find_used_inputs,
     inner_jaxprs,
+    name_in_jax,
     type_of,
+    with_constants,
 )
 
 Rule = Callable[[Equation, list[Any]], Sequence[Any]]  # an equation and its inputs, to its outputs
 
-ENTRYWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
-    clamp convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge
-    gt igamma igammac integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not
-    or pow regularized_incomplete_beta rem round rsqrt select_n sign sin sinh sqrt square
-    stop_gradient sub tan tanh xor""".split()
+_ENTRYWISE = frozenset(
+    """abs acos acosh acospi add add_any and asin asinh asinpi atan atan2 atan2pi atanh atanpi
+    bessel_i0e bessel_i1e bitcast_convert_type cbrt ceil clamp convert_element_type copy cos cosh
+    cospi digamma div eq eq_to erf erf_inv erfc exp exp2 exp2m1 expm1 floor fma fmuladd ge gt igamma
+    igammac integer_pow is_finite le le_to lgamma log log1p log2 log2p1 logistic lt lt_to max min
+    mul ne neg nextafter not one_minus_square or polygamma polynomial pow reduce_precision
+    regularized_incomplete_beta rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sinpi sqrt square stop_gradient sub tan tanh tanpi xor
+    zeta""".split()
 )
+# Their code has branches that only serve accuracy, and differs between releases of JAX.
+SPECIAL_FUNCTIONS: dict[str, Callable[..., jax.Array]] = {
+    "betaln": special.betaln,
+    "log_ndtr": special.log_ndtr,
+    "logaddexp": jax.numpy.logaddexp,
+    "ndtr": special.ndtr,
+    "xlog1py": special.xlog1py,
+    "xlogy": special.xlogy,
+}
+
+
+def is_entrywise(equation: Equation) -> bool:
+    """Whether each entry of its result comes from the same entry of each input, once broadcast."""
+    if equation.primitive.name == "bitcast_convert_type":  # another width adds or takes an axis
+        return type_of(equation.invars[0]).shape == type_of(equation.outvars[0]).shape
+    return equation.primitive.name in _ENTRYWISE
+
+
+def name_special_function(equation: Equation) -> str:
+    """Its name in `SPECIAL_FUNCTIONS`, if calling that on its inputs gives its result; or else "".
+
+    A call keeps its name under `vmap`, which pairs other axes than broadcasting would, and a `jit`
+    keeps it when it is differentiated.
+    """
+    if called_jaxpr(equation) is None or (name := name_in_jax(equation)) not in SPECIAL_FUNCTIONS:
+        return ""
+    steps = [step for step, _ in unfold(equation)]
+    if equation.primitive.name != "custom_jvp_call":
+        is_betaln = name == "betaln" and any(x.primitive.name in ("lgamma", "log") for x in steps)
+        if not (is_betaln and len(equation.invars) == 2 and len(equation.outvars) == 1):
+            return ""
+    shapes = [type_of(x).shape for x in equation.invars]
+    if any(map(_moves_axes, steps)):
+        return ""
+    return name if np.broadcast_shapes(*shapes) == type_of(equation.outvars[0]).shape else ""
+
+
+def _moves_axes(equation: Equation) -> bool:
+    if equation.primitive.name != "broadcast_in_dim":
+        return equation.primitive.name in ("reshape", "squeeze", "transpose")
+    places, count = equation.params["broadcast_dimensions"], len(equation.params["shape"])
+    return tuple(places) != tuple(range(count - len(places), count))
 
 
 def equations(jaxpr: Jaxpr, repeats: int = 1) -> Iterator[tuple[Equation, int]]:
@@ -113,15 +163,14 @@ def replace_equations(item: Any, rule: Callable[..., Replacement | None]) -> Any
         steps = []
         for equation in item.eqns:
             if (replacement := rule(equation, source)) is not None:
-                new = _traced_into(replacement, equation.outvars)
+                new = trace_replacement(replacement, equation.outvars)
             else:
                 params = {k: replace_equations(x, rule) for k, x in equation.params.items()}
                 is_same = all(params[k] is x for k, x in equation.params.items())
                 new = [equation if is_same else equation.replace(params=params)]
             makers |= {var: step for step in new for var in step.outvars}
             steps += new
-        is_same = len(steps) == len(item.eqns) and all(map(operator.is_, steps, item.eqns))
-        return item if is_same else item.replace(eqns=steps)
+        return with_equations(item, steps)
     if isinstance(item, ClosedJaxpr):
         jaxpr = replace_equations(item.jaxpr, rule)
         return item if jaxpr is item.jaxpr else ClosedJaxpr(jaxpr, item.consts)
@@ -131,7 +180,35 @@ def replace_equations(item: Any, rule: Callable[..., Replacement | None]) -> Any
     return item
 
 
-def _traced_into(replacement: Replacement, outvars: Sequence[Var]) -> list[Equation]:
+def with_equations(item: Any, steps: Sequence[Equation]) -> Any:
+    """A jaxpr, open or closed, with those equations; `item` itself if they are its own."""
+    jaxpr = getattr(item, "jaxpr", item)
+    if len(steps) == len(jaxpr.eqns) and all(map(operator.is_, steps, jaxpr.eqns)):
+        return item
+    new = jaxpr.replace(eqns=list(steps))
+    return new if item is jaxpr else ClosedJaxpr(new, item.consts)
+
+
+def with_own_constants(item: Any) -> Any:
+    """A jaxpr, or any parameter of an equation, that holds no array which its author can change."""
+    if type(item) is tuple:
+        parts = tuple(map(with_own_constants, item))
+        return item if all(map(operator.is_, parts, item)) else parts
+    if not isinstance(item, Jaxpr | ClosedJaxpr):
+        return item
+
+    def follow(equation: Equation) -> Equation:
+        params = {k: with_own_constants(x) for k, x in equation.params.items()}
+        is_same = all(params[k] is x for k, x in equation.params.items())
+        return equation if is_same else equation.replace(params=params)
+
+    item = with_equations(item, list(map(follow, item.eqns)))
+    constants = getattr(item, "consts", [])
+    own = [x if isinstance(x, jax.Array) else freeze(np.asarray(x)) for x in constants]
+    return with_constants(item, own) if constants else item
+
+
+def trace_replacement(replacement: Replacement, outvars: Sequence[Var]) -> list[Equation]:
     stand_ins = (
         jax.ShapeDtypeStruct(type_of(x).shape, type_of(x).dtype) for x in replacement.inputs
     )

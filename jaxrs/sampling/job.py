@@ -139,7 +139,7 @@ class Job:
         if self._run is None or not len(draws.rows):
             return attrs
         model, density = self.model._unreduced(), self._run.state.ratio.target.density
-        return attrs | model._check_prior(density, draws.rows[0]).attrs
+        return attrs | model._describe_evidence(density, draws.rows[0])
 
     def _advise(self) -> str:
         """Chains can help only if it is the exact draws that are lacking."""

@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import scipy
 
+from jaxrs.envelope.state import EnvelopeState
 from jaxrs.errors import ModelError
 from jaxrs.fit.envelope import Envelope, read_source
 from jaxrs.mcmc import transitions
@@ -12,10 +14,14 @@ from jaxrs.mcmc.coordinates import build_coordinates
 from jaxrs.mcmc.walkers import Record, TunedWalker, UsersWalker
 from jaxrs.model.model import Model
 from jaxrs.model.tracing import abstract_key, abstract_params, trace
+from jaxrs.optimize.types import comparable
 from jaxrs.results.report import Report
 from jaxrs.runtime.arguments import read_whole_number
 from jaxrs.runtime.streams import Key, Stream, read_key
 from jaxrs.sampling.job import Job, model_of, require_room
+from jaxrs.target.edges import MOST_LEFT_OUT, report_mass_beyond
+
+_PILOT = 4096  # proposals
 
 
 def sample_mcmc(
@@ -65,8 +71,8 @@ def sample_mcmc(
         ArviZ data like that of `sample`, with the kernel's statistics in `sample_stats`.
 
     Raises:
-        BudgetError: The draws do not fit in the budget, or the call was interrupted. The error's
-            `partial` holds the draws so far.
+        BudgetError: The draws do not fit in the budget. The error's `partial` holds the draws
+            so far, as does that of the `KeyboardInterrupt` from Ctrl-C.
         EnvelopeError: No bound can be trusted, or exact draws are out of reach.
         ModelError: The model or an argument is at fault.
 
@@ -88,6 +94,7 @@ def sample_mcmc(
 
     def work() -> None:
         state = job.complete(progress)
+        _require_starts_within_floats(state)
         starts, stream = job.outcome().draws, Stream.from_key(key).child("chains")
         record.add(starts.rows[:, None], {"lp": starts.lp[:, None]})
         walker: TunedWalker | UsersWalker
@@ -104,6 +111,17 @@ def sample_mcmc(
         return report.to_arviz(*record.so_far(), job.describe())
 
     return job.within_budget(work, result, record.__str__, report)
+
+
+def _require_starts_within_floats(state: EnvelopeState) -> None:
+    """A draw that is given as the nearest float no longer says where it was."""
+    if names := (density := state.ratio.target.density).definition.continued:
+        pilot = state.ratio.pilot(state.stream.child("edges"), _PILOT)
+        weights = scipy.special.softmax(comparable(pilot.log_ratios))
+        if weights @ density.layout.crowds_edge(pilot.rows).any(axis=1) > MOST_LEFT_OUT:
+            raise report_mass_beyond(
+                names[0], "a chain cannot start there, though sample can draw there"
+            )
 
 
 def _check_kernel(kernel: Any, model: Model) -> None:

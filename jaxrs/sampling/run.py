@@ -18,11 +18,11 @@ from jaxrs.model.density import Density
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.devices import Devices
 from jaxrs.runtime.streams import Stream
-from jaxrs.sampling.edges import mass_beyond_edges, warn_of_edges
 from jaxrs.sampling.ledger import Accepted, Ledger
 from jaxrs.sampling.team import Team
 from jaxrs.sampling.verdicts import Judge, Verdict
 from jaxrs.settings import SETTINGS
+from jaxrs.target.edges import continue_if_needed
 
 _MOST_SPECULATED = 32  # blocks planned on an estimate of the acceptance that may be far too low
 _EXACT = 1e-7  # an error in `lp` that is only rounding
@@ -88,7 +88,7 @@ class Run:
             while self.state.ratio is judge.state.ratio:
                 judge.state = self.state
                 if self._consumed >= self._plan(budget):
-                    self._finished = self._with_edges_judged(self._outcome(self.wanted))
+                    self._finish(self._outcome(self.wanted))
                     return
                 self._consume(pipeline.peek(self._planned))
                 pipeline.advance()
@@ -156,12 +156,17 @@ class Run:
             else:
                 self._met = self._met.merge(met)
 
-    def _with_edges_judged(self, outcome: Outcome) -> Outcome:
-        layout, rows = self.state.ratio.target.layout, outcome.draws.rows
-        if share := mass_beyond_edges(layout, rows):
-            warn_of_edges(layout, rows, share)
-            outcome.attrs["mass_beyond_edges"] = share
-        return outcome
+    def _finish(self, outcome: Outcome) -> None:
+        """Unless the draws show mass beyond the last floats, which the fit had missed."""
+        density, rows = self.state.ratio.target.density, outcome.draws.rows
+        if safer := continue_if_needed(density, rows):
+            self._bound.doubt(self.state, safer)
+            self._adopt(self._bound.sound())
+            return
+        if density.definition.continued:
+            is_beyond = density.layout.crowds_edge(rows).any(axis=1)
+            outcome.attrs["mass_beyond_edges"] = float(is_beyond.mean())
+        self._finished = outcome
 
     def _adopt(self, state: EnvelopeState) -> None:
         if state is self.state:

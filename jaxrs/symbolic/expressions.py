@@ -16,8 +16,20 @@ from jaxrs.symbolic.functions import FUNCTIONS
 
 # Functions that only the data may be given, and those that give truth values.
 OF_DATA: dict[str, Callable[..., Any]] = {
-    name: getattr(np, name) for name in "arctan ceil cos floor fmod rint sin tan trunc".split()
+    **{
+        x: getattr(np, x) for x in "cbrt ceil cos floor rint sin tan trunc atan asinh atan2".split()
+    },
+    "cospi": lambda x: np.cos(np.pi * x),
+    "sinpi": lambda x: np.sin(np.pi * x),
+    "round_away": lambda x: np.trunc(x) + np.sign(x) * (np.abs(np.fmod(x, 1)) >= 0.5),
+    "round_to_float32": lambda x: np.float64(np.float32(x)),
 }
+# These are not finite everywhere.
+_PARTIAL: dict[str, Callable[..., Any]] = {
+    **{x: getattr(np, x) for x in "acos acosh asin atanh divide power".split()},
+    "rem": np.fmod,
+}
+OF_DATA |= _PARTIAL
 TESTS: dict[str, Callable[..., Any]] = {
     "is_positive": lambda x: np.greater(x, 0) * 1.0,
     "is_equal": lambda x, y: np.equal(x, y) * 1.0,
@@ -247,6 +259,8 @@ def select(index: Expression, options: Sequence[Expression]) -> Expression:
         return options[int(min(max(index, 0), len(options) - 1))]
     if all(option == options[0] for option in options):
         return options[0]
+    if index.op == "select" and index.varies:
+        return select(index.args[0], [select(place, options) for place in index.args[1:]])
     # A category's effect stays in its predictor. Any other choice parts the rows into cases.
     is_effect = len(options) > 2 and all(is_real(x) and is_affine(x) for x in options)
     return _node(
@@ -273,6 +287,8 @@ def call(name: str, *args: Expression) -> Expression:
 
 def _apply(name: str, *args: Expression) -> Node:
     is_defined = name not in FUNCTIONS or FUNCTIONS[name].domain < -1 or is_positive(args[0])
+    if name in _PARTIAL:
+        is_defined = name in ("divide", "rem") and is_positive(args[1])
     is_finite = is_defined and all(map(is_real, args))
     return _node(name, args, is_real=is_finite, is_positive=name in _POSITIVE and is_finite)
 

@@ -15,8 +15,8 @@ from jax import lax
 
 from jaxrs.model.formula import Arrays, Formula
 from jaxrs.rewrites.rows import count_rows, trace_on_rows
-from jaxrs.runtime.internals import Equation, called_jaxpr, name_in_jax, type_of
-from jaxrs.runtime.jaxprs import interpret, prune
+from jaxrs.runtime.internals import Equation, called_jaxpr, type_of
+from jaxrs.runtime.jaxprs import interpret, name_special_function, prune
 from jaxrs.symbolic import expressions as ex
 from jaxrs.symbolic.expressions import Expression, UnreadableError, call
 from jaxrs.symbolic.values import Rows, evaluate_on_rows
@@ -24,7 +24,7 @@ from jaxrs.symbolic.values import Rows, evaluate_on_rows
 _FEWEST_ROWS = 128  # a shorter array is read entry by entry
 _LARGEST = 2048  # entries of one array
 _MARK = "jaxrs_over_rows"
-_ROOT_TWO = math.sqrt(2)
+_ROOT_TWO, _LOG_TWO = math.sqrt(2), math.log(2)
 
 
 class Reading(NamedTuple):
@@ -108,25 +108,52 @@ def _map(function: Callable[..., Expression], *arrays: np.ndarray) -> np.ndarray
 def _exceeds(x: Expression, y: Expression) -> Expression:
     if not isinstance(x, ex.Node) and not isinstance(y, ex.Node):
         return float(x > y)
+    if x == math.inf or y == -math.inf:  # a difference would lose the other
+        other, farthest = (y, -math.inf) if x == math.inf else (x, math.inf)
+        return ex.add(call("is_finite", other), call("is_equal", other, farthest))
     return call("is_positive", ex.subtract(x, y))
 
 
-def _maximum(x: Expression, y: Expression) -> Expression:
-    if 0 in (x, y) and ex.is_affine(other := ex.add(x, y)):
-        return ex.combine([(other, 0.5), (call("abs", other), 0.5)])
-    return ex.select(_exceeds(x, y), [y, x])
+def _is_a_number(x: Expression) -> Expression:
+    return call("is_equal", x, x)
 
 
-def _minimum(x: Expression, y: Expression) -> Expression:
-    if 0 in (x, y) and ex.is_affine(other := ex.add(x, y)):
-        return ex.combine([(other, 0.5), (call("abs", other), -0.5)])
-    return ex.select(_exceeds(x, y), [x, y])
+def _is_at_least(x: Expression, y: Expression) -> Expression:
+    return ex.multiply(ex.negate(_exceeds(y, x)), _is_a_number(x), _is_a_number(y))
+
+
+def _choose_extreme(sign: int, x: Expression, y: Expression) -> Expression:
+    """The greater for a `sign` of 1, and the lesser for −1; NaN if either is."""
+    if 0 in (x, y) and ex.is_affine(other := ex.add(x, y)) and ex.is_real(other):
+        return ex.combine([(other, 0.5), (call("abs", other), sign / 2)])
+    chosen = ex.select(_exceeds(x, y) if sign > 0 else _exceeds(y, x), [y, x])
+    return ex.select(_is_a_number(x), [math.nan, chosen])
+
+
+_maximum, _minimum = (functools.partial(_choose_extreme, sign) for sign in (1, -1))
 
 
 def _power(x: Expression, power: Expression) -> Expression:
-    if isinstance(power, ex.Node):
-        return call("exp", ex.multiply(power, call("log", x)))
-    return ex.compound([(x, power)])
+    if not isinstance(power, ex.Node):
+        return ex.compound([(x, power)])
+    if not (ex.varies(x) or ex.varies(power)):
+        return call("power", x, power)
+    above, below = (call("exp", ex.multiply(power, call("log", y))) for y in (x, ex.scale(x, -1)))
+    if ex.is_positive(x) or ex.varies(power):  # then it is whole only on a set of no volume
+        return above
+    return ex.select(_exceeds(0.0, x), [above, ex.multiply(call("power", -1.0, power), below)])
+
+
+def _divide_integers(x: Expression, y: Expression) -> Expression:
+    return call("trunc", call("divide", x, y))
+
+
+def _evaluate_polynomial(x: Expression, *rising: Expression) -> Expression:
+    return ex.add(*(ex.multiply(k, _power(x, power)) for power, k in enumerate(rising)))
+
+
+def _exponentiate(x: Expression, rate: float = 1.0) -> Expression:
+    return call("exp", ex.scale(x, rate))
 
 
 def _logaddexp(x: Expression, y: Expression) -> Expression:
@@ -141,10 +168,16 @@ def _times_log(name: str, weight: Expression, x: Expression) -> Expression:
 
 _ENTRYWISE: dict[str, Callable[..., Expression]] = {
     **{x: functools.partial(call, x) for x in "abs exp expm1 log log1p lgamma is_finite".split()},
-    **{x: functools.partial(call, x) for x in "ceil cos floor sin tan".split()},
-    "atan": functools.partial(call, "arctan"),
-    "round": functools.partial(call, "rint"),
-    "rem": functools.partial(call, "fmod"),
+    **{x: functools.partial(call, x) for x in ex.OF_DATA},
+    "exp2": lambda x: _exponentiate(x, _LOG_TWO),
+    "exp2m1": lambda x: call("expm1", ex.scale(x, _LOG_TWO)),
+    "log2": lambda x: ex.scale(call("log", x), 1 / _LOG_TWO),
+    "log2p1": lambda x: ex.scale(call("log1p", x), 1 / _LOG_TWO),
+    "cosh": lambda x: ex.combine([(_exponentiate(x), 0.5), (_exponentiate(x, -1), 0.5)]),
+    "sinh": lambda x: ex.combine([(_exponentiate(x), 0.5), (_exponentiate(x, -1), -0.5)]),
+    **dict.fromkeys(("fma", "fmuladd"), lambda x, y, z: ex.add(ex.multiply(x, y), z)),
+    "one_minus_square": lambda x: ex.negate(_power(x, 2)),
+    "polynomial": _evaluate_polynomial,
     "logistic": functools.partial(call, "sigmoid"),
     "tanh": lambda x: ex.combine([(call("sigmoid", ex.scale(x, 2)), 2), (1.0, -1)]),
     "erf": lambda x: ex.combine([(call("ndtr", ex.scale(x, _ROOT_TWO)), 2), (1.0, -1)]),
@@ -162,11 +195,13 @@ _ENTRYWISE: dict[str, Callable[..., Expression]] = {
     "max": _maximum,
     "min": _minimum,
     "clamp": lambda low, x, high: _minimum(_maximum(x, low), high),
-    "sign": lambda x: ex.subtract(_exceeds(x, 0.0), _exceeds(0.0, x)),
+    "sign": lambda x: ex.select(
+        _is_a_number(x), [math.nan, ex.subtract(_exceeds(x, 0.0), _exceeds(0.0, x))]
+    ),
     "gt": _exceeds,
     "lt": lambda x, y: _exceeds(y, x),
-    "ge": lambda x, y: ex.negate(_exceeds(y, x)),
-    "le": lambda x, y: ex.negate(_exceeds(x, y)),
+    "ge": _is_at_least,
+    "le": lambda x, y: _is_at_least(y, x),
     "eq": functools.partial(call, "is_equal"),
     "ne": lambda x, y: ex.negate(call("is_equal", x, y)),
     "select_n": lambda index, *options: ex.select(index, options),
@@ -179,7 +214,6 @@ _LOGIC: dict[str, Callable[..., Expression]] = {
     "xor": lambda x, y: ex.combine([(x, 1), (y, 1), (ex.multiply(x, y), -2)]),
     "not": ex.negate,
 }
-# JAX's own functions, whose code has branches that only serve accuracy.
 _NAMED: dict[str, Callable[..., Expression]] = {
     "logaddexp": _logaddexp,
     "betaln": lambda x, y: ex.combine(
@@ -211,7 +245,7 @@ def _read_equation(arrays: list[np.ndarray], equation: Equation, values: list[An
             _, reduction, length = params["name"].split()
             reduce = functools.partial(_reduce_rows, arrays, reduction[7:], int(length))
             return [_map(reduce, *inputs)]
-        if known := _NAMED.get(name_in_jax(equation)):
+        if known := _NAMED.get(name_special_function(equation)):
             return [_map(known, *inputs)]
         return interpret(inner, inputs, functools.partial(_read_equation, arrays))
     if name == "unstack":
@@ -227,17 +261,27 @@ def _compute(equation: Equation, inputs: list[np.ndarray]) -> Any:
     kind, first = like.dtype.kind, inputs[0] if inputs else np.empty(0)
     if name in _LOGIC and kind == "b":
         return _map(_LOGIC[name], *inputs)
+    if name == "div" and kind != "f":
+        return _map(_divide_integers, *inputs)
     if name in _ENTRYWISE:
-        result = _map(_ENTRYWISE[name], *inputs)
-        return (
-            _map(functools.partial(call, "trunc"), result)
-            if name == "div" and kind != "f"
-            else result
-        )
+        return _map(_ENTRYWISE[name], *inputs)
     if name.startswith("reduce_") and name[7:] in _FOLDS and first.size:
         gathered = np.moveaxis(first, params["axes"], range(len(params["axes"])))
         return _fold(_FOLDS[name[7:]], gathered.reshape(-1, *like.shape))
     match name:
+        case "round":
+            is_to_even = params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN
+            return _map(functools.partial(call, "rint" if is_to_even else "round_away"), first)
+        case "reduce_precision" if (params["exponent_bits"], params["mantissa_bits"]) == (8, 23):
+            return _map(functools.partial(call, "round_to_float32"), first)
+        case "argmax" if type_of(equation.invars[0]).dtype == bool:  # as in `jnp.select`
+            truths = np.moveaxis(first, params["axes"][0], 0)
+            places = _lift(np.zeros(like.shape))
+            for place in reversed(range(len(truths))):
+                places = _map(
+                    lambda x, y, z: ex.select(x, [y, z]), truths[place], places, _lift(place)
+                )
+            return places
         case "integer_pow":
             return _map(lambda x: _power(x, params["y"]), first)
         case "convert_element_type" if kind == "b":
@@ -268,7 +312,7 @@ def _compute(equation: Equation, inputs: list[np.ndarray]) -> Any:
         case "dot_general":
             return _contract(first, inputs[1], params["dimension_numbers"], like.shape)
         case "gather":
-            return _gather(first, inputs[1], params, like.shape)
+            return _gather(first, inputs[1], params, like)
     raise UnreadableError(f"it uses the operation {name!r}")
 
 
@@ -293,11 +337,15 @@ def _contract(a: np.ndarray, b: np.ndarray, numbers: Any, shape: tuple[int, ...]
     return _fold(ex.add, _map(ex.multiply, a[..., None], b[:, :, None])).reshape(shape)
 
 
-def _gather(source: np.ndarray, indices: np.ndarray, params: Any, shape: Any) -> np.ndarray:
+def _gather(source: np.ndarray, indices: np.ndarray, params: Any, like: Any) -> np.ndarray:
     numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
     hidden = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
     sliced = [axis for axis in range(source.ndim) if axis not in hidden]
     fills = params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
+    filler, shape = (
+        math.nan if (given := params["fill_value"]) is None else float(given),
+        like.shape,
+    )
 
     def pick(place: dict[int, int], starts: list[tuple[int, Expression]]) -> Expression:
         if not starts:
@@ -310,7 +358,7 @@ def _gather(source: np.ndarray, indices: np.ndarray, params: Any, shape: Any) ->
             start, [pick(place | {axis: offset + i}, later) for i in range(last + 1)]
         )
         is_inside = ex.multiply(_exceeds(start, -1.0), _exceeds(last + 1.0, start))
-        return ex.select(is_inside, [math.nan, chosen]) if fills else chosen
+        return ex.select(is_inside, [filler, chosen]) if fills else chosen
 
     result = np.empty(shape, object)
     for index in np.ndindex(shape):

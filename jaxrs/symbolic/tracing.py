@@ -27,8 +27,16 @@ _IN_JAX: dict[str, Callable[..., jax.Array]] = {
 }
 
 
-def trace_expression(x: Expression, entries: jax.Array, rows: Rows = NO_ROWS) -> jax.Array:
-    """Its numbers are NumPy's, which can be made operands, so other data compile nothing."""
+def trace_expression(
+    x: Expression,
+    entries: jax.Array,
+    rows: Rows = NO_ROWS,
+    trace_predictor: Callable[[Node], jax.Array] | None = None,
+) -> jax.Array:
+    """Its numbers are NumPy's, which can be made operands, so other data compile nothing.
+
+    `trace_predictor` may give the affine parts that differ from row to row more cheaply.
+    """
     sums = [y for y in ex.walk(x) if y.op == "sum" and all(ex.op_of(z) == "entry" for z in y.args)]
     slopes = np.zeros((len(sums), len(entries)))
     for row, node in zip(slopes, sums, strict=True):
@@ -46,6 +54,11 @@ def trace_expression(x: Expression, entries: jax.Array, rows: Rows = NO_ROWS) ->
             return entries[int(x.numbers[0])]
         if x in sums:
             return affine[sums.index(x)]
+        if x.on_rows and x.is_affine and trace_predictor:
+            return trace_predictor(x)
+        if x.on_rows and x.op == "sum" and not x.is_affine:
+            others = (np.float64(k) * trace(y) for y, k in x.pairs() if not y.is_affine)
+            return sum(others, trace(ex.sum_affine_terms(x)))
         if x.op == "sum":
             parts = jnp.broadcast_arrays(*map(trace, x.args), 1.0)
             return (jnp.stack(parts, axis=-1) * np.array(x.numbers)).sum(axis=-1)

@@ -1,7 +1,7 @@
 """The user's functions, run plainly, to vouch for the values that the fit and the kernel compute.
 
-The reference density shares no translation of arguments and no rewrite with them. It also estimates
-its own rounding error, which says how far the two may differ, and whether a maximum is real.
+The reference density is the user's function on the user's own objects, with no rewrite. This also
+estimates rounding error, which says how far the two may differ, and whether a maximum is real.
 
 The safeguards against each kind of fault are costly, so they are off until a check calls for one. A
 check then gives a *safer density*, on which the fit's driver starts again.
@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxrs.errors import ModelError
 from jaxrs.evaluation.cost import measure
+from jaxrs.model.continuation import CONTINUED_REACH
 from jaxrs.model.density import Definition, Density, Operands
 from jaxrs.model.rounding import is_too_uncertain, uncertainty
 from jaxrs.runtime.callbacks import exclusive_if
@@ -58,17 +59,29 @@ class _Programs:
         self.epsilon = float(np.finfo(np.float32 if narrow else float).eps)
 
 
+def _get_programs(definition: Definition) -> _Programs:
+    if "reference" not in definition.programs:
+        definition.programs["reference"] = _Programs(definition)
+    return definition.programs["reference"]
+
+
 class ReferenceDensity:
     def __init__(self, density: Density) -> None:
-        self._density, (definition, _) = density, density.reference
-        if "reference" not in definition.programs:
-            definition.programs["reference"] = _Programs(definition)
-        self._programs: _Programs = definition.programs["reference"]
+        self._density = density
+        self._programs, self._as_written = (
+            _get_programs(definition) for definition, _ in (density.plain, density.reference)
+        )
         self.capacity = int(np.clip(2**22 / self._programs.cost.work, 3, 8))  # rows worth comparing
 
-    def _run(self, program: Program, rows: np.ndarray, budget: int | None = None) -> np.ndarray:
+    def _run(
+        self,
+        program: Program,
+        rows: np.ndarray,
+        budget: int | None = None,
+        as_written: bool = False,
+    ) -> np.ndarray:
         check_deadline()
-        definition, operands = self._density.reference
+        definition, operands = self._density.reference if as_written else self._density.plain
         if definition.has_loops_or_callbacks:
             operands = operands._replace(budget=np.int32(budget or self._density.budget))
         with exclusive_if(self._programs.cost.runs_alone):
@@ -81,11 +94,21 @@ class ReferenceDensity:
         return np.unique(np.append(0, extremes)[: self.capacity])
 
     def evaluate(self, rows: np.ndarray) -> np.ndarray:
-        return self._run(self._programs.plain, rows)
+        return self._run(self._as_written.plain, rows, as_written=True)
 
     def evaluate_with_errors(self, rows: np.ndarray) -> np.ndarray:
         """The log-densities, their rounding errors, and their changes over one float's spacing."""
-        return self._run(self._programs.with_errors, rows).reshape(-1, 3).T
+        with_errors = self._run(self._programs.with_errors, rows).reshape(-1, 3).T
+        with_errors[1:, self._are_continued(rows)] = 0
+        return with_errors
+
+    def _are_continued(self, rows: np.ndarray) -> np.ndarray:
+        """There the kernel's value is not the user's functions' value at the row."""
+        layout, found = self._density.layout, np.zeros(len(rows), bool)
+        for name in self._density.definition.continued:
+            is_near = layout.from_rows(layout.crowds_edge(rows, CONTINUED_REACH))[name]
+            found |= is_near.reshape(len(rows), -1).any(axis=1)
+        return found
 
     def without_underflow(self, rows: np.ndarray) -> np.ndarray:
         return self._run(self._programs.rescued, rows)
@@ -116,6 +139,9 @@ class ReferenceDensity:
 
     def disagreement(self, rows: np.ndarray, lp: np.ndarray, at_draws: bool = False) -> str | None:
         """About `lp`, the kernel's log-density at `rows`. A library is asked only `at_draws`."""
+        if not (is_usual := ~self._are_continued(rows)).any():
+            return None
+        rows, lp = rows[is_usual], lp[is_usual]
         with_errors = self.evaluate_with_errors(rows)
         layout = self._density.layout
         library_density = self._density.library_density
@@ -129,6 +155,10 @@ class ReferenceDensity:
                     f"{theirs[worst]:.10g}. Look for an operation of your own whose JAX form is "
                     "wrong. If there is none, please report the model."
                 )
+        if self._as_written is not self._programs:
+            with_errors[0] = self.evaluate(rows)
+            if self._worst(with_errors, lp) is not None:  # it may round worse than stable forms do
+                with_errors = self._run(self._as_written.with_errors, rows, as_written=True).T
         if (worst := self._worst(with_errors, lp)) is None:
             return None
         return (

@@ -1,5 +1,6 @@
 """A function on unconstrained coordinates, bound to its data and ready for the host to query."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -10,10 +11,10 @@ import numpy as np
 
 from jaxrs.bijectors.bijector import TargetBijector
 from jaxrs.evaluation.batched import Batched, Evaluation, map_in_batches
+from jaxrs.model.continuation import continue_past_edges
 from jaxrs.model.density import Density, Operands
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.rounding import is_too_uncertain
-from jaxrs.rewrites.rows import build_subset, count_rows
 from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.settings import SETTINGS, Settings, affordable
@@ -77,17 +78,6 @@ class Target:
     def measured_by(self, whitening: Any) -> Self:
         """With steps that suit the whitening, if it takes differences."""
         return replace(self, scales=whitening.widths()) if self.batched.by_differences else self
-
-    def on_subset(self, rng: np.random.Generator) -> "Target | None":
-        """A cheap likeness of a costly posterior, on a weighted sample of the rows of its data."""
-        length, size = count_rows(self.density.operands.arrays), SETTINGS.subset
-        is_costly = self.work >= SETTINGS.work_worth_a_subset and length >= 4 * size
-        if not is_costly or self.operands is not self.density.operands:
-            return None
-        places, weights = rng.choice(length, size, replace=False), np.full(size, length / size)
-        if (subset := build_subset(self.density, places, weights)) is None:
-            return None
-        return replace(build_posterior_target(subset), may_go_unsampled=True)
 
     def is_lost(self, points: np.ndarray) -> np.ndarray:
         """Whether each value is lost to rounding, unless the density checks that for itself."""
@@ -184,7 +174,11 @@ def build_posterior_target(density: Density) -> Target:
 
     def log_density(point: jax.Array, operands: Operands) -> Evaluation:
         params, log_jacobian = layout.constrain(point)
-        lp = definition.log_density(params, operands)
+        function = functools.partial(definition.log_density, operands=operands)
+        if definition.continued:
+            params, lp = continue_past_edges(function, layout, definition.continued, point)
+        else:
+            lp = function(params)
         # +inf is a fault to be examined, like NaN, and not a maximum to climb to.
         value = jnp.where(lp == jnp.inf, jnp.nan, lp + log_jacobian)
         return Evaluation(value, lp, layout.to_row(params))

@@ -13,6 +13,7 @@ from jaxrs.errors import ModelError
 from jaxrs.model.density import Density
 from jaxrs.runtime.callbacks import strictly
 from jaxrs.target.boundaries import NEGLIGIBLE, find_frontiers, require_true_boundaries
+from jaxrs.target.edges import continue_if_near_an_edge
 from jaxrs.target.target import Target
 
 _EXAMINED, _MOST_THIN = 4, 8
@@ -22,10 +23,12 @@ _BOUNDARIES_EXAMINED = 24
 
 def judge_undefined(target: Target, point: np.ndarray, detail: str = "") -> Density:
     """Raise ModelError for this point, or the exception that a user's function has there; unless a
-    loop only wanted more steps, when it gives a density that allows them."""
+    loop only wanted more steps or the floats have run out, when it gives a density that goes on."""
     with strictly():
         _, (lp,), (row,) = target.evaluate(point[None])
-    if safer := target.reference.safer_for_loops(row, 1):
+    if safer := target.reference.safer_for_loops(row, 1) or continue_if_near_an_edge(
+        target.density, row
+    ):
         return safer
     value = "+inf" if lp == np.inf else "NaN"
     if target.density.definition.has_loops_or_callbacks:

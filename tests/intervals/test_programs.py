@@ -43,6 +43,7 @@ STEPS = {
         "f",
         "x",
         **{name: getattr(lax, name) for name in "sin cos tan exp2 floor ceil round".split()},
+        log2=jnp.log2,
         finite=jnp.isfinite,
         isnan=jnp.isnan,
         stop=lax.stop_gradient,
@@ -230,4 +231,5 @@ def test_the_steps_use_every_operation_that_has_a_rule():
     tables = ("_POINTWISE", "_BOOLEAN", "_STEPS", "_MOVES", "_INDEXED")
     ruled = set(DECOMPOSITIONS).union(*(getattr(interpreter, table) for table in tables))
     # One comes only of derivatives, and the others are not in every release of JAX.
-    assert ruled - used <= {"add_any", "sinpi", "cospi", "polynomial", "stack", "tile", "unstack"}
+    absent = "add_any cospi log2 one_minus_square polynomial sinpi stack tile unstack"
+    assert ruled - used <= set(absent.split())

@@ -109,7 +109,7 @@ def test_a_column_against_a_vector_is_an_error():
 
 @pytest.mark.parametrize("data", [{"x": X, "y": np.c_[Y]}, {"x": np.c_[X], "y": Y}])
 def test_it_is_still_noticed_once_summed(data):
-    with pytest.warns(UserWarning, match=r"\(4, 1\) with shape \(4,\)"):
+    with pytest.raises(jaxrs.ModelError, match=r"\(4, 1\) with shape \(4,\).*ravel"):
         model_with(lambda p, d: norm.logpdf(d["y"], p["b"] * d["x"]).sum(), data)
 
 

@@ -314,3 +314,17 @@ def test_an_array_may_take_the_place_of_a_column(x64):
     model = jaxrs.from_numpyro(plain, pd.Series([4.0, 6]))
     expected = pytest.approx(2 * stats.norm.logpdf(0))
     assert model.log_likelihood({"mean": 1.0}, {"y": np.ones(2)}) == expected
+
+
+def test_each_predicted_step_of_a_scan_follows_the_predicted_one_before():
+    def observed_walk(y):
+        def step(last, seen):
+            return (sample("y", dist.Normal(last, scale), obs=seen),) * 2
+
+        scale = sample("scale", dist.HalfNormal())
+        scan(step, 0.0, y)
+
+    model = jaxrs.from_numpyro(observed_walk, np.random.default_rng(0).normal(size=50).cumsum())
+    idata = jaxrs.sample(KEY, model, posterior_predictive=True)
+    last = idata.posterior_predictive["y"].values[..., -1] / idata.posterior["scale"].values
+    assert_follows(last, stats.norm(0, np.sqrt(50)).cdf)

@@ -203,16 +203,9 @@ def test_an_unfinished_ascent_beside_another_mode_finds_it():
 
 
 @pytest.mark.slow
-def test_on_many_rows_blind_starts_climb_on_a_subset_and_lose_no_mode(monkeypatch):
-    model, subsets = multimodal.two_normals(100_000).model, []
-    approach = OnHost.approach
-    monkeypatch.setattr(
-        OnHost, "approach", lambda self, *x: subsets.append(self.subset) or approach(self, *x)
-    )
-    modes = modes_of(model).modes
+def test_no_mode_is_lost_on_many_rows():
+    modes = modes_of(multimodal.two_normals(100_000).model).modes
     assert sum(mode.log_density > modes[0].log_density - 10 for mode in modes) == 2
-    whole = build_posterior_target(model._density()).batched.cost.work
-    assert subsets and all(subset.batched.cost.work < whole / 10 for subset in subsets)
 
 
 @np.errstate(all="ignore")

@@ -1,7 +1,5 @@
 """Results from `from_bambi` mean what those of `model.fit()` mean."""
 
-import warnings
-
 import arviz as az
 import bambi as bmb
 import numpy as np
@@ -155,14 +153,13 @@ def test_the_pigs_weigh_what_they_weigh(needs_mixed):
 
 
 @pytest.mark.versions
-def test_from_pymc_warns_of_centred_predictors_and_of_no_others():
+def test_from_pymc_refuses_centred_predictors_and_no_others():
     centred, plain = MODELS["gaussian"](), MODELS["not centred"]()
     centred.build()
     plain.build()
-    with pytest.warns(UserWarning, match="from_bambi"):
+    with pytest.raises(jaxrs.ModelError, match="centred predictors.*from_bambi"):
         jaxrs.from_pymc(centred.backend.model)
-    with warnings.catch_warnings(action="error", category=UserWarning):
-        jaxrs.from_pymc(plain.backend.model)
+    assert "x" in jaxrs.from_pymc(plain.backend.model).params
 
 
 def test_each_front_end_points_to_the_other():
@@ -180,3 +177,10 @@ def test_the_logit_link_is_exact_however_far_out(slope):
     exact = special.log_expit((2 * FRAME["yes"] - 1) * slope * FRAME["x"]).sum()
     terms = np.asarray(model.log_likelihood({"x": slope}, model.data))
     assert terms.sum() == pytest.approx(exact, rel=1e-9)
+
+
+@pytest.mark.lengthy
+def test_a_predictor_may_be_named_like_an_offset():
+    model = bmb.Model("y ~ utc_offset + (1|g)", FRAME.assign(utc_offset=FRAME["x"]))
+    names = set(jaxrs.draw(KEY, model, 10))
+    assert "utc_offset" in names and "1|g_offset" not in names

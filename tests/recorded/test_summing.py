@@ -82,6 +82,10 @@ def partly_seen(x):
         sample("y", dist.Normal(x * z), obs=Y)
 
 
+def truncated(x):
+    sample("y", dist.TruncatedNormal(x * coins(), low=-2.0), obs=Y)
+
+
 def zero_inflated(x):
     numpyro.factor("y", jax.scipy.stats.poisson.logpmf(np.array([0, 2, 0]), x * coins()))
 
@@ -97,6 +101,7 @@ def zero_inflated(x):
         uneven_ranges,
         vectors,
         partly_seen,
+        pytest.param(truncated, marks=pytest.mark.versions),
         zero_inflated,
     ],
 )

@@ -108,7 +108,7 @@ def test_each_library_gives_the_same_posterior_and_evidence(family, library, mon
     else:
         model = jaxrs.from_numpyro(tall.in_numpyro(family), **data)
     # The search of a tail knows nothing of the library, and is slow to compile.
-    only_the_mode = lambda _, envelope, *rest: (envelope.whitening.centre[None], None)  # noqa: E731
+    only_the_mode = lambda *_: None  # noqa: E731
     monkeypatch.setattr("jaxrs.regression.envelope.search_tail", only_the_mode)
     envelope = jaxrs.fit_envelope(KEY, model, draws=4000)
     assert "radial" in repr(envelope)

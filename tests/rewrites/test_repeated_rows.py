@@ -45,7 +45,9 @@ LEFT_ALONE = {
     "by position": lambda p, d: norm.logpdf(d["y"], mean(p, d) * jnp.arange(200)),
     "one row": lambda p, d: norm.logpdf(d["y"], mean(p, d)[7]),
     "rows by index": lambda p, d: norm.logpdf(d["y"], mean(p, d)[d["y"]]),
-    "pairs": lambda p, d: -jnp.square(mean(p, d)[:, None] - d["y"]).sum(),
+    "pairs": lambda p, d: (
+        -jnp.square(mean(p, d)[:, None] - jnp.broadcast_to(d["y"], (200, 200))).sum()
+    ),
     "product": lambda p, d: jnp.prod(1 + mean(p, d) / 100),
     "sorted": lambda p, d: norm.logpdf(d["y"], jnp.sort(mean(p, d))),
     "reshaped": lambda p, d: (d["X"].reshape(3, 200) * d["y"] * p["b"][0]) ** 2,

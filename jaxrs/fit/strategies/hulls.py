@@ -20,6 +20,7 @@ from jaxrs.target.marginal import MarginalTarget
 from jaxrs.target.target import Target
 
 _ONE_WIDTH = np.array([0.16, 0.84])  # the uniforms that lie about that far from a mode
+_LOOSER = 1.0  # in the log of the hulls' mass; a guess that adds more than this is dropped
 
 
 def rank(survey: Survey) -> float | None:
@@ -56,8 +57,10 @@ def _plan(concave: bool, survey: Survey, hierarchy: Hierarchy) -> ProposalPlan |
         points[1:3, inner] = _ONE_WIDTH[:, None]
         modes, low, high, *moved = plain.locate(marginal.whole.evaluate(points).row)[:, inner]
         guess = Guess(centre, 4 * steps, modes, (moved - modes).T / steps, np.abs(high - low) / 2)
-        is_usable = all(np.isfinite(part).all() for part in guess)
-        return MarginalTarget.over(plain, replace(bijector, guess=guess)) if is_usable else marginal
+        improved = MarginalTarget.over(plain, replace(bijector, guess=guess))
+        # The quantiles of a group with a very long tail say little of its width at the mode.
+        (old,), (new,) = (x.values(centre[None]) for x in (marginal, improved))
+        return improved if new < old + _LOOSER else marginal
 
     shared, ones = base[list(split.outer)], np.ones(len(inner))
     first = Guess(shared, 0 * shared, base[inner], np.outer(0 * ones, shared), ones)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from jaxrs.fit.audit import audit_groups
 from jaxrs.fit.candidates import Candidate, admits_flow
 from jaxrs.fit.plan import ProposalPlan
-from jaxrs.fit.survey import READING_FAILURES, Survey, run_stage
+from jaxrs.fit.survey import Survey, run_stage
 from jaxrs.linear.conditional import JointNormal, read_joint_normal
 from jaxrs.linear.degrees import choose_normal_parameters
 from jaxrs.model.density import Density
@@ -29,7 +29,7 @@ def rank(survey: Survey) -> float | None:
 def propose(survey: Survey) -> Iterator[Candidate]:
     try:
         bijector = _read(survey)
-    except READING_FAILURES as error:
+    except UnreadableError as error:
         logging.getLogger("jaxrs").debug("not fitted as a linear mixed model, since %s", error)
         return
     survey.fit_log.stage(f"surveying {_NAME}")

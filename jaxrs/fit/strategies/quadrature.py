@@ -19,7 +19,7 @@ from jaxrs.fit.quadrature_audit import (
     measure_coreset,
     require_accurate,
 )
-from jaxrs.fit.survey import READING_FAILURES, Survey, run_stage
+from jaxrs.fit.survey import Survey, run_stage
 from jaxrs.model.density import Density
 from jaxrs.optimize.mode_search import FoundModes, find_modes
 from jaxrs.optimize.types import Whitening
@@ -28,6 +28,7 @@ from jaxrs.quadrature.factor import Factor, find_factor
 from jaxrs.quadrature.preparation import begin_target, precompilations, settle_on_a_mode
 from jaxrs.quadrature.target import IntegratedTarget
 from jaxrs.settings import SETTINGS
+from jaxrs.symbolic.expressions import UnreadableError
 
 EARLIEST_RANK = -2  # the formula tells whether it applies, with no survey of the posterior
 _NAME = "groups integrated out"
@@ -42,10 +43,11 @@ def propose(survey: Survey, if_passed_over: bool = False) -> Iterator[Candidate]
     """A model that is left to a quicker strategy gets its turn here if that one fails."""
     try:
         factor = find_factor(survey.target.density, survey.graph)
-        if _is_quicker_otherwise(survey, factor) == if_passed_over:
-            yield from _propose(survey, factor)
-    except READING_FAILURES as error:
+    except UnreadableError as error:
         logging.getLogger("jaxrs").debug("no groups are integrated out, since %s", error)
+        return
+    if _is_quicker_otherwise(survey, factor) == if_passed_over:
+        yield from _propose(survey, factor)
 
 
 def _is_quicker_otherwise(survey: Survey, factor: Factor) -> bool:

@@ -10,7 +10,14 @@ from jaxrs.envelope.state import EnvelopeState
 from jaxrs.fit.candidates import Candidate
 from jaxrs.fit.survey import Survey
 from jaxrs.model.density import Density
-from jaxrs.regression.envelope import Forecast, complete_draft, draft_envelope, forecast_draft
+from jaxrs.optimize.types import Whitening
+from jaxrs.regression.envelope import (
+    Draft,
+    Forecast,
+    complete_draft,
+    draft_envelope,
+    forecast_draft,
+)
 from jaxrs.regression.regression import Regression, find_regression
 from jaxrs.regression.surrogate import build_surrogate
 from jaxrs.rewrites.rows import count_rows
@@ -18,8 +25,6 @@ from jaxrs.settings import SETTINGS
 from jaxrs.symbolic.expressions import UnreadableError
 
 EARLIEST_RANK = -1  # the other strategies survey the posterior, which reads the data many times
-# Whatever stops a density from being read and expanded, the other strategies can still fit it.
-_FAILURES = UnreadableError, ArithmeticError, LookupError, RecursionError, TypeError, ValueError
 
 
 def rank(survey: Survey) -> float | None:
@@ -29,7 +34,7 @@ def rank(survey: Survey) -> float | None:
 def propose(survey: Survey) -> Iterator[Candidate]:
     try:
         plan = _plan(survey)
-    except _FAILURES as error:
+    except UnreadableError as error:
         logging.getLogger("jaxrs").debug("not fitted as a regression, since %s", error)
         if survey.request.certify:
             require_certifiable(
@@ -46,6 +51,7 @@ def _plan(survey: Survey) -> EnvelopeState | Density:
         not request.tries_brackets
         or request.draw_first
         or density.definition.literal
+        or density.definition.continued
         or density.surrogate
     ):
         raise UnreadableError("another way of fitting it was called for")
@@ -72,7 +78,7 @@ def _has_no_other_proof(survey: Survey) -> bool:
 def _build_radial(
     regression: Regression, survey: Survey, may_search: bool, rng: np.random.Generator
 ) -> EnvelopeState:
-    target, request = survey.target, survey.request
+    target = survey.target
     if survey.known_rows:
         raise UnreadableError("an earlier bound was exceeded")
     if not (regression.is_concave or may_search):
@@ -81,7 +87,16 @@ def _build_radial(
     if regression.on_rows or may_search:
         row = regression.limits.choose_start()[None]
         survey.precompile(lambda: target.evaluate_rows(row), lambda: target.reference.evaluate(row))
-    draft = draft_envelope(regression, rng)
+    outcome: EnvelopeState | Whitening | None = None
+    while not isinstance(outcome, EnvelopeState):
+        outcome = _complete(draft_envelope(regression, rng, outcome), survey, may_search, rng)
+    return outcome
+
+
+def _complete(
+    draft: Draft, survey: Survey, may_search: bool, rng: np.random.Generator
+) -> EnvelopeState | Whitening:
+    target, request = survey.target, survey.request
     if not (draft.is_proved or may_search):
         raise UnreadableError("no limit on its tails could be proved")
     forecast = forecast_draft(draft, target, rng)

@@ -5,6 +5,7 @@ NumPyro's handlers are global to the process. Once the jaxpr is made, no thread 
 
 import functools
 import operator
+import re
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 Run = Callable[..., Any]  # runs the model function, on traced arrays if it is given any
 _LIMITS = {"low": "lower_bound", "high": "upper_bound"}
+_NOT_NORMALIZED = re.compile("Censored|AbsTransform")
 
 
 def _constraint(distribution: "Distribution") -> Any:
@@ -56,10 +58,17 @@ def _counted(message: dict[str, Any]) -> Any:
     return functools.reduce(operator.and_, _masks(message["fn"]), np.True_)
 
 
-def _wraps(distribution: "Distribution", kinds: Any) -> bool:
+def _list_parts(distribution: "Distribution") -> Iterator[Any]:
+    """It, and the distributions and transforms that it is built from."""
+    yield distribution
+    yield from getattr(distribution, "transforms", ())
     inner = [getattr(distribution, key, None) for key in ("base_dist", "_component_distribution")]
-    inner += getattr(distribution, "_component_distributions", [])
-    return isinstance(distribution, kinds) or any(x is not None and _wraps(x, kinds) for x in inner)
+    for part in (*inner, *getattr(distribution, "_component_distributions", ())):
+        yield from () if part is None else _list_parts(part)
+
+
+def _wraps(distribution: "Distribution", kinds: Any) -> bool:
+    return any(isinstance(part, kinds) for part in _list_parts(distribution))
 
 
 def _stand_in(message: dict[str, Any]) -> jax.Array | None:
@@ -116,9 +125,15 @@ def _check_prior(message: dict[str, Any], kind: str) -> PriorCheck:
         return PriorCheck(status, f"{name!r} has an ImproperUniform prior")
     if kind == "factor":
         return PriorCheck("unnormalized", f"the factor {name!r} need not be a normalised density")
-    is_masked = kind == "latent" and not name.endswith("_unobserved") and list(_masks(distribution))
-    if is_masked or not (scale is None or (isinstance(scale, int | float) and scale == 1)):
-        return PriorCheck("unnormalized", f"{name!r} is {'masked' if is_masked else 'scaled'}")
+    is_latent = kind == "latent"
+    if not (scale is None or (isinstance(scale, int | float) and scale == 1)):
+        return PriorCheck("unnormalized", f"{name!r} is scaled", is_of_prior=is_latent)
+    if is_latent and not name.endswith("_unobserved") and list(_masks(distribution)):
+        return PriorCheck("unnormalized", f"{name!r} is masked")
+    for part in map(type, _list_parts(distribution)) if is_latent else ():
+        if not part.__module__.startswith("numpyro.") or _NOT_NORMALIZED.search(part.__name__):
+            fault = f"the {part.__name__} of {name!r} need not give a normalised density"
+            return PriorCheck("unnormalized", fault)
     return PriorCheck("normalized")
 
 
@@ -155,7 +170,7 @@ def _within_limits(message: dict[str, Any], log_prob: jax.Array) -> jax.Array:
     return jnp.where(inside, log_prob, -jnp.inf)
 
 
-def recorded(run: Run, sites: list[Site], arrays: list[np.ndarray]) -> Recording:
+def recorded(run: Run, sites: list[Site], arrays: list[np.ndarray], users_x64: bool) -> Recording:
     from numpyro.infer.util import compute_log_probs
 
     def outputs(params: Params, *arrays: Any) -> dict[Output, Any]:
@@ -169,22 +184,31 @@ def recorded(run: Run, sites: list[Site], arrays: list[np.ndarray]) -> Recording
                 found[end, name] = jnp.asarray(limit, float)
         return found
 
-    return Recording(outputs, sites, arrays)
+    return Recording(outputs, sites, arrays, users_x64)
 
 
 def simulate(run: Run, key: jax.Array, params: Params, observed: list[str]) -> dict[str, jax.Array]:
     """New values of the observed sites. Each sees the new values of those before it."""
-    from numpyro.handlers import substitute
-    from numpyro.primitives import Messenger
+    import numpyro
+    from numpyro.handlers import seed, substitute
 
-    class Resample(Messenger):
-        def process_message(self, message: dict[str, Any]) -> None:
-            if message["type"] == "sample" and message["name"] in observed:
-                distribution, shape = message["fn"], jnp.shape(message["value"])
-                batch = shape[: len(shape) - distribution.event_dim]
-                whole = distribution.expand(jnp.broadcast_shapes(batch, distribution.batch_shape))
-                own_key = jax.random.fold_in(key, observed.index(message["name"]))
-                message["value"] = whole.sample(own_key)
+    def resample(message: dict[str, Any]) -> jax.Array | None:
+        if message["type"] != "sample" or message["name"] not in observed:
+            return None
+        distribution, shape = message["fn"], jnp.shape(message["value"])
+        batch = shape[: len(shape) - distribution.event_dim]
+        whole = distribution.expand(jnp.broadcast_shapes(batch, distribution.batch_shape))
+        message["fn"] = whole  # a scan tells one step's value from all of them by its axes
+        value = whole.sample(numpyro.prng_key())
+        # A scan may carry it on, in the type that the observations have.
+        is_in_scan = "_scan_current_index" in message["infer"]
+        return value.astype(jnp.result_type(value, message["value"])) if is_in_scan else value
 
-    messages = _messages(run, lambda run: substitute(run, data=params), Resample)
+    # Of the handlers, only these reach the steps of a scan.
+    messages = _messages(
+        run,
+        lambda run: substitute(run, data=params),
+        lambda run: substitute(run, substitute_fn=resample),
+        lambda run: seed(run, key),
+    )
     return {name: messages[name]["value"] for name in observed}

@@ -23,14 +23,17 @@ from jaxrs.model.entries import Path, replace_entries
 from jaxrs.model.labelled import is_labelled
 from jaxrs.model.layout import Params
 from jaxrs.model.model import Model
+from jaxrs.model.precision import widen
 from jaxrs.model.program_cache import ProgramCache
 from jaxrs.model.supports import Support
-from jaxrs.model.tracing import TRACING, blaming
+from jaxrs.model.tracing import TRACING, abstract_key, abstract_params, blaming, trace
 from jaxrs.model.wording import NUMPYRO
-from jaxrs.runtime.arrays import copy_aligned
+from jaxrs.runtime.arrays import freeze
+from jaxrs.runtime.internals import ClosedJaxpr, convert_arrays_by_precision, eval_jaxpr
 from jaxrs.runtime.stamps import stamp
 
 Call = Callable[[dict[str, Any]], Any]  # runs the model function on arguments given by name
+_NAME = "The NumPyro model"
 
 
 def from_numpyro(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
@@ -72,7 +75,7 @@ def from_numpyro(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
         name: list(value) if isinstance(value, dict) else None
         for name, value in call.arguments.items()
     }
-    return NumPyroModel(functools.partial(_called, fn, named), arguments)
+    return NumPyroModel(functools.partial(_called, fn, named), arguments, jax.enable_x64.value)
 
 
 def _called(fn: Callable[..., Any], named: dict[str, Any], arguments: dict[str, Any]) -> object:
@@ -100,13 +103,19 @@ def _data_among(arguments: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
+def _frozen(item: Any) -> Any:
+    """A copy that no one else can change."""
+    return freeze(item) if type(item) is np.ndarray and item.dtype.kind in "biuf" else _copied(item)
+
+
 def _copied(item: Any) -> Any:
-    """A copy that the model may change at will, with its floats in float64."""
-    if type(item) is np.ndarray and item.dtype.kind in "biuf":
-        return copy_aligned(item, float if item.dtype.kind == "f" else item.dtype)
-    if isinstance(item, np.ndarray | jax.Array) and jnp.issubdtype(item.dtype, jnp.floating):
-        return item.astype(np.float64)
+    """A copy that the model may change at will."""
     return copy.deepcopy(item) if isinstance(item, np.ndarray) or is_labelled(item) else item
+
+
+def _widened(item: Any) -> Any:
+    """Under a trace. Only an array of float32 becomes JAX's, and no other is copied."""
+    return widen(item) if type(item) is np.ndarray or isinstance(item, jax.Array) else _copied(item)
 
 
 def _on_host(item: Any) -> Any:
@@ -143,52 +152,65 @@ class NumPyroModel(RecordedModel):
     the compiled programs. That trace is used only for as long as it agrees with the first.
     """
 
-    __slots__ = ("_call", "_form")
+    __slots__ = ("_call", "_form", "_prepare", "_simulation")
 
-    def __init__(self, call: Call, arguments: dict[str, Any], like: "NumPyroModel | None" = None):
-        self._call, self._data, self._wording = call, _data_among(arguments), NUMPYRO
+    def __init__(
+        self,
+        call: Call,
+        arguments: dict[str, Any],
+        users_x64: bool,
+        like: "NumPyroModel | None" = None,
+    ) -> None:
+        self._call, self._users_x64, self._wording = call, users_x64, NUMPYRO
         self._program_cache = like._program_cache if like else ProgramCache()
+        self._arguments = data_tools.map_leaves(_frozen, arguments)
+        self._data = _data_among(self._arguments)
+        convert_arrays_by_precision()
         with TRACING, jax.enable_x64():
-            self._arguments = data_tools.map_leaves(_copied, arguments)
             self._read(self._record())
             if arrays := list(filter(_is_plain_array, data_tools.leaves(self._arguments))):
-                with contextlib.suppress(Exception):  # it may well use NumPy on its arguments
-                    reusable = recorded(self._on_arrays, self._sites, arrays)
-                    self._traces.append(self._terms_of(reusable))
-        self._check_broadcasting(self._traces[-1])
+                # It may well use NumPy on its arguments.
+                with contextlib.suppress(ModelError), blaming(_NAME):
+                    reusable = recorded(self._on_arrays, self._sites, arrays, users_x64)
+                    self._traces = self._traces._replace(reusable=self._terms_of(reusable))
+            self._simulation = self._trace_simulation()
+        self._check_broadcasting(self._traces.reusable)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stamp(NumPyroModel, self._call, data_tools.map_leaves(_on_host, self._arguments))
+        arguments = data_tools.map_leaves(_on_host, self._arguments)
+        return stamp(NumPyroModel, self._call, arguments, self._users_x64)
 
     def _run_on(self, paths: Iterable[Path] = (), arrays: Iterable[Any] = ()) -> object:
-        given = data_tools.map_leaves(_copied, self._arguments) | self._form()
-        return self._call(replace_entries(given, zip(paths, arrays, strict=True)))
+        given = data_tools.map_leaves(self._prepare, self._arguments) | self._form()
+        return self._call(replace_entries(given, zip(paths, map(widen, arrays), strict=True)))
 
     def _on_arrays(self, *arrays: Any) -> object:
-        remaining = iter(arrays)
+        remaining = map(widen, arrays)
 
         def given(item: Any) -> Any:
-            return next(remaining) if _is_plain_array(item) else _copied(item)
+            return next(remaining) if _is_plain_array(item) else _widened(item)
 
         return self._call(data_tools.map_leaves(given, self._arguments))
 
     def _record(self) -> Recording:
-        """What NumPyro itself cannot run, such as `slope * series`, is tried on stand-ins."""
+        """A function that writes to its arguments, or uses NumPy on float32, gets plain copies.
+        What NumPyro itself cannot run, such as `slope * series`, is tried on stand-ins."""
         errors: list[ModelError] = []
-        forms: list[Callable[[], dict[str, Any]]] = [dict, *readings.as_constants(self._data)]
-        for form in forms:
-            self._form = form
+        ways: list[tuple[Callable[[Any], Any], Callable[[], dict[str, Any]]]]
+        ways = [(_widened, dict), (_copied, dict)]
+        ways += [(_widened, form) for form in readings.as_constants(self._data)]
+        for self._prepare, self._form in ways:
             try:
-                with blaming("The NumPyro model"):
+                with blaming(_NAME):
                     self._sites = find_sites(self._run_on)
-                    literal = recorded(self._run_on, self._sites, [])
+                    literal = recorded(self._run_on, self._sites, [], self._users_x64)
                 break
             except ModelError as error:
                 errors.append(error)
-                if readings.is_refusal(error):
+                if readings.is_refusal(error) and self._prepare is _copied:
                     raise
         else:
-            raise errors[0]
+            raise next(filter(readings.is_refusal, errors), errors[1])
         if not self._names("latent"):
             raise ModelError("The NumPyro model has no latent site, so there is nothing to draw.")
         return literal
@@ -197,28 +219,53 @@ class NumPyroModel(RecordedModel):
         return find_latent_support(site, self._sites, self._fixed, self._program_cache)
 
     def _recorded_on(self, paths: Iterable[Path], arrays: list[Any]) -> Recording:
-        with blaming("The NumPyro model"):
-            return recorded(lambda *given: self._run_on(paths, given), self._sites, arrays)
+        with blaming(_NAME):
+            return recorded(
+                lambda *given: self._run_on(paths, given), self._sites, arrays, self._users_x64
+            )
 
     def _recorded_with(self, changed: dict[str, Any]) -> Recording:
         def run(*arrays: Any) -> Any:
-            remaining, own = iter(arrays), data_tools.map_leaves(_copied, self._arguments)
+            remaining, own = (
+                map(widen, arrays),
+                data_tools.map_leaves(self._prepare, self._arguments),
+            )
             given = data_tools.map_leaves(lambda _: next(remaining), changed)
             return self._call(own | self._form() | given)
 
-        return recorded(run, self._sites, data_tools.leaves(changed))
+        return recorded(run, self._sites, data_tools.leaves(changed), self._users_x64)
+
+    def _trace_simulation(self) -> ClosedJaxpr | ModelError:
+        """Now, while the function's globals are those that its density was traced with."""
+        names = self._names("observed")
+
+        def flat(key: jax.Array, values: list[jax.Array], arrays: list[jax.Array]) -> list[Any]:
+            run = functools.partial(self._run_on, self._examples, arrays)
+            return list(simulate(run, key, self._layout.named(values), names).values())
+
+        arguments = abstract_key(), abstract_params(self._layout), list(self._examples.values())
+        try:
+            name, x64 = "The simulation of the NumPyro model", self._users_x64
+            return trace(name, flat, self._layout, *arguments, users_x64=x64)[0]
+        except ModelError as error:  # which matters only if predictions are asked for
+            return error
 
     def _simulator(self, names: list[str]) -> Callable[..., Any]:
         def simulator(key: jax.Array, params: Params, data: Any) -> dict[str, jax.Array]:
-            run = functools.partial(self._run_on, self._examples, self._own_entries(data))
-            return simulate(run, key, params, names)
+            closed = self._trace_simulation() if self._examples else self._simulation
+            if isinstance(closed, ModelError):
+                raise closed
+            inputs = key, *params.values(), *self._own_entries(data)
+            return dict(zip(names, eval_jaxpr(closed.jaxpr, closed.consts, *inputs), strict=True))
 
         return simulator
 
     def with_data(self, data: Any) -> Model:
         """The same function, with some of its arguments replaced by name."""
         self._require_keys(data, "the arguments that from_numpyro was given")
-        return NumPyroModel(self._call, self._arguments | self._like_given(data), self)
+        return NumPyroModel(
+            self._call, self._arguments | self._like_given(data), self._users_x64, self
+        )
 
     def _like_given(self, data: Mapping[str, Any]) -> dict[str, Any]:
         """A list that takes the place of an array is one too."""

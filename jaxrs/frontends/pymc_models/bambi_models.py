@@ -45,7 +45,8 @@ def from_bambi(model: "bambi.Model") -> Model:
         built = model.backend.model
         # `fit` leaves out the likelihood's parameters, which have a value for each row.
         graphs = Graphs(built, unreported=model.family.likelihood.params)
-        graphs.hidden = {site.name for site in graphs.sites if site.name.endswith("_offset")}
+        # A non-centred effect is a deterministic of its offset. A predictor may have such a name.
+        graphs.hidden = {f"{x.name}_offset" for x in built.deterministics} & set(graphs.values)
         for component in model.backend.distributional_components.values():
             _undo_centring(graphs, component)
         _order_axes(graphs, list(built.coords))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxrs.frontends.recorded.sites import Site
+from jaxrs.model.formula import fingerprint
 from jaxrs.model.prior_mass import PriorCheck
 
 if TYPE_CHECKING:
@@ -61,12 +62,16 @@ def default_transform(variable: "Variable") -> Any:
     return transforms._default_transform(variable.owner.op, variable)
 
 
-def list_kinds_within(variable: "Variable", named: set[Any]) -> list[str]:
-    """The kinds of distribution that it is built from."""
+def _list_types_within(variable: "Variable", named: set[Any]) -> list[type]:
     from pytensor.graph.traversal import ancestors
 
     found = ancestors([variable], blockers=named - {variable})
-    return [type(x.owner.op).__name__ for x in found if x.owner and x not in named - {variable}]
+    return [type(x.owner.op) for x in found if x.owner and x not in named - {variable}]
+
+
+def list_kinds_within(variable: "Variable", named: set[Any]) -> list[str]:
+    """The kinds of distribution that it is built from."""
+    return [kind.__name__ for kind in _list_types_within(variable, named)]
 
 
 def masked_whole(variable: "Variable") -> tuple[Any, Any] | None:
@@ -169,15 +174,38 @@ def find_constraint(site: Site, variable: Any, transform: Any, named: set[Any]) 
 
 def check_prior(variable: "Variable", transform: Any, named: set[Any]) -> PriorCheck:
     """A transform that is not the distribution's own cuts the prior, which is not scaled up."""
-    for kind in list_kinds_within(variable, named):
-        if status := _NOT_NORMALIZED.get(kind):
-            return PriorCheck(status, f"{variable.name!r} has a {kind.removesuffix('RV')} prior")
+    from pymc.logprob.abstract import MeasurableOp
 
-    def list_steps(transform: Any) -> set[str]:
-        names = map(_name, _steps(transform))
-        return {"Interval" if x in _INTERVALS else str(_ENDS.get(x, x)) for x in names}
+    def list_steps(transform: Any) -> set[Any]:
+        return {
+            fingerprint(x.args_fn) if _name(x) in _INTERVALS else _ENDS.get(_name(x), _name(x))
+            for x in _steps(transform)
+        }
 
-    whole = (masked_whole(variable) or (variable,))[0]
+    name, whole = variable.name, (masked_whole(variable) or (variable,))[0]
     if list_steps(transform) - list_steps(default_transform(whole)):
-        return PriorCheck("unnormalized", f"the transform of {variable.name!r} cuts its prior")
+        return PriorCheck("unnormalized", f"the transform of {name!r} cuts its prior")
+    for kind in _list_types_within(variable, named):
+        if status := _NOT_NORMALIZED.get(kind.__name__):
+            return PriorCheck(status, f"{name!r} has a {kind.__name__.removesuffix('RV')} prior")
+        is_own = any(x.__name__.startswith("Custom") for x in kind.__mro__)
+        is_own |= not kind.__module__.startswith(("pymc.", "pytensor."))
+        if is_own and issubclass(kind, MeasurableOp):
+            return PriorCheck("unnormalized", f"{name!r} has a density of your own")
+    if type(variable.owner.op).__name__ == "_LKJCholeskyCovRV":
+        scales = variable.owner.inputs[-1]
+        if _name(default_transform(scales)) != "LogTransform":
+            return PriorCheck("unnormalized", f"the sd_dist of {name!r} is cut off at zero")
     return PriorCheck("normalized")
+
+
+def correct_lkj_constant(variable: "Variable", term: "Variable") -> "Variable":
+    """PyMC 5 multiplies an LKJ density by its integral, where it should divide by it."""
+    if "LKJ" not in type(getattr(variable.owner, "op", None)).__name__:
+        return term
+    from pymc.distributions.multivariate import _lkj_normalizing_constant as log_constant
+
+    if log_constant(1, 2).eval() < 0:  # that of a uniform correlation is −log 2
+        return term
+    size, eta = variable.owner.op.dist_params(variable.owner)[:2]
+    return term - 2 * log_constant(float(eta.eval().item()), int(size.eval().item()))

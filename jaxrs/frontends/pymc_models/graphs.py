@@ -10,7 +10,12 @@ import numpy as np
 from jaxrs.errors import JaxrsError, ModelError
 from jaxrs.frontends.pymc_models import imputation, sparse
 from jaxrs.frontends.pymc_models.callbacks import UnsupportedError
-from jaxrs.frontends.pymc_models.constraints import Constraint, check_prior, find_constraint
+from jaxrs.frontends.pymc_models.constraints import (
+    Constraint,
+    check_prior,
+    correct_lkj_constant,
+    find_constraint,
+)
 from jaxrs.frontends.pymc_models.guards import remove_guards
 from jaxrs.frontends.recorded.sites import Output, Site
 from jaxrs.model.prior_mass import PriorCheck
@@ -44,6 +49,14 @@ def blaming_site(site: Site) -> Iterator[None]:
         raise site.refusal(f"it raised {type(error).__name__}: {error}") from error
 
 
+def _with_observed_once(model: "pymc.Model") -> "pymc.Model":
+    """PyMC 5's `sample_posterior_predictive` adds whatever it has drawn to the model's own list."""
+    view = object.__new__(type(model))
+    observed = [x for x in dict.fromkeys(model.observed_RVs) if x in model.rvs_to_values]
+    vars(view).update(vars(model), observed_RVs=observed)
+    return view
+
+
 def _site(model: "pymc.Model", variable: Any, kind: str) -> Site:
     from pytensor.tensor import TensorType
 
@@ -74,6 +87,7 @@ class Graphs:
         from pytensor.graph.traversal import graph_inputs
         from pytensor.tensor.random.type import RandomType
 
+        model = _with_observed_once(model)
         if not model.free_RVs:
             raise ModelError("The PyMC model has no free variable, so there is nothing to draw.")
         kinds = {"latent": model.free_RVs, "observed": model.observed_RVs}
@@ -179,6 +193,7 @@ class Graphs:
                 with blaming_site(sites[variable.name]):
                     logp(variable, value, warn_rvs=False)
             raise
+        terms = {value: correct_lkj_constant(x, terms[value]) for x, value in values.items()}
         found = {("log_prob", x.name): x for x in model.potentials}
         found |= {("value", x.name): x for x in deterministics}
         found = self._given_values(model, found)
@@ -195,7 +210,8 @@ class Graphs:
         variables = model.basic_RVs + model.potentials
         with blaming("PyMC's own model.logp()"):
             own = model.logp(variables, jacobian=False, sum=False)
-        return found | {("own", x.name): term for x, term in zip(variables, own, strict=True)}
+        pairs = zip(variables, own, strict=True)
+        return found | {("own", x.name): correct_lkj_constant(x, term) for x, term in pairs}
 
     def _of_draws(self, model: "pymc.Model") -> dict[Output, Any]:
         """A new observation sees the new values of those before it."""

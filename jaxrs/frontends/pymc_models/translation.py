@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import importlib.util
-import warnings
 from collections.abc import Callable, Container, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -73,11 +72,10 @@ def from_pymc(model: Any = None) -> Model:
             f"{type(model).__name__}. For a Bambi model, use from_bambi."
         )
     if _has_centred_design(model):
-        warnings.warn(
-            "Bambi seems to have built this model with centred predictors, so its Intercept is not "
-            "the one that Bambi's fit reports and its predict expects. Use jaxrs.from_bambi on the "
-            "Bambi model itself.",
-            stacklevel=2,
+        raise ModelError(
+            "Bambi has built this model with centred predictors, so its Intercept is not the one "
+            "that Bambi's fit reports and its predict expects. Pass the Bambi model itself to "
+            "jaxrs.sample, or to jaxrs.from_bambi."
         )
     with in_python():
         graphs = Graphs(model)
@@ -109,6 +107,7 @@ class PyMCModel(RecordedModel):
 
     def __init__(self, graphs: Graphs, settings: dict[Any, Any], like: "PyMCModel | None" = None):
         self._graphs, self._settings = graphs, settings
+        self._users_x64 = like._users_x64 if like else jax.enable_x64.value
         self._wording = BAMBI if graphs.attrs.get("modeling_interface") == "bambi" else PYMC
         self._program_cache = like._program_cache if like else ProgramCache()
         self._own: OwnFunctions = like._own if like else OwnFunctions(graphs)
@@ -119,6 +118,7 @@ class PyMCModel(RecordedModel):
         with in_python(), jax.enable_x64():
             self._sites = [self._shaped(site) for site in graphs.sites]
             self._read(self._recorded_on([], []))
+        self._check_broadcasting(self._traces.plain)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stamp(PyMCModel, self._graphs, self._settings)

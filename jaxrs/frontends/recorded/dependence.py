@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.internals import Atom, ClosedJaxpr, Equation, called_jaxpr, type_of
-from jaxrs.runtime.jaxprs import ENTRYWISE, apply, interpret
+from jaxrs.runtime.jaxprs import apply, interpret, is_entrywise, name_special_function
 
 _MOVES = frozenset(
     "broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose "
@@ -57,7 +57,7 @@ def _reached(equation: Equation, inputs: list[Any], marks: list[jax.Array]) -> S
     """Marks that broadcast to each result."""
     name, params, count = equation.primitive.name, equation.params, len(equation.outvars)
     is_fixed = [not isinstance(x, _Moving) for x in inputs]
-    if name in ENTRYWISE:
+    if is_entrywise(equation) or name_special_function(equation):
         return [functools.reduce(jnp.maximum, marks)]
     if name in _MOVES:
         return apply(equation, marks)
@@ -87,7 +87,7 @@ def _rule(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
         return apply(equation, inputs)
     if all(getattr(x, "marks", None) is None for x in inputs):
         return [_Moving()] * len(equation.outvars)
-    if (inner := called_jaxpr(equation)) is not None:
+    if (inner := called_jaxpr(equation)) is not None and not name_special_function(equation):
         return interpret(inner, inputs, _rule)
     reached = _reached(equation, inputs, list(map(_marks, inputs, equation.invars)))
     pairs = zip(reached, equation.outvars, strict=True)

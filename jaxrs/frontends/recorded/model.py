@@ -14,10 +14,11 @@ from jaxrs.frontends.recorded.limits import ENDS, FixedValues
 from jaxrs.frontends.recorded.reduced import reduced
 from jaxrs.frontends.recorded.sites import Recording, Site
 from jaxrs.model import data as data_tools
-from jaxrs.model.density import Density
+from jaxrs.model.density import Density, Traces
 from jaxrs.model.entries import Entries, Path, flat_name, get_entry
 from jaxrs.model.formula import Traced
 from jaxrs.model.layout import Params
+from jaxrs.model.lone_prior import keep_lone_prior
 from jaxrs.model.model import DataOfMany, Description, Model, Simulation, build_layout
 from jaxrs.model.prior_mass import PriorCheck
 from jaxrs.model.supports import Support
@@ -27,10 +28,10 @@ from jaxrs.runtime.compilation import Program, Use
 
 
 class RecordedModel(Model):
-    """A front end sets `_arguments`, `_data`, `_program_cache`, `_sites` and `_wording`,
-    then calls `_read`."""
+    """A front end sets `_arguments`, `_data`, `_program_cache`, `_sites`, `_users_x64`
+    and `_wording`, then calls `_read`."""
 
-    __slots__ = ("_arguments", "_fixed", "_literal", "_reduction", "_sites", "_traces", "_wording")
+    __slots__ = ("_arguments", "_fixed", "_literal", "_reduction", "_sites", "_wording")
     _arguments: dict[str, Any]
     _reduction: Model | None
     _sites: list[Site]
@@ -60,17 +61,32 @@ class RecordedModel(Model):
 
     def _read(self, literal: Recording) -> None:
         self._observed, self._literal, self._reduction = None, literal, None
+        self._sites = [self._judge_observed(site) for site in self._sites]
         self._fixed = FixedValues(literal, self._sites, self._program_cache)
         latent = (site for site in self._sites if site.kind == "latent")
         self._layout = build_layout({site.name: self._support(site) for site in latent})
-        self._traces = [self._terms_of(literal)]
+        self._traces = self._trace_terms(literal)
+
+    def _judge_observed(self, site: Site) -> Site:
+        if site.kind != "observed" or not (parents := self._literal.parents(("value", site.name))):
+            return site
+        if parents == {site.name.removesuffix("_observed") + "_unobserved"}:
+            return site
+        fault = f"what {site.name!r} observes depends on {sorted(parents)}"
+        return site._replace(prior=PriorCheck("unnormalized", fault, is_of_prior=False))
 
     def _names(self, *kinds: str) -> list[str]:
         return [site.name for site in self._sites if site.kind in kinds]
 
-    def _terms_of(self, recording: Recording) -> Traced:
+    def _terms_of(self, recording: Recording, as_written: bool = False) -> Traced:
         groups = self._names("observed", "factor"), self._names("latent")
-        return recording.traced(recording.terms(*groups))
+        traced = recording.traced(recording.terms(*groups, as_written))
+        return traced._replace(varying=len(self._examples))
+
+    def _trace_terms(self, recording: Recording) -> Traces:
+        plain = self._terms_of(recording)
+        as_written = self._terms_of(recording, as_written=True) if recording.is_rewritten else plain
+        return Traces(as_written, plain, plain)
 
     def _as_given(self) -> Any:
         return self._arguments
@@ -98,7 +114,7 @@ class RecordedModel(Model):
             if name in recording.outputs and recording.reads_arrays(name):
                 raise ModelError(f"The support of {name[1]!r} depends on the data set.")
         model._literal, model._reduction = recording, None
-        model._traces = [self._terms_of(recording)._replace(varying=len(examples))]
+        model._traces = model._trace_terms(recording)
         return model
 
     def _all_that_it_computes(self) -> Traced:
@@ -106,7 +122,10 @@ class RecordedModel(Model):
         return self._literal.traced(outputs)._replace(varying=len(self._examples))
 
     def _own_entries(self, data: Any) -> list[jax.Array]:
-        return [jnp.asarray(get_entry(data, path)) for path in self._examples]
+        arrays = (jnp.asarray(get_entry(data, path)) for path in self._examples)
+        return [
+            x.astype(like.dtype) for x, like in zip(arrays, self._examples.values(), strict=True)
+        ]
 
     def _data_of_many(self, entries: Entries, opened: Any) -> DataOfMany:
         """If it is not known which observations vary, they are left among the arguments."""
@@ -122,16 +141,48 @@ class RecordedModel(Model):
         return [(own.observed | seen, set(seen)), (constant, set(varying))]
 
     def _density(self) -> Density:
-        literal, reusable = self._traces[0], self._traces[-1]
-        parts = self._layout, reusable, lambda: literal, self._program_cache, self._density
+        parts = self._layout, self._traces, self._program_cache, self._density
         return Density.of(*parts, self._library_density, self._culprit, self._wording)
 
-    def _check_prior(self, density: Density, row: np.ndarray) -> PriorCheck:
+    def _check_prior(self, density: Density, params: Params) -> PriorCheck:
         faults = [site.prior for site in self._sites if site.prior.fault]
         worst = [x for x in faults if x.status == "improper"] or faults
         if not worst:
             return PriorCheck("normalized")
-        return PriorCheck(worst[0].status, " and ".join(sorted(x.fault for x in worst)))
+        check = PriorCheck(worst[0].status, " and ".join(sorted(x.fault for x in worst)))
+        factors = [x.name for x in self._sites if x.prior.fault and x.kind == "factor"]
+        layout = self._layout.among(self._list_doubtful_sites())
+        is_measurable = layout.names and set(layout.names) <= set(params)
+        if check.status == "improper" or not (is_measurable and all(x.is_of_prior for x in faults)):
+            return check
+        traced = self._literal.traced(self._literal.terms(factors, [*layout.names]), layout.names)
+        row = np.hstack([np.ravel(params[name]) for name in layout.names])
+        return check._replace(identifier=keep_lone_prior(layout, traced, row, bool(factors)))
+
+    def _list_doubtful_sites(self) -> set[str]:
+        """Those that may not be normalised, and their ancestors. The others integrate to one."""
+        found, waiting = set(), {site.name for site in self._sites if site.prior.fault}
+        while waiting:
+            found.add(name := waiting.pop())
+            outputs = [(what, name) for what in ("log_prob", *ENDS)]
+            parents = (self._literal.parents(x) for x in outputs if x in self._literal.outputs)
+            waiting |= set().union(*parents) - found
+        return found
+
+    def _prior_may_vary(self, opened: Any) -> bool:
+        outputs = [("log_prob", name) for name in self._list_doubtful_sites()]
+        return opened is None or any(map(opened._literal.reads_arrays, outputs))
+
+    def _describe_evidence(self, density: Density, row: np.ndarray) -> dict[str, str]:
+        attrs, values = super()._describe_evidence(density, row), self._fixed.values
+        pairs = [
+            np.broadcast_arrays(x, values.get(("counted", name), True))
+            for name, x in self._fixed.observations.items()
+        ]
+        if not all(is_counted.all() for _, is_counted in pairs):
+            counted = np.concatenate([x[is_counted] for x, is_counted in pairs])
+            attrs["counted_observations"] = data_tools.checksum(counted)
+        return attrs
 
     def _culprit(self) -> str:
         observations = self._fixed.observations

@@ -8,7 +8,7 @@ import jax
 
 from jaxrs.frontends.recorded.limits import ENDS
 from jaxrs.frontends.recorded.summing import MOST_STATES, CoupledError, Summing
-from jaxrs.model.density import Density
+from jaxrs.model.density import Density, Traces
 from jaxrs.model.entries import Entries
 from jaxrs.model.layout import MAX_CELLS, Layout, Params
 from jaxrs.model.model import Model, Simulation
@@ -83,7 +83,7 @@ def _summing(whole: Any, layout: Layout, terms: dict[str, set[str]], limiting: s
 class Reduced(Model):
     """Its density has the terms of `sites`. Nothing depends on the `childless`."""
 
-    __slots__ = ("_childless", "_conditional", "_summing", "_traced", "_whole")
+    __slots__ = ("_childless", "_conditional", "_summing", "_whole")
 
     def __init__(
         self, whole: Any, sites: list[str], childless: list[str], summing: Summing | None
@@ -92,7 +92,7 @@ class Reduced(Model):
         self._childless, self._summing = childless, summing
         self._data = whole._data
         self._program_cache = whole._program_cache
-        self._varying = whole._examples
+        self._varying, self._users_x64 = whole._examples, whole._users_x64
         summed, touched = (summing.layout.names, summing.touched) if summing else ((), [])
         self._layout = whole._layout.among([*summed, *childless], inside=False)
         recording, apart = whole._literal, set(sites) - set(touched)
@@ -103,8 +103,8 @@ class Reduced(Model):
             log_likelihood, log_prior = untouched(*inputs)
             return [log_likelihood + (summing.total(*inputs) if summing else 0), log_prior]
 
-        traced = recording.traced(terms, self._layout.names)
-        self._traced = traced._replace(varying=len(self._varying))
+        traced = recording.traced(terms, self._layout.names)._replace(varying=len(self._varying))
+        self._traces = Traces(traced, traced, traced)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stamp(_reduction_of, self._whole)
@@ -130,7 +130,7 @@ class Reduced(Model):
         return [summed] * (self._summing is not None) + imputed
 
     def _density(self) -> Density:
-        parts = self._layout, self._traced, lambda: self._traced, self._program_cache, self._density
+        parts = self._layout, self._traces, self._program_cache, self._density
         return Density.of(*parts, self._library_density, self._whole._culprit, self._whole._wording)
 
     def _library_density(self, params: dict[str, Any]) -> Any:
@@ -142,7 +142,8 @@ class Reduced(Model):
         def completed(params: Params) -> list[jax.Array]:
             drawn, log_chance = summing.draw(jax.random.key(0), params)
             sites = whole._names("latent", "observed", "factor")
-            joint = 0.0 if whole._library_density else whole._literal.total(sites)(params | drawn)
+            as_written = whole._literal.total(sites, as_written=True)
+            joint = 0.0 if whole._library_density else as_written(params | drawn)
             return [joint - log_chance, *drawn.values()]
 
         if not hasattr(self, "_conditional"):

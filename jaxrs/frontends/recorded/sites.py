@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxrs.errors import ModelError
 from jaxrs.model.formula import Traced
+from jaxrs.model.precision import trace_in_float64
 from jaxrs.model.prior_mass import PriorCheck
 from jaxrs.model.stable_forms import rewrite_in_stable_forms
 from jaxrs.runtime.arrays import Array
@@ -33,10 +34,17 @@ class Site(NamedTuple):
 
 
 class Recording:
-    """`outputs(params, *arrays)`, traced on the latent sites and on those arrays."""
+    """`outputs(params, *arrays)`, traced on the latent sites and on those arrays.
+
+    `users_x64` is JAX's setting for the user, if it is the user's own JAX code that is traced.
+    """
 
     def __init__(
-        self, outputs: Callable[..., dict[Output, Any]], sites: list[Site], arrays: list[np.ndarray]
+        self,
+        outputs: Callable[..., dict[Output, Any]],
+        sites: list[Site],
+        arrays: list[np.ndarray],
+        users_x64: bool | None = None,
     ) -> None:
         self.arrays = arrays
         self.stand_ins = {
@@ -52,8 +60,9 @@ class Recording:
             return {name: jnp.asarray(value) for name, value in found.items()}
 
         values = list(self.stand_ins.values())
-        closed, self.shapes = jax.make_jaxpr(flat, return_shape=True)(values, arrays)
-        self._jaxpr = rewrite_in_stable_forms(closed)
+        self._as_written, self.shapes = trace_in_float64(flat, (values, arrays), users_x64)
+        self._jaxpr = rewrite_in_stable_forms(self._as_written)
+        self.is_rewritten = self._jaxpr is not self._as_written
         self.outputs = {name: place for place, name in enumerate(sorted(self.shapes))}
 
     def parents(self, name: Output) -> set[str]:
@@ -63,9 +72,13 @@ class Recording:
     def reads_arrays(self, name: Output) -> bool:
         return any(find_inputs_of_output(self._jaxpr, self.outputs[name])[len(self.stand_ins) :])
 
-    def function(self, names: list[Output]) -> Callable[..., list[jax.Array]]:
+    def function(
+        self, names: list[Output], as_written: bool = False
+    ) -> Callable[..., list[jax.Array]]:
         """Of params and arrays. Sites that these outputs do not depend on may be left out."""
-        closed = prune(self._jaxpr, [self.outputs[name] for name in names])
+        closed = prune(
+            self._as_written if as_written else self._jaxpr, [self.outputs[name] for name in names]
+        )
 
         def evaluate(params: dict[str, Array | float], *arrays: Any) -> list[jax.Array]:
             latent = (
@@ -76,8 +89,8 @@ class Recording:
 
         return evaluate
 
-    def total(self, sites: Iterable[str]) -> Callable[..., jax.Array]:
-        terms = self.function([("log_prob", name) for name in sites])
+    def total(self, sites: Iterable[str], as_written: bool = False) -> Callable[..., jax.Array]:
+        terms = self.function([("log_prob", name) for name in sites], as_written)
         return lambda *inputs: jnp.asarray(sum(map(jnp.sum, terms(*inputs))), float)
 
     def traced(self, function: Callable[..., Any], sites: Iterable[str] | None = None) -> Traced:
@@ -90,9 +103,11 @@ class Recording:
         with jax.enable_x64():
             return Traced(jax.make_jaxpr(flat)([*likes.values()], self.arrays), self.arrays)
 
-    def terms(self, likelihood: list[str], prior: list[str]) -> Callable[..., list[Any]]:
+    def terms(
+        self, likelihood: list[str], prior: list[str], as_written: bool = False
+    ) -> Callable[..., list[Any]]:
         """The two totals of a formula, with the work that they share done once."""
-        log_probs = self.function([("log_prob", name) for name in likelihood + prior])
+        log_probs = self.function([("log_prob", name) for name in likelihood + prior], as_written)
 
         def terms(*inputs: Any) -> list[ArrayLike]:
             sums = list(map(jnp.sum, log_probs(*inputs)))

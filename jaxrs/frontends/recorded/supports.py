@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.model.supports import EDGE_STEPS, Between, Support, positive
+from jaxrs.model.supports import EDGE_STEPS, Between, FromEdges, Support, positive
 from jaxrs.runtime.compilation import Program, Use
 
 
@@ -54,6 +54,14 @@ class Stacked(Support):
     def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
         values, log_jacobians = jax.vmap(self.each.constrain)(free.reshape(self._count, -1))
         return values.reshape(self.shape), log_jacobians.sum()
+
+    @property
+    def has_edges(self) -> bool:
+        return self.each.has_edges
+
+    def measure_from_edges(self, free: jax.Array) -> FromEdges:
+        sides = jax.vmap(self.each.measure_from_edges)(free.reshape(self._count, -1))
+        return FromEdges(*(x.reshape(self.shape) for x in sides))
 
     def unconstrain(self, value: jax.Array) -> jax.Array:
         return jax.vmap(self.each.unconstrain)(value.reshape(self._count, -1)).ravel()

@@ -1,6 +1,5 @@
 """`compare_evidence`: Bayes factors and model probabilities, with their Monte Carlo errors."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,18 +7,22 @@ import numpy as np
 import scipy
 
 from jaxrs.errors import ModelError
+from jaxrs.evidence.observations import require_same_observations
+from jaxrs.evidence.priors import find_log_prior_mass
 from jaxrs.results.labels import DATASET
 
 
-def compare_evidence(results: Mapping[Any, Any]) -> Any:
+def compare_evidence(results: Mapping[Any, Any], *, constants_cancel: bool = False) -> Any:
     """Compare models of the same observations by their evidence, or marginal likelihood.
 
-    It warns of a prior that is not normalised, of the same improper prior in every model, and of
-    data that differ in part.
+    A prior that is not known to be normalised is normalised here, by drawing from it. That takes a
+    few seconds, and the constant is recorded in the result as `log_prior_mass`.
 
     Args:
         results: Each model's result from `sample`, `sample_mcmc` or `sample_many`, by name. They
             may have been saved and read again.
+        constants_cancel: Whether you vouch that any constant which the densities lack is the same
+            in every model. No prior is then checked or normalised.
 
     Returns:
         A pandas DataFrame with a row for each model, the most probable first. Its columns are
@@ -29,7 +32,8 @@ def compare_evidence(results: Mapping[Any, Any]) -> Any:
             is NaN.
 
     Raises:
-        ModelError: A result has no evidence, a prior is improper, or the observations differ.
+        ModelError: A result has no evidence, a prior cannot be normalised, or the observations
+            differ.
 
     Examples:
         >>> from jax.scipy.stats import norm
@@ -49,12 +53,14 @@ def compare_evidence(results: Mapping[Any, Any]) -> Any:
         )
     stats = {name: _read_stats(name, result) for name, result in results.items()}
     datasets = _read_datasets(stats)
-    for doubt in (*_check_observations(results), *_check_priors(stats)):
-        warnings.warn(doubt, stacklevel=2)
+    require_same_observations(results)
     logs, errors = (
         np.column_stack([_read_column(x, column) for x in stats.values()])
         for column in ("log_evidence", "log_evidence_se")
     )
+    if not constants_cancel:
+        masses = np.array([find_log_prior_mass(name, x.attrs) for name, x in stats.items()])
+        logs, errors = logs - masses[:, 0], np.hypot(errors, masses[:, 1])
     order = np.argsort(-logs, axis=1, kind="stable")
     columns = _tabulate(*(np.take_along_axis(x, order, axis=1) for x in (logs, errors)))
     index = pandas.Index(list(results), name="model", tupleize_cols=False)[order.ravel()]
@@ -112,54 +118,3 @@ def _read_datasets(stats: dict[Any, Any]) -> np.ndarray | None:
                 "results of sample_many only with others for the same data sets, in the same order."
             )
     return labels[0]
-
-
-def _list_observations(result: Any) -> dict[str, np.ndarray]:
-    group = getattr(result, "observed_data", None)
-    return {} if group is None else {k: np.ravel(x) * 1.0 for k, x in group.data_vars.items()}
-
-
-def _are_equal(one: np.ndarray, other: np.ndarray) -> bool:
-    """One library may have rounded them to float32."""
-    return one.shape == other.shape and np.allclose(one, other, 2e-7, 0, equal_nan=True)
-
-
-def _list_unmatched(own: dict[str, np.ndarray], others: dict[str, np.ndarray]) -> list[str]:
-    return [k for k, x in own.items() if not any(_are_equal(x, y) for y in others.values())]
-
-
-def _check_observations(results: Mapping[Any, Any]) -> list[str]:
-    """By their values, since each library names them in its own way."""
-    (first, ours), *rest = ((name, _list_observations(x)) for name, x in results.items())
-    doubts = []
-    for name, theirs in rest:
-        if not (unmatched := _list_unmatched(ours, theirs) + _list_unmatched(theirs, ours)):
-            continue
-        pooled = [np.sort(np.concatenate([[], *x.values()])) for x in (ours, theirs)]
-        are_apart = ours and theirs and len(unmatched) == len(ours) + len(theirs)
-        text = f"The observed_data of {first!r} and {name!r} differ in {sorted(set(unmatched))}. "
-        text += "A Bayes factor compares models of the same observations, on the same scale"
-        if are_apart and not _are_equal(*pooled):
-            raise ModelError(f"{text}. Fit both to those.")
-        doubts.append(
-            f"{text}, so check that these are. If what differs is only predictors, name the "
-            "observations in jaxrs.Model's observed argument."
-        )
-    return doubts
-
-
-def _check_priors(stats: dict[Any, Any]) -> list[str]:
-    faults = {name: x.attrs["prior_fault"] for name, x in stats.items() if "prior_fault" in x.attrs}
-    if not faults:
-        return []
-    text = " ".join(f"In {name!r}, {fault}." for name, fault in faults.items())
-    improper = [fault for name, fault in faults.items() if stats[name].attrs["prior"] == "improper"]
-    if improper and not (len(improper) == len(stats) and len(set(improper)) == 1):
-        raise ModelError(
-            f"{text} The evidence under an improper prior has an arbitrary constant in it, so a "
-            "Bayes factor would mean nothing. Give proper priors, or compare by az.compare."
-        )
-    return [
-        f"{text} So the evidence may be off by a constant, which cancels only between models that "
-        "share it. Normalise the prior, or compare by az.compare."
-    ]

@@ -1,0 +1,1 @@
+"""Bayes factors from results, with whatever stands in their way found first."""
