@@ -135,7 +135,7 @@ def built(name, **options):
     return model
 
 
-def assert_same_density(model, points):
+def assert_same_density(model, points, up_to_a_constant=False):
     """At values on their own scale, which go to unconstrained coordinates and back."""
     density = jaxrs.from_pymc(model)._density()
     layout = density.layout
@@ -144,12 +144,13 @@ def assert_same_density(model, points):
     )
     bare = pm.model.transform.conditioning.remove_value_transforms(model)
     theirs = bare.compile_logp()
-    for point in points:
-        # A value can keep a part of its transform's name.
-        expected = theirs({bare.rvs_to_values[bare[name]].name: x for name, x in point.items()})
-        assert np.isfinite(expected)
-        np.testing.assert_allclose(ours(point), expected, rtol=1e-7)
-        np.testing.assert_allclose(density.library_density(point), expected, rtol=1e-7)
+    # A value can keep a part of its transform's name.
+    names = {name: bare.rvs_to_values[bare[name]].name for name in points[0]}
+    expected = np.array([theirs({names[k]: x for k, x in point.items()}) for point in points])
+    assert np.isfinite(expected).all()
+    expected += up_to_a_constant * (ours(points[0]) - expected[0])
+    for function in (ours, density.library_density):
+        np.testing.assert_allclose(list(map(function, points)), expected, rtol=1e-7)
 
 
 @pytest.mark.slow
@@ -165,15 +166,15 @@ def test_the_density_is_pymcs_own_or_the_variable_is_refused(name):
         else:
             draw = pm.compile([latent["s"]], site, 0, on_unused_input="ignore")
             values = [draw(scale) for scale in SCALES]
-        assert_same_density(
-            built(name, observed=values[0]), [{"s": np.array(s)} for s in (1.0, 0.999)]
-        )
+        is_lkj = "LKJ" in name  # PyMC 5 has its constant wrong; test_priors.py checks ours
+        points = [{"s": np.array(s)} for s in (1.0, 0.999)]
+        assert_same_density(built(name, observed=values[0]), points, is_lkj)
         if name in REFUSED:
             with pytest.raises(jaxrs.ModelError, match="variable 'site'"):
                 jaxrs.from_pymc(latent)
         else:
             points = [{"s": np.array(s), site.name: x} for s, x in zip(SCALES, values, strict=True)]
-            assert_same_density(latent, points)
+            assert_same_density(latent, points, is_lkj)
 
 
 @pytest.mark.slow
