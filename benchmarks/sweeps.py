@@ -7,11 +7,15 @@ import pytest
 
 import jaxrs
 from models import mixed, multimodal, simulated
-from tests import test_calibration, test_hostile_models, test_numpyro_posteriors
+from tests import (
+    test_calibration,
+    test_hostile_models,
+    test_mixed_posteriors,
+    test_numpyro_posteriors,
+)
 from tests.checks import KEY, THREE_KEYS, assert_mean
 from tests.fit import test_modes, test_multilevel
 from tests.intervals import test_programs
-from tests.quadrature import test_integrated
 
 
 @pytest.mark.parametrize(("name", "acceptance"), [("chimps_noncentred", 0.1), ("islands", 0.1)])
@@ -43,7 +47,7 @@ def test_a_thousand_groups():
 @pytest.mark.parametrize("key", THREE_KEYS)
 @pytest.mark.parametrize("name", mixed.NAMES)
 def test_mixed_models(name, key):
-    test_integrated.test_mixed_models_match_nuts(name, key)
+    test_mixed_posteriors.assert_matches_nuts(name, key)
 
 
 def test_collapsed_components():

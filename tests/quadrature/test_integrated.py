@@ -3,7 +3,6 @@
 import functools
 import pickle
 from dataclasses import replace
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +19,9 @@ from jaxrs.quadrature.integrals import Integrals
 from jaxrs.quadrature.preparation import begin_target, settle_on_a_mode
 from jaxrs.runtime.host import host_numerics
 from jaxrs.target.target import build_posterior_target
-from models import mixed, multimodal
+from models import multimodal
 from tests import audits, checks
-from tests.checks import KEY, assert_evidence, assert_follows, assert_matches_reference, scalars
-from tests.references import by_nuts
+from tests.checks import KEY, assert_evidence, assert_follows
 
 slow, lengthy = pytest.mark.slow, pytest.mark.lengthy
 GRID = np.linspace(-25, 25, 2501)
@@ -32,13 +30,6 @@ GRID = np.linspace(-25, 25, 2501)
 def log_prior(of_effects, p):
     shared = norm.logpdf(p["mu"], 0, 2) + norm.logpdf(p["tau"], 0, 2)
     return shared + of_effects(p["u"], p["mu"], p["tau"]).sum()
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _never_left_to_other_strategies():
-    """These models are small, so that grids can check them."""
-    with mock.patch("jaxrs.fit.strategies.quadrature._is_quicker_otherwise", lambda *_: False):
-        yield
 
 
 def hierarchy(log_likelihood, data, groups, of_effects=norm.logpdf):
@@ -87,8 +78,9 @@ def rank_in_conditionals(idata, log_likelihoods):
 
 @pytest.fixture(scope="module")
 def skewed():
-    """Three binary rows with an sd of 2 leave many groups with the prior's tail on one side."""
-    model, log_likelihoods = binary_groups(60, 3, 2.0)
+    """Three binary rows with an sd of 2 leave many groups with the prior's tail on one side.
+    Fewer groups would be drawn under hulls."""
+    model, log_likelihoods = binary_groups(420, 3, 2.0)
     return jaxrs.fit_envelope(KEY, model, draws=4000), log_likelihoods
 
 
@@ -101,9 +93,9 @@ def planted(envelope, **changes):
 @pytest.mark.versions
 def test_skewed_groups_match_a_grid(skewed):
     envelope, log_likelihoods = skewed
-    assert "60 groups given those, integrated out by quadrature" in repr(envelope)
+    assert "420 groups given those, integrated out by quadrature" in repr(envelope)
     idata = jaxrs.sample(KEY, envelope)
-    assert_matches_the_grid(idata, log_likelihoods, np.arange(-3, 3, 0.06), np.arange(0.3, 7, 0.06))
+    assert_matches_the_grid(idata, log_likelihoods, np.arange(-1, 1, 0.03), np.arange(1, 4, 0.03))
     assert 0 < idata.sample_stats.attrs["quadrature_error"] < 1
     audits.assert_never_repaired(envelope)
 
@@ -157,17 +149,19 @@ def test_many_rows_are_fitted_on_a_coreset_and_match_a_grid():
     assert_matches_the_grid(idata, log_likelihoods, np.arange(-2, 2, 0.04), np.arange(0.3, 3, 0.03))
 
 
-@pytest.mark.parametrize("rows", [pytest.param(4, marks=lengthy), pytest.param(2000, marks=slow)])
-def test_normal_groups_match_a_grid(rows):
+@slow
+@pytest.mark.parametrize(("groups", "rows"), [(2100, 4), (20, 2000)])
+def test_normal_groups_match_a_grid(groups, rows):
     rng = np.random.default_rng(0)
-    y = rng.normal(rng.normal(0, 1, (20, 1)), 3, (20, rows))
-    data = {"y": y.ravel(), "group": np.repeat(np.arange(20), rows)}
-    model = hierarchy(lambda p, d: norm.logpdf(d["y"], p["u"][d["group"]], 3), data, 20)
+    y = rng.normal(rng.normal(0, 1, (groups, 1)), 3, (groups, rows))
+    data = {"y": y.ravel(), "group": np.repeat(np.arange(groups), rows)}
+    model = hierarchy(lambda p, d: norm.logpdf(d["y"], p["u"][d["group"]], 3), data, groups)
     envelope = jaxrs.fit_envelope(KEY, model, draws=4000)
     assert "in closed form" + " on a coreset" * (rows > 100) in repr(envelope)
     log_likelihoods = np.array([stats.norm.logpdf(x, GRID[:, None], 3).sum(axis=1) for x in y])
-    grids = np.arange(-4, 4, 0.05), np.arange(0.025, 5, 0.05)
-    assert_matches_the_grid(jaxrs.sample(KEY, envelope), log_likelihoods, *grids)
+    steps = np.arange(-79.5, 80) * (0.05 if groups < 100 else 0.005)
+    taus = 1 + steps[steps > -1]
+    assert_matches_the_grid(jaxrs.sample(KEY, envelope), log_likelihoods, steps, taus)
 
 
 def measure(model):
@@ -216,12 +210,16 @@ def test_the_gradient_and_the_brackets_hold_for_three_effects():
 
 
 @slow
-@pytest.mark.usefixtures("needs_mixed")
-@pytest.mark.parametrize("name", ["epilepsy", "penicillin", "imputed"])
-def test_mixed_models_match_nuts(name, key=KEY):
-    envelope = jaxrs.fit_envelope(key, mixed.build(name), draws=4000)
-    draws, reference = scalars(jaxrs.draw(key, envelope, 4000)), by_nuts(f"mixed_{name}")
-    # Bambi's results leave out the offsets and the centred intercept.
-    reference = {k: x for k, x in reference.items() if k in draws}
-    assert len(reference) >= 3
-    assert_matches_reference(draws, reference)
+@pytest.mark.versions
+def test_a_probit_model_with_slopes_is_integrated_under_any_jax():
+    rng = np.random.default_rng(0)
+    x, effects = rng.normal(size=(160, 10)), rng.normal(0, 0.5, (160, 2))
+    signs = np.sign(rng.normal(effects[:, :1] + effects[:, 1:] * x))
+
+    def log_likelihood(p, d):
+        return jnp.log(norm.cdf(d["signs"] * (p["u"][:, :1] + p["u"][:, 1:] * d["x"])))
+
+    envelope = jaxrs.fit_envelope(
+        KEY, hierarchy(log_likelihood, {"x": x, "signs": signs}, (160, 2))
+    )
+    assert "160 groups given those, integrated out by quadrature" in repr(envelope)

@@ -1,0 +1,52 @@
+"""Everyday mixed models by the default call, against long runs of NUTS."""
+
+import pytest
+
+import jaxrs
+from models import mixed
+from tests.checks import KEY, assert_matches_reference, scalars
+from tests.references import by_nuts
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("needs_mixed", "needs_posteriordb")]
+
+
+def assert_matches_nuts(name, key=KEY):
+    """In every parameter, even those that Bambi's results leave out."""
+    model = mixed.build(name)
+    labels = {f"own {parameter}": parameter for parameter in model.params}
+    idata = jaxrs.sample(
+        key,
+        model,
+        draws=4000,
+        chains=1,
+        derived=lambda p, _: {label: p[parameter] for label, parameter in labels.items()},
+        var_names=list(labels),
+    )
+    draws = {parameter: idata.posterior[label].values[0] for label, parameter in labels.items()}
+    assert_matches_reference(scalars(draws), by_nuts(f"mixed_{name}"))
+
+
+# Each kind is a test of its own, so that a run of a third of the cases has one of each.
+@pytest.mark.parametrize("name", ["penicillin", "pigs", "pupils"])
+def test_a_linear_mixed_model(name):
+    assert_matches_nuts(name)
+
+
+@pytest.mark.parametrize("name", ["herds", "ticks", "shares", "wine", "imputed"])
+def test_one_effect_in_each_group(name):
+    assert_matches_nuts(name)
+
+
+@pytest.mark.parametrize("name", ["epilepsy", "radon_slopes"])
+def test_varying_slopes(name):
+    assert_matches_nuts(name)
+
+
+@pytest.mark.parametrize("name", ["aggression", "words"])
+def test_crossed_factors_that_are_not_normal(name):
+    assert_matches_nuts(name)
+
+
+@pytest.mark.parametrize("name", ["survey_100", "survey_1000", "survey_5000"])
+def test_many_rows(name):
+    assert_matches_nuts(name)
