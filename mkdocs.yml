@@ -42,6 +42,7 @@ nav:
       - start.md
       - how-it-works.md
       - guarantees.md
+      - limits.md
   - Worked analyses:
       - analyses/quickstart.md
       - analyses/bambi_groups.md
@@ -68,6 +69,7 @@ nav:
       - performance.md
       - architecture.md
       - CONTRIBUTING.md
+      - CHANGELOG.md
   - API:
       - reference.md
       - api/models.md

@@ -19,12 +19,10 @@ API = {
 
 
 def on_files(files, config):
-    pages = {
-        uri: (ROOT / name).read_text().replace("](docs/", "](")
-        for uri, name in {"index.md": "README.md", "CONTRIBUTING.md": "CONTRIBUTING.md"}.items()
-    }
-    for title, names in API.items():
-        entries = [f"::: jaxrs.{name}" for name in names.split()]
+    names = {"index.md": "README.md"} | {x: x for x in ("CHANGELOG.md", "CONTRIBUTING.md")}
+    pages = {uri: (ROOT / x).read_text().replace("](docs/", "](") for uri, x in names.items()}
+    for title, members in API.items():
+        entries = [f"::: jaxrs.{name}" for name in members.split()]
         pages[f"api/{title.lower()}.md"] = "\n\n".join([f"# {title}", *entries])
     for path in (ROOT / "LICENSE", *ROOT.glob("examples/*.py")):
         pages[path.relative_to(ROOT).as_posix()] = path.read_text()
