@@ -41,7 +41,7 @@ class Fallback:
         self._job, self._report, self._chains, self._package = job, report, chains, package
         self._stream, self._record = stream.child("chains"), Record(chains, 0, 0)
         self._reason = self._how = ""
-        self._has_modes = False
+        self._has_modes = self._is_unsearched = False
 
     def run(self, progress: bool | None) -> Any:
         job = self._job
@@ -69,6 +69,7 @@ class Fallback:
             self._reason, is_refusal = job.explain(stop), isinstance(stop, EnvelopeError)
             self._has_modes = isinstance(stop, FailedAuditError | UnfinishedSearchError)
             self._has_modes |= isinstance(stop, HopelessError) and stop.has_several_modes
+            self._is_unsearched = isinstance(stop, HopelessError)
         logging.getLogger("jaxrs").info("falling back to NUTS. %s", self._reason)
         job.has_fallen_back, self._how = True, "warm-up"
         state = get_bound(job.envelope).latest if job.envelope else None
@@ -150,4 +151,6 @@ class Fallback:
                 " The posterior seems to have several modes. Chains seldom move between modes, so "
                 "their weights in these draws cannot be trusted."
             )
+        elif self._is_unsearched:
+            text += " The fit gave up before its search for modes, so there may be several."
         return text
