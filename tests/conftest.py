@@ -56,6 +56,14 @@ def pytest_collection_modifyitems(config, items):
     items.sort(key=lambda item: [*LONGEST, item.path.stem].index(item.path.stem))
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _release_programs(request):
+    """The long tests compile more programs than Linux lets one process map into its memory."""
+    yield
+    if not request.config.getoption("markexpr").startswith("not"):
+        jax.clear_caches()
+
+
 def needs(folder):
     if not folder.is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{folder} is missing")

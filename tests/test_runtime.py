@@ -100,12 +100,11 @@ def test_overlapping_calls_leave_the_blas_threads_as_they_were():
 
 
 @pytest.mark.lengthy
-def test_an_error_in_a_grouped_fit_is_not_called_a_missing_derivative(monkeypatch):
+def test_an_error_in_a_grouped_fit_is_raised_as_it_is(monkeypatch):
     def failing(*_):
         raise ValueError("shapes differ")
 
     for strategy in (normal_groups, hulls, nearly_normal_groups):
         monkeypatch.setattr(strategy, "_plan", failing)
-    with pytest.raises(jaxrs.EnvelopeError, match="raised ValueError: shapes differ") as caught:
+    with pytest.raises(ValueError, match="^shapes differ"):
         jaxrs.fit_envelope(KEY, hard.funnel(3), draw_first="v")
-    assert "derivative" not in str(caught.value)

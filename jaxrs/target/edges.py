@@ -24,8 +24,8 @@ _WAY_OUT = np.append(0, np.geomspace(0.5, 1500, 160))  # in a coordinate that is
 def report_mass_beyond(name: str, reason: str) -> FaultError:
     return FaultError(
         f"The posterior of {name} has mass nearer to the edge of its support than float64 can go, "
-        f"and {reason}. If it is improper there, give {name} a proper prior. Otherwise make its "
-        "log or logit the parameter, or give it a milder prior."
+        f"and {reason}. Make its log or logit the parameter, or give it a prior that dies away "
+        "sooner there."
     )
 
 

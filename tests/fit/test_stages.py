@@ -3,7 +3,6 @@
 import logging
 import signal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -108,7 +107,7 @@ def test_the_verdict_is_short_and_names_what_costs_the_most():
     [
         (hard.groups(np.arange(3.0)), {"draw_first": ()}),
         (target(lambda x: -0.55 * jnp.log1p(x**2)), {}),
-        (target(lambda x: jax.scipy.stats.beta.logpdf(x, 0.04, 0.04), jaxrs.interval(0, 1)), {}),
+        (target(lambda x: -((jnp.log(x) / 400) ** 2) - jnp.log(x), jaxrs.positive()), {}),
     ],
     ids=["funnel", "slow tail", "mass at the edge"],
 )

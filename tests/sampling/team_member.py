@@ -110,7 +110,7 @@ def stop_with_an_unsent_offender(rank, envelope):
     ):
         try:
             jaxrs.draw(KEY, envelope, 10**7)
-        except KeyboardInterrupt as error:
+        except (jaxrs.BudgetError, KeyboardInterrupt) as error:
             return len(error.partial["beta"])
 
 
