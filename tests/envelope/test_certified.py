@@ -169,7 +169,7 @@ def test_a_proof_that_does_not_close_reports_its_gap(monkeypatch):
 
 
 def through_a_matrix(function):
-    return target(lambda x: function(jnp.eye(2) * (2 + jnp.tanh(x)) + 0.5) - x**2)
+    return target(lambda x: function(jnp.eye(4) * (2 + jnp.tanh(x)) + 0.5) - x**2)
 
 
 def halve_in_a_loop(matrix):
@@ -184,11 +184,14 @@ def halve_in_a_loop(matrix):
         (target(lambda x: -(x**2).sum(), jaxrs.real(7)), "at most 6"),
         (classic.change_point(), "continuous"),
         (target(lambda x: jnp.log(jax.scipy.special.i0e(x)) - x**2), "bessel_i0e"),
-        (through_a_matrix(lambda a: jnp.linalg.solve(a, jnp.ones(2)).sum()), "cannot certify"),
-        (through_a_matrix(lambda a: jnp.linalg.slogdet(a @ a + jnp.eye(2))[1]), "cannot certify"),
-        (through_a_matrix(lambda a: jnp.linalg.eigh(a)[0][0]), "cannot certify"),
-        (through_a_matrix(lambda a: a[0, jnp.argsort(a[0])[0]]), "cannot certify"),
-        (through_a_matrix(halve_in_a_loop), "cannot certify"),
+        (
+            through_a_matrix(lambda a: jnp.linalg.solve(a, jnp.ones(4)).sum()),
+            "Cannot certify.*primitive",
+        ),
+        (through_a_matrix(lambda a: jnp.linalg.slogdet(a)[1]), "Cannot certify.*primitive"),
+        (through_a_matrix(lambda a: jnp.linalg.eigh(a)[0][0]), "Cannot certify.*primitive"),
+        (through_a_matrix(lambda a: a[0, jnp.argsort(a[0])[0]]), "Cannot certify.*primitive"),
+        (through_a_matrix(halve_in_a_loop), "Cannot certify.*primitive"),
     ],
 )
 def test_what_cannot_be_certified_is_refused(model, message):
