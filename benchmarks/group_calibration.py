@@ -22,6 +22,7 @@ import jaxrs
 from benchmarks.calibration import THRESHOLD, Score, ranks_p_value, score, tails_p_value
 from jaxrs.envelope.bound import Bound
 from jaxrs.envelope.state import EnvelopeState
+from jaxrs.settings import SETTINGS
 
 DRAWS, PLACING, WEIGHING = 1200, 200, 2048
 
@@ -142,5 +143,5 @@ def main(count: int) -> bool:
 
 if __name__ == "__main__":
     # The models are small so that grids can check them, and would otherwise go to hulls.
-    mock.patch("jaxrs.fit.strategies.quadrature._is_quicker_otherwise", lambda *_: False).start()
+    mock.patch("jaxrs.fit.routes.SETTINGS", replace(SETTINGS, most_under_hulls=0)).start()
     sys.exit(not main(int(sys.argv[1]) if sys.argv[1:] else 200))

@@ -4,6 +4,7 @@ from jaxrs import kernels, plots
 from jaxrs.errors import BudgetError, EnvelopeError, JaxrsError, ModelError
 from jaxrs.evidence.comparison import compare_evidence
 from jaxrs.fit.envelope import Envelope, fit_envelope
+from jaxrs.fit.explanation import explain
 from jaxrs.fit.tuning import tune_proposal
 from jaxrs.frontends.numpyro_models.translation import from_numpyro
 from jaxrs.frontends.pymc_models.bambi_models import from_bambi
@@ -28,6 +29,7 @@ __all__ = [
     "Proposal",
     "compare_evidence",
     "draw",
+    "explain",
     "fit_envelope",
     "from_bambi",
     "from_numpyro",

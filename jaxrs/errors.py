@@ -73,3 +73,7 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, message: str, partial: Any = None) -> None:
         super().__init__(message)
         self.partial = partial
+
+
+class UnreadableError(Exception):
+    """A density lacks the structure that a route needs. The message says how, as a clause."""

@@ -35,6 +35,7 @@ class Settings:
 
     # Regressions. Work is in numbers computed.
     max_in_a_regression: int = 100  # parameters, since the Taylor polynomial has their cube
+    most_effects_in_a_regression: int = 64  # parameters; with more, groups are integrated out first
     rows_worth_a_proof: int = 1000  # with fewer, the remainder is wide and the usual fit is quick
     subset: int = 4096  # rows of the data on which a search begins, or that a coreset keeps
     rows_worth_a_search: int = 8192  # twice that
@@ -48,7 +49,8 @@ class Settings:
     fewest_to_integrate: int = 12  # parameters in all; fewer are quicker to draw together
     most_drawn_jointly: int = 100  # effects with no common scale, and so with no funnel
     most_under_hulls: int = 400  # groups; with more, hulls have more nodes than quadrature
-    work_of_differences: int = 20_000  # for one gradient; below this, those strategies are quicker
+    work_of_differences: int = 20_000  # for one gradient; below this, hulls are quicker
+    saving_if_many_draws: int = 4  # times that work, since hulls draw faster than quadrature
     well_trained_apart: float = 0.2  # for `well_trained`, since a round is dear
     patience_apart: float = 0.7  # likewise for `patience`
     widest_bracket: float = 0.04  # half of it, in the log; so many proposals need a finer rule

@@ -29,7 +29,7 @@ threadpool_limits(1, "blas")  # idle threads spin, which makes SciPy's audits se
 
 # The files that take longest. They are dealt first, so that the workers finish together.
 LONGEST = """test_mixed_posteriors test_multilevel test_users_process test_posteriordb
-    test_rugged test_certified test_numpyro_posteriors
+    test_richer test_rugged test_certified test_numpyro_posteriors
     test_examples test_distributions test_calibration test_scientific_code test_devices
     test_user_envelope test_operations test_programs test_hierarchy test_hostile_models
     test_team test_interpreter test_modes test_bambi test_against_nuts test_translation

@@ -130,3 +130,18 @@ def test_an_array_that_a_trace_holds_is_converted_anew_at_another_precision(firs
             held.append(jax.make_jaxpr(lambda b: b * x)(1.0))
             found = jax.jit(lambda b: b * x)(1.0)
         np.testing.assert_array_equal(found, x.astype(float if x64 else np.float32), strict=True)
+
+
+def test_a_scan_is_pruned_to_what_one_output_needs():
+    def run(first, second, items):
+        return lax.scan(lambda x, y: ((x[0] + y, jnp.sin(x[1])), None), (first, second), items)[0]
+
+    pruned, used = internals.prune_within(jax.make_jaxpr(run)(1.0, 2.0, jnp.ones(3)), [0])
+    assert used == [0, 2] and "sin" not in str(pruned)
+    assert internals.eval_jaxpr(pruned.jaxpr, pruned.consts, 1.0, jnp.ones(3)) == [4.0]
+
+
+def test_an_equation_knows_the_users_line():
+    (step,) = steps(doubled, jnp.ones(2))
+    line = doubled.__code__.co_firstlineno + 1
+    assert internals.find_users_line(step) == f"test_internals.py:{line}"

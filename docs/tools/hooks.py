@@ -8,7 +8,7 @@ from mkdocs.structure.files import File
 ROOT = Path(__file__).resolve().parents[2]
 API = {
     "Models": "Model from_numpyro from_pymc from_bambi numpy_function real positive interval "
-    "integer ordered simplex",
+    "integer ordered simplex explain",
     "Drawing": "sample draw sample_many sample_mcmc compare_evidence",
     "Envelopes": "fit_envelope Envelope Proposal tune_proposal",
     "Kernels": "kernels.draw_one kernels.DrawInfo kernels.acceptance_complement kernels.Split "

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.bijectors.bijector import column_by_column
+from jaxrs.bijectors.cholesky import factorise
 from jaxrs.bijectors.terms import log_density_of_parts
 from jaxrs.model.density import Definition, Density, Operands
 from jaxrs.rewrites.predictors import split_at_predictors
@@ -50,31 +51,10 @@ class _Factor(NamedTuple):
     log_scales: jax.Array
 
 
-def factorise(precision: jax.Array) -> _Factor:
-    """Cholesky by elimination, ignoring the signs of pivots so that it cannot fail."""
-    size = precision.shape[-1]
-
-    def eliminate(carry: tuple[jax.Array, jax.Array], k: Any) -> tuple[Any, Any]:
-        rest, basis = carry
-        pivot = jnp.abs(rest[:, k, k])[:, None] + 1e-200
-        row = jnp.where(np.arange(size) > k, rest[:, k] / pivot, 0.0)
-        scale = pivot**-0.5
-        outputs = (
-            basis[:, :, k] * scale,
-            (row + (np.arange(size) == k)) / scale,
-            jnp.log(scale[:, 0]),
-        )
-        rest -= rest[:, :, k, None] * row[:, None]
-        return (rest, basis - basis[:, :, k, None] * row[:, None]), outputs
-
-    if size == 1:
-        scale = jax.lax.rsqrt(jnp.abs(precision) + 1e-200)
-        return _Factor(scale, 1 / scale, jnp.log(scale[:, 0]))
-    identity = jnp.broadcast_to(jnp.eye(size), precision.shape)
-    _, (columns, rows, log_scales) = jax.lax.scan(
-        eliminate, (precision, identity), jnp.arange(size), unroll=size == 2
-    )
-    return _Factor(columns.transpose(1, 2, 0), rows.transpose(1, 0, 2), log_scales.T)
+def factorise_groups(precision: jax.Array) -> _Factor:
+    """With the groups on the first axis."""
+    root, inverse, pivots = (jnp.moveaxis(x, -1, 0) for x in factorise(precision.T))
+    return _Factor(root, inverse, -jnp.log(abs(pivots)) / 2)
 
 
 def _apply(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
@@ -155,7 +135,7 @@ class _Newton(Slots):
         gradient, bend = self._expansion(self.shared(point), operands, usual)
         probes = np.broadcast_to(np.eye(width)[:, None], (width, *first.shape))
         padding = ~self.filled[:, :, None] * np.eye(width)
-        factor = factorise(precision := padding - jax.vmap(bend, out_axes=2)(probes))
+        factor = factorise_groups(precision := padding - jax.vmap(bend, out_axes=2)(probes))
         mode = first + _apply(factor.root, _apply(factor.root.swapaxes(1, 2), gradient))
         sound = (jnp.abs(mode) < np.inf) & (factor.log_scales < _WIDEST)
         sound &= (factor.log_scales > -np.inf) & jnp.isfinite(factor.root).all(axis=2)

@@ -34,14 +34,14 @@ def make_proposer(block_size: int) -> Stage:
         rows = proposal.uniforms_needed + 1
         width = power_of_two(2**13 / rows, min(block_size, 64), min(block_size, 512))
 
-        def tile(place: tuple[Any, Any]) -> tuple[jax.Array, ...]:
+        def piece(place: tuple[Any, Any]) -> tuple[jax.Array, ...]:
             uniforms = block_uniforms(key_data, place[0], (rows, width), place[1])
             return *proposal.propose(uniforms[1:]), log(1 - uniforms[0])
 
         parts = np.arange(block_size // width, dtype=np.int32)
         places = (jnp.repeat(indices, len(parts)), np.tile(parts, len(indices)))
-        tiles = jax.vmap(tile)(places) if accelerated else jax.lax.map(tile, places)
-        return [column.reshape(-1, *column.shape[2:]) for column in tiles]
+        pieces = jax.vmap(piece)(places) if accelerated else jax.lax.map(piece, places)
+        return [column.reshape(-1, *column.shape[2:]) for column in pieces]
 
     return Stage(propose)
 

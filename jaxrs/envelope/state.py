@@ -44,6 +44,7 @@ class EnvelopeState:
     stream: Stream
     description: str
     remedy: str  # what to do if the ratio proves unbounded
+    route: str = "own proposal"
     is_automatic: bool = False  # if so, a fit that knew more could make a better proposal
     known_rows: tuple[np.ndarray, ...] = ()  # at which bounds have been found too low
     search_summary: SearchSummary | None = None

@@ -1,4 +1,4 @@
-"""The verdict on whether a ratio has a bound, and what to say if it has none."""
+"""Whether a ratio has a bound, and what to say if it has none."""
 
 import numpy as np
 

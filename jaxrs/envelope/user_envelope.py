@@ -45,7 +45,7 @@ _MOST_TIES = 1e-3  # the chance that two proposals are the same float
 _INTEGER_REACH = 1e5  # spreads
 
 
-class Search(NamedTuple):
+class SearchedRatio(NamedTuple):
     ratio: UserRatio
     pilot: Block
     whitening: Whitening
@@ -60,7 +60,7 @@ def search(
     stream: Stream,
     known: np.ndarray | None = None,
     search_options: SearchOptions | None = None,
-) -> Search | Density:
+) -> SearchedRatio | Density:
     """Look for the largest ratio among the proposal's draws, across the support, and far out.
 
     Given `search_options`, look at the density's own modes too.
@@ -103,7 +103,7 @@ def search(
     ridges = find_ridges(target, whitening, float(np.nanmax(log_densities)))
     evaluated = Evaluated(points[None], values[None])
     maxima, _ = search_bound(RatioOnHost(ratio), rng, whitening, evaluated, starts, ridges)
-    found = Search(ratio, block, whitening, undefined, met, points, maxima)
+    found = SearchedRatio(ratio, block, whitening, undefined, met, points, maxima)
     return target.safer_if_lost(maxima.points[0]) or found
 
 
@@ -116,7 +116,7 @@ def _best_of_each_combination(
     return ranked[np.sort(first)[:512]]
 
 
-def _checked_proposal(found: Search, rng: np.random.Generator) -> UserRatio:
+def _checked_proposal(found: SearchedRatio, rng: np.random.Generator) -> UserRatio:
     """The ratio, once its proposal has proved consistent; with no evidence if not normalised."""
     ratio, block, layout = found.ratio, found.pilot, found.ratio.target.layout
     points = block.points[np.isfinite(block.points).all(axis=1)]
@@ -151,7 +151,7 @@ def _checked_proposal(found: Search, rng: np.random.Generator) -> UserRatio:
     return ratio
 
 
-def _require_fine_draws(found: Search) -> None:
+def _require_fine_draws(found: SearchedRatio) -> None:
     """A proposal that draws in float32 must still resolve the posterior."""
     layout, (_, rows, _, log_ratios, _) = found.ratio.target.layout, found.pilot
     weights = np.nan_to_num(scipy.special.softmax(comparable(log_ratios)))

@@ -13,8 +13,8 @@ from jaxrs.errors import EnvelopeError, JaxrsError
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.survey import Survey, run_stage
 from jaxrs.model.density import Density
+from jaxrs.optimize.hierarchy import Hierarchy
 from jaxrs.optimize.modes import count_heavy
-from jaxrs.optimize.structure import Hierarchy
 from jaxrs.target.target import Target
 
 PlanOfGroups = Callable[[Survey, Hierarchy], ProposalPlan | Density]

@@ -23,10 +23,11 @@ from jaxrs.fit.audit import FailedAuditError
 from jaxrs.fit.candidates import Candidate
 from jaxrs.fit.fit_log import FitLog
 from jaxrs.fit.plan import ProposalPlan
+from jaxrs.fit.refusals import choose_most_telling, report_out_of_reach, report_too_large
 from jaxrs.fit.request import Request
+from jaxrs.fit.routes import Route
 from jaxrs.fit.strategies import list_candidates
 from jaxrs.fit.survey import Survey, run_stage
-from jaxrs.fit.verdict import choose_most_telling, report_out_of_reach, report_too_large
 from jaxrs.model.density import Density
 from jaxrs.optimize import probes
 from jaxrs.regression.surrogate_ratio import restore_density
@@ -54,7 +55,8 @@ def fit(
         elif density.whole is None:
             result = _fit_proposal(request, density, fit_log, known_rows)
         elif (outcome := _fit_surrogate(request, density, fit_log, known_rows)) is None:
-            result, request = density.whole, request._replace(tries_brackets=False)
+            failed_routes = (*request.failed_routes, _get_route(density))
+            result, request = density.whole, request._replace(failed_routes=failed_routes)
         else:
             result = outcome
     if not request.certify or result.certificate is not None:
@@ -78,6 +80,11 @@ def mend(request: Request, state: EnvelopeState, fault: Block | Density) -> Enve
     return replace(fresh, refits=state.refits + 1)
 
 
+def _get_route(density: Density) -> Route:
+    """Of one that has a surrogate."""
+    return Route.STRAIGHTENED if density.surrogate.reads_all_rows else Route.REGRESSION
+
+
 def _fit_surrogate(
     request: Request, density: Density, fit_log: FitLog, known_rows: Rows
 ) -> EnvelopeState | Density | None:
@@ -85,10 +92,13 @@ def _fit_surrogate(
     result = run_stage(_fit_proposal, request, density, fit_log, known_rows, in_groups=True)
     if isinstance(result, JaxrsError):
         return None
-    if isinstance(result, Density) or density.surrogate.is_exact:
+    if isinstance(result, Density):
+        return result
+    result = replace(result, route=_get_route(density))
+    if density.surrogate.is_exact:
         return result
     assert density.whole is not None
-    return restore_density(result, density.whole, density.surrogate.ceiling)
+    return restore_density(result, density.whole, density.surrogate)
 
 
 def _fit_proposal(
@@ -107,16 +117,19 @@ class _Contest:
     """The candidates' shares of the effort: each stage goes to the best forecast."""
 
     survey: Survey
-    untried: Iterator[Candidate]
+    untried: Iterator[tuple[Route, Candidate]]
     known_rows: Rows
     attempts: list[Attempt] = field(default_factory=list)
     states: list[EnvelopeState] = field(default_factory=list)
     failures: list[JaxrsError] = field(default_factory=list)
+    routes: dict[str, Route] = field(default_factory=dict)  # of each candidate, by name
 
     def run(self) -> EnvelopeState | Density:
         while not any(x.acceptance > SETTINGS.poor or x.bracket for x in self.states):
             leader = max(self.attempts, key=self._forecast, default=None)
-            if not self._is_promising(leader) and (candidate := next(self.untried, None)):
+            if not self._is_promising(leader) and (offer := next(self.untried, None)):
+                route, candidate = offer
+                self.routes[candidate.name] = route
                 name, outcome = candidate.name, self._enter(candidate)
             elif leader is not None:
                 self.attempts.remove(leader)
@@ -202,7 +215,7 @@ class _Contest:
         elif isinstance(outcome, EnvelopeState):
             others = fit_log.summary(but=name)
             description = outcome.description + f"; also tried {others}" * bool(others)
-            self.states.append(replace(outcome, description=description))
+            self.states.append(replace(outcome, description=description, route=self.routes[name]))
             self.attempts.clear()  # they had their turn, and did worse
             fit_log.reached(name, outcome.acceptance, "bounded")
         else:

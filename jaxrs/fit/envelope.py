@@ -15,9 +15,10 @@ from jaxrs.envelope.state import Certificate, EnvelopeState
 from jaxrs.errors import BudgetError, ModelError
 from jaxrs.fit import driver
 from jaxrs.fit.fit_log import FitLog
+from jaxrs.fit.refusals import offer_fallback, offering_fallback
 from jaxrs.fit.request import Request
-from jaxrs.fit.verdict import offer_fallback, offering_fallback
 from jaxrs.frontends.sources import read_model
+from jaxrs.model.density import Density
 from jaxrs.model.model import Model
 from jaxrs.optimize.types import SearchOptions
 from jaxrs.proposals.user import Proposal
@@ -223,6 +224,10 @@ def fit_envelope(
         ) from None
 
 
+def simplify_density(density: Density) -> Density:
+    return density.rewritten(index_within_rows).rewritten(merge_repeated_rows)
+
+
 def fit_model(
     model: Model, request: Request, progress: bool | None, fit_log: FitLog | None = None
 ) -> Envelope:
@@ -232,6 +237,6 @@ def fit_model(
     fit_log = fit_log or FitLog()
     with progress_line(progress) as fit_log.show, offer:
         model = model._snapshot()
-        density = model._density().rewritten(index_within_rows).rewritten(merge_repeated_rows)
+        density = simplify_density(model._density())
         density = density if is_automatic else density.within_floats()
         return Envelope(model, driver.fit(request, density, fit_log), request)

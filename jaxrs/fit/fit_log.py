@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.model.density import Density
+from jaxrs.optimize.hierarchy import Hierarchy
 from jaxrs.optimize.modes import count_heavy
-from jaxrs.optimize.structure import Hierarchy
 
 _LOGGER = logging.getLogger("jaxrs")
 

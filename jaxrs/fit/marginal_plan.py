@@ -9,8 +9,8 @@ from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.survey import Survey
 from jaxrs.model.density import Density
 from jaxrs.optimize.directions import precompile_directions
+from jaxrs.optimize.hierarchy import Hierarchy
 from jaxrs.optimize.mode_search import find_modes
-from jaxrs.optimize.structure import Hierarchy
 from jaxrs.optimize.types import Whitening
 from jaxrs.target.marginal import MarginalTarget
 

@@ -21,7 +21,8 @@ class Request(NamedTuple):
     proposal: Proposal | None = None
     log_bound: float | None = None
     certify: bool = False
-    tries_brackets: bool = True  # false once a surrogate has failed, or refits have not helped
+    tries_brackets: bool = True  # false once refits have not helped
+    failed_routes: tuple[str, ...] = ()  # those whose surrogates have failed
 
     @property
     def least_acceptance(self) -> float:

@@ -26,7 +26,7 @@ from jaxrs.fit.shaping import shape_proposal
 from jaxrs.fit.tightening import AdversarialPoints
 from jaxrs.model.density import Density
 from jaxrs.optimize import probes
-from jaxrs.optimize.laplace import Status
+from jaxrs.optimize.laplace import Ending
 from jaxrs.optimize.modes import add_modes, count_heavy
 from jaxrs.optimize.ridges import find_ridges
 from jaxrs.optimize.types import Evaluated, LocalMaxima, Whitening, comparable
@@ -141,7 +141,7 @@ def seek_modes(attempt: Attempt, starts: np.ndarray) -> Attempt | Density:
     if attempt.restarts == SETTINGS.most_restarts or plan.table is not None:
         return unchanged
     modes = add_modes(plan.target, plan.modes, starts)
-    if any(mode.status == Status.LOST_TO_ROUNDING for mode in modes):
+    if any(mode.status == Ending.LOST_TO_ROUNDING for mode in modes):
         return plan.target.density.with_rounding_check()
     # A rugged density's proposal allows for light modes that it has not been shown.
     count = count_heavy if plan.rugged_maxima else len

@@ -1,5 +1,6 @@
 """The first stage: what kind of posterior this is. Nothing is worked out until a strategy asks."""
 
+import enum
 import functools
 import logging
 from collections.abc import Callable, Sequence
@@ -15,29 +16,34 @@ from jaxrs.errors import EnvelopeError, JaxrsError, ModelError
 from jaxrs.fit.fit_log import FitLog
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.request import Request
+from jaxrs.fit.routes import Outline
 from jaxrs.fit.shaping import measure_relative_ess
 from jaxrs.model.density import Density
 from jaxrs.optimize.directions import precompile_directions
-from jaxrs.optimize.mode_search import find_modes
-from jaxrs.optimize.rugged_search import UnfinishedSearchError
-from jaxrs.optimize.screening import HopelessError
-from jaxrs.optimize.structure import (
+from jaxrs.optimize.hierarchy import (
     FEW_GROUPS,
     SMALLEST_FIELD,
     Hierarchy,
     find_hierarchy,
     has_funnel,
 )
+from jaxrs.optimize.mode_search import find_modes
+from jaxrs.optimize.rugged_search import UnfinishedSearchError
+from jaxrs.optimize.screening import HopelessError
 from jaxrs.optimize.types import comparable
-from jaxrs.quadrature.graph import Graph
 from jaxrs.runtime.compilation import Precompile
 from jaxrs.settings import SETTINGS
 from jaxrs.target.target import Target
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
-# Strategies are tried from the lowest rank up. Those for groups come before this one, or after.
-PLAIN_RANK = 20
+
+
+class Turn(enum.Enum):
+    """Of the strategies for groups, beside the one for the plain coordinates."""
+
+    FIRST = enum.auto()
+    LAST = enum.auto()
 
 
 def run_stage(
@@ -69,23 +75,8 @@ class Survey:
         self.target, self.request, self.stream = target, request, request.stream.child("fit")
         self.fit_log, self.precompile, self.known_rows = fit_log, precompile, known_rows
         self.hopeless: HopelessError | None = None  # if the density as it is has been found so
+        self.outline = Outline(target.density)
         self._sparing = replace(target, may_go_unsampled=True)
-
-    @property
-    def may_integrate(self) -> bool:
-        """Whether its formula may be read for groups, so that those are integrated out."""
-        request, density = self.request, self.target.density
-        definition, layout = density.definition, density.layout
-        is_asked = request.tries_brackets and request.draw_first is None and not request.certify
-        is_guarded = definition.literal or definition.by_differences or density.surrogate
-        is_guarded = is_guarded or definition.continued
-        is_smooth = not (definition.has_loops_or_callbacks or layout.discrete().any())
-        is_large = layout.dimension >= SETTINGS.fewest_to_integrate
-        return is_asked and is_smooth and is_large and not is_guarded
-
-    @functools.cached_property
-    def graph(self) -> Graph:
-        return Graph(self.target.density)
 
     @functools.cached_property
     def hierarchy(self) -> Hierarchy | None:
@@ -139,9 +130,8 @@ class Survey:
         return np.nan_to_num(measure_relative_ess(scipy.special.softmax(comparable(log_ratios))))
 
     @functools.cached_property
-    def rank_of_groups(self) -> float | None:
-        """For the strategies that draw groups given the rest. None if those are of no use."""
-        before, after = PLAIN_RANK - 10, PLAIN_RANK + 10
+    def turn_of_groups(self) -> Turn | None:
+        """None if those strategies are of no use."""
         if (hierarchy := self.hierarchy) is None:
             return None
         split = hierarchy.split
@@ -150,7 +140,7 @@ class Survey:
         if hierarchy.is_plainly_one and not (
             are_few and self.relative_ess >= SETTINGS.close_without_groups
         ):
-            return before
+            return Turn.FIRST
         # Without a flow, nothing could follow so many shared coordinates.
         is_unwieldy = len(hierarchy.start) > MOST_IN_A_FLOW and not split.gaussian
         is_unwieldy &= len(split.outer) > 2 * SETTINGS.few_dimensions
@@ -160,7 +150,8 @@ class Survey:
         if rugged and set(rugged.rugged_target.axes) & set(split.inner):
             return None
         is_field = len(split.inner) >= SMALLEST_FIELD
-        return before if is_field and self.relative_ess < SETTINGS.close_without_flow else after
+        is_first = is_field and self.relative_ess < SETTINGS.close_without_flow
+        return Turn.FIRST if is_first else Turn.LAST
 
 
 def _hinted(target: Target, rng: np.random.Generator, names: Sequence[str]) -> Hierarchy:

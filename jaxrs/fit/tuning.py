@@ -15,7 +15,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxrs.envelope.unbounded import require_bounded
-from jaxrs.envelope.user_envelope import REMEDY, Search, search
+from jaxrs.envelope.user_envelope import REMEDY, SearchedRatio, search
 from jaxrs.envelope.user_ratio import PairedPrograms, UserRatio
 from jaxrs.errors import EnvelopeError, ModelError
 from jaxrs.frontends.sources import read_model
@@ -165,7 +165,7 @@ def _exchange(ratio: UserRatio, stream: Stream) -> np.ndarray | Density:
     return best
 
 
-def _new_maxima(found: Search) -> np.ndarray:
+def _new_maxima(found: SearchedRatio) -> np.ndarray:
     """The maxima, and the way out to the top one, which may be where float64 gave out."""
     distinct = probes.choose_distinct_standouts(
         found.whitening, found.maxima.points, found.maxima.values, 32
@@ -177,7 +177,7 @@ def _new_maxima(found: Search) -> np.ndarray:
 
 
 def _lesson(
-    found: Search, origin: UserRatio, maxima: np.ndarray, rng: np.random.Generator
+    found: SearchedRatio, origin: UserRatio, maxima: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rows and log-densities: the maxima so far, filled up with a sample of the other points."""
     points = np.vstack([maxima, rng.permutation(found.points)[:_POINTS]])

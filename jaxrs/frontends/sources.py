@@ -19,6 +19,6 @@ def read_model(source: Any, expected: str = "a jaxrs.Model") -> Model:
         return from_pymc(source)
     hint = " For a NumPyro function, pass jaxrs.from_numpyro(function, *its_arguments)."
     raise ModelError(
-        f"Expected {expected}, or a PyMC or Bambi model, after the key; got "
+        f"Expected {expected}, or a PyMC or Bambi model; got "
         f"{type(source).__name__}." + hint * callable(source)
     )

@@ -15,6 +15,7 @@ from jaxrs.intervals.decompositions import DECOMPOSITIONS
 from jaxrs.intervals.forms import Form
 from jaxrs.runtime.internals import ClosedJaxpr, Equation, called_jaxpr, split_scan_inputs, type_of
 from jaxrs.runtime.jaxprs import apply, interpret
+from jaxrs.runtime.primitives import INDEXING, REARRANGING
 
 _POINTWISE: dict[str, Callable[..., Form]] = {
     "neg": forms.negate,
@@ -46,17 +47,6 @@ _BOOLEAN: dict[str, Callable[..., Form]] = {
 }
 _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1}
 _STEPS = ("floor", "ceil", "round", "sign")
-# These only move entries about, so they apply to each part of a Form alike.
-_MOVES = """broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose
-unstack""".split()
-# These take indices as well; the value is which inputs are not indices.
-_INDEXED = {
-    "gather": (0,),
-    "dynamic_slice": (0,),
-    "dynamic_update_slice": (0, 1),
-    "scatter": (0, 2),
-    "scatter-add": (0, 2),
-}
 
 
 def enclose(function: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array) -> Form:
@@ -129,7 +119,7 @@ class _Rules:
             if name in ("reduce_prod", "cumprod") and shapes[0].dtype.kind == "f":
                 return [forms.in_any_order(_bound(equation), inputs[0], self.lift(results[0]))]
             return results
-        if name in _MOVES:
+        if name in REARRANGING:  # so it applies to each part of a Form alike
             parts = [jax.tree.leaves(self.lift(value)) for value in inputs]
             moved = [jax.tree.leaves(_bound(equation)(*same)) for same in zip(*parts, strict=True)]
             return [Form(*leaves[:5], tuple(leaves[5:])) for leaves in zip(*moved, strict=True)]  # type: ignore[call-arg]
@@ -141,7 +131,7 @@ class _Rules:
 
     def _single(self, equation: Equation, inputs: list[Any]) -> Form:
         name, kind = equation.primitive.name, type_of(equation.outvars[0]).dtype.kind
-        if name in _INDEXED:
+        if name in INDEXING:
             return self._indexed(equation, inputs)
         lifted = [self.lift(value) for value in inputs]
         a = lifted[0]
@@ -181,7 +171,7 @@ class _Rules:
         return forms.scale(form, jnp.asarray(factor).astype(float))
 
     def _indexed(self, equation: Equation, inputs: list[Any]) -> Form:
-        places = _INDEXED[equation.primitive.name]
+        places = INDEXING[equation.primitive.name]
         arrays = [self.lift(inputs[place]) for place in places]
         fixed, settled = list(inputs), jnp.array(True)
         for place, index in enumerate(inputs):

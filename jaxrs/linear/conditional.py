@@ -1,8 +1,9 @@
 """All the normal parameters given the scales, as a map from standard normals.
 
-Their precision is [[D, B], [Bᵀ, C]], where D is block diagonal, and each part is a weighted sum of
-sufficient statistics. It is factorised through the Schur complement C − BᵀD⁻¹B, as in lme4 (Bates
-et al. 2015). Each proposal is still judged by the model's own density, so a fault here would show.
+Their precision is [[D, B], [Bᵀ, C]], where D is block diagonal, and each part is a weighted sum
+of sufficient statistics. It is factorised through the Schur complement C − BᵀD⁻¹B, as in
+MixedModels.jl (Bates et al. 2025). Each proposal is still judged by the model's own density, so a
+fault here would show.
 """
 
 import functools
@@ -16,16 +17,16 @@ import numpy as np
 import scipy
 
 from jaxrs.bijectors.bijector import column_by_column
-from jaxrs.bijectors.groups import Grouping, factorise, has_digits_left, is_resolved
+from jaxrs.bijectors.groups import Grouping, factorise_groups, has_digits_left, is_resolved
+from jaxrs.bijectors.straightening import solve_triangular
+from jaxrs.errors import UnreadableError
 from jaxrs.linear.ordering import Parents, choose_blocks, find_parents
 from jaxrs.linear.polynomials import MatrixPolynomial, Sparse
-from jaxrs.linear.reading import Reading, sum_products
+from jaxrs.linear.reading import QuadraticForm, sum_terms
+from jaxrs.model.computation import Arrays, Computation, Traced
 from jaxrs.model.density import Density
-from jaxrs.model.formula import Arrays, Formula, Traced
-from jaxrs.quadrature.graph import Graph
-from jaxrs.quadrature.straightening import solve_triangular
 from jaxrs.settings import SETTINGS
-from jaxrs.symbolic.expressions import UnreadableError
+from jaxrs.structure.structure import Structure
 
 _MOST_STORED = 2**25  # numbers in one part of the precision
 
@@ -68,8 +69,7 @@ class JointNormal:
     """The scales stay as they are."""
 
     split: Grouping = field(metadata={"static": True})
-    normal: frozenset[int] = field(metadata={"static": True})  # the places of those parameters
-    weights: Formula = field(metadata={"static": True})
+    weights: Computation = field(metadata={"static": True})
     generations: int = field(metadata={"static": True})  # of parents
     operands: Arrays
     parents: Parents
@@ -79,7 +79,7 @@ class JointNormal:
     statistics: tuple[Statistics, Statistics, Statistics]  # of D, B and C
 
     def recipe(self) -> Callable[[Density], "JointNormal"]:
-        return functools.partial(_restored, self.normal)
+        return _restored
 
     def _join(self, blocks: jax.Array, rest: jax.Array) -> jax.Array:
         return jnp.concatenate([blocks.ravel(), rest])[self.places]
@@ -94,7 +94,7 @@ class JointNormal:
         (weights,) = self.weights([point[np.array(self.split.outer)]], self.operands)
         diagonal, border, corner = (x.weigh(weights) for x in self.statistics)
         diagonal += (self.blocks < 0)[:, :, None] * np.eye(self.blocks.shape[1])
-        blocks = factorise(diagonal)
+        blocks = factorise_groups(diagonal)
         border = (blocks.root[..., None] * border[:, :, None]).sum(axis=1)
         flat = border.reshape(self.blocks.size, -1)
         complement = corner - flat.T @ flat
@@ -135,20 +135,17 @@ def _log_volume(factors: _Factors, effects: jax.Array) -> jax.Array:
     return jnp.where(is_sound, jnp.log(factors.widths).sum(), np.nan)
 
 
-def read_joint_normal(density: Density, graph: Graph, normal: frozenset[int]) -> JointNormal:
-    """For the parameters at the `normal` places, which the density must be quadratic in."""
-    reading, owners = Reading(graph, normal), density.layout.owners()
-    is_inner, size = np.isin(owners, list(normal)), reading.size
-    priors, likelihoods = (list(reading.list_products(x)) for x in graph.outputs)
+def read_joint_normal(structure: Structure) -> JointNormal:
+    form, owners, graph = QuadraticForm(structure), structure.layout.owners(), structure.graph
+    is_inner, size = np.isin(owners, list(structure.normal_parameters)), form.size
+    priors, likelihoods = (list(form.list_terms(x)) for x in (graph.prior, graph.likelihood))
     parents = find_parents(priors, np.bincount(owners)[owners[is_inner]])
     basis = power = scipy.sparse.eye_array(size + 1, format="csr")
     generations = 0
     while (power := power @ parents.as_matrix()).count_nonzero():
         basis, generations = basis + power, generations + 1
-    precision = sum_products(priors + likelihoods, MatrixPolynomial.constant(basis))
+    precision = sum_terms(priors + likelihoods, MatrixPolynomial.constant(basis))
     monomials, matrices = list(precision.terms), list(precision.terms.values())
-    if reading.count_scales([x for x, y in precision.terms.items() if y[:size, :size].nnz]) < 2:
-        raise UnreadableError("one scale is all that it has")  # the simpler strategies suit that
     blocks = choose_blocks(sum(abs(x[:size, :size]) for x in matrices))
     if len(rest := np.setdiff1d(np.arange(size), blocks)) > SETTINGS.most_crossed:
         raise UnreadableError("its crossed factors have too many levels")
@@ -157,15 +154,15 @@ def read_joint_normal(density: Density, graph: Graph, normal: frozenset[int]) ->
     diagonal, border, corner = (Statistics.of(matrices, *x) for x in parts)
     outer, inner = (tuple(np.flatnonzero(x).tolist()) for x in (~is_inner, is_inner))
     with jax.enable_x64():
-        evaluate = functools.partial(reading.evaluate_weights, monomials)
+        evaluate = functools.partial(form.evaluate_weights, monomials)
         weights, operands = Traced(jax.make_jaxpr(evaluate)(np.zeros(len(outer)))).parted()
     places = np.argsort(np.append(blocks, rest))[-size:]
     return JointNormal(
         Grouping(outer, (inner,), gaussian=True),
-        *(normal, weights, generations, operands, parents, blocks, rest, places),
+        *(weights, generations, operands, parents, blocks, rest, places),
         statistics=(diagonal, border, corner),
     )
 
 
-def _restored(normal: frozenset[int], density: Density) -> JointNormal:
-    return read_joint_normal(density, Graph(density), normal)
+def _restored(density: Density) -> JointNormal:
+    return read_joint_normal(Structure(density))

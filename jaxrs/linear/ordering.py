@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from jaxrs.linear.polynomials import Sparse
-from jaxrs.linear.reading import Product
+from jaxrs.linear.reading import QuadraticTerm
 
 _WIDEST_BLOCK = 6
 _MOST_PARENTS = 16
@@ -24,7 +24,7 @@ class Parents(NamedTuple):
         return scipy.sparse.csr_array(entries, (size + 1, size + 1))
 
 
-def find_parents(priors: list[Product], lengths: np.ndarray) -> Parents:
+def find_parents(priors: list[QuadraticTerm], lengths: np.ndarray) -> Parents:
     """From the differences that a centred prior squares. Measured from those means, effects with a
     tiny scale leave nothing to cancel in the factorisation.
 
@@ -32,7 +32,7 @@ def find_parents(priors: list[Product], lengths: np.ndarray) -> Parents:
     """
     size = len(lengths)
     places, weights = np.zeros((size, _MOST_PARENTS), np.int32), np.zeros((size, _MOST_PARENTS))
-    for matrix in (x[:, :size] for product in priors for x in product.left.terms.values()):
+    for matrix in (x[:, :size] for term in priors for x in term.left.terms.values()):
         counts = np.diff(matrix.indptr)
         for row in np.flatnonzero((counts > 1) & (counts <= _MOST_PARENTS + 1)):
             span = slice(*matrix.indptr[row : row + 2])

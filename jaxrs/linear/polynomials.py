@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
-from jaxrs.symbolic.expressions import UnreadableError
+from jaxrs.errors import UnreadableError
 
 _MOST_MONOMIALS = 256
 
@@ -61,9 +62,6 @@ def add_up(parts: Iterable[MatrixPolynomial]) -> MatrixPolynomial:
     return functools.reduce(operator.add, parts)
 
 
-def build_selection(columns: np.ndarray, width: int, values: Any = 1.0) -> MatrixPolynomial:
-    """A row for each of `columns`, with one entry there; or none, if that is out of range."""
-    (rows,) = np.nonzero((columns >= 0) & (columns < width))
-    entries = np.broadcast_to(np.asarray(values, float), columns.shape)[rows]
-    matrix = scipy.sparse.csr_array((entries, (rows, columns[rows])), (len(columns), width))
-    return MatrixPolynomial.constant(matrix)
+def build_diagonal(values: ArrayLike, size: int) -> MatrixPolynomial:
+    entries = np.broadcast_to(np.asarray(values, float), size)
+    return MatrixPolynomial.constant(scipy.sparse.diags_array(entries))

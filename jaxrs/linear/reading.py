@@ -2,8 +2,8 @@
 
     log f(θ, x) = s(θ) − ½ Σₖ wₖ(θ) x̃ᵀ Aₖ x̃,   where x̃ = (x, 1)
 
-Each array that is linear in x is followed through the formula as a sparse matrix. Where two are
-multiplied and summed, their Gram matrix joins the Aₖ. So the rows are read once, here.
+Each predictor becomes a sparse matrix. Where a block's term multiplies two, their Gram matrix joins
+the Aₖ. So the rows are read once, here.
 """
 
 import functools
@@ -16,200 +16,201 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxrs.linear.degrees import PRODUCTS, SUMS, find_degrees, read_number, read_power
-from jaxrs.linear.polynomials import MatrixPolynomial, Monomial, add_up, build_selection
-from jaxrs.quadrature.graph import Graph, Node, Step
-from jaxrs.quadrature.owners import list_combined
-from jaxrs.runtime.arrays import Array
-from jaxrs.symbolic.expressions import UnreadableError
+from jaxrs.errors import UnreadableError
+from jaxrs.linear.polynomials import MatrixPolynomial, Monomial, add_up, build_diagonal
+from jaxrs.structure.degrees import read_power
+from jaxrs.structure.fixed import Places, compact, spread
+from jaxrs.structure.graph import Tensor
+from jaxrs.structure.structure import Structure
+from jaxrs.structure.terms import Data, Operation, Part, Predictor, Term, get_number
 
-_MOST_DISTINCT = 16  # entries of an array that is a nonlinear function of the scales
-_MOST_PRODUCTS = 2**24  # in one product of matrices
+_MOST_DISTINCT = 32  # products of scales in one part of a predictor, each of which is a matrix
+_MOST_ENTRIES = 2**25  # of one matrix
 
 
 class Scalar(NamedTuple):
-    """An entry of an array that the scales alone move, to the power of 1 or −1."""
+    """An entry of a tensor that the scales alone move, to the power of 1 or −1."""
 
-    node: Node
+    tensor: Tensor
     entry: int
     power: int
 
 
-class Product(NamedTuple):
+class QuadraticTerm(NamedTuple):
     """A part of the log-density: Σᵢ weightsᵢ (left · x̃)ᵢ (right · x̃)ᵢ."""
 
-    weights: MatrixPolynomial
+    weights: MatrixPolynomial  # diagonal
     left: MatrixPolynomial
     right: MatrixPolynomial
 
 
-def _spread(source: Node, result: Node) -> MatrixPolynomial:
-    entries = np.broadcast_to(np.arange(source.size).reshape(source.shape), result.shape)
-    return build_selection(entries.ravel(), source.size)
+class QuadraticForm:
+    """Of a structure, in its normal parameters."""
 
-
-def _add_rows(count: int, length: int) -> MatrixPolynomial:
-    return build_selection(np.arange(count).repeat(length), count).transpose()
-
-
-def _pair_up(step: Step) -> list[MatrixPolynomial]:
-    """Matrices that make a product `total @ ((left @ first) * (right @ last))` of its inputs."""
-    (node,), sides = step.outputs, (step.inputs if step.name in PRODUCTS else step.inputs[:1] * 2)
-    if step.name != "dot_general":
-        return [_spread(node, node), *(_spread(x, node) for x in sides)]
-    summed = math.prod(sides[0].shape[i] for i in step.equation.params["dimension_numbers"][0][0])
-    if node.size * summed > _MOST_PRODUCTS:
-        raise UnreadableError("it multiplies large matrices")
-    pairs = zip(list_combined(step), sides, strict=True)
-    return [_add_rows(node.size, summed), *(build_selection(x.ravel(), y.size) for x, y in pairs)]
-
-
-class Reading:
-    """Of the formula, in the parameters at the `normal` places."""
-
-    def __init__(self, graph: Graph, normal: frozenset[int]) -> None:
-        self._graph, self._degrees = graph, find_degrees(graph, normal)
-        self._known = graph.work_out(frozenset(range(len(graph.inputs))))
-        inputs = [graph.inputs[place] for place in sorted(normal)]
+    def __init__(self, structure: Structure) -> None:
+        self._structure, graph = structure, structure.graph
+        inputs = [graph.coordinates[place] for place in sorted(structure.normal_parameters)]
+        self._reader = structure.read(inputs, [graph.prior, graph.likelihood])
+        self._constants = structure.fixed.list_constants()
         ends = np.cumsum([x.size for x in inputs])
         self._starts = {x: end - x.size for x, end in zip(inputs, ends, strict=True)}
         self.size, self._scalars = int(ends[-1]), dict[Scalar, int]()
         self._read = functools.cache(self._build)
-        self._label = functools.cache(self._find_labels)
+        self._find_equal = functools.cache(self._find_equal_entries)
+        self._solve = functools.cache(self._solve_recurrence)
 
-    def _degree(self, node: Node) -> float:
-        return self._degrees.get(node, 0)
+    def _find_equal_entries(self, tensor: Tensor) -> Places:
+        """For each entry of a tensor that x does not move, the first that is seen to equal it."""
+        step, fixed, labels = tensor.step, self._structure.fixed, np.arange(tensor.size)
+        if not tensor.parameters:
+            labels = fixed.get_value(tensor).ravel()
+        elif step and tensor.size > 1 and step.moved:
+            every, origins = labels, list(fixed.find_origins(tensor, labels))
+            for number, (source, places, is_chosen) in enumerate(origins):
+                own = self._find_equal(source)[places] * len(origins) + number
+                labels = np.where(is_chosen, np.broadcast_to(own, every.shape), labels)
+        elif step and tensor.size > 1 and step.is_entrywise:
+            each = [self._find_equal(x)[spread(x, tensor, labels)] for x in step.inputs]
+            labels = np.broadcast_to(_label_together(each)[0], tensor.size)
+        _, firsts, places = np.unique(labels, return_index=True, return_inverse=True)
+        return firsts[places]
 
-    def _origins(self, node: Node) -> np.ndarray:
-        if (origins := self._known[node].ravel()).min(initial=0) < 0:
-            raise UnreadableError("an index is out of range")
-        return origins
-
-    def _find_labels(self, node: Node) -> np.ndarray:
-        """For an array that x does not move. Entries with one label are equal, and labels count
-        up from zero."""
-        step, labels = node.step, np.arange(node.size)
-        if not node.parameters:
-            labels = self._known[node].ravel()
-        elif step and node.size > 1 and step.moved:
-            parts = [self._label(x) * len(step.moved) + i for i, x in enumerate(step.moved)]
-            labels = np.concatenate(parts)[self._origins(node)]
-        elif step and step.is_entrywise and not any(map(self._degree, step.inputs)):
-            parts = [self._label(x).reshape(x.shape) for x in step.inputs]
-            parts = [np.broadcast_to(x, node.shape) for x in parts]
-            labels = np.ravel_multi_index(parts, [x.max() + 1 for x in parts]).ravel()
-        return np.unique(labels, return_inverse=True)[1]
-
-    def _as_column(self, values: np.ndarray) -> MatrixPolynomial:
-        return build_selection(np.full(values.size, self.size), self.size + 1, values.ravel())
-
-    def _read_distinct(self, node: Node, power: int) -> MatrixPolynomial:
-        """With a scalar for each distinct entry."""
-        if not node.parameters:
-            return self._as_column(self._known[node].astype(float) ** power)
-        if (labels := self._label(node)).max() >= _MOST_DISTINCT:
+    def _build_matrix(self, part: Part, rows: int, columns: Places, width: int) -> MatrixPolynomial:
+        """With a monomial for each distinct product of the part's scales."""
+        if rows * part.shape[1] > _MOST_ENTRIES:
+            raise UnreadableError("its predictors have too many entries")
+        labels, distinct = _label_together(
+            [self._find_equal(x.tensor)[x.places] for x in part.shared]
+        )
+        if len(distinct) > _MOST_DISTINCT:
             raise UnreadableError("its scales differ from row to row")
+        values = math.prod(part.data, start=np.full((rows, part.shape[1]), part.coefficient))
+        labels, columns = (np.broadcast_to(x, values.shape) for x in (labels, columns))
         terms = []
-        for label, entry in enumerate(np.unique(labels, return_index=True)[1].tolist()):
-            number = self._scalars.setdefault(Scalar(node, entry, power), len(self._scalars))
-            terms.append(((number,), self._as_column(labels == label).terms[()]))
-        return MatrixPolynomial(terms, (node.size, self.size + 1))
+        for label, entries in enumerate(distinct):
+            scalars = (
+                Scalar(x.tensor, y, x.power) for x, y in zip(part.shared, entries, strict=True)
+            )
+            monomial = sorted(self._scalars.setdefault(x, len(self._scalars)) for x in scalars)
+            places = np.nonzero((labels == label) & (values != 0))
+            matrix = scipy.sparse.csr_array(
+                (values[places], (places[0], columns[places])), (rows, width)
+            )
+            terms.append((tuple(monomial), matrix))
+        return MatrixPolynomial(terms, (rows, width))
 
-    def _build(self, node: Node) -> MatrixPolynomial:
-        """The matrix that gives the entries of an array from x̃."""
-        if node in self._starts:
-            return build_selection(self._starts[node] + np.arange(node.size), self.size + 1)
-        is_few = not self._degree(node) and self._label(node).max() < _MOST_DISTINCT
-        if is_few or not node.parameters or node.step is None:
-            return self._read_distinct(node, 1)
-        return add_up(matrix @ self._read(x) for x, matrix in self._linearise(node.step, node))
+    def _read_part(self, part: Part, rows: int) -> MatrixPolynomial:
+        part = part.without_zeros()
+        if part.variable is None:
+            return self._build_matrix(part, rows, np.array(self.size), self.size + 1)
+        tensor, places, _ = part.variable
+        if tensor in self._starts:
+            return self._build_matrix(part, rows, self._starts[tensor] + places, self.size + 1)
+        return self._build_matrix(part, rows, places, tensor.size) @ self._solve(tensor)
 
-    def _linearise(self, step: Step, node: Node) -> Iterator[tuple[Node, MatrixPolynomial]]:
-        """Inputs, each with the matrix that gives its share of the result."""
-        first, name = step.inputs[0], step.name
-        if step.moved:
-            origins = self._origins(node)
-            for source in step.moved:
-                yield source, build_selection(origins, source.size)
-                origins = origins - source.size
-        elif name == "reduce_sum":
-            (entries,) = list_combined(step)
-            yield first, _add_rows(*entries.shape) @ build_selection(entries.ravel(), first.size)
-        elif name == "cumsum" and len(node.shape) == 1 and node.size**2 <= _MOST_PRODUCTS:
-            ones = np.tri(node.size)
-            ones = ones.T if step.equation.params["reverse"] else ones
-            yield first, MatrixPolynomial.constant(ones)
-        elif name in SUMS - {"cumsum"} or read_power(step) == 1:
-            for place, source in enumerate(step.inputs if name in SUMS else [first]):
-                sign = -1 if name == "neg" or (name, place) == ("sub", 1) else 1
-                signs = build_selection(np.arange(node.size), node.size, sign)
-                yield source, signs @ _spread(source, node)
-        elif name == "div":
-            factors = _spread(step.inputs[1], node) @ self._read_distinct(step.inputs[1], -1)
-            yield first, factors.diagonal() @ _spread(first, node)
-        elif name in PRODUCTS:
-            total, *sides = _pair_up(step)
-            ranks = [(self._degree(x), bool(x.parameters)) for x in step.inputs]
-            kept = int(ranks[1] > ranks[0])
-            factors = sides[1 - kept] @ self._read(step.inputs[1 - kept])
-            yield step.inputs[kept], total @ factors.diagonal() @ sides[kept]
-        elif name == "select_n" and len(branches := self._list_possible(step)) == 1:
-            yield branches[0], _spread(node, node)
+    def _solve_recurrence(self, states: Tensor) -> MatrixPolynomial:
+        """States that are T · states + B · x̃ are (I + T)(I + T²)(I + T⁴)… B · x̃."""
+        parts, size = self._reader.read_definition(states).parts, states.size
+        lags = [x for x in parts if x.variable and x.variable.tensor not in self._starts]
+        if size**2 > _MOST_ENTRIES or any(
+            x.shared or x.selections[-1].tensor != states for x in lags
+        ):
+            raise UnreadableError("its series is long, or its steps depend on the scales")
+        total = add_up(self._read_part(x, size) for x in parts if not any(x is y for y in lags))
+        lag = add_up(self._build_matrix(x, size, x.selections[-1].places, size) for x in lags)
+        while lag.terms:
+            total, lag = total + lag @ total, lag @ lag
+        return total
+
+    def _read_scale(self, term: Term, rows: int, power: int = 1) -> MatrixPolynomial:
+        """The diagonal matrix of a term that x does not move."""
+        if power == 1:
+            return self._read(term, rows).diagonal()
+        if isinstance(term, Data):
+            return build_diagonal(1 / term.values, rows)
+        if not isinstance(term, Predictor) or term.whole is None:
+            raise UnreadableError("it divides by a sum of scales")
+        return self._read_part(Part(shared=(term.whole._replace(power=-1),)), rows).diagonal()
+
+    def _linearise(self, term: Operation, rows: int) -> Iterator[tuple[Term, MatrixPolynomial]]:
+        """Its inputs, each with the diagonal matrix that gives its share of the result."""
+        name, step, inputs = term.name, term.step, term.inputs
+        if name == "add" or (step and (step.signs or read_power(step) == 1)):
+            for source, sign in zip(inputs, step.signs or (1,) if step else (1, 1), strict=False):
+                yield source, build_diagonal(sign, rows)
+        elif name in ("mul", "div"):
+            kept = int(inputs[1].degree > inputs[0].degree)
+            yield inputs[kept], self._read_scale(inputs[1 - kept], rows, -1 if name == "div" else 1)
+        elif name == "select_n" and isinstance(inputs[0], Data):
+            for choice in np.unique(inputs[0].values):
+                yield inputs[1 + int(choice)], build_diagonal(inputs[0].values == choice, rows)
+        elif name == "select_n" and len(branches := _list_possible(inputs[1:])) == 1:
+            yield branches[0], build_diagonal(1, rows)
         else:
-            raise UnreadableError(f"its effects or their scales pass through {name}")
+            what = "its effects or their scales pass through {}"
+            raise step.refuse(what) if step else UnreadableError(what.format(f"`{name}`"))
 
-    def _list_possible(self, step: Step) -> list[Node]:
-        """The branches of a selection, but for those that only refuse a value."""
-        return [x for x in step.inputs[1:] if math.isfinite(read_number(x) or 0)]
+    def _build(self, term: Term, rows: int) -> MatrixPolynomial:
+        """The matrix that gives a term of degree one or zero from x̃."""
+        if isinstance(term, Operation):
+            return add_up(matrix @ self._read(x, rows) for x, matrix in self._linearise(term, rows))
+        parts = term.parts if isinstance(term, Predictor) else [Part(data=(term.values[:, None],))]
+        return add_up(self._read_part(x, rows) for x in parts or [Part(0.0)])
 
-    def list_products(self, output: Node) -> Iterator[Product]:
-        """Those that an output of the graph adds up. The weights are passed back through it."""
-        weights = {output: MatrixPolynomial.constant(np.ones((1, 1)))}
-        for step in reversed(self._graph.find_needed([output])):
-            for node in (x for x in step.outputs if x in weights and self._degree(x) == 2):
-                own, degrees = weights.pop(node), list(map(self._degree, step.inputs))
-                if max(degrees) == 1:
-                    total, left, right = _pair_up(step)
-                    other = step.inputs[step.name in PRODUCTS]
-                    sides = left @ self._read(step.inputs[0]), right @ self._read(other)
-                    yield Product(total.transpose() @ own, *sides)
-                    continue
-                for source, matrix in self._linearise(step, node):
-                    if self._degree(source):
-                        share = matrix.transpose() @ own
-                        weights[source] = weights[source] + share if source in weights else share
-        for node, own in weights.items():
-            if self._degree(node):
-                yield Product(own, self._read(node), self._as_column(np.ones(node.size)))
+    def list_terms(self, output: Tensor) -> Iterator[QuadraticTerm]:
+        """Those that an output of the graph adds up. The weights are passed back to them."""
+        for rows, whole in self._reader.list_blocks(output):
+            waiting, ones = [(whole, build_diagonal(1, rows))], Data(np.ones(1))
+            for term, weights in waiting:
+                if term.degree == 1:
+                    yield QuadraticTerm(weights, self._read(term, rows), self._read(ones, rows))
+                elif isinstance(term, Operation) and term.degree:
+                    if max(x.degree for x in term.inputs) > 1:
+                        waiting += [
+                            (x, y @ weights) for x, y in self._linearise(term, rows) if x.degree
+                        ]
+                    elif term.is_square or term.name == "mul":
+                        sides = term.inputs[0], term.inputs[0 if term.is_square else 1]
+                        yield QuadraticTerm(weights, *(self._read(x, rows) for x in sides))
+                    else:
+                        raise UnreadableError(f"its effects pass through `{term.name}`")
 
     def evaluate_weights(self, monomials: list[Monomial], scales: jax.Array) -> jax.Array:
         """The wₖ, from the coordinates of the other parameters."""
-        values: dict[Node, Array] = {x: y for x, y in self._known.items() if not x.parameters}
-        for node in self._graph.inputs:
-            if node in self._starts:
-                values[node] = np.zeros(node.size)
-            else:
-                values[node], scales = scales[: node.size], scales[node.size :]
+        graph, values = self._structure.graph, dict(self._constants)
+        for tensor in graph.coordinates:
+            if tensor not in self._starts:
+                values[tensor], scales = scales[: tensor.size], scales[tensor.size :]
         scalars = [
-            jnp.ravel(self._graph.evaluate([node], values)[0])[entry].astype(float) ** power
-            for node, entry, power in self._scalars
+            jnp.ravel(graph.evaluate([tensor], values)[0])[entry].astype(float) ** power
+            for tensor, entry, power in self._scalars
         ]
         return jnp.stack(
             [math.prod((scalars[i] for i in x), start=jnp.ones(())) for x in monomials]
         )
 
-    def count_scales(self, monomials: list[Monomial]) -> int:
-        """The coordinates of the parameters that any of those depend on."""
-        scalars = list(self._scalars)
-        places = {place for x in monomials for i in x for place in scalars[i].node.parameters}
-        return sum(self._graph.inputs[place].size for place in places)
+
+def _label_together(arrays: list[Places]) -> tuple[Places, list[list[int]]]:
+    """A number for each distinct combination of their entries, and those combinations."""
+    if not arrays:
+        return np.zeros(1, int), [[]]
+    arrays = list(np.broadcast_arrays(*map(compact, arrays)))
+    labels = np.zeros(arrays[0].size, int)
+    for array in arrays:
+        _, firsts, labels = np.unique(labels * (array.max() + 1) + array.ravel(), True, True)
+    return labels.reshape(arrays[0].shape), np.transpose(
+        [x.ravel()[firsts] for x in arrays]
+    ).tolist()
 
 
-def sum_products(products: list[Product], basis: MatrixPolynomial) -> MatrixPolynomial:
+def _list_possible(branches: tuple[Term, ...]) -> list[Term]:
+    """All but those that only refuse a value."""
+    return [x for x in branches if math.isfinite(get_number(x) or 0)]
+
+
+def sum_terms(terms: list[QuadraticTerm], basis: MatrixPolynomial) -> MatrixPolynomial:
     """Σ wₖ Aₖ, in coordinates that `basis` maps to x̃."""
     total = add_up(
-        (left @ basis).transpose() @ (weights.diagonal() @ (right @ basis))
-        for weights, left, right in products
+        (left @ basis).transpose() @ (weights @ (right @ basis)) for weights, left, right in terms
     )
-    negation = MatrixPolynomial.constant(-scipy.sparse.eye_array(total.shape[0]))
-    return negation @ (total + total.transpose())
+    return build_diagonal(-1, total.shape[0]) @ (total + total.transpose())

@@ -19,7 +19,7 @@ from jaxrs.many.targets import TiledTargets
 from jaxrs.many.tiles import LANES, POINTS
 from jaxrs.many.undefined import are_clear
 from jaxrs.optimize import probes
-from jaxrs.optimize.laplace import Laplace, Status, choose_safeguard
+from jaxrs.optimize.laplace import Ending, Laplace, choose_safeguard
 from jaxrs.optimize.multistart import climb_from_sweep, search_modes
 from jaxrs.optimize.ridges import Ridges
 from jaxrs.optimize.types import Evaluated, Whitening, comparable, padded, picked, take
@@ -78,11 +78,11 @@ def fit_and_draw(targets: TiledTargets, order: Order) -> Iterator[Finished]:
         status, hints = yield from _attempt(
             targets, hints, IN_TILES[level], order._replace(stream=stream), raises, 64 * attempt
         )
-        for kind in np.unique(status[status != Status.SETTLED]):
+        for kind in np.unique(status[status != Ending.SETTLED]):
             some = targets.among(chosen := np.flatnonzero(status == kind))
             if safer := choose_safeguard(targets.density, kind):
                 waiting.append((replace(some, density=safer), attempt + 1, level, None))
-            elif kind == Status.AWAITING_BOUND and level + 1 < len(IN_TILES):
+            elif kind == Ending.AWAITING_BOUND and level + 1 < len(IN_TILES):
                 waiting.append((some, attempt + 1, level + 1, hints[chosen]))
 
 
@@ -101,18 +101,18 @@ def _attempt(
     swept = Evaluated(points, targets.values(points))
     ends = climb_from_sweep(targets, swept, settings, rng, hints)
     modes, status, *_ = search_modes(targets, ends, settings, rng, np.arange(dimension))
-    _LOGGER.debug("surveyed: %s", Counter(Status(kind).name for kind in status))
+    _LOGGER.debug("surveyed: %s", Counter(Ending(kind).name for kind in status))
 
     log_masses, hints = modes.log_masses(), ends.points[:, :LANES].copy()
     is_used = modes.log_densities > -np.inf
     np.copyto(hints[:, : is_used.shape[1]], modes.centres, where=is_used[:, :, None])
     is_heavy = log_masses > log_masses[:, :1] - _HEAVY_DEPTH
     is_sound = np.linalg.cond(np.nan_to_num(modes.whitenings().normals())) < _WORST_CONDITION
-    is_unfit = (is_heavy & ~(is_sound & (modes.status == Status.SETTLED))).any(axis=1)
-    fitted = np.where(is_unfit, Status.STILL_RISING, Status.AWAITING_BOUND)
-    status = np.where(status == Status.SETTLED, fitted, status)
+    is_unfit = (is_heavy & ~(is_sound & (modes.status == Ending.SETTLED))).any(axis=1)
+    fitted = np.where(is_unfit, Ending.STILL_RISING, Ending.AWAITING_BOUND)
+    status = np.where(status == Ending.SETTLED, fitted, status)
     which = np.flatnonzero(
-        (status == Status.AWAITING_BOUND) & (is_heavy.sum(1) <= settings.few_modes)
+        (status == Ending.AWAITING_BOUND) & (is_heavy.sum(1) <= settings.few_modes)
     )
     if not len(which):
         return status, hints
@@ -139,7 +139,7 @@ def _run_rounds(
 ) -> Generator[Finished, None, tuple[np.ndarray, np.ndarray]]:
     """Assess, search, draw and train, until each data set has its draws or the rounds run out."""
     count, _, dimension = round_.whitenings.centre.shape
-    status, hints = np.full(count, Status.AWAITING_BOUND), np.zeros((count, LANES, dimension))
+    status, hints = np.full(count, Ending.AWAITING_BOUND), np.zeros((count, LANES, dimension))
     left, ridges = np.arange(count), Ridges.along_every_axis(dimension)
     for index in itertools.count():
         ratios = round_.ratio
@@ -157,7 +157,7 @@ def _run_rounds(
             ratios, rng, whitenings, maxima, ridges, settings, ceilings
         )
         round_, tops = round_.add(*met), maxima.points[:, :1]
-        status[left[is_lost := ratios.is_lost(tops[:, 0])]] = Status.LOST_TO_ROUNDING
+        status[left[is_lost := ratios.is_lost(tops[:, 0])]] = Ending.LOST_TO_ROUNDING
         is_ready &= ~is_lost & (take(modes, left).radii(tops[:, None]).min(1)[:, 0] < _FARTHEST_TOP)
         if len(ready := np.flatnonzero(is_ready)):
             bounds, owners = maxima.values[ready, 0] + settings.margin, ratios.targets.owners[ready]
@@ -165,7 +165,7 @@ def _run_rounds(
             some = ratios.among(ready)
             draws, undefined = draw_each(some, bounds, rates, *limits, purpose + 2 * index + 1)
             raises[owners] += (is_exceeded := draws.offenders.values[:, 0] > bounds)
-            status[left[ready[~is_exceeded]]] = Status.SETTLED
+            status[left[ready[~is_exceeded]]] = Ending.SETTLED
             round_ = round_.add(padded(draws.offenders, ready, len(left)))
             earlier = round_.all_undefined()[ready]
             undefined.append(
@@ -176,7 +176,7 @@ def _run_rounds(
             is_done &= are_clear(some.targets, take(whitenings, ready), places, points)
             if is_done.any():
                 yield take(Finished(owners, draws, bounds, raises[owners], some.mixtures), is_done)
-        going = np.flatnonzero(status[left] == Status.AWAITING_BOUND)
+        going = np.flatnonzero(status[left] == Ending.AWAITING_BOUND)
         _LOGGER.debug("round %d: %d of %d data sets go on", index, len(going), len(left))
         left, round_ = left[going], round_.among(going)
         if not len(left):

@@ -11,8 +11,8 @@ from jaxrs.fit.fit_log import FitLog
 from jaxrs.mcmc.metric import Metric
 from jaxrs.model.density import Density
 from jaxrs.optimize.exploration import scan
+from jaxrs.optimize.hierarchy import Hierarchy, optimise_groups
 from jaxrs.optimize.modes import count_heavy
-from jaxrs.optimize.structure import Hierarchy, optimise_groups
 from jaxrs.optimize.types import Whitening, comparable
 from jaxrs.quadrature.target import IntegratedTarget
 from jaxrs.target.marginal import MarginalTarget

@@ -88,7 +88,7 @@ class UsersWalker:
         return path, stats
 
 
-class Record:
+class ChainsSoFar:
     """The chains so far, always of equal length."""
 
     def __init__(self, chains: int, draws: int, row_size: int) -> None:

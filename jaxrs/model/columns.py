@@ -29,7 +29,7 @@ REMEDY = (
 )
 
 
-class _State(NamedTuple):
+class _Contents(NamedTuple):
     array: jax.Array
     own: Any  # the library's object
     known: bool  # if not, it has the right labels and made-up values
@@ -40,7 +40,7 @@ def column(own: Any) -> Any:
     if is_labelled(own) and (values := numbers_of(own)) is not None:
         if not values.ndim:
             return values[()]
-        return _attached(_State(widen(jnp.asarray(values)), own, True))
+        return _attached(_Contents(widen(jnp.asarray(values)), own, True))
     if type(own) in (tuple, list):
         return type(own)(map(column, own))
     if isinstance(own, Iterator):
@@ -50,7 +50,7 @@ def column(own: Any) -> Any:
     return own
 
 
-def _attached(state: _State) -> Any:
+def _attached(state: _Contents) -> Any:
     """A second tracer for the array. As a subclass, it is asked first in `parameter * column`."""
     tracer = jnp.array(state.array)
     members = {"__slots__": (), "_state": state, **_OPERATORS}
@@ -61,14 +61,14 @@ def _attached(state: _State) -> Any:
     return tracer
 
 
-def _state(item: Any) -> _State | None:
+def _state(item: Any) -> _Contents | None:
     return getattr(type(item), "_state", None) if isinstance(item, Tracer) else None
 
 
 def in_place_of(stand_in: Any, array: jax.Array) -> Any:
     """`array`, as a column of unknown values if `stand_in` is a column."""
     state = _state(stand_in)
-    return _attached(_State(array, state.own, False)) if state else array
+    return _attached(_Contents(array, state.own, False)) if state else array
 
 
 def _made_up(like: Any, rng: np.random.Generator) -> np.ndarray:
@@ -137,7 +137,9 @@ def _perform(what: str, operation: Callable[..., Any], *arguments: Any, traced: 
             f"here it is applied to a column or frame that JAX computes. {REMEDY}"
         )
     array = (traced or operation)(*_plain(arguments))
-    return _attached(_State(array, result, False)) if is_labelled(result) and array.ndim else array
+    return (
+        _attached(_Contents(array, result, False)) if is_labelled(result) and array.ndim else array
+    )
 
 
 def _refuse_computed(what: str) -> NoReturn:
@@ -165,7 +167,7 @@ def _has_other_labels(own: Any) -> bool:
 class _Column:
     """The methods that `_attached` gives a tracer."""
 
-    _state: _State
+    _state: _Contents
 
     def __jax_array__(self) -> jax.Array:
         return self._state.array
@@ -202,7 +204,7 @@ class _Column:
             np.empty(len(own))[np.asarray(own_key, int)]
         if known and not self._state.known and isinstance(key, str) and hasattr(own, "columns"):
             values = self._state.array[:, list(own.columns).index(key)]
-            return _attached(_State(values, own[key], False))
+            return _attached(_Contents(values, own[key], False))
         return _perform("indexing", operator.getitem, self, key)
 
     def __getattribute__(self, name: str) -> Any:

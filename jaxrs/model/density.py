@@ -1,4 +1,4 @@
-"""A model's log-density as it was when a fit began: a formula, its operands and a reference."""
+"""A model's log-density as it was when a fit began: a computation, its operands and a reference."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.model.formula import Arrays, Formula, Traced
+from jaxrs.model.computation import Arrays, Computation, Traced
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.program_cache import ProgramCache
 from jaxrs.model.rounding import is_lost
@@ -20,7 +20,7 @@ from jaxrs.runtime.step_limits import has_loops_or_callbacks, sum_step_limited
 
 # The log-density by a route of its own, in the type of float whose precision that route has.
 LibraryDensity = Callable[[dict[str, np.ndarray]], Any]
-_PRIOR = 1  # its place among a formula's outputs
+_PRIOR = 1  # its place among a computation's outputs
 _FIRST_BUDGET = 512  # steps of each loop
 _ORDINARY_BUDGET = 2**14
 _MODES = "checks_rounding", "literal", "by_differences", "heaviness", "continued"
@@ -38,10 +38,10 @@ class Operands(NamedTuple):
 
 @dataclass(frozen=True)
 class Definition:
-    """A density less its data. The formula gives the log-likelihood's terms and the log-prior."""
+    """A density less its data. It computes the log-likelihood's terms and the log-prior."""
 
     layout: Layout
-    formula: Formula
+    computation: Computation
     checks_rounding: bool = False  # whether a value that is lost to rounding is reported as NaN
     literal: bool = False  # whether every operation must be kept as it was written
     by_differences: bool = False  # whether its own gradient has been found false
@@ -51,15 +51,15 @@ class Definition:
 
     @property
     def calls_back(self) -> bool:
-        return self.formula.calls_back
+        return self.computation.calls_back
 
     @functools.cached_property
     def has_loops_or_callbacks(self) -> bool:
-        return has_loops_or_callbacks(equations(self.formula.jaxpr))
+        return has_loops_or_callbacks(equations(self.computation.jaxpr))
 
     def inputs(self, params: Params, operands: Operands) -> list[jax.Array]:
-        """Those of the formula."""
-        pairs = zip(self.layout.names, self.formula.jaxpr.invars, strict=False)
+        """Those of the computation."""
+        pairs = zip(self.layout.names, self.computation.jaxpr.invars, strict=False)
         return [*(jnp.asarray(params[k], type_of(x).dtype) for k, x in pairs), *operands.arrays]
 
     def log_density(self, params: Params, operands: Operands) -> jax.Array:
@@ -85,9 +85,9 @@ class Definition:
 
     def terms(self, params: Params, operands: Operands) -> tuple[jax.Array, jax.Array]:
         """The log-prior and the log-likelihood."""
-        inputs, jaxpr = self.inputs(params, operands), self.formula.jaxpr
+        inputs, jaxpr = self.inputs(params, operands), self.computation.jaxpr
         if not self.has_loops_or_callbacks:
-            terms, log_prior = self.formula(inputs, ())
+            terms, log_prior = self.computation(inputs, ())
             return jnp.asarray(log_prior, jnp.float64), jnp.asarray(terms, jnp.float64).sum()
 
         def total(output: Atom, is_needless: jax.Array) -> jax.Array:
@@ -171,21 +171,21 @@ class Density:
         arrays = self.operands.arrays
         return [np.asarray(x) for x in arrays if getattr(x.dtype, "kind", "") in tuple("fiub")]
 
-    def rewritten(self, rewrite: Callable[..., tuple[Formula, Arrays]]) -> "Density":
-        parted = rewrite(self.definition.formula, self.operands.arrays)
+    def rewritten(self, rewrite: Callable[..., tuple[Computation, Arrays]]) -> "Density":
+        parted = rewrite(self.definition.computation, self.operands.arrays)
         return self._with(("rewritten", rewrite), parted)
 
     def with_surrogate(self, surrogate: Any) -> "Density":
         """One that is not exact is a density of its own, which the user's cannot vouch for."""
-        formula, arrays = surrogate(self.definition.formula, self.operands.arrays)
+        computation, arrays = surrogate(self.definition.computation, self.operands.arrays)
         new = replace(
-            self._with(("with_surrogate", surrogate), (formula, arrays)),
+            self._with(("with_surrogate", surrogate), (computation, arrays)),
             surrogate=surrogate,
             whole=self,
         )
         if surrogate.is_exact:
             return new
-        own = Traced(ClosedJaxpr(formula.jaxpr, []), list(map(np.asarray, arrays)))
+        own = Traced(ClosedJaxpr(computation.jaxpr, []), list(map(np.asarray, arrays)))
         reference = new.definition, new.operands
         traces = Traces(own, own, own)
         return replace(
@@ -218,7 +218,7 @@ class Density:
     def _with(self, change: tuple[Any, ...], parted: Any = None, **modes: Any) -> "Density":
         now = self.definition
         modes = {name: getattr(now, name) for name in _MODES} | {"budget": self.budget} | modes
-        parted = parted or (now.formula, self.operands.arrays)
+        parted = parted or (now.computation, self.operands.arrays)
         definition, operands = _defined(self.program_cache, self.layout, parted, **modes)
         changes = (*self.changes, change)
         return replace(self, definition=definition, operands=operands, changes=changes)
@@ -234,7 +234,7 @@ def _replayed(origin: Callable[[], Density], changes: tuple[tuple[Any, ...], ...
 def _defined(
     program_cache: ProgramCache,
     layout: Layout,
-    parted: tuple[Formula, Arrays],
+    parted: tuple[Computation, Arrays],
     budget: int = _FIRST_BUDGET,
     **modes: Any,
 ) -> tuple[Definition, Operands]:

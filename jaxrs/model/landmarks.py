@@ -46,7 +46,7 @@ def _numbers(item: Any, depth: int = 0) -> Iterator[float]:
 
 def landmarks(density: Density) -> np.ndarray:
     items: list[Any] = list(density.operands.arrays)
-    for equation, _ in equations(density.definition.formula.jaxpr):
+    for equation, _ in equations(density.definition.computation.jaxpr):
         items += [x.val for x in equation.invars if isinstance(x, Literal)]
         items.append(callback_function(equation))
     found = np.array([number for item in items for number in _numbers(item)], float)
@@ -69,5 +69,5 @@ def summarise_comparisons(density: Density, point: jax.Array) -> jax.Array:
         return outputs
 
     values = definition.inputs(definition.layout.constrain(point)[0], density.operands)
-    interpret(definition.formula.jaxpr, values, rule)
+    interpret(definition.computation.jaxpr, values, rule)
     return sum(marks[1:], marks[0])

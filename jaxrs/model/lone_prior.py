@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxrs.model.formula import Arrays, Formula, Traced
+from jaxrs.model.computation import Arrays, Computation, Traced
 from jaxrs.model.layout import Layout, Params
 from jaxrs.runtime.callbacks import exclusive_if
 from jaxrs.runtime.compilation import Program, Use
@@ -22,17 +22,17 @@ _MOST_KEPT, _MOST_BYTES = 4096, 2**28  # of priors, and of the arrays that they 
 
 @dataclass(eq=False)
 class LonePrior:
-    """The formula gives the sum of some factors, and that of the other terms."""
+    """The computation gives the sum of some factors, and that of the other terms."""
 
     layout: Layout
-    formula: Formula
+    computation: Computation
     operands: Arrays
     example: np.ndarray  # a row at which its density is finite
     has_factors: bool
     log_mass: tuple[float, float] | None = None  # with its standard error, once it has been found
 
     def _terms(self, params: Params) -> list[jax.Array]:
-        return self.formula(list(params.values()), self.operands)
+        return self.computation(list(params.values()), self.operands)
 
     def log_density(self, params: Params) -> jax.Array:
         return jax.numpy.add(*self._terms(params))
@@ -42,7 +42,7 @@ class LonePrior:
         if not self.has_factors:
             return True
         program = Program(jax.vmap(lambda x: self._terms(self.layout.from_rows(x))[0]), Use.BRIEF)
-        with exclusive_if(self.formula.calls_back):
+        with exclusive_if(self.computation.calls_back):
             return not program(rows).any()
 
 

@@ -12,9 +12,9 @@ from jaxrs.errors import ModelError
 from jaxrs.model import data as data_tools
 from jaxrs.model import readings
 from jaxrs.model.broadcasting import check_broadcasting
+from jaxrs.model.computation import Traced
 from jaxrs.model.density import Density, Traces
 from jaxrs.model.entries import Entries, Path, flat_name, replace_entries
-from jaxrs.model.formula import Traced
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.lone_prior import keep_lone_prior
 from jaxrs.model.numpy_functions import NumpyFunction

@@ -55,7 +55,7 @@ def _evaluate(density: Density, row: np.ndarray, moves: np.ndarray) -> np.ndarra
 
 def _is_costly(density: Density) -> bool:
     """A `log_prior` may hold a solver, or the whole likelihood."""
-    jaxpr = density.plain[0].formula.jaxpr
+    jaxpr = density.plain[0].computation.jaxpr
     steps = [x for step in find_needed_equations(jaxpr, jaxpr.outvars[1:]) for x in unfold(step)]
     work = sum(count * getattr(x.aval, "size", 0) for step, count in steps for x in step.outvars)
     return work > _MOST_WORK or has_loops_or_callbacks(steps)

@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxrs.errors import ModelError
 from jaxrs.model.columns import REMEDY, ByColumn, column
+from jaxrs.model.computation import Traced
 from jaxrs.model.data import Leaf, leaves, map_leaves
-from jaxrs.model.formula import Traced
 from jaxrs.model.labelled import library_of, with_values
 from jaxrs.model.precision import widen
 

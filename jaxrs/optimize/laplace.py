@@ -21,7 +21,7 @@ _WIDEST = 1e60
 _WORST_CONDITION = 1e9
 
 
-class Status(enum.IntEnum):
+class Ending(enum.IntEnum):
     """How the search for a mode, or the work on a data set, has ended."""
 
     SETTLED = enum.auto()
@@ -33,11 +33,11 @@ class Status(enum.IntEnum):
     AWAITING_BOUND = enum.auto()  # its modes are settled, but it has no good envelope yet
 
 
-def choose_safeguard(density: Density, status: Status) -> Density | None:
+def choose_safeguard(density: Density, status: Ending) -> Density | None:
     """The safer density that a status calls for, unless this is it already."""
-    if status == Status.LOST_TO_ROUNDING and not density.definition.checks_rounding:
+    if status == Ending.LOST_TO_ROUNDING and not density.definition.checks_rounding:
         return density.with_rounding_check()
-    if status == Status.FALSE_GRADIENT and not density.definition.by_differences:
+    if status == Ending.FALSE_GRADIENT and not density.definition.by_differences:
         return density.with_differences()
     return None
 
@@ -132,9 +132,9 @@ def estimate_shapes(
 def refine_modes(target: Executor, starts: np.ndarray, bases: np.ndarray) -> Laplace:
     """One for each data set. Climbing and whitening by turns copes with any ratio of scales."""
     log_densities = comparable(target.values(starts[:, None]))[:, 0]
-    status = np.where(target.is_lost(starts), Status.LOST_TO_ROUNDING, Status.STILL_RISING)
+    status = np.where(target.is_lost(starts), Ending.LOST_TO_ROUNDING, Ending.STILL_RISING)
     modes = Laplace(starts.copy(), bases.copy(), log_densities, status)
-    left = np.flatnonzero(np.isfinite(log_densities) & (status == Status.STILL_RISING))
+    left = np.flatnonzero(np.isfinite(log_densities) & (status == Ending.STILL_RISING))
     for _ in range(_REFINEMENTS):
         if not len(left):
             break
@@ -146,9 +146,9 @@ def refine_modes(target: Executor, starts: np.ndarray, bases: np.ndarray) -> Lap
         ends = some.climb(whitenings.centre, whitenings, _STEPS)
         has_stopped = ends.values[:, 0] - log_densities[left] < 1e-2
         modes.centres[left], log_densities[left] = ends.points[:, 0], ends.values[:, 0]
-        status[left] = np.where(has_stopped, Status.SETTLED, Status.STILL_RISING)
+        status[left] = np.where(has_stopped, Ending.SETTLED, Ending.STILL_RISING)
         is_lost = some.is_lost(modes.centres[left])
-        status[left[is_lost]] = Status.LOST_TO_ROUNDING
+        status[left[is_lost]] = Ending.LOST_TO_ROUNDING
         left = left[~(is_lost | (has_stopped & is_white))]
     return modes
 
@@ -179,5 +179,5 @@ def _whiten(target: Executor, modes: Laplace, which: np.ndarray) -> tuple[np.nda
     level = np.where(is_endless.any(axis=1)[:, None], endless, axes[:, :, 0])
     rescaled[is_improper, :, 0] = level[is_improper]
     modes.bases[which] = np.where(has_shape[:, None, None], bases, rescaled)
-    modes.status[which] = np.where(is_improper, Status.IMPROPER, Status.STILL_RISING)
+    modes.status[which] = np.where(is_improper, Ending.IMPROPER, Ending.STILL_RISING)
     return which[has_shape], (np.abs(np.log(scales[has_shape])) < 0.7).all(axis=1)

@@ -11,7 +11,7 @@ from jaxrs.errors import EnvelopeError
 from jaxrs.model.density import Density
 from jaxrs.optimize.executors import OnHost
 from jaxrs.optimize.exploration import scan
-from jaxrs.optimize.laplace import Laplace, Status, choose_safeguard
+from jaxrs.optimize.laplace import Ending, Laplace, choose_safeguard
 from jaxrs.optimize.modes import Mode, list_modes, refine, require_proper
 from jaxrs.optimize.multistart import Multistart, climb_from_sweep, refine_highest, search_modes
 from jaxrs.optimize.rugged_modes import RuggedTarget
@@ -110,7 +110,7 @@ def search_further(
     modes, status = list_modes(found.modes), found.status[0]
     if safer := choose_safeguard(target.density, status):
         return safer
-    if status == Status.RUGGED:
+    if status == Ending.RUGGED:
         if has_doubts:
             raise report_hopeless(target, modes[0], has_several_modes=True)
         if not search_options.allows_rugged:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from jaxrs.optimize.executors import Executor
-from jaxrs.optimize.laplace import Laplace, Status, refine_modes
+from jaxrs.optimize.laplace import Ending, Laplace, refine_modes
 from jaxrs.optimize.types import LocalMaxima, comparable, picked
 from jaxrs.settings import SETTINGS, Settings
 
@@ -52,13 +52,13 @@ class ModeTable:
     def shares(self, which: np.ndarray) -> np.ndarray:
         """Of the mass, for the modes that have settled."""
         shares = scipy.special.softmax(self.log_masses[which], axis=1)
-        return np.where(self.modes.status[which] == Status.SETTLED, shares, 0)
+        return np.where(self.modes.status[which] == Ending.SETTLED, shares, 0)
 
     def status(self, which: np.ndarray) -> np.ndarray:
         """That of the heaviest, unless any is lost to rounding or there are too many."""
-        is_lost = (self.modes.status[which] == Status.LOST_TO_ROUNDING).any(axis=1)
-        status = self.heaviest(which).status if self._used < self._too_many else Status.RUGGED
-        return np.where(is_lost, Status.LOST_TO_ROUNDING, status)
+        is_lost = (self.modes.status[which] == Ending.LOST_TO_ROUNDING).any(axis=1)
+        status = self.heaviest(which).status if self._used < self._too_many else Ending.RUGGED
+        return np.where(is_lost, Ending.LOST_TO_ROUNDING, status)
 
     def radii(self, which: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Whitened distances, with the axes (data set, slot, point)."""
@@ -120,12 +120,12 @@ class ModeTable:
         # One with no shape, as where a mixture's component collapses onto an observation, is left
         # for the bound's search to judge, unless it is the highest.
         is_highest = found.log_densities > self.modes.log_densities[which].max(axis=1)
-        is_new = (found.status == Status.SETTLED) | (is_highest & (found.status != Status.IMPROPER))
+        is_new = (found.status == Ending.SETTLED) | (is_highest & (found.status != Ending.IMPROPER))
         points, log_densities = found.centres[:, None], found.log_densities[:, None]
         is_new &= ~self._count_known(target, which, points, log_densities, is_new[:, None])[:, 0]
         slots, log_masses = self.log_masses[which].argmin(axis=1), _log_masses(found)
         is_new &= log_masses > self.log_masses[which, slots]
-        is_new |= found.status == Status.LOST_TO_ROUNDING
+        is_new |= found.status == Ending.LOST_TO_ROUNDING
         places = which[is_new], slots[is_new]
         for column, new in zip((*self.modes, self.log_masses), (*found, log_masses), strict=True):
             column[places] = new[is_new]

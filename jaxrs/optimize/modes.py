@@ -8,7 +8,7 @@ import scipy
 
 from jaxrs.errors import FaultError
 from jaxrs.optimize.executors import OnHost
-from jaxrs.optimize.laplace import Laplace, Status, refine_modes
+from jaxrs.optimize.laplace import Ending, Laplace, refine_modes
 from jaxrs.optimize.mode_table import HEAVY_SHARE, ModeTable
 from jaxrs.optimize.types import Whitening
 from jaxrs.target.target import Target
@@ -19,11 +19,11 @@ _MOST_ADDED = 64
 class Mode(NamedTuple):
     whitening: Whitening
     log_density: float
-    status: Status = Status.SETTLED
+    status: Ending = Ending.SETTLED
 
     @property
     def settled(self) -> bool:
-        return self.status == Status.SETTLED
+        return self.status == Ending.SETTLED
 
     @property
     def log_mass(self) -> float:
@@ -40,14 +40,14 @@ def list_modes(modes: Laplace) -> list[Mode]:
     """Those of the first data set."""
     rows = zip(*(column[0] for column in modes), strict=True)
     return [
-        Mode(Whitening(centre.copy(), basis.copy()), float(log_density), Status(status))
+        Mode(Whitening(centre.copy(), basis.copy()), float(log_density), Ending(status))
         for place, (centre, basis, log_density, status) in enumerate(rows)
         if place == 0 or log_density > -np.inf
     ]
 
 
 def require_proper(target: Target, mode: Mode) -> None:
-    if mode.status == Status.IMPROPER:
+    if mode.status == Ending.IMPROPER:
         weights = np.abs(mode.whitening.basis[:, 0]) / np.abs(mode.whitening.basis[:, 0]).max()
         names = target.layout.coordinate_names()
         involved = ", ".join(names[i] for i in np.argsort(-weights)[:4] if weights[i] > 1e-3)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrs.optimize import probes
 from jaxrs.optimize.executors import Executor
-from jaxrs.optimize.laplace import Laplace, Status, refine_modes
+from jaxrs.optimize.laplace import Ending, Laplace, refine_modes
 from jaxrs.optimize.mode_table import HEAVY_SHARE, ModeTable
 from jaxrs.optimize.starts import Candidates, Lines, draw_starts, find_crests, scan_lines
 from jaxrs.optimize.symmetries import list_images
@@ -96,10 +96,10 @@ def search_modes(
         np.full(count, ascents),
         np.zeros(count),
     )
-    left = np.flatnonzero(found.status == Status.SETTLED)
+    left = np.flatnonzero(found.status == Ending.SETTLED)
     if len(left) and dimension <= _MOST_DIFFERENCED and not target.by_differences:
         is_false = has_false_gradients(target.among(left), table.heaviest(left).whitenings())
-        found.status[left[is_false]], left = Status.FALSE_GRADIENT, left[~is_false]
+        found.status[left[is_false]], left = Ending.FALSE_GRADIENT, left[~is_false]
     if len(left):
         target = target.measured_by(first.whitenings())
         _run_waves(target, table, found, left, settings, rng, may_ripple)
@@ -124,7 +124,7 @@ def _run_waves(
         is_done = ~is_unexplored.any(axis=1) & (found.unseen_share[left] < UNSEEN)
         if wave == 1:
             is_done &= ~_has_other_basins(target, table, left, ends)
-        goes_on = ~is_done & (found.status[left] == Status.SETTLED)
+        goes_on = ~is_done & (found.status[left] == Ending.SETTLED)
         if not len(left := left[goes_on]):
             return
         slots = (table.shares(left) + is_unexplored[goes_on]).argmax(axis=1)
@@ -133,7 +133,7 @@ def _run_waves(
         found.is_rippled[np.ix_(left, may_ripple)] = lines.is_rippled[:, may_ripple]
         has_room = table.shares(left).min(axis=1) < _SLIGHT_SHARE
         is_smooth = has_room & ~found.is_rippled[left].any(axis=1)
-        found.status[left[~is_smooth]] = Status.RUGGED
+        found.status[left[~is_smooth]] = Ending.RUGGED
         if not len(left := left[is_smooth]):
             return
         slots, parent, lines = take((slots, parent, lines), is_smooth)
@@ -144,7 +144,7 @@ def _run_waves(
         table.add_maxima(target, left, ends)
         found.ascents[left] += settings.mode_ascents
         found.unseen_share[left] = _estimate_unseen(table, left, before, found.ascents[left])
-    found.status[left] = Status.RUGGED
+    found.status[left] = Ending.RUGGED
 
 
 def _has_other_basins(

@@ -22,7 +22,7 @@ _DEGREES = (0.8, 1000.0)
 _LEAST_SHARE = 1e-3  # no component may vanish: it may be covering what no point has shown yet
 
 
-class Objective(Protocol):
+class TrainingObjective(Protocol):
     """At each step, training raises Σ weights · log q(points)."""
 
     def points(self, proposal: Product, step: int) -> np.ndarray: ...
@@ -162,7 +162,7 @@ class _Learner:
         return bool(np.isfinite(self.mixture.log_normalisers).all())
 
 
-def train(proposal: Product, objective: Objective, rate: float, steps: int) -> Product:
+def train(proposal: Product, objective: TrainingObjective, rate: float, steps: int) -> Product:
     """Adjust every mixture in `proposal` together."""
     learners = {i: _Learner(f) for i, f in enumerate(proposal.factors) if isinstance(f, Mixture)}
 

@@ -13,11 +13,10 @@ import jax
 import numpy as np
 import scipy
 
-from jaxrs.model.formula import Arrays, Formula
+from jaxrs.model.computation import Arrays, Computation
 from jaxrs.optimize.types import Whitening
 from jaxrs.quadrature.concavity import has_concave_likelihood
-from jaxrs.quadrature.factor import find_factor
-from jaxrs.quadrature.owners import NO_GROUP
+from jaxrs.quadrature.factor import part_factor
 from jaxrs.quadrature.target import IntegratedTarget
 from jaxrs.rewrites.rows import trace_on_rows
 from jaxrs.runtime.compilation import Program
@@ -25,6 +24,8 @@ from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.host import map_on_all_cores
 from jaxrs.runtime.internals import eval_jaxpr
 from jaxrs.settings import SETTINGS
+from jaxrs.structure.factors import NO_GROUP
+from jaxrs.structure.structure import Structure
 from jaxrs.target.target import build_posterior_target
 
 _FEWEST_KEPT, _MOST_KEPT = 32, 96  # rows of a group
@@ -41,14 +42,14 @@ class WeightedRows:
     weights: np.ndarray
     is_exact = False
 
-    def __call__(self, formula: Formula, operands: Arrays) -> tuple[Formula, Arrays]:
-        traced = trace_on_rows(formula.jaxpr, operands, self.places, self.weights)
+    def __call__(self, computation: Computation, operands: Arrays) -> tuple[Computation, Arrays]:
+        traced = trace_on_rows(computation.jaxpr, operands, self.places, self.weights)
         assert traced is not None
         return traced.parted()
 
 
 def build_coreset(
-    target: IntegratedTarget, whitening: Whitening, rng: np.random.Generator
+    structure: Structure, target: IntegratedTarget, whitening: Whitening, rng: np.random.Generator
 ) -> IntegratedTarget | None:
     """The same marginal density on far fewer rows, if the groups have rows enough for that.
 
@@ -60,7 +61,7 @@ def build_coreset(
     if len(owners) < max(_LEAST_SAVING * kept * groups, SETTINGS.rows_worth_a_search):
         return None
     (row,) = target.evaluate(whitening.centre[None]).row
-    if not (target.factor.terms.is_normal or has_concave_likelihood(target.density, row)):
+    if not (target.factor.terms.is_normal or has_concave_likelihood(structure, row)):
         return None
     if (terms := _evaluate_rows(target, whitening, 2 * kept, rng)) is None:
         return None
@@ -69,7 +70,7 @@ def build_coreset(
     chosen = map_on_all_cores(lambda rows: _choose_rows(terms, rows, kept), members)
     places, weights = map(np.concatenate, zip(*chosen, strict=True))
     plain = build_posterior_target(target.density.with_surrogate(WeightedRows(places, weights)))
-    factor = find_factor(plain.density)
+    factor = part_factor(Structure(plain.density))
     sources = [x.terms.sources.jaxpr.outvars[1].aval for x in (factor, target.factor)]
     if not np.array_equal(factor.inner, target.factor.inner) or sources[0] != sources[1]:
         return None
@@ -82,9 +83,9 @@ def _evaluate_rows(
 ) -> np.ndarray | None:
     """Each row's term at some trial points: the slope of the log-likelihood in its weight."""
     density, length = target.density, len(target.factor.row_owners)
-    formula, layout = density.definition.formula, density.layout
+    computation, layout = density.definition.computation, density.layout
     traced = trace_on_rows(
-        formula.jaxpr, density.operands.arrays, np.arange(length), np.ones(length)
+        computation.jaxpr, density.operands.arrays, np.arange(length), np.ones(length)
     )
     if traced is None:
         return None

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxrs.bijectors.groups import is_resolved
-from jaxrs.quadrature.conditional import Laplace, weigh_standard
+from jaxrs.quadrature.conditional import GroupModes, weigh_standard
 from jaxrs.quadrature.programs import Prepared, Programs
 from jaxrs.quadrature.rules import Rule, build_gauss_hermite
 from jaxrs.quadrature.terms import TermData
@@ -29,7 +29,7 @@ class Conditionals:
     data: TermData
     is_normal: bool
     prepared: Prepared
-    laplace: Laplace
+    laplace: GroupModes
     nearby: tuple[np.ndarray, np.ndarray]  # effects near the modes, and their log-densities
 
     def __len__(self) -> int:
@@ -72,7 +72,7 @@ class Conditionals:
 
     def evaluate(self, effects: np.ndarray, places: Any = slice(None)) -> np.ndarray:
         """Each group's density as a share of its height, at some of the points."""
-        at = Laplace(effects, self.laplace.root[: len(effects)], self.laplace.height[places])
+        at = GroupModes(effects, self.laplace.root[: len(effects)], self.laplace.height[places])
         rule = build_gauss_hermite(1)
         sums, _ = self.programs.integrate((self.prepared.leaves[places], at), self.data, rule)
         return sums * (2 * np.pi) ** (-effects.shape[1] / 2)

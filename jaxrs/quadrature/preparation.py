@@ -10,8 +10,8 @@ from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.directions import precompile_directions
 from jaxrs.optimize.modes import refine
 from jaxrs.optimize.types import Whitening
-from jaxrs.quadrature.conditional import Laplace
-from jaxrs.quadrature.factor import Factor
+from jaxrs.quadrature.conditional import GroupModes
+from jaxrs.quadrature.factor import PartedFactor
 from jaxrs.quadrature.target import OFF_ZERO, IntegratedTarget
 from jaxrs.settings import SETTINGS
 from jaxrs.target.target import Target
@@ -27,7 +27,7 @@ def precompilations(target: IntegratedTarget) -> list[Callable[[], object]]:
     (effects, groups), row = terms.shape, np.ones((1, target.layout.size))
     point, size = np.zeros((1, target.layout.dimension)), terms.packed_size
     leaves, root = np.ones((1, size)), np.ones((1, effects, effects, groups))
-    varying = leaves, Laplace(target.start[None], root, np.zeros((1, groups)))
+    varying = leaves, GroupModes(target.start[None], root, np.zeros((1, groups)))
     return [
         lambda: programs.search((leaves,), data, target.start),
         lambda: programs.pull_back((point, leaves), data, target.quadratic),
@@ -41,13 +41,13 @@ def precompilations(target: IntegratedTarget) -> list[Callable[[], object]]:
     ]
 
 
-def begin_target(plain: Target, factor: Factor) -> IntegratedTarget:
+def begin_target(plain: Target, factor: PartedFactor) -> IntegratedTarget:
     nodes = 2 if factor.terms.is_normal else _FIRST_NODES[len(factor.inner)]
     target = IntegratedTarget.over(plain, factor, nodes)
     if not (straightening := target.programs.straightening):
         return target
     point = np.full(target.layout.dimension, OFF_ZERO)
-    return replace(target, quadratic=straightening.guess(point, target.operands))
+    return replace(target, quadratic=straightening.guess(point, target.operands.sources))
 
 
 def settle_on_a_mode(
@@ -68,7 +68,7 @@ def settle_on_a_mode(
             starts[:, axes] = 0
     whitening = refine(target, starts[0]).whitening
     if (straightening := target.programs.straightening) and target.quadratic:
-        target = replace(target, quadratic=straightening.follow(target.quadratic, whitening))
+        target = replace(target, quadratic=straightening.follow(target.quadratic, *whitening))
         whitening = refine(target, whitening.centre, whitening.basis).whitening
     return target, whitening
 
@@ -82,4 +82,6 @@ def _straighten_about(target: IntegratedTarget, point: np.ndarray) -> Integrated
     moves = (others - first)[:, axes]
     gradient, *moved = np.linalg.solve(moves / _STEP, target.gradients(points)[1][:, axes].T).T
     hessian = np.linalg.solve(moves, moved - gradient)
-    return replace(target, quadratic=straightening.match(first, target.operands, gradient, hessian))
+    return replace(
+        target, quadratic=straightening.match(first, target.operands.sources, gradient, hessian)
+    )

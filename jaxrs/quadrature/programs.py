@@ -1,18 +1,19 @@
 """The compiled forms of `Conditional`, for many values of the shared parameters."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrs.bijectors.straightening import Quadratic, Straightening
 from jaxrs.evaluation.batched import map_in_chunks
 from jaxrs.evaluation.cost import measure
 from jaxrs.model.layout import Layout
 from jaxrs.quadrature.conditional import Conditional
-from jaxrs.quadrature.straightening import Straightening
-from jaxrs.quadrature.terms import TermData, Terms, pack
+from jaxrs.quadrature.terms import GroupTerms, TermData, pack
+from jaxrs.runtime.arrays import Either
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.sizes import power_of_two
@@ -51,21 +52,21 @@ class InBlocks:
         return whole
 
 
-class Prepared(NamedTuple):
-    shared: Any  # the model's own coordinates
-    log_volume: Any  # of the straightening
-    rest: Any  # the terms of no group
-    leaves: Any
+class Prepared(NamedTuple, Generic[Either]):
+    shared: Either  # the model's own coordinates
+    log_volume: Either  # of the straightening
+    rest: Either  # the terms of no group
+    leaves: Either
 
 
 class Programs:
     """Each is small, so that they compile side by side."""
 
     def __init__(
-        self, layout: Layout, terms: Terms, inner: np.ndarray, locations: np.ndarray
+        self, layout: Layout, terms: GroupTerms, inner: np.ndarray, locations: np.ndarray
     ) -> None:
         self._layout, self._terms, self._inner = layout, terms, inner
-        self.straightening = Straightening(terms, locations) if len(locations) else None
+        self.straightening = Straightening(terms.sources, locations) if len(locations) else None
         cost, (effects, groups) = measure(terms.groups.jaxpr), terms.shape
         self.work_of_a_node = cost.work
         # Every call pays for a whole block of its arguments and results.
@@ -92,10 +93,10 @@ class Programs:
         if self.straightening:
             self.straighten = compile_(self.straightening.inverse, Use.BRIEF)
 
-    def trace_prepared(self, point: jax.Array, data: TermData, quadratic: Any) -> Prepared:
+    def trace_prepared(self, point: jax.Array, data: TermData, quadratic: Quadratic) -> Prepared:
         shared, log_volume = point, jnp.zeros(())
         if self.straightening:
-            shared, log_volume = self.straightening.forward(point, data, quadratic)
+            shared, log_volume = self.straightening.forward(point, data.sources, quadratic)
         rest, *leaves = self._terms.shared([shared], data.shared)
         return Prepared(shared, log_volume, rest, pack(leaves))
 

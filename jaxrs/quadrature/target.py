@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.bijectors.groups import Grouping, Groups, is_resolved
+from jaxrs.bijectors.straightening import Quadratic
 from jaxrs.evaluation.batched import Evaluation
 from jaxrs.model.layout import Params, Section
 from jaxrs.optimize.types import Whitening
 from jaxrs.quadrature.conditional import Conditional
-from jaxrs.quadrature.factor import Factor, find_factor
+from jaxrs.quadrature.factor import PartedFactor, part_factor
 from jaxrs.quadrature.groups import Conditionals
 from jaxrs.quadrature.programs import Programs
 from jaxrs.quadrature.rules import Rule, build_gauss_hermite
-from jaxrs.quadrature.straightening import Quadratic
 from jaxrs.quadrature.terms import pack
 from jaxrs.runtime.host import count_workers, map_on_all_cores
 from jaxrs.settings import Settings
+from jaxrs.structure.structure import Structure
 from jaxrs.target.target import Target, transform_target
 
 OFF_ZERO = 0.0137  # the derivative of a stable softplus is false at a predictor of exactly zero
@@ -36,13 +37,13 @@ class IntegratedTarget(Target):
     groups are near their modes."""
 
     plain: Target
-    factor: Factor
+    factor: PartedFactor
     start: np.ndarray  # for the search of the groups' modes
     nodes: int  # for each effect
     quadratic: Quadratic | None = None
 
     @classmethod
-    def over(cls, plain: Target, factor: Factor, nodes: int) -> "IntegratedTarget":
+    def over(cls, plain: Target, factor: PartedFactor, nodes: int) -> "IntegratedTarget":
         shared = {part.name: getattr(plain, part.name) for part in fields(Target)}
         shared |= {"operands": factor.data, "checks_rounding": True}
         start = np.full(factor.inner.shape, OFF_ZERO)
@@ -92,7 +93,7 @@ class IntegratedTarget(Target):
         shared = self.plain.locate(rows)[:, self.layout.axes]
         if self.quadratic is None:
             return shared
-        return self.programs.straighten((shared,), self.operands, self.quadratic)[0]
+        return self.programs.straighten((shared,), self.operands.sources, self.quadratic)[0]
 
     def assemble(self, shared: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """Points in all the model's own coordinates."""
@@ -154,7 +155,7 @@ class IntegratedTarget(Target):
         point = self.plain.layout.unconstrain(params)[np.array(self.layout.axes)]
         value, *leaves = terms.shared([point], data.shared)
         if (straightening := self.programs.straightening) and self.quadratic:
-            point, log_volume = straightening.inverse(point, data, self.quadratic)
+            point, log_volume = straightening.inverse(point, data.sources, self.quadratic)
             value += log_volume
         held = Conditional(terms, data, jax.lax.stop_gradient(pack(leaves)))
         laplace = held.search(jnp.asarray(self.start)).conclude(terms.is_normal)
@@ -180,5 +181,5 @@ class IntegratedTarget(Target):
 
 
 def _restored(plain: Target, start: np.ndarray, nodes: int, quadratic: Any) -> IntegratedTarget:
-    target = IntegratedTarget.over(plain, find_factor(plain.density), nodes)
+    target = IntegratedTarget.over(plain, part_factor(Structure(plain.density)), nodes)
     return replace(target, start=start, quadratic=quadratic)

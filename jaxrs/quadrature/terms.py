@@ -1,81 +1,54 @@
-"""A log-density parted into the terms of each group, and the rest.
+"""A factor's blocks as computations: for the terms of each group, and for the rest.
 
     log f(θ, u) = s(θ) + Σⱼ hⱼ(uⱼ; leaves(θ))
 
-The rows of a group are laid side by side in *tiles*, so that all groups are evaluated at once.
+The leaves are the offsets of the predictors and the scales of the effects. They are worked out once
+for each θ, so that a node of a rule costs no gather and no work on θ.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.model.formula import Arrays, Formula, Traced
-from jaxrs.quadrature import expressions
-from jaxrs.quadrature.expressions import Constant, Expression, Operation, Reader, Shared, combine
-from jaxrs.quadrature.graph import Node
-from jaxrs.quadrature.owners import NO_GROUP, Ownership, Summand
+from jaxrs.model.computation import Arrays, Computation, Traced
+from jaxrs.quadrature.padded_rows import PaddedRows, lay_out
 from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.internals import type_of
-from jaxrs.runtime.jaxprs import apply
+from jaxrs.structure.factors import NO_GROUP
+from jaxrs.structure.fixed import Places
+from jaxrs.structure.graph import Tensor
+from jaxrs.structure.structure import Structure
+from jaxrs.structure.terms import (
+    Data,
+    Operation,
+    Part,
+    Predictor,
+    Selection,
+    Term,
+    combine,
+    evaluate,
+    list_in_order,
+    pick,
+    raise_to,
+)
 
-_WORK_OF_A_TILE = 2  # in rows: its effects are fetched, and its sum is added to its group's
-_WIDTH_OF_VECTORS = 32
 _SOURCES_OF_A_PARAMETER = 6  # entries that are kept of a source as long as the data
-_WIDTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128)
+
+GetValue = Callable[[Tensor], Array]  # of one that depends on θ alone
 
 
-class Tiles(NamedTuple):
-    places: np.ndarray  # of the entries of a summand
-    is_filled: np.ndarray
-    axis: int  # along which a tile runs; XLA vectorises the last, so that is the longer
-    groups: np.ndarray | None  # of each tile, unless each group has one in turn
+class GroupTerms(NamedTuple):
+    """Computations. The effects are a matrix, with a column for each group."""
 
-    @classmethod
-    def of(cls, owners: np.ndarray, count: int) -> "Tiles":
-        """Of the width that wastes least."""
-        entries = np.flatnonzero(owners != NO_GROUP)
-        entries = entries[np.argsort(owners[entries], kind="stable")]
-        sizes = np.bincount(owners[entries], minlength=count)
-        work = {x: np.ceil(sizes / x).sum() * (x + _WORK_OF_A_TILE) for x in _WIDTHS}
-        width = min(work, key=work.__getitem__)
-        if has_one_each := sizes.max() * count <= work[width]:
-            width = sizes.max()
-        counts = np.ones(count, int) if has_one_each else -(-sizes // width)
-        groups = np.repeat(np.arange(count, dtype=np.int32), counts)
-        ranks = (np.arange(len(groups)) - (counts.cumsum() - counts)[groups])[:, None] * width
-        ranks, last = ranks + np.arange(width), (sizes - 1)[groups, None]
-        places = entries[(sizes.cumsum() - sizes)[groups, None] + np.minimum(ranks, last)]
-        axis = int(width >= min(len(groups), _WIDTH_OF_VECTORS))
-        places, is_filled = (np.moveaxis(x, 1, axis).copy() for x in (places, ranks <= last))
-        return cls(places, is_filled, axis, None if has_one_each else groups)
-
-    def spread(self, effects: jax.Array) -> jax.Array:
-        return jnp.expand_dims(
-            effects if self.groups is None else effects[:, self.groups], 1 + self.axis
-        )
-
-    def add_up(self, terms: jax.Array, count: int) -> jax.Array:
-        terms, width = jnp.broadcast_to(terms, self.places.shape), self.places.shape[self.axis]
-        if not self.is_filled.all():
-            terms = jnp.where(self.is_filled, terms, 0)
-        # XLA vectorises a sum along the last axis best as a product.
-        sums = terms @ jnp.ones(width) if self.axis and width > 1 else terms.sum(self.axis)
-        if self.groups is None:
-            return sums
-        return jax.ops.segment_sum(sums, self.groups, count, indices_are_sorted=True)
-
-
-class Terms(NamedTuple):
-    """Formulas. The effects are a matrix, with a column for each group."""
-
-    shared: Formula  # from θ, to s and the leaves
-    groups: Formula  # from the effects and the leaves, to each h
-    residuals: Formula | None  # likewise, to what a likelihood that is not normal squares
-    sources: Formula  # from θ, to s and a short vector that the leaves are linear in
+    shared: Computation  # from θ, to s and the leaves
+    groups: Computation  # from the effects and the leaves, to each h
+    residuals: Computation | None  # likewise, to what a likelihood that is not normal squares
+    sources: Computation  # from θ, to s and a short vector that the leaves are linear in
     shape: tuple[int, int]  # of the effects
     is_normal: bool  # whether every h is quadratic
 
@@ -92,7 +65,7 @@ class Terms(NamedTuple):
         ]
 
 
-def pack(leaves: Sequence[jax.Array]) -> jax.Array:
+def pack(leaves: Sequence[Array]) -> jax.Array:
     return jnp.concatenate([*map(jnp.ravel, leaves), jnp.zeros(1)])
 
 
@@ -105,164 +78,187 @@ class TermData(NamedTuple):
     sources: Arrays
 
 
+class _Leaf(NamedTuple):
+    parts: tuple[Part, ...]
+    rows: Places
+
+
+def _multiply(factors: Sequence[Array]) -> Array:
+    """Data that are all ones are left out."""
+    kept = [x for x in factors if not isinstance(x, np.ndarray) or (x != 1).any()]
+    return functools.reduce(jnp.multiply, kept)
+
+
+def _evaluate_selection(get_value: GetValue, selection: Selection) -> jax.Array:
+    return raise_to(pick(get_value(selection.tensor), selection.places), selection.power)
+
+
+def _evaluate_offset(get_value: GetValue, parts: Sequence[Part], rows: Places) -> Array:
+    """Of parts that have no variable, at a matrix of rows."""
+    sums: list[Array] = []
+    for part in (x.without_zeros().map(functools.partial(lay_out, places=rows)) for x in parts):
+        shared = [_evaluate_selection(get_value, x) for x in part.shared]
+        data = math.prod(part.data, start=np.full((1, 1, 1), part.coefficient))
+        if not shared:
+            sums.append(data.sum(axis=-1))
+        elif data.shape[-1] > 1 and all(x.shape == (1, 1, data.shape[-1]) for x in shared):
+            sums.append(data @ _multiply(shared).ravel())  # a dense matrix
+        else:
+            sums.append(_multiply([*shared, data]).sum(axis=-1))
+    return functools.reduce(jnp.add, sums) if sums else np.zeros((1, 1))
+
+
+def _list_offsets(predictor: Predictor) -> tuple[Part, ...]:
+    return tuple(part for part in predictor.parts if part.variable is None)
+
+
 class Parted:
-    def __init__(self, ownership: Ownership, effects: dict[Node, np.ndarray]) -> None:
-        self._ownership, self._effects = ownership, effects
-        count = max(int(ownership.owners[x].max()) for x in effects) + 1
-        self._shape = sum(x.size for x in effects) // count, count
-        reader, alike = Reader(ownership, effects), dict[bytes, list[Summand]]()
-        for summand in ownership.list_summands():
-            if (owners := self._find_owners(summand)).max() > NO_GROUP:
-                alike.setdefault(owners.tobytes(), []).append(summand)
-        self._sums: list[tuple[Tiles, Expression]] = []
-        for summands in alike.values():
-            tiles = Tiles.of(self._find_owners(summands[0]), count)
-            terms = (_read_summand(reader, x, tiles.places) for x in summands)
-            self._sums.append((tiles, functools.reduce(functools.partial(combine, "add"), terms)))
-        self._parts = expressions.list_in_order([terms for _, terms in self._sums])
-        self._leaves = [x for x in self._parts if isinstance(x, Shared)]
-
-    def _find_owners(self, summand: Summand) -> np.ndarray:
-        return np.where(summand.weights == 0, NO_GROUP, self._ownership.owners[summand.node])
-
-    def find_row_owners(self, length: int) -> np.ndarray:
-        """The group of each row of the data; or none, if no terms are that many."""
-        summands = [x for x in self._ownership.list_summands() if x.node.size == length]
-        return np.max(list(map(self._find_owners, summands)), axis=0) if summands else np.empty(0)
-
-    @property
-    def has_shared_scale(self) -> bool:
-        """Whether a shared parameter multiplies the effects before any data join them."""
-        has_data: dict[Expression, bool] = {}
-        for part in self._parts:
-            inputs = part.inputs if isinstance(part, Operation) else ()
-            is_data = isinstance(part, Constant) and part.values.ndim and part.values.dtype != bool
-            has_data[part] = bool(is_data) or any(has_data[x] for x in inputs)
-            is_product = isinstance(part, Operation) and part.name in ("mul", "div", "square")
-            has_scale = any(isinstance(x, Shared | Operation) and not x.degree for x in inputs)
-            if is_product and has_scale and part.degree and not has_data[part]:
-                return True
-        return False
+    def __init__(self, structure: Structure) -> None:
+        self._structure, self._factor = structure, structure.factor
+        self._constants = structure.fixed.list_constants()
+        alike: dict[bytes, tuple[Places, list[Term]]] = {}
+        for term, owners, _ in self._factor.blocks:
+            if owners.max() > NO_GROUP:
+                alike.setdefault(owners.tobytes(), (owners, []))[1].append(term)
+        add = functools.partial(combine, "add")
+        self._sums = [
+            (PaddedRows.of(owners, self._factor.inner.shape[1]), functools.reduce(add, terms))
+            for owners, terms in alike.values()
+        ]
+        self._leaves: dict[tuple[int, object], _Leaf] = {}
+        self._slopes: dict[Predictor, list[Part]] = {}  # with one column each
+        for number, (rows, term) in enumerate(self._sums):
+            for predictor in (x for x in list_in_order([term]) if isinstance(x, Predictor)):
+                if any(part.shared for part in _list_offsets(predictor)):
+                    self._leaves[number, predictor] = _Leaf(_list_offsets(predictor), rows.places)
+                parts = [x.without_zeros() for x in predictor.parts if x.variable]
+                columns = [x.take_column(i) for x in parts for i in range(x.shape[1])]
+                for column in self._slopes.setdefault(predictor, columns):
+                    if column.shared:
+                        scale = (Part(shared=column.shared),)
+                        self._leaves[number, id(column)] = _Leaf(scale, rows.places)
 
     @jax.enable_x64()
-    def trace(self) -> tuple[Terms, TermData]:
-        inputs = self._ownership.graph.inputs
-        shared = np.zeros(sum(x.size for x in inputs if x not in self._effects))
+    def trace(self) -> tuple[GroupTerms, TermData]:
+        inner = self._factor.inner
+        shared = np.zeros(self._structure.layout.dimension - inner.size)
         first = Traced(jax.make_jaxpr(self._evaluate_shared)(shared))
-        arguments = np.zeros(self._shape), *first.closed.out_avals[1:]
+        arguments = np.zeros(inner.shape), *first.closed.out_avals[1:]
 
-        def trace(function: Callable[..., Any]) -> tuple[Formula, Arrays]:
+        def trace(function: Callable[..., object]) -> tuple[Computation, Arrays]:
             return Traced(jax.make_jaxpr(function)(*arguments)).parted()
 
-        residuals = trace(self._evaluate_residuals) if any(self._list_residuals()) else (None, ())
+        has_residuals = any(_list_residuals(term) for _, term in self._sums)
+        residuals = trace(self._evaluate_residuals) if has_residuals else (None, ())
+        rest, groups = first.parted(), trace(self._evaluate_groups)
         sources = Traced(jax.make_jaxpr(self._evaluate_sources)(shared)).parted()
-        parts: list[Any] = [first.parted(), trace(self._evaluate_groups), residuals, sources]
-        (rest, groups, residual, source), data = zip(*parts, strict=True)
-        is_normal = all(terms.degree <= 2 for _, terms in self._sums)
-        return Terms(rest, groups, residual, source, self._shape, is_normal), TermData(*data)
+        terms = GroupTerms(
+            rest[0], groups[0], residuals[0], sources[0], inner.shape, self._factor.is_normal
+        )
+        return terms, TermData(rest[1], groups[1], residuals[1], sources[1])
+
+    def _begin(self, shared: jax.Array) -> GetValue:
+        graph, values = self._structure.graph, dict(self._constants)
+        for tensor in graph.coordinates:
+            if tensor in self._factor.effects:
+                values[tensor] = np.zeros(tensor.size)
+            else:
+                values[tensor], shared = shared[: tensor.size], shared[tensor.size :]
+        return lambda tensor: graph.evaluate([tensor], values)[0]
+
+    def _evaluate_rest(self, get_value: GetValue) -> jax.Array:
+        """The rows that no group owns, and the supports of the shared parameters."""
+        totals = {True: jnp.zeros(()), False: jnp.zeros(())}
+        for term, owners, is_prior in self._factor.blocks:
+            if len(rows := np.flatnonzero(owners == NO_GROUP)[None].T):
+
+                def of_leaf(leaf: Term, rows: Places = rows) -> Array | None:
+                    if isinstance(leaf, Predictor):
+                        offset = _evaluate_offset(get_value, _list_offsets(leaf), rows)
+                        return offset.astype(leaf.dtype)
+                    return lay_out(leaf.values, rows) if isinstance(leaf, Data) else None
+
+                totals[is_prior] += jnp.broadcast_to(evaluate([term], of_leaf)[0], rows.shape).sum()
+        graph, log_prior = self._structure.graph, totals[True]
+        checks = [x for place, x in enumerate(graph.checks) if place not in self._factor.places]
+        is_possible = jnp.stack([*map(get_value, checks), log_prior != -jnp.inf]).all()
+        return jnp.where(is_possible, log_prior + totals[False], -jnp.inf)
+
+    def _evaluate_shared(self, shared: jax.Array) -> list[Array]:
+        get_value = self._begin(shared)
+        leaves = [_evaluate_offset(get_value, *leaf) for leaf in self._leaves.values()]
+        return [self._evaluate_rest(get_value), *leaves]
 
     def _evaluate_sources(self, shared: jax.Array) -> list[jax.Array]:
-        sources, seen, waiting = [], set(), [leaf.node for leaf in self._leaves]
-        while waiting:
-            if (node := waiting.pop()) in seen or not node.parameters or node in self._effects:
+        get_value, sources = self._begin(shared), dict[tuple[object, ...], Array]()
+        for part in (x for leaf in self._leaves.values() for x in leaf.parts if x.shared):
+            if (key := tuple((x.tensor, x.power) for x in part.shared)) in sources:
                 continue
-            seen.add(node)
-            if node.step and node.step.is_linear:
-                waiting += node.step.inputs
-            elif node.dtype == np.float64 and node not in self._ownership.owners:
-                rng, most = np.random.default_rng(0), _SOURCES_OF_A_PARAMETER * len(shared)
-                sources.append(Shared(node, np.sort(rng.permutation(node.size)[:most])))
-        rest, *values = self._evaluate_shared(shared, sources)
-        return [rest, pack(values)]
+            places = np.arange(part.shared[0].tensor.size)[None]
+            if len(part.shared) > 1:
+                each = np.broadcast_arrays(*(x.places for x in part.shared))
+                places = np.unique(np.reshape(each, (len(each), -1)), axis=1)
+            order = np.random.default_rng(0).permutation(places.shape[1])
+            places = places[:, np.sort(order[: _SOURCES_OF_A_PARAMETER * len(shared)])]
+            kept = (x._replace(places=y) for x, y in zip(part.shared, places, strict=True))
+            sources[key] = _multiply([_evaluate_selection(get_value, x) for x in kept])
+        return [self._evaluate_rest(get_value), pack(list(sources.values()))]
 
-    def _evaluate_shared(
-        self, shared: jax.Array, leaves: list[Shared] | None = None
-    ) -> list[jax.Array]:
-        ownership, graph, start = self._ownership, self._ownership.graph, 0
-        values: dict[Node, Array] = {x: y for x, y in ownership.known.items() if not x.parameters}
-        for node in graph.inputs:
-            is_shared = node not in self._effects
-            values[node] = shared[start : start + node.size] if is_shared else jnp.zeros(node.size)
-            start += node.size * is_shared
+    def _evaluate_terms(
+        self, number: int, terms: list[Term], effects: jax.Array, leaves: Sequence[jax.Array]
+    ) -> list[Array]:
+        rows, given = self._sums[number][0], dict(zip(self._leaves, leaves, strict=True))
+        effects = rows.spread(effects)
 
-        @functools.cache
-        def without_groups(node: Node, is_sum: bool = False) -> jax.Array:
-            """With zero for each entry that a group owns, or for those that it adds up."""
-            if node.step and (is_sum or node in ownership.sums):
-                outputs = apply(node.step.equation, list(map(without_groups, node.step.inputs)))
-                return outputs[node.step.outputs.index(node)]
-            if (is_owned := ownership.of(node).reshape(node.shape) != NO_GROUP).all():
-                return jnp.zeros(node.shape, node.dtype)
-            (value,) = graph.evaluate([node], values)
-            return jnp.where(is_owned, 0, value) if is_owned.any() else value
+        def evaluate_slope(column: Part) -> Array:
+            assert column.variable is not None
+            numbers = self._factor.effects[column.variable.tensor][column.variable.places[:, 0]]
+            first, *others = np.unique(numbers := lay_out(numbers, rows.places))
+            effect = effects[first]
+            for other in others:
+                effect = jnp.where(numbers == other, effects[other], effect)
+            data = lay_out(math.prod(column.data, start=np.ones((1, 1)))[:, 0], rows.places)
+            scales = [given[number, id(column)]] if column.shared else []
+            return _multiply([effect, *scales, column.coefficient * data])
 
-        def read(leaf: Shared) -> jax.Array:
-            if leaf.is_remainder:
-                return _pick(without_groups(leaf.node, True), leaf.places)
-            return _pick(graph.evaluate([leaf.node], values)[0], leaf.places)
+        def of_leaf(leaf: Term) -> Array | None:
+            if not isinstance(leaf, Predictor):
+                return lay_out(leaf.values, rows.places) if isinstance(leaf, Data) else None
+            summands = list(map(evaluate_slope, self._slopes[leaf]))
+            if (number, leaf) in given:
+                summands.append(given[number, leaf])
+            elif _list_offsets(leaf) or not summands:
+                summands.append(
+                    _evaluate_offset(
+                        self._structure.fixed.get_value, _list_offsets(leaf), rows.places
+                    )
+                )
+            return functools.reduce(jnp.add, summands).astype(leaf.dtype)
 
-        log_prior, log_likelihood = map(without_groups, graph.outputs)
-        rest = jnp.where(log_prior == -jnp.inf, log_prior, log_prior + log_likelihood)
-        checks = [
-            x
-            for x, node in zip(graph.checks, graph.inputs, strict=True)
-            if node not in self._effects
-        ]
-        rest = jnp.where(jnp.stack(graph.evaluate(checks, values)).all(), rest, -jnp.inf)
-        return [rest, *(read(leaf).astype(float) for leaf in leaves or self._leaves)]
-
-    def _name(self, leaves: Sequence[jax.Array]) -> dict[Shared, jax.Array]:
-        return {x: leaf.astype(x.node.dtype) for x, leaf in zip(self._leaves, leaves, strict=True)}
+        return evaluate(terms, of_leaf)
 
     def _evaluate_groups(self, effects: jax.Array, *leaves: jax.Array) -> jax.Array:
-        shared, total = self._name(leaves), jnp.zeros(self._shape[1])
-        for tiles, terms in self._sums:
-            (values,) = expressions.evaluate([terms], tiles.spread(effects), shared)
-            total += tiles.add_up(values.astype(float), self._shape[1])
+        total = jnp.zeros(count := effects.shape[1])
+        for number, (rows, term) in enumerate(self._sums):
+            (values,) = self._evaluate_terms(number, [term], effects, leaves)
+            total += rows.add_up(jnp.asarray(values), count)
         return total
-
-    def _list_residuals(self) -> list[list[Expression]]:
-        """For each sum. A row whose term has a narrow peak has it where one of these is zero."""
-        found = []
-        for _, terms in self._sums:
-            parts = [x for x in expressions.list_in_order([terms]) if isinstance(x, Operation)]
-            curved = [x for x in parts if x.degree > max(2, *(y.degree for y in x.inputs))]
-            within = expressions.list_in_order([y for x in curved for y in x.inputs])
-            found.append(
-                [x.inputs[0] for x in parts if x.name == "square" and x.degree and x in within]
-            )
-        return found
 
     def _evaluate_residuals(self, effects: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
         """All of them, and the group of each."""
-        shared, values, owners = self._name(leaves), [], []
-        for (tiles, _), residuals in zip(self._sums, self._list_residuals(), strict=True):
-            groups = np.arange(self._shape[1]) if tiles.groups is None else tiles.groups
-            for value in expressions.evaluate(residuals, tiles.spread(effects), shared):
-                values.append(jnp.broadcast_to(value, tiles.places.shape).ravel())
-                owners.append(
-                    np.broadcast_to(np.expand_dims(groups, tiles.axis), tiles.places.shape).ravel()
-                )
+        values, owners = [], []
+        for number, (rows, term) in enumerate(self._sums):
+            groups = np.arange(effects.shape[1]) if rows.groups is None else rows.groups
+            groups = np.broadcast_to(np.expand_dims(groups, rows.axis), rows.places.shape)
+            for value in self._evaluate_terms(number, _list_residuals(term), effects, leaves):
+                values.append(jnp.broadcast_to(value, groups.shape).ravel())
+                owners.append(groups.ravel())
         return [jnp.concatenate(values), jnp.concatenate(owners)]
 
 
-def _read_summand(reader: Reader, summand: Summand, places: np.ndarray) -> Expression:
-    term = reader.read(summand.node, places)
-    for step, place in summand.scalings:
-        zero, first = Constant(np.zeros(())), np.zeros((), int)
-        inputs: Sequence[Expression] = [
-            term if i == place else zero if i and step.name == "select_n" else reader.read(x, first)
-            for i, x in enumerate(step.inputs)
-        ]
-        term = expressions.repeat_step(step, *inputs)
-    weights = expressions.compact(summand.weights[places])
-    if (weights == 1).all():
-        return term
-    return combine("mul", term, Constant(weights), function=jnp.multiply)
-
-
-def _pick(array: jax.Array, places: np.ndarray) -> jax.Array:
-    flat, first = jnp.ravel(array), int(places.min())
-    if (places.ravel() == first + np.arange(places.size)).all():  # a slice is quicker
-        return flat[first : first + places.size].reshape(places.shape)
-    return flat.at[places].get(mode="promise_in_bounds")
+def _list_residuals(term: Term) -> list[Term]:
+    """A row whose term has a narrow peak has it where one of these is zero."""
+    operations = [x for x in list_in_order([term]) if isinstance(x, Operation)]
+    curved = [x for x in operations if x.degree > max(2, *(y.degree for y in x.inputs))]
+    within = set(list_in_order(y for x in curved for y in x.inputs))
+    return [x.inputs[0] for x in operations if x.is_square and x.degree and x in within]

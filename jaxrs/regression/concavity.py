@@ -25,8 +25,10 @@ def _measure_curvature(factors: dict[Node, float], scale: Node | None) -> int | 
     is_homogeneous = scale is None or degree == power
     if x.is_affine:
         return {1: 0, 2: CONVEX}.get(power) if is_homogeneous else None  # type: ignore[call-overload]
-    if power != 1 or x.op not in (*FUNCTIONS, "abs"):
+    if power != 1 or x.op not in (*FUNCTIONS, "abs", "log1p_sum_exp"):
         return None
+    if x.op == "log1p_sum_exp":
+        return CONVEX if scale is None and all(map(ex.is_affine, x.args)) else None
     (argument,) = x.args
     if x.op == "abs" and is_homogeneous and ex.is_affine(argument):
         return CONVEX

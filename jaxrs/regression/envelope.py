@@ -10,6 +10,7 @@ from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.envelope.ratio import Ratio
 from jaxrs.envelope.state import Certificate, EnvelopeState
 from jaxrs.envelope.unbounded import REMEDY
+from jaxrs.errors import UnreadableError
 from jaxrs.model.layout import Layout
 from jaxrs.optimize.types import SearchOptions, SearchSummary, Whitening
 from jaxrs.regression import radial
@@ -30,7 +31,6 @@ from jaxrs.regression.terms import SAMPLED_ROWS, Case, thin_cases
 from jaxrs.runtime.sizes import power_of_two
 from jaxrs.runtime.streams import Stream
 from jaxrs.symbolic import expressions as ex
-from jaxrs.symbolic.expressions import UnreadableError
 from jaxrs.target.target import Target
 from jaxrs.target.undefined import UndefinedCheck
 

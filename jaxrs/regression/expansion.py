@@ -13,14 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrs.errors import UnreadableError
 from jaxrs.optimize.types import Whitening
+from jaxrs.regression.fourth_moments import limit_fourth_moments
 from jaxrs.regression.predictors import Predictors, build_design
 from jaxrs.regression.terms import SAMPLED_ROWS, Case, thin_cases
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.host import map_on_all_cores
 from jaxrs.runtime.sizes import power_of_two
 from jaxrs.symbolic import expressions as ex
-from jaxrs.symbolic.expressions import Expression, UnreadableError
+from jaxrs.symbolic.expressions import Expression
 from jaxrs.symbolic.functions import Numbers
 from jaxrs.symbolic.taylor_models import Arithmetic, Polynomial, TaylorModel, add_terms, expand
 from jaxrs.symbolic.values import Rows, Values
@@ -28,6 +30,9 @@ from jaxrs.symbolic.values import Rows, Values
 _MOST_VARIABLES = 12  # in one row
 _HIGHEST_DEGREE, _MOST_TERMS = 7, 130  # of a row's Taylor model
 _NARROW = 0.004  # a typical remainder, in the log-density
+_WIDE = 0.03  # likewise; beyond it, the proposals that need the data cost more than a closer limit
+_MOST_HELD = 2**25  # numbers in the directions of all the predictors
+_ROWS_WORTH_THREADS = 2**15
 _ROUNDING = 16 * np.finfo(float).eps
 
 
@@ -58,6 +63,9 @@ class Expansion(NamedTuple):
     def limit_remainder(self, columns: np.ndarray) -> np.ndarray:
         along = np.einsum("dn,dn->n", self.quartic @ columns, columns)
         return along * np.einsum("dn,dn->n", columns, columns) + self.slack
+
+
+Quartics = dict[int, tuple[np.ndarray, np.ndarray]]  # for each predictor, the cᵢ and the aᵢ
 
 
 def _pack(cubic: np.ndarray) -> list[np.ndarray]:
@@ -114,14 +122,14 @@ def prepare_terms(terms: tuple[Expression, ...]) -> tuple[list[Expression], Pred
     ]
     smooth = [term for term, kinked in zip(terms, is_kinked, strict=True) if not kinked]
     grouped = [*smooth, ex.add(*itertools.compress(terms, is_kinked))]
-    if len((predictors := Predictors(grouped)).variables) > _MOST_VARIABLES:
+    if (predictors := Predictors(grouped)).count > _MOST_VARIABLES:
         raise UnreadableError(f"a row has over {_MOST_VARIABLES} predictors")
     return grouped, predictors
 
 
 def _expand_chunk(
     case: Case, whitening: Whitening, arithmetic: Arithmetic, rows: Rows
-) -> Expansion:
+) -> tuple[Expansion, Quartics]:
     check_deadline()
     terms, predictors = prepare_terms((*case.terms, *case.requirements))
     values = Values(whitening.centre, rows)
@@ -168,9 +176,11 @@ def _expand_chunk(
         return sum((_contract(x, [directions[v] for v in m], count) for x, m in chosen), blank)
 
     parts = [total(polynomial, degree) for degree in range(4)] + [total(weights, 2)]
-    return Expansion._make(
-        case.weight * x for x in [*parts, *np.array([slack, _ROUNDING * rounding])]
-    )
+    parts += [np.asarray(slack), np.asarray(_ROUNDING * rounding)]
+    # A product of four sizes is at most the mean of their fourth powers.
+    fourths = add_terms({}, (((v,), case.weight * x / 4) for m, x in quartic.items() for v in m))
+    quartics = {v: (np.broadcast_to(x, count), directions[v]) for (v,), x in fourths.items()}
+    return Expansion._make(case.weight * x for x in parts), quartics
 
 
 def list_chunks(cases: Sequence[Case], dimension: int) -> list[tuple[Case, Rows]]:
@@ -179,48 +189,79 @@ def list_chunks(cases: Sequence[Case], dimension: int) -> list[tuple[Case, Rows]
 
 
 def expand_cases(
-    cases: Sequence[Case], whitening: Whitening, reach: float = 0.0, degree: int = 3
+    cases: Sequence[Case],
+    whitening: Whitening,
+    reach: float = 0.0,
+    degree: int = 3,
+    closely: bool = False,
 ) -> Expansion:
     """It holds for |z| up to the `reach`. With no reach, only the quadratic is found.
 
-    Taylor models of a higher `degree` give the same cubic, with a narrower remainder.
+    Taylor models of a higher `degree` give the same cubic, with a narrower remainder. So does
+    working `closely`, which holds all the rows' directions in memory.
     """
     arithmetic = Arithmetic(degree if reach else 2, reach)
 
-    def work(piece: tuple[Case, Rows]) -> Expansion:
-        return _expand_chunk(piece[0], whitening, arithmetic, piece[1])
+    def work(piece: tuple[Case, Rows]) -> tuple[Expansion, Quartics]:
+        expansion, quartics = _expand_chunk(piece[0], whitening, arithmetic, piece[1])
+        return expansion, quartics if closely else {}
 
     chunks = list_chunks([*cases, Case(())], len(whitening.centre))
-    is_long = sum(len(rows) for _, rows in chunks) > 2**15
-    total = add_expansions(map_on_all_cores(work, chunks) if is_long else list(map(work, chunks)))
+    is_long = sum(len(rows) for _, rows in chunks) > _ROWS_WORTH_THREADS
+    results = map_on_all_cores(work, chunks) if is_long else list(map(work, chunks))
+    total = add_expansions([expansion for expansion, _ in results])
+    if closely and total.is_finite():
+        closer = _limit_quartics(
+            [(id(x), y) for (x, _), (_, y) in zip(chunks, results, strict=True)]
+        )
+        total = total._replace(quartic=min(total.quartic, closer + 0 * total.quartic, key=np.trace))
     cubic = _symmetrise(total.cubic)
     return total._replace(quadratic=_symmetrise(total.quadratic), cubic=cubic)
 
 
-def _choose_degree(sample: Sequence[Case], whitening: Whitening, reach: float) -> int:
-    """The least at which the remainder is narrow, or beyond which it gains little."""
+def _limit_quartics(chunks: list[tuple[int, Quartics]]) -> np.ndarray | float:
+    """From each chunk's own, with a number for its case."""
+    alike: dict[tuple[int, int], list[tuple[np.ndarray, np.ndarray]]] = {}
+    for case, quartics in chunks:
+        for predictor, (weights, directions) in quartics.items():
+            is_shared = directions.shape[1] == 1
+            pair = weights.sum(keepdims=True) if is_shared else weights, directions
+            alike.setdefault((case, predictor), []).append(pair)
+
+    def limit(pairs: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        return limit_fourth_moments(*map(np.hstack, zip(*pairs, strict=True)))
+
+    return sum(map_on_all_cores(limit, list(alike.values())))
+
+
+def _choose_degree(sample: Sequence[Case], whitening: Whitening, reach: float) -> tuple[int, float]:
+    """The least at which the remainder is narrow, or beyond which it gains little; and that."""
     dimension, widths = len(whitening.centre), []
     variables = max(
-        (len(prepare_terms((*x.terms, *x.requirements))[1].variables) for x in sample), default=1
+        (prepare_terms((*x.terms, *x.requirements))[1].count for x in sample), default=1
     )
     for degree in itertools.count(3):
         widths.append(dimension * np.trace(expand_cases(sample, whitening, reach, degree).quartic))
         if len(widths) > 1 and widths[-1] > 0.7 * widths[-2]:
-            return degree - 1
+            return degree - 1, widths[-2]
         is_last = (
             degree == _HIGHEST_DEGREE or math.comb(degree + 1 + variables, variables) > _MOST_TERMS
         )
         if is_last or widths[-1] < _NARROW or (degree > 3 and not np.isfinite(widths[-1])):
             break
-    return degree
+    return degree, widths[-1]
 
 
 def expand_rows(
     cases: Sequence[Case], whitening: Whitening, reach: float, rng: np.random.Generator
 ) -> tuple[Expansion, int]:
     """With the degree of the Taylor models, which is chosen on a sample of the rows."""
-    degree = _choose_degree(thin_cases(cases, SAMPLED_ROWS, rng), whitening, reach)
-    return expand_cases(cases, whitening, reach, degree), degree
+    degree, width = _choose_degree(thin_cases(cases, SAMPLED_ROWS, rng), whitening, reach)
+    directions = sum(
+        len(x.rows) * len(prepare_terms((*x.terms, *x.requirements))[1].variables) for x in cases
+    )
+    closely = width > _WIDE and directions * len(whitening.centre) <= _MOST_HELD
+    return expand_cases(cases, whitening, reach, degree, closely), degree
 
 
 def split_shared(shared: Case) -> list[Case]:

@@ -9,6 +9,7 @@ import scipy
 from jaxrs.regression.expansion import list_chunks, prepare_terms
 from jaxrs.regression.predictors import build_design
 from jaxrs.regression.terms import Case
+from jaxrs.symbolic import expressions as ex
 from jaxrs.symbolic.values import Rows, Values
 
 _HIGH = 1 / 200  # as in a category of 200 rows, whose likelihood is still far from normal
@@ -25,7 +26,7 @@ def _list_designs(cases: Sequence[Case], dimension: int) -> Iterator[tuple[Rows,
             yield rows, np.broadcast_to(design, (dimension, len(rows)))
 
 
-def _measure_gram_matrix(cases: Sequence[Case], dimension: int) -> np.ndarray:
+def measure_gram_matrix(cases: Sequence[Case], dimension: int) -> np.ndarray:
     blank = np.zeros((dimension, dimension))
     return sum((design @ design.T for _, design in _list_designs(cases, dimension)), blank)
 
@@ -33,7 +34,7 @@ def _measure_gram_matrix(cases: Sequence[Case], dimension: int) -> np.ndarray:
 def find_unread_directions(cases: Sequence[Case], dimension: int) -> tuple[list[int], np.ndarray]:
     """A parameter to hold still for each direction that moves no predictor; and the projection,
     along those directions, of any change onto one that leaves those parameters alone."""
-    gram = _measure_gram_matrix(cases, dimension)
+    gram = measure_gram_matrix(cases, dimension)
     scales = np.where(np.diag(gram) > 0, np.diag(gram), 1) ** -0.5
     eigenvalues, vectors = np.linalg.eigh(gram * np.outer(scales, scales))
     if not (null := vectors[:, eigenvalues < _SINGULAR]).size:
@@ -45,7 +46,9 @@ def find_unread_directions(cases: Sequence[Case], dimension: int) -> tuple[list[
 
 def measure_leverages(cases: Sequence[Case], dimension: int, length: int) -> np.ndarray:
     """The diagonal of the hat matrix, for the data of that length."""
-    gram, leverages = _measure_gram_matrix(cases, dimension), np.zeros(length)
+    # A term that is linear has no curvature, so it moves no fit far.
+    cases = [replace(x, terms=tuple(y for y in x.terms if not ex.is_affine(y))) for x in cases]
+    gram, leverages = measure_gram_matrix(cases, dimension), np.zeros(length)
     scales = np.where(np.diag(gram) > 0, np.diag(gram), np.inf) ** -0.5
     inverse = np.linalg.pinv(gram * np.outer(scales, scales), _SINGULAR) * np.outer(scales, scales)
     for rows, design in _list_designs([x for x in cases if x.rows.length == length], dimension):

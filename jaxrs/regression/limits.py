@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrs.errors import UnreadableError
 from jaxrs.model.layout import Layout
 from jaxrs.model.supports import Between, Ordered
 from jaxrs.optimize.types import Whitening
-from jaxrs.symbolic.expressions import UnreadableError
 
 
 class Limits(NamedTuple):

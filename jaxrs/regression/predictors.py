@@ -1,23 +1,29 @@
 """The linear predictors of a row's terms, and their rows of the design matrix."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
+import jax
 import numpy as np
 
+from jaxrs.regression.terms import Case
 from jaxrs.symbolic import expressions as ex
 from jaxrs.symbolic.expressions import Expression, Node
 from jaxrs.symbolic.functions import Numbers
-from jaxrs.symbolic.taylor_models import list_affine_parts
+from jaxrs.symbolic.taylor_models import list_affine_parts, list_gaps
+from jaxrs.symbolic.tracing import trace_expression
 from jaxrs.symbolic.values import Values
 
 
 class Predictors:
     """A few affine functions of the parameters, in which all the others can be written."""
 
-    def __init__(self, terms: Iterable[Expression]) -> None:
+    def __init__(self, terms: Sequence[Expression]) -> None:
         self._found: list[Expression] = []
         parts = dict.fromkeys(part for term in terms for part in list_affine_parts(term))
         written = {part: self._write(part) for part in parts}
+        self.count = len(self._found)  # the others serve only to limit a remainder
+        gaps = (y for term in terms for x in ex.walk(term) for y in list_gaps(x).values())
+        written |= {gap: self._write(gap) for gap in gaps if gap not in written and ex.varies(gap)}
         # The remainder is bounded best through those that differ most from row to row.
         self.variables = sorted(
             self._found, key=lambda x: (not ex.on_rows(x), ex.op_of(x) == "entry")
@@ -42,7 +48,8 @@ class Predictors:
             own = ex.list_terms(known)[0]
             for ratio in {terms[y] / k: None for y, k in own.items() if y in terms}:
                 rest = ex.combine([*terms.items(), (known, -ratio)])
-                if len(ex.list_terms(rest)[0]) < len(terms):
+                gap = ex.list_terms(rest)[0]
+                if len(gap) < len(terms) and not any(y.op == "product" for y in gap):
                     factors = self._write(rest)
                     return factors | {known: ex.add(factors.get(known, 0.0), ratio)}
         new = node if len(terms) == 1 else ex.combine(terms.items())
@@ -74,3 +81,14 @@ def _add_gradient(x: Expression, weight: Numbers, values: Values, design: np.nda
         index = np.clip(values(x.args[0]), 0, len(x.args) - 2)
         for place, option in enumerate(x.args[1:]):
             _add_gradient(option, weight * (index == place), values, design)
+
+
+def trace_on_design(case: Case, entries: jax.Array, centre: np.ndarray) -> jax.Array:
+    """Each row's term in JAX, with each predictor as a dense matrix times the change from there."""
+    at_centre = Values(centre, case.rows)
+
+    def trace_predictor(x: Node) -> jax.Array:
+        design = build_design(x, at_centre, len(centre), len(case.rows))
+        return np.ascontiguousarray(design.T) @ (entries - centre) + at_centre(x)
+
+    return trace_expression(case.total, entries, case.rows, trace_predictor)

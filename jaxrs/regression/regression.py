@@ -1,28 +1,29 @@
 """Seeing a regression in a density."""
 
-import contextlib
+import functools
 import itertools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxrs.model.density import Density
+from jaxrs.errors import UnreadableError
 from jaxrs.regression.concavity import are_concave
 from jaxrs.regression.expansion import split_shared
 from jaxrs.regression.limits import Limits
 from jaxrs.regression.statistics import summarise
 from jaxrs.regression.terms import Case, separate
+from jaxrs.structure.graph import Tensor
+from jaxrs.structure.structure import Structure
 from jaxrs.symbolic import expressions as ex
-from jaxrs.symbolic.expressions import Node, UnreadableError
-from jaxrs.symbolic.reading import begin_reading
+from jaxrs.symbolic.expressions import Expression, Node
+from jaxrs.symbolic.lowering import FEWEST_ROWS, Lowering
 
 
 @dataclass(frozen=True)
 class Regression:
     limits: Limits
-    on_rows: list[
-        Case
-    ]  # the likelihood's terms that need the data; none, given sufficient statistics
+    on_rows: list[Case]  # the terms that need the data; none, given sufficient statistics
     shared: Case  # its other terms
     prior: Case | None  # none if it cannot be read
     prior_has_rows: bool  # if so, they are among the likelihood's
@@ -49,21 +50,49 @@ class Regression:
         return Case(shared.terms + prior.terms, shared.conditions + prior.conditions)
 
 
-def find_regression(density: Density) -> Regression:
-    """Raises UnreadableError, which says why there is none."""
-    if density.definition.has_loops_or_callbacks:
-        raise UnreadableError("it has a solver or a callback")
-    limits = Limits.of(density.layout)
+def read_cases(
+    structure: Structure, entries: Sequence[Expression], output: Tensor
+) -> tuple[list[Case], Case]:
+    """Of an output of the graph, with `entries` for the numbers of the parameters, in order."""
+    values = structure.graph.values
+    starts = dict(
+        zip(values, itertools.accumulate((x.size for x in values), initial=0), strict=False)
+    )
+    reader = structure.read(values, [output])
+
+    @functools.cache
+    def name_entry(tensor: Tensor, place: int) -> Expression:
+        if tensor in starts:
+            return entries[starts[tensor] + place]
+        if tensor.size >= FEWEST_ROWS:
+            raise UnreadableError("it has a long series")
+        return lowering.lower(read_definition(tensor), place)
+
+    read_definition = functools.cache(reader.read_definition)
+    lowering = Lowering(lambda selections, places: name_entry(selections[0].tensor, places[0]))
+    return separate(lowering, reader.list_blocks(output, by_rows=True))
+
+
+def find_regression(structure: Structure) -> Regression:
+    """In the parameters themselves."""
+    graph, limits = structure.graph, Limits.of(structure.layout)
     entries = [ex.entry(place, bool(low >= 0)) for place, low in enumerate(limits.lows)]
-    reading = begin_reading(density.definition.formula, density.operands.arrays, entries)
-    cases, shared = separate(reading.expression(0), reading.arrays)
-    prior: Case | None = None
-    of_prior: list[Case] = []
-    with contextlib.suppress(UnreadableError):
-        of_prior, prior = separate(reading.expression(1), reading.arrays)
-    on_rows = cases = cases + of_prior
+    cases, shared = read_cases(structure, entries, graph.likelihood)
+    try:
+        of_prior, prior = read_cases(structure, entries, graph.prior)
+    except UnreadableError:
+        return build_regression(limits, entries, cases, shared)
+    regression = build_regression(limits, entries, cases + of_prior, shared)
+    return replace(regression, prior=prior, prior_has_rows=bool(of_prior))
+
+
+def build_regression(
+    limits: Limits, entries: list[Node], cases: list[Case], shared: Case
+) -> Regression:
+    """With no prior."""
     if not any(ex.varies(term) for case in cases for term in case.terms):
-        raise UnreadableError("it has no sum over rows")
+        raise UnreadableError(f"it has no sum over {FEWEST_ROWS} rows or more")
+    on_rows = cases
     if (summary := summarise(cases, entries)) is not None:
         on_rows, shared = [], Case((*shared.terms, *summary), shared.conditions)
     likelihood = [*on_rows, *split_shared(shared)]
@@ -71,7 +100,7 @@ def find_regression(density: Density) -> Regression:
     concave_in = (scale for scale in scales if are_concave(likelihood, scale))
     found = list(itertools.islice(concave_in, 1))
     place = entries.index(found[0]) if found and found[0] is not None else None
-    return Regression(limits, on_rows, shared, prior, bool(of_prior), cases, bool(found), place)
+    return Regression(limits, on_rows, shared, None, False, cases, bool(found), place)
 
 
 def evaluate_exact(exact: Case, limits: Limits, entries: np.ndarray) -> np.ndarray:

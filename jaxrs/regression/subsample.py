@@ -16,17 +16,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrs.model.computation import Traced
 from jaxrs.model.density import Density, Traces
-from jaxrs.model.formula import Traced
 from jaxrs.optimize.types import Whitening
 from jaxrs.regression.expansion import Expansion, list_chunks
 from jaxrs.regression.leverage import measure_leverages
-from jaxrs.regression.predictors import build_design
+from jaxrs.regression.predictors import trace_on_design
 from jaxrs.regression.regression import Regression
 from jaxrs.regression.terms import Case
 from jaxrs.runtime.host import map_on_all_cores
 from jaxrs.runtime.internals import type_of
-from jaxrs.symbolic.expressions import Node
 from jaxrs.symbolic.tracing import trace_expression
 from jaxrs.symbolic.values import Values
 
@@ -143,17 +142,11 @@ class Design:
 
 def _trace_changes(case: Case, mode: Whitening, entries: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Of each row's term from the mode, and their linear parts."""
-    (centre, basis), count = mode, len(case.rows)
-    at_centre = Values(centre, case.rows)
-
-    def trace_predictor(x: Node) -> jax.Array:
-        design = build_design(x, at_centre, len(centre), count)
-        return np.ascontiguousarray(design.T) @ (entries - centre) + at_centre(x)
-
+    centre, basis = mode
     points = centre + _STEP * np.vstack([0 * centre, basis.T, -basis.T])
     values, ahead, behind = np.split(_evaluate_rows(case, points), [1, 1 + len(centre)])
     slopes = (ahead - behind).T @ mode.whitener() / (2 * _STEP)
-    terms = trace_expression(case.total, entries, case.rows, trace_predictor)
+    terms = trace_on_design(case, entries, centre)
     return terms - values[0], slopes @ (entries - centre)
 
 
@@ -165,7 +158,7 @@ def build_upper_limit(
     rng: np.random.Generator,
 ) -> Density:
     """A density of its own, to be searched but never sampled. `of_rows` is of all the rows."""
-    sample, mode, formula = design.draw(rng), design.mode, density.definition.formula
+    sample, mode, computation = design.draw(rng), design.mode, density.definition.computation
 
     def limit_rows(entries: jax.Array) -> jax.Array:
         parts = (_trace_changes(case, mode, entries) for case, _ in sample)
@@ -186,10 +179,13 @@ def build_upper_limit(
         if regression.prior_has_rows:
             return [limit_rows(entries), trace_expression(regression.exact.total, entries)]
         shared = trace_expression(regression.shared.total, entries)
-        return [shared + (limit_rows(entries) if sample else 0), formula(values, tuple(data))[1]]
+        return [
+            shared + (limit_rows(entries) if sample else 0),
+            computation(values, tuple(data))[1],
+        ]
 
     data = list(map(np.asarray, density.operands.arrays))
-    arguments = list(map(type_of, formula.jaxpr.invars[: -len(data)]))
+    arguments = list(map(type_of, computation.jaxpr.invars[: -len(data)]))
     with jax.enable_x64():
         traced = Traced(jax.make_jaxpr(terms)(arguments, data), data)
     traces = Traces(traced, traced, traced)

@@ -1,6 +1,7 @@
 """A posterior under the envelope that was fitted to its surrogate."""
 
-from dataclasses import dataclass, replace
+import functools
+from dataclasses import dataclass, fields, replace
 from typing import cast
 
 import jax
@@ -9,24 +10,26 @@ import scipy
 
 from jaxrs.envelope.ratio import Block, Bracketed, Kernel, Ratio, judge_whole_blocks
 from jaxrs.envelope.state import EnvelopeState
+from jaxrs.evaluation.batched import map_in_batches
 from jaxrs.model.density import Density
 from jaxrs.model.layout import Params
 from jaxrs.optimize.types import comparable, whiten_by_quartiles
-from jaxrs.regression.surrogate import Ceiling
+from jaxrs.regression.surrogate import Surrogate
+from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.devices import Devices
 from jaxrs.runtime.streams import Stream
 from jaxrs.target.target import Target, build_posterior_target
 from jaxrs.target.undefined import UndefinedCheck
 
-_PILOT, _CHECKED = 2048, 8  # proposals
-_MOST_OPEN = 0.25  # of the mass, for the bracket to be worth having
+_PILOT, _CHECKED = 2048, 32  # proposals
+_LEAST_KEPT = 0.1  # of the surrogate's acceptance; below this, a fit of the density may do better
 
 
 @dataclass(frozen=True, eq=False)
 class SurrogateRatio:
     target: Target
     of_surrogate: Ratio
-    ceiling: Ceiling
+    surrogate: Surrogate
     log_bound: float
     normalized = True
     runs_alone = False
@@ -36,10 +39,30 @@ class SurrogateRatio:
     def block_size(self) -> int:
         return self.of_surrogate.block_size
 
+    @functools.cached_property
+    def _compute_coefficients(self) -> Program:
+        density = self.target.density
+
+        def trace(row: jax.Array) -> jax.Array:
+            values = list(density.layout.from_rows(row).values())
+            computation, operands = density.definition.computation, density.operands.arrays
+            return self.surrogate.coefficients.trace(computation, operands, values)
+
+        return Program(jax.vmap(trace), Use.BRIEF)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {part.name: getattr(self, part.name) for part in fields(self)}
+
+    def measure_gaps(self, rows: np.ndarray) -> np.ndarray:
+        assert self.surrogate.ceiling is not None
+        if self.surrogate.coefficients.products:
+            rows = map_in_batches(self._compute_coefficients, rows, _PILOT)
+        return self.surrogate.ceiling.measure_gaps(rows)
+
     def enclose(self, block: Block) -> Bracketed:
         """`block` is of the surrogate."""
         gaps, ceilings = (
-            self.ceiling.measure_gaps(block.rows),
+            self.measure_gaps(block.rows),
             np.exp(block.log_ratios - self.log_bound),
         )
         # Where the surrogate is undefined or above the bound, the data have their say.
@@ -82,18 +105,17 @@ class SurrogateRatio:
 
 
 def restore_density(
-    state: EnvelopeState, density: Density, ceiling: Ceiling
+    state: EnvelopeState, density: Density, surrogate: Surrogate
 ) -> EnvelopeState | None:
-    """For the true `density`. None if its mass is not where the bracket holds and is narrow."""
+    """For the true `density`. None if the surrogate lies far above it."""
     target, stream = build_posterior_target(density), state.stream.child("surrogate")
-    ratio = SurrogateRatio(target, state.ratio, ceiling, state.log_bound)
+    ratio = SurrogateRatio(target, state.ratio, surrogate, state.log_bound)
     block = state.ratio.pilot(stream, _PILOT)
     weights, pilot = scipy.special.softmax(comparable(block.log_ratios)), ratio.enclose(block)
-    if not weights @ -np.expm1(-ceiling.measure_gaps(np.nan_to_num(block.rows))) < _MOST_OPEN:
-        return None
     places = stream.child(0).generator().choice(_PILOT, 256, p=weights)
-    checked = pilot.evaluate(places[:_CHECKED])
-    if pilot.contradict(places[:_CHECKED], checked, state.log_bound).any():
+    checked = pilot.evaluate(some := places[:_CHECKED])
+    kept = np.exp(checked.lp - block.lp[some]).mean()
+    if pilot.contradict(some, checked, state.log_bound).any() or not kept > _LEAST_KEPT:
         return None
     target.reference.require_indices_in_range(checked.rows[:1])
     anchor = checked.points[checked.lp.argmax()]

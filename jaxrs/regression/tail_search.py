@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrs.errors import EnvelopeError, ModelError
+from jaxrs.errors import EnvelopeError, ModelError, UnreadableError
 from jaxrs.evaluation.batched import Evaluation
 from jaxrs.model.density import Density
 from jaxrs.model.rounding import is_too_uncertain
@@ -27,7 +27,6 @@ from jaxrs.regression.regression import Regression
 from jaxrs.regression.subsample import STANDARD_ERRORS, Design, build_upper_limit
 from jaxrs.runtime.sizes import power_of_two
 from jaxrs.settings import SETTINGS
-from jaxrs.symbolic.expressions import UnreadableError
 from jaxrs.target.target import Target, build_posterior_target
 
 _SECTIONS = np.array([1.5, 4, 16, 100, 1e4])  # their distances, in reaches

@@ -2,14 +2,16 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
+from jaxrs.errors import UnreadableError
+from jaxrs.structure.reader import RowBlock
 from jaxrs.symbolic import expressions as ex
-from jaxrs.symbolic.expressions import Expression, Node, UnreadableError
+from jaxrs.symbolic.expressions import Expression, Node
+from jaxrs.symbolic.lowering import Lowering
 from jaxrs.symbolic.values import NO_ROWS, Rows, Values, evaluate_on_rows
 
 SAMPLED_ROWS = 2048  # enough to show roughly what all the rows would
@@ -51,40 +53,27 @@ def thin_cases(cases: Sequence[Case], count: int, rng: np.random.Generator) -> l
     return thinned
 
 
-class Parts(NamedTuple):
-    cases: list[Case]
-    shared: Case  # what depends on the parameters alone
-
-
-def separate(total: Expression, arrays: Sequence[np.ndarray] = ()) -> Parts:
-    terms: list[Expression] = []
-    conditions: list[Expression] = []
-    by_length: dict[int, list[Expression]] = {}
-    for part, is_condition in _peel(total, 1.0):
-        factors, coefficient = ex.list_factors(part)
-        over_rows = next(
-            (x for x, power in factors.items() if x.op in ex.OVER_ROWS and power == 1), None
-        )
-        if over_rows is None:
-            (conditions if is_condition else terms).append(part)
-            continue
-        rest = ex.compound([*factors.items(), (over_rows, -1), (coefficient, 1)])
-        (row,), length = over_rows.args, int(over_rows.numbers[0])
-        if is_condition != (over_rows.op == "all_rows"):
-            raise UnreadableError("a test on all the rows is used as a number")
-        row = ex.select(row, [-math.inf, 0.0]) if is_condition else ex.multiply(rest, row)
-        by_length.setdefault(length, []).append(row)
+def separate(lowering: Lowering, blocks: Iterable[RowBlock]) -> tuple[list[Case], Case]:
+    """The cases of the long blocks, and all that depends on the parameters alone."""
+    by_length, shared = lowering.add_up(blocks)
     cases: list[Case] = []
-    for length, parts in by_length.items():
-        for case in _split_cases(ex.add(*parts), Rows.all_of(arrays, length)):
+    for length, row in by_length.items():
+        for case in _split_cases(row, Rows.all_of(lowering.arrays, length)):
             cases.append(case)
             if len(cases) > _MOST_CASES:
                 raise UnreadableError(f"its rows fall into over {_MOST_CASES} kinds")
-    shared = Case(tuple(terms), tuple(conditions))
-    for part in (x for case in (*cases, shared) for x in case.terms + case.conditions):
-        if any(node.op in ex.OVER_ROWS for node in ex.walk(part)):
-            raise UnreadableError("it applies a function to a sum over the rows")
-    return Parts(cases, shared)
+    return cases, _build_case(shared, NO_ROWS)
+
+
+def _build_case(total: Expression, rows: Rows) -> Case:
+    parts = list(_peel(total, 1.0))
+    conditions = tuple(x for x, is_condition in parts if is_condition)
+    affine = [x for x, is_condition in parts if not is_condition and ex.is_affine(x) and x != 0]
+    # Once the data are multiplied out, the kinks of a library's stable form cancel.
+    curved = ex.add(*(x for x, is_condition in parts if not (is_condition or ex.is_affine(x))))
+    collected, constant = ex.list_terms(curved)
+    terms = (*affine, *map(ex.scale, collected, collected.values()), *filter(None, [constant]))
+    return Case(terms, conditions, rows)
 
 
 def _is_impossible(x: Expression) -> bool:
@@ -116,13 +105,9 @@ def _peel(x: Expression, weight: Expression) -> Iterator[tuple[Expression, bool]
 
 def _split_cases(row: Expression, rows: Rows) -> Iterator[Case]:
     """Until no choice between expressions is left to the data."""
-    choices = [x for x in ex.walk(row) if x.op == "select" and not x.is_affine]
+    choices = [x for x in ex.walk(row) if x.op == "select" and not (x.is_affine and x.is_real)]
     if not (choices := [x for x in choices if not ex.varies(x.args[0])]):
-        parts = list(_peel(row, 1.0))
-        terms, conditions = (
-            tuple(x for x, kind in parts if kind == y and x != 0) for y in (False, True)
-        )
-        yield Case(terms, conditions, rows)
+        yield _build_case(row, rows)
         return
     index = choices[-1].args[0]
     assert isinstance(index, Node)

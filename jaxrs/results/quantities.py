@@ -11,7 +11,7 @@ import numpy as np
 from jaxrs.errors import ModelError
 from jaxrs.evaluation.batched import padded
 from jaxrs.evaluation.cost import measure
-from jaxrs.model.formula import Formula
+from jaxrs.model.computation import Computation
 from jaxrs.model.layout import Layout
 from jaxrs.model.model import Model, Simulation
 from jaxrs.model.tracing import ARRAY_LIKE, abstract_key
@@ -28,11 +28,11 @@ _MOST_STEPS = 2**30  # at a draw, loops are known to end
 _ROWS_ON_THE_HOST = 32  # between two looks at the clock
 
 
-def _program(formula: Formula, layout: Layout, random: bool) -> Program:
+def _program(computation: Computation, layout: Layout, random: bool) -> Program:
     def of_row(row: jax.Array, key_data: jax.Array, operands: Any) -> Any:
         key = [block_key(key_data, row[0].astype(np.uint32))] * random
         inputs = [*key, *layout.from_rows(row[1:]).values(), *operands]
-        outputs, failed = run_step_limited(formula.jaxpr, inputs, _MOST_STEPS, False)
+        outputs, failed = run_step_limited(computation.jaxpr, inputs, _MOST_STEPS, False)
         return [
             jnp.where(failed, jnp.nan, x) if x.dtype.kind == "f" else x
             for x in map(jnp.asarray, outputs)
@@ -73,12 +73,12 @@ class Quantity:
         if len(places) < len(self.names):
             self._traced = self._traced._replace(closed=prune(self._traced.closed, places))
             self.names, self.shapes = ([x[i] for i in places] for x in (self.names, self.shapes))
-        formula, self._operands = self._traced.parted(scalars_too=True)
-        used = find_used_inputs(formula.jaxpr)[random:]
+        computation, self._operands = self._traced.parted(scalars_too=True)
+        used = find_used_inputs(computation.jaxpr)[random:]
         self.reads = {name for name, is_used in zip(layout.names, used, strict=False) if is_used}
-        self._cost = measure(formula.jaxpr, varying_inputs=len(layout.names) + random)
+        self._cost = measure(computation.jaxpr, varying_inputs=len(layout.names) + random)
         self._program = model._program_cache.get(
-            (formula, layout), lambda: _program(formula, layout, random)
+            (computation, layout), lambda: _program(computation, layout, random)
         )
 
     def at(

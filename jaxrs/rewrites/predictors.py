@@ -12,17 +12,9 @@ import jax.numpy as jnp
 
 from jaxrs.runtime.internals import Equation, called_jaxpr
 from jaxrs.runtime.jaxprs import apply, interpret
+from jaxrs.runtime.primitives import LINEAR, REARRANGING, SCALING
 
-_MOVING = frozenset(
-    "broadcast_in_dim convert_element_type copy dynamic_slice gather reshape rev slice split "
-    "squeeze transpose unstack".split()
-)
-_ADDING = _MOVING | frozenset(
-    "add add_any concatenate cumsum dynamic_update_slice neg pad reduce_sum scatter scatter-add "
-    "select_n stack sub".split()
-)
-# Linear in any one of these inputs, if the others are fixed.
-_SCALING = {"mul": (0, 1), "dot_general": (0, 1), "div": (0,), "triangular_solve": (1,)}
+_MOVING = REARRANGING | {"convert_element_type", "copy", "dynamic_slice", "gather"}
 
 
 class _Form(enum.Enum):
@@ -31,15 +23,15 @@ class _Form(enum.Enum):
     OTHER = enum.auto()
 
 
-class _Varying(NamedTuple):
+class _Formed(NamedTuple):
     value: Any
     form: _Form
 
 
 def _form_of(name: str, inputs: list[Any]) -> _Form:
-    forms = {i: x.form for i, x in enumerate(inputs) if isinstance(x, _Varying)}
-    kinds, is_scaled = set(forms.values()), len(forms) == 1 and min(forms) in _SCALING.get(name, ())
-    if kinds == {_Form.AFFINE} and (name in _ADDING or is_scaled):
+    forms = {i: x.form for i, x in enumerate(inputs) if isinstance(x, _Formed)}
+    kinds, is_scaled = set(forms.values()), len(forms) == 1 and min(forms) in SCALING.get(name, ())
+    if kinds == {_Form.AFFINE} and (name in LINEAR | _MOVING or is_scaled):
         return _Form.AFFINE
     if kinds == {_Form.AFFINE} and name == "exp":
         return _Form.EXPONENTIAL
@@ -59,7 +51,7 @@ def split_at_predictors(
     passed: dict[int, tuple[Any, Any]] = {}
 
     def past_the_cut(item: Any) -> Any:
-        if not isinstance(item, _Varying):
+        if not isinstance(item, _Formed):
             return item
         if item.form is _Form.OTHER or not jnp.issubdtype(item.value.dtype, jnp.floating):
             return item.value
@@ -74,15 +66,15 @@ def split_at_predictors(
 
     def rule(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
         name = equation.primitive.name
-        if not any(isinstance(item, _Varying) for item in inputs):
+        if not any(isinstance(item, _Formed) for item in inputs):
             return apply(equation, inputs)
         if name in ("jit", "pjit"):
             return interpret(called_jaxpr(equation), inputs, rule)
         if (form := _form_of(name, inputs)) is _Form.OTHER:
             values = list(map(past_the_cut, inputs))
         else:
-            values = [item.value if isinstance(item, _Varying) else item for item in inputs]
-        return [_Varying(value, form) for value in apply(equation, values)]
+            values = [item.value if isinstance(item, _Formed) else item for item in inputs]
+        return [_Formed(value, form) for value in apply(equation, values)]
 
-    (result,) = interpret(closed, [_Varying(groups, _Form.AFFINE), *others], rule)
+    (result,) = interpret(closed, [_Formed(groups, _Form.AFFINE), *others], rule)
     return past_the_cut(result), predictors

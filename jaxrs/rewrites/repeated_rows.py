@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrs.model.formula import Arrays, Formula
+from jaxrs.model.computation import Arrays, Computation
 from jaxrs.rewrites.rows import count_rows, has_row_axis, trace_on_rows
 
 _FEWEST_ROWS, _SMALL = 128, 256
@@ -27,14 +27,14 @@ def _room(distinct: int, length: int) -> int:
     return min(-(-distinct // step) * step, length // 2)
 
 
-def merge_repeated_rows(formula: Formula, operands: Arrays) -> tuple[Formula, Arrays]:
-    """For a formula that gives the log-likelihood's terms and the log-prior."""
+def merge_repeated_rows(computation: Computation, operands: Arrays) -> tuple[Computation, Arrays]:
+    """For a computation that gives the log-likelihood's terms and the log-prior."""
     length = count_rows(operands)
-    if length < _FEWEST_ROWS or not has_row_axis(formula.jaxpr, operands, length):
-        return formula, operands
+    if length < _FEWEST_ROWS or not has_row_axis(computation.jaxpr, operands, length):
+        return computation, operands
     if (found := _distinct([np.asarray(x) for x in operands if length in x.shape], length)) is None:
-        return formula, operands
+        return computation, operands
     # Padded with the first row, counted no times, so that other data sets can share the programs.
     firsts, counts = (np.pad(x, (0, _room(len(x), length) - len(x))) for x in found)
-    traced = trace_on_rows(formula.jaxpr, operands, firsts, counts * 1.0)
-    return (formula, operands) if traced is None else traced.parted()
+    traced = trace_on_rows(computation.jaxpr, operands, firsts, counts * 1.0)
+    return (computation, operands) if traced is None else traced.parted()

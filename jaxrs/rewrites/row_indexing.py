@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.model.formula import Arrays, Formula, Traced
+from jaxrs.model.computation import Arrays, Computation, Traced
 from jaxrs.rewrites.rows import count_rows
 from jaxrs.runtime.internals import Equation, Jaxpr, Var, build_jaxpr, eval_jaxpr, type_of
 from jaxrs.runtime.jaxprs import apply, find_needed_equations, interpret
@@ -35,12 +35,12 @@ def _find_columns(jaxpr: Jaxpr, operands: Arrays, equation: Equation) -> np.ndar
 
 
 @jax.enable_x64()
-def index_within_rows(formula: Formula, operands: Arrays) -> tuple[Formula, Arrays]:
-    jaxpr = formula.jaxpr
+def index_within_rows(computation: Computation, operands: Arrays) -> tuple[Computation, Arrays]:
+    jaxpr = computation.jaxpr
     reads = jaxpr.eqns if count_rows(operands) >= _FEWEST_ROWS else []
     found = {x.outvars[0]: y for x in reads if (y := _find_columns(jaxpr, operands, x)) is not None}
     if not found:
-        return formula, operands
+        return computation, operands
 
     def rewritten(inputs: list[jax.Array], columns: list[jax.Array]) -> list[Any]:
         given = dict(zip(found, columns, strict=True))

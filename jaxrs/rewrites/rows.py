@@ -6,14 +6,14 @@ in sums, the function is rebuilt on the chosen rows, with those sums weighted. A
 row axis, or any operation with no rule here, rules that out.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxrs.model.formula import Traced
+from jaxrs.model.computation import Traced
 from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.internals import ClosedJaxpr, Equation, Jaxpr, called_jaxpr, name_in_jax, type_of
 from jaxrs.runtime.jaxprs import (
@@ -23,15 +23,11 @@ from jaxrs.runtime.jaxprs import (
     is_entrywise,
     name_special_function,
 )
+from jaxrs.runtime.primitives import ALONG_AN_AXIS, REDUCTIONS
 
-# What a reduction over the rows is to act on, from its name, its array, the axis and the weights.
-Weigh = Callable[[str, jax.Array, int, jax.Array], jax.Array]
-
-_ALONG_ONE_AXIS = {"concatenate": "dimension"} | dict.fromkeys(
-    ("cumlogsumexp", "cummax", "cummin", "cumprod", "cumsum", "split"), "axis"
-)
+_ALONG_ONE_AXIS = ALONG_AN_AXIS | {"concatenate": "dimension", "split": "axis"}
 _UNCHANGED_BY_REPEATS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or")
-_REDUCTIONS = (*_UNCHANGED_BY_REPEATS, "argmax", "argmin", "reduce_prod", "reduce_sum")
+_REDUCTIONS = (*REDUCTIONS, "argmax", "argmin")
 
 
 class _Rows(NamedTuple):
@@ -58,19 +54,16 @@ def _replaced(shape: Any, axis: int, length: int) -> tuple[int, ...]:
     return (*shape[:axis], length, *shape[axis + 1 :])
 
 
-def _weigh(name: str, value: jax.Array, axis: int, weights: jax.Array) -> jax.Array:
-    if name != "reduce_sum":
-        return value
-    weights = weights.reshape(_replaced((1,) * value.ndim, axis, -1))
-    return jax.numpy.where(weights > 0, value * weights.astype(value.dtype), 0)
-
-
 class _Shortening:
-    def __init__(self, length: int, weights: jax.Array, weigh: Weigh) -> None:
-        self.length, self.kept, self._weights, self._weigh = length, len(weights), weights, weigh
+    def __init__(self, length: int, weights: jax.Array) -> None:
+        self.length, self.kept, self._weights = length, len(weights), weights
 
     def weighed(self, name: str, rows: _Rows) -> jax.Array:
-        return self._weigh(name, *rows, self._weights)
+        """What a reduction over the rows is to act on."""
+        if name != "reduce_sum":
+            return rows.value
+        weights = self._weights.reshape(_replaced((1,) * rows.value.ndim, rows.axis, -1))
+        return jax.numpy.where(weights > 0, rows.value * weights.astype(rows.value.dtype), 0)
 
     def __call__(self, equation: Equation, inputs: list[Any]) -> list[Any]:
         name, params = equation.primitive.name, dict(equation.params)
@@ -177,9 +170,8 @@ def trace_on_rows(
     operands: Sequence[Array],
     places: np.ndarray,
     weights: np.ndarray,
-    weigh: Weigh = _weigh,
 ) -> Traced | None:
-    """A formula of the log-likelihood's terms and the log-prior, on the rows at `places`."""
+    """A computation of the log-likelihood's terms and the log-prior, on the rows at `places`."""
     if not has_row_axis(jaxpr, operands, length := count_rows(operands)):
         return None
     data: list[Any] = [
@@ -194,7 +186,7 @@ def trace_on_rows(
             _Rows(x, whole.shape.index(length)) if length in whole.shape else x
             for x, whole in zip(data, operands, strict=True)
         ]
-        rule = _Shortening(length, weights, weigh)
+        rule = _Shortening(length, weights)
         outputs = interpret(jaxpr, [*values, *inputs], rule)
         return [rule.weighed("reduce_sum", x).sum() if isinstance(x, _Rows) else x for x in outputs]
 

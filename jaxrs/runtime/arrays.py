@@ -1,10 +1,13 @@
 """Arrays in code that runs in NumPy on the host, and in JAX within a program."""
 
+from typing import TypeVar
+
 import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
 Array = np.ndarray | jax.Array
+Either = TypeVar("Either", bound=Array)  # for a record that a program gives to the host
 
 _ALIGNMENT = 64  # bytes
 

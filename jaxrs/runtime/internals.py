@@ -6,6 +6,8 @@ No other module imports these. Each has a test in test_internals.py, which fails
 import dataclasses
 import functools
 import os
+import site
+import sysconfig
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar, cast
 
@@ -21,6 +23,7 @@ __all__ = ["ClosedJaxpr", "Equation", "Jaxpr", "Literal", "Tracer", "Var", "eval
 Atom = Var | Literal
 Item = TypeVar("Item")
 
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _DEBUG_INFO = DebugInfo("equations", "jaxrs", None, None)
 _CALLS = frozenset(
     "jit pjit closed_call core_call remat remat2 checkpoint custom_jvp_call custom_vjp_call".split()
@@ -108,6 +111,30 @@ def find_used_inputs(jaxpr: Jaxpr) -> list[bool]:
     from jax.interpreters.partial_eval import dce_jaxpr
 
     return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+
+
+def prune_within(closed: ClosedJaxpr, outputs: Sequence[int]) -> tuple[ClosedJaxpr, list[int]]:
+    """The jaxpr of some outputs alone, even inside its loops; and the inputs that it still has."""
+    from jax.interpreters.partial_eval import dce_jaxpr
+
+    jaxpr, count = closed.jaxpr, len(closed.consts)
+    whole = build_jaxpr([*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns)
+    pruned, is_used = dce_jaxpr(whole, [i in outputs for i in range(len(jaxpr.outvars))])
+    constants = [x for x, y in zip(closed.consts, is_used, strict=False) if y]
+    own, inputs = pruned.invars[: len(constants)], pruned.invars[len(constants) :]
+    smaller = ClosedJaxpr(build_jaxpr(inputs, pruned.outvars, pruned.eqns, own), constants)
+    return smaller, np.flatnonzero(is_used[count:]).tolist()
+
+
+def find_users_line(equation: Equation) -> str:
+    """As "model.py:12", for the innermost call that is in no library; or "" if there is none."""
+    libraries = (*site.getsitepackages(), sysconfig.get_path("stdlib"))
+    for frame in getattr(equation.source_info.traceback, "frames", ()):
+        if frame.file_name.startswith(_PACKAGE + os.sep):
+            break  # what lies beyond only called jaxrs
+        if not frame.file_name.startswith(libraries):
+            return f"{os.path.basename(frame.file_name)}:{frame.line_num}"
+    return ""
 
 
 def is_constant_array(item: object) -> bool:

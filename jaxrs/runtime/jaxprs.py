@@ -26,35 +26,29 @@ from jaxrs.runtime.internals import (
     type_of,
     with_constants,
 )
+from jaxrs.runtime.primitives import ENTRYWISE
 
 Rule = Callable[[Equation, list[Any]], Sequence[Any]]  # an equation and its inputs, to its outputs
 
-_ENTRYWISE = frozenset(
-    """abs acos acosh acospi add add_any and asin asinh asinpi atan atan2 atan2pi atanh atanpi
-    bessel_i0e bessel_i1e bitcast_convert_type cbrt ceil clamp convert_element_type copy cos cosh
-    cospi digamma div eq eq_to erf erf_inv erfc exp exp2 exp2m1 expm1 floor fma fmuladd ge gt igamma
-    igammac integer_pow is_finite le le_to lgamma log log1p log2 log2p1 logistic lt lt_to max min
-    mul ne neg nextafter not one_minus_square or polygamma polynomial pow reduce_precision
-    regularized_incomplete_beta rem round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sinh sinpi sqrt square stop_gradient sub tan tanh tanpi xor
-    zeta""".split()
-)
 # Their code has branches that only serve accuracy, and differs between releases of JAX.
 SPECIAL_FUNCTIONS: dict[str, Callable[..., jax.Array]] = {
     "betaln": special.betaln,
+    "gammasgn": special.gammasgn,
     "log_ndtr": special.log_ndtr,
     "logaddexp": jax.numpy.logaddexp,
     "ndtr": special.ndtr,
     "xlog1py": special.xlog1py,
     "xlogy": special.xlogy,
 }
+# Of those that are plain `jit`s: their number of inputs, and steps that a derivative would lack.
+_MARKS = {"betaln": (2, {"lgamma", "log"}), "gammasgn": (1, {"floor"})}
 
 
 def is_entrywise(equation: Equation) -> bool:
     """Whether each entry of its result comes from the same entry of each input, once broadcast."""
     if equation.primitive.name == "bitcast_convert_type":  # another width adds or takes an axis
         return type_of(equation.invars[0]).shape == type_of(equation.outvars[0]).shape
-    return equation.primitive.name in _ENTRYWISE
+    return equation.primitive.name in ENTRYWISE
 
 
 def name_special_function(equation: Equation) -> str:
@@ -67,8 +61,9 @@ def name_special_function(equation: Equation) -> str:
         return ""
     steps = [step for step, _ in unfold(equation)]
     if equation.primitive.name != "custom_jvp_call":
-        is_betaln = name == "betaln" and any(x.primitive.name in ("lgamma", "log") for x in steps)
-        if not (is_betaln and len(equation.invars) == 2 and len(equation.outvars) == 1):
+        count, marks = _MARKS.get(name, (0, set()))
+        is_marked = any(x.primitive.name in marks for x in steps)
+        if not (is_marked and len(equation.invars) == count and len(equation.outvars) == 1):
             return ""
     shapes = [type_of(x).shape for x in equation.invars]
     if any(map(_moves_axes, steps)):

@@ -1,4 +1,4 @@
-"""Running code that may loop for ever, raise, or call Python, so that it ends with a verdict.
+"""Running code that may loop for ever, raise, or call Python, so that it ends and says how.
 
 Each loop gets a budget of steps. A loop that uses it up, or an error from Equinox, on which diffrax
 and optimistix are built, marks the whole evaluation as failed. Derivative rules are dropped on the

@@ -13,10 +13,10 @@ from jaxrs.errors import EnvelopeError, ModelError
 from jaxrs.fit.audit import FailedAuditError
 from jaxrs.fit.envelope import get_bound
 from jaxrs.fit.fit_log import FitLog
-from jaxrs.fit.verdict import TooLargeError, is_limit_of_the_method
+from jaxrs.fit.refusals import TooLargeError, is_limit_of_the_method
 from jaxrs.mcmc.coordinates import Coordinates, build_coordinates, choose_coordinates
 from jaxrs.mcmc.diagnostics import diagnose
-from jaxrs.mcmc.walkers import Record, TunedWalker
+from jaxrs.mcmc.walkers import ChainsSoFar, TunedWalker
 from jaxrs.model.density import Density
 from jaxrs.optimize.rugged_search import UnfinishedSearchError
 from jaxrs.optimize.screening import HopelessError
@@ -39,7 +39,7 @@ class Fallback:
         self, job: Job, report: Report, chains: int, stream: Stream, package: Callable[[], Any]
     ) -> None:
         self._job, self._report, self._chains, self._package = job, report, chains, package
-        self._stream, self._record = stream.child("chains"), Record(chains, 0, 0)
+        self._stream, self._record = stream.child("chains"), ChainsSoFar(chains, 0, 0)
         self._reason = self._how = ""
         self._has_modes = self._is_unsearched = False
 
@@ -65,7 +65,7 @@ class Fallback:
             check_deadline()
             if has_integers or not self._may_go_on(stop):
                 raise
-            self._record = Record(self._chains, job.count // self._chains, layout.size)
+            self._record = ChainsSoFar(self._chains, job.count // self._chains, layout.size)
             self._reason, is_refusal = job.explain(stop), isinstance(stop, EnvelopeError)
             self._has_modes = isinstance(stop, FailedAuditError | UnfinishedSearchError)
             self._has_modes |= isinstance(stop, HopelessError) and stop.has_several_modes

@@ -12,8 +12,8 @@ from jaxrs.envelope.state import EnvelopeState
 from jaxrs.errors import BudgetError, Interrupted, OutOfReach
 from jaxrs.fit.envelope import Envelope, fit_model, get_bound, get_fitted_model
 from jaxrs.fit.fit_log import FitLog
+from jaxrs.fit.refusals import offer_fallback, offering_fallback
 from jaxrs.fit.request import CHAINS, Request
-from jaxrs.fit.verdict import offer_fallback, offering_fallback
 from jaxrs.model.model import Model
 from jaxrs.results.packaging import Packaging, Result
 from jaxrs.results.report import Report

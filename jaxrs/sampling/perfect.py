@@ -11,7 +11,7 @@ from jaxrs.errors import ModelError
 from jaxrs.fit.envelope import Envelope, read_source
 from jaxrs.mcmc import transitions
 from jaxrs.mcmc.coordinates import build_coordinates
-from jaxrs.mcmc.walkers import Record, TunedWalker, UsersWalker
+from jaxrs.mcmc.walkers import ChainsSoFar, TunedWalker, UsersWalker
 from jaxrs.model.model import Model
 from jaxrs.model.tracing import abstract_key, abstract_params, trace
 from jaxrs.optimize.types import comparable
@@ -90,7 +90,7 @@ def sample_mcmc(
     )
     require_room(draws * chains, 2 * report.numbers_per_draw + 8)
     job = Job(key, source, chains, max_proposals, max_seconds, devices)
-    record = Record(chains, draws, model._layout.size)
+    record = ChainsSoFar(chains, draws, model._layout.size)
 
     def work() -> None:
         state = job.complete(progress)

@@ -193,6 +193,7 @@ class Run:
         attrs = {
             "log_bound": self.state.log_bound,
             "guarantee": self.state.guarantee,
+            "route": str(self.state.route),
             "acceptance": weight_sums.acceptance(self.state.log_bound),
             "proposals": self._discarded + int(draws.position[-1]) + 1
             if finished

@@ -11,8 +11,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 
-from jaxrs.symbolic.functions import FUNCTIONS
+from jaxrs.errors import UnreadableError
+from jaxrs.symbolic.functions import FUNCTIONS, log1p_sum_exp
 
 # Functions that only the data may be given, and those that give truth values.
 OF_DATA: dict[str, Callable[..., Any]] = {
@@ -28,6 +30,7 @@ OF_DATA: dict[str, Callable[..., Any]] = {
 _PARTIAL: dict[str, Callable[..., Any]] = {
     **{x: getattr(np, x) for x in "acos acosh asin atanh divide power".split()},
     "rem": np.fmod,
+    "gammasgn": lambda x: scipy.special.gammasgn(x),
 }
 OF_DATA |= _PARTIAL
 TESTS: dict[str, Callable[..., Any]] = {
@@ -36,14 +39,9 @@ TESTS: dict[str, Callable[..., Any]] = {
     "is_finite": lambda x: np.isfinite(x) * 1.0,
 }
 IN_NUMPY: dict[str, Callable[..., Any]] = {name: x.value for name, x in FUNCTIONS.items()}
-IN_NUMPY |= OF_DATA | TESTS | {"abs": np.abs}
-OVER_ROWS = ("sum_of_rows", "all_rows")
+IN_NUMPY |= OF_DATA | TESTS | {"abs": np.abs, "log1p_sum_exp": log1p_sum_exp}
 _POSITIVE = ("exp", "softplus", "sigmoid", "ndtr")
 _SYMMETRIC = ("sigmoid", "ndtr")  # distribution functions with F(−x) = 1 − F(x)
-
-
-class UnreadableError(Exception):
-    """The density is not of a form that can be read as expressions."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,10 +131,6 @@ def column(array: int, place: int, is_real: bool, is_positive: bool) -> Node:
     )
 
 
-def over_rows(op: str, x: Expression, length: int) -> Node:
-    return _node(op, (x,), (length,), on_rows=False)
-
-
 def list_terms(x: Expression) -> tuple[dict[Node, float], float]:
     """As a sum: the coefficient of each term, and the constant."""
     if not isinstance(x, Node):
@@ -158,6 +152,19 @@ def _in_order(numbers: Mapping[Node, float]) -> dict[Node, float]:
     return {x: numbers[x] for x in sorted(numbers, key=lambda x: x.digest) if numbers[x] != 0}
 
 
+def _are_shares(terms: Mapping[Node, float]) -> bool:
+    """Whether they are alike multiples of the shares of one sum, as those of a softmax are."""
+    if len(terms) < 2 or len(set(terms.values())) > 1 or any(x.op != "product" for x in terms):
+        return False
+    totals = set.intersection(*({y for y, power in x.pairs() if power == -1} for x in terms))
+    positive = (total for total in totals if total.is_positive)
+    return any(
+        set(list_terms(y)[0].items()) == {(multiply(x, y), 1) for x in terms}
+        and not list_terms(y)[1]
+        for y in positive
+    )
+
+
 def combine(pairs: Iterable[tuple[Expression, float]]) -> Expression:
     """The sum of each expression times its coefficient."""
     collected: dict[Node, float] = {}
@@ -172,6 +179,8 @@ def combine(pairs: Iterable[tuple[Expression, float]]) -> Expression:
         return constant
     if len(terms) == 1 and not constant and 1 in terms.values():
         return next(iter(terms))
+    if _are_shares(terms):
+        return constant + next(iter(terms.values()))
     return _node(
         "sum",
         list(terms),
@@ -261,15 +270,18 @@ def select(index: Expression, options: Sequence[Expression]) -> Expression:
         return options[0]
     if index.op == "select" and index.varies:
         return select(index.args[0], [select(place, options) for place in index.args[1:]])
-    # A category's effect stays in its predictor. Any other choice parts the rows into cases.
-    is_effect = len(options) > 2 and all(is_real(x) and is_affine(x) for x in options)
-    return _node(
-        "select",
-        (index, *options),
-        is_real=all(map(is_real, options)),
-        is_positive=all(map(is_positive, options)),
-        is_affine=is_effect and not index.varies,
-    )
+    return _choose(index, options, is_affine=False)
+
+
+def choose_effect(index: Expression, options: Sequence[Expression]) -> Expression:
+    """A category's effect stays in its predictor, where a `select` parts the rows into cases."""
+    is_effect = any(map(varies, options)) and all(is_real(x) and is_affine(x) for x in options)
+    return _choose(index, options, True) if is_effect and on_rows(index) else select(index, options)
+
+
+def _choose(index: Expression, options: Sequence[Expression], is_affine: bool) -> Node:
+    facts = {"is_real": all(map(is_real, options)), "is_positive": all(map(is_positive, options))}
+    return _node("select", (index, *options), (), is_affine=is_affine, **facts)
 
 
 def call(name: str, *args: Expression) -> Expression:
@@ -311,8 +323,18 @@ def _simpler_log(x: Node) -> Expression | None:
     if odds := _log_odds(x):
         return add(math.log(odds[1]), call("softplus", odds[0]))
     terms, constant = list_terms(x)
-    if len(terms) == 1 and constant > 0:
+    if len(terms) > 1 and constant >= 0 and all(y.op == "exp" and k > 0 for y, k in terms.items()):
+        # Measured from the first, the exponents lose any maximum that was taken off them all.
+        exponents = [add(y.args[0], math.log(k)) for y, k in terms.items()]
+        first, *others = [math.log(constant), *exponents] if constant else exponents
+        name = "softplus" if len(others) == 1 else "log1p_sum_exp"
+        return add(first, call(name, *(subtract(y, first) for y in others)))
+    if len(terms) == 1 and constant >= 0:
         ((node, coefficient),) = terms.items()
+        if coefficient < 0 and (node.op, constant) in (("expm1", 0), ("exp", -coefficient)):
+            return add(math.log(-coefficient), call("log1mexp", scale(node.args[0], -1)))
+        if node.op == "expm1" and coefficient == constant:
+            return add(node.args[0], math.log(constant))
         if node.op in _SYMMETRIC and coefficient == -constant:
             return call("log", scale(call(node.op, scale(node.args[0], -1)), constant))
     if len(terms) == 1 and (node := next(iter(terms))).op == "select" and not node.is_affine:
@@ -342,6 +364,14 @@ def _simpler_softplus(x: Node) -> Expression | None:
     return combine([(call("softplus", node.args[0]), 1.0), (node.args[0], -0.5), (node, -0.5)])
 
 
+def _simpler_log1mexp(x: Node) -> Expression | None:
+    """Libraries find a survival function as the complement of its complement."""
+    inner = scale(x, -1)
+    if isinstance(inner, Node) and inner.op == "log1mexp" and is_positive(inner.args[0]):
+        return scale(inner.args[0], -1)
+    return None
+
+
 def _simpler_sign(x: Expression) -> Expression | None:
     if ends := _find_interval(x):
         return call("is_positive", subtract(ends[2], ends[1]))
@@ -360,6 +390,7 @@ def _simpler_equality(x: Expression, y: Expression) -> Expression | None:
 _SIMPLER: dict[str, Callable[..., Expression | None]] = {
     "log": _simpler_log,
     "log1p": lambda x: _simpler_log(add(1.0, x)),  # type: ignore[arg-type]
+    "log1mexp": _simpler_log1mexp,
     "softplus": _simpler_softplus,
     "abs": lambda x: x if x.is_positive else None,
     "is_positive": _simpler_sign,
@@ -387,8 +418,8 @@ def substitute(x: Expression, values: Mapping[Node, Expression]) -> Expression:
             new[node] = combine(zip((*args, 1.0), node.numbers, strict=True))
         elif node.op == "product":
             new[node] = compound(zip(args, node.numbers, strict=True))
-        elif node.op in OVER_ROWS:
-            new[node] = over_rows(node.op, args[0], int(node.numbers[0]))
+        elif node.op == "select" and node.is_affine:
+            new[node] = choose_effect(args[0], args[1:])
         else:
             new[node] = select(args[0], args[1:]) if node.op == "select" else call(node.op, *args)
     return new.get(x, x)

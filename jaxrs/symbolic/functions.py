@@ -112,6 +112,11 @@ def _lgamma_series(x: Numbers, order: int) -> list[Numbers]:
     return [y[places] for y in (scipy.special.digamma(distinct), *higher)]
 
 
+def log1p_sum_exp(*exponents: Numbers) -> Numbers:
+    """log(1 + Σ exp(xₖ)), the softplus of several numbers. It is convex, and rises with each."""
+    return np.logaddexp.reduce(np.broadcast_arrays(0.0, *exponents))
+
+
 def power_function(power: float) -> Function:
     def series(x: Numbers, order: int) -> list[Numbers]:
         factors = np.cumprod((power - np.arange(order)) / np.arange(1, order + 1)).tolist()

@@ -16,9 +16,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrs.errors import UnreadableError
 from jaxrs.symbolic import expressions as ex
-from jaxrs.symbolic.expressions import Expression, Node, UnreadableError
-from jaxrs.symbolic.functions import FUNCTIONS, Function, Numbers, Range, power_function
+from jaxrs.symbolic.expressions import Expression, Node
+from jaxrs.symbolic.functions import (
+    FUNCTIONS,
+    Function,
+    Numbers,
+    Range,
+    log1p_sum_exp,
+    power_function,
+)
 from jaxrs.symbolic.values import add_ranges, multiply_ranges, raise_range
 
 Monomial = tuple[int, ...]  # variables, in order and with repeats
@@ -138,6 +146,45 @@ class Arithmetic:
             add_terms(remainder, last.items())
         return self._model(polynomial, remainder, image)
 
+    def log1p_sum_exp(self, exponents: list[TaylorModel]) -> TaylorModel:
+        """Its value at the centre is taken off the exponents, so that nothing overflows."""
+
+        def compute(name: str, a: TaylorModel) -> TaylorModel:
+            return self.apply(FUNCTIONS[name], a, lambda: FUNCTIONS[name].image(*a.limits))
+
+        value = constant(log1p_sum_exp(*(x.value for x in exponents)))
+        shares = [compute("exp", self.combine([x, value], (1.0, -1.0, 0.0))) for x in exponents]
+        shares.append(constant(np.exp(-value.value)))
+        total = self.combine(shares, (1.0,) * len(shares) + (0.0,))
+        return self.combine([compute("log", total), value], (1.0, 1.0, 0.0))
+
+    def log1p_sum_exp_of_affine(self, gaps: dict[tuple[int, int], TaylorModel]) -> TaylorModel:
+        """A cubic, from the gap between each pair of its K exponents, of which the first is zero.
+
+        Its fourth derivative is a cumulant, of the changes δ under the shares p. That is at most
+        (2 − 3/K) Σ pⱼ pₖ (δⱼ − δₖ)⁴ over the pairs, which is far less than its parts would give.
+        """
+        exponents = [gap for (first, _), gap in gaps.items() if not first]
+        cubic = Arithmetic(self.degree, 0).log1p_sum_exp(exponents)
+        shares = [np.exp(x.value - cubic.value) for x in (constant(0.0), *exponents)]
+        strays: list[Numbers] = [0.0] * len(shares)  # limits on how far each δ is from their mean
+        for (j, k), gap in gaps.items():
+            strays[j] = strays[j] + shares[k] * (size := self.size(gap.polynomial))
+            strays[k] = strays[k] + shares[j] * size
+        remainder: Polynomial = {}
+        for (j, k), gap in gaps.items():
+            # The integral form of the remainder has a mean of a fifth of the way from the centre.
+            product = shares[j] * shares[k] * (1 + np.expm1(strays[j] + strays[k]) / 5)
+            power: Polynomial = {(): (2 - 3 / len(shares)) * np.fmin(product, 1 / 4) / 24}
+            sizes: Polynomial = {m: np.abs(x) for m, x in gap.polynomial.items() if m}
+            for _ in range(4):
+                power = add_terms({}, _times(power, sizes, 4))
+            add_terms(remainder, power.items())
+        low, high = zip(*(x.limits for x in exponents), strict=True)
+        return self._model(
+            cubic.polynomial, remainder, lambda: (log1p_sum_exp(*low), log1p_sum_exp(*high))
+        )
+
     def raise_to(self, a: TaylorModel, power: float) -> TaylorModel:
         if power == 1:
             return a
@@ -207,8 +254,10 @@ class _Branch:
         if x.op in FUNCTIONS:
             function, argument = FUNCTIONS[x.op], self(x.args[0])
             return arithmetic.apply(function, argument, lambda: function.image(*argument.limits))
-        if x.op not in ex.TESTS:
-            raise UnreadableError("it applies a function to a sum over the rows")
+        if arithmetic.reach and arithmetic.degree == 3 and (gaps := list_gaps(x)):
+            return arithmetic.log1p_sum_exp_of_affine({k: self(y) for k, y in gaps.items()})
+        if x.op == "log1p_sum_exp":
+            return arithmetic.log1p_sum_exp(list(map(self, x.args)))
         return constant(self._test(x))
 
     def _test(self, x: Node) -> Numbers:
@@ -240,8 +289,16 @@ class _Branch:
         return np.where(is_open, usual ^ is_reversed, truth)
 
 
+def list_gaps(x: Node) -> dict[tuple[int, int], Expression]:
+    """Between each pair of the exponents of a softmax, if that is what x is."""
+    if x.op != "log1p_sum_exp" or x.is_affine or not all(map(ex.is_affine, x.args)):
+        return {}
+    pairs = itertools.combinations(enumerate((0.0, *x.args)), 2)
+    return {(j, k): ex.subtract(later, earlier) for (j, earlier), (k, later) in pairs}
+
+
 def list_affine_parts(x: Expression) -> list[Expression]:
-    """Those that `expand` asks for, and that vary."""
+    """Those that `expand` asks for and that vary, but for any gaps."""
     parts, waiting, seen = list[Expression](), [x], set[Node]()
     for node in waiting:
         if not ex.varies(node) or node in seen:

@@ -16,6 +16,7 @@ _IN_JAX: dict[str, Callable[..., jax.Array]] = {
     **{name: getattr(jnp, name) for name in ("abs", "exp", "expm1", "log", "log1p")},
     "log1mexp": lambda x: jnp.log(-jnp.expm1(-x)),
     "softplus": jax.nn.softplus,
+    "log1p_sum_exp": lambda *exponents: functools.reduce(jnp.logaddexp, exponents, jnp.zeros(())),
     "sigmoid": jax.nn.sigmoid,
     "ndtr": special.ndtr,
     "log_ndtr": special.log_ndtr,

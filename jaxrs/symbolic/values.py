@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxrs.symbolic.expressions import IN_NUMPY, TESTS, Expression, Node, UnreadableError
+from jaxrs.errors import UnreadableError
+from jaxrs.symbolic.expressions import IN_NUMPY, TESTS, Expression, Node
 from jaxrs.symbolic.functions import FUNCTIONS, Numbers, Range, power_function
 
 _ROWS_AT_ONCE = 2**15
@@ -79,6 +80,9 @@ class Values:
                 self(y) if p == 1 else np.float64(1) * self(y) ** p for y, p in x.pairs()
             )
             return math.prod(others, start=first)
+        if x.op == "select" and x.varies and x.is_affine:  # each option is one number
+            numbers = np.broadcast_arrays(*(np.atleast_1d(self(y)) for y in x.args[1:]))
+            return np.concatenate(numbers, axis=-1)[..., np.asarray(self(x.args[0]), int)]
         if x.op == "select":
             index, *options = np.broadcast_arrays(*map(self, x.args))
             places = np.clip(index, 0, len(options) - 1).astype(int)
@@ -130,6 +134,8 @@ def enclose(x: Expression, lows: np.ndarray, highs: np.ndarray) -> Range:
             return functools.reduce(np.minimum, least), functools.reduce(np.maximum, most)
         if x.op in TESTS:
             return 0.0, 1.0
+        if x.op == "log1p_sum_exp":
+            return IN_NUMPY[x.op](*(y for y, _ in ranges)), IN_NUMPY[x.op](*(y for _, y in ranges))
         low, high = ranges[0]
         if x.op == "abs":
             return np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)

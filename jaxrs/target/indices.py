@@ -63,7 +63,9 @@ class IndexCheck:
             (value,) = interpret(jax.make_jaxpr(log_density)(params), leaves, rule)
             return rule.length, jnp.stack([value, log_density(params)])
 
-        self._is_needed = any(_is_unchecked_read(x) for x, _ in equations(definition.formula.jaxpr))
+        self._is_needed = any(
+            _is_unchecked_read(x) for x, _ in equations(definition.computation.jaxpr)
+        )
         self._length = Program(lambda *inputs: shifted(*inputs)[0], Use.BRIEF)
         self._values = Program(lambda *inputs: shifted(*inputs)[1], Use.BRIEF)
 

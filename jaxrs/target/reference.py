@@ -30,9 +30,9 @@ _HARMLESS = 1e-6  # a difference in the log-density that no number of draws coul
 _OUT_OF_RANGE = 500.0  # this far below the best, two programs may overflow in different places
 
 
-class _Programs:
+class _ReferencePrograms:
     def __init__(self, definition: Definition) -> None:
-        layout, jaxpr = definition.layout, definition.formula.jaxpr
+        layout, jaxpr = definition.layout, definition.computation.jaxpr
 
         def with_errors(row: jax.Array, operands: Operands) -> jax.Array:
             log_density = functools.partial(definition.log_density, operands=operands)
@@ -59,9 +59,9 @@ class _Programs:
         self.epsilon = float(np.finfo(np.float32 if narrow else float).eps)
 
 
-def _get_programs(definition: Definition) -> _Programs:
+def _get_programs(definition: Definition) -> _ReferencePrograms:
     if "reference" not in definition.programs:
-        definition.programs["reference"] = _Programs(definition)
+        definition.programs["reference"] = _ReferencePrograms(definition)
     return definition.programs["reference"]
 
 

@@ -120,7 +120,7 @@ class UndefinedCheck:
         return min(3 * shares[np.isnan(beyond)].max(initial=_THINNEST), 1.0)
 
     def _judge_sign(self, point: np.ndarray) -> Density | None:
-        """NaN on just one side of zero is no limit of the formula, but a wrong support."""
+        """NaN on just one side of zero is no limit of the computation, but a wrong support."""
         layout, moved = self.target.layout, point != self.anchor
         if moved.sum() != 1 or (layout.logarithmic() | layout.discrete())[moved].any():
             return None

@@ -18,6 +18,9 @@ from jaxrs.bijectors.flow import build_untrained_flow
 from jaxrs.bijectors.grid import Grid
 from jaxrs.bijectors.groups import Grouping, Groups
 from jaxrs.bijectors.hulls import Guess, Hulls
+from jaxrs.bijectors.straightening import Straightening
+from jaxrs.regression.straightened import Straightened
+from models import richer
 
 
 def random_flow(rng, dimension):
@@ -108,7 +111,17 @@ def test_no_bijector_is_left_out():
     members = (item for name in names for item in vars(importlib.import_module(name)).values())
     kinds = {x for x in members if isinstance(x, type) and hasattr(x, "forward")}
     tested = {type(make(np.random.default_rng(0))) for make in BIJECTORS.values()}
+    tested.add(Straightening)  # below, through the bijector that gives it a model
     assert {kind for kind in kinds if not getattr(kind, "_is_protocol", False)} == tested
+
+
+@pytest.mark.lengthy
+def test_the_straightening_of_a_spline_is_a_bijector(x64):
+    model = richer.by_hand("poisson_spline", richer.simulate_few_rows("poisson_spline"))
+    ratio = jaxrs.fit_envelope(0, model, draws=4000)._bound.latest.ratio
+    bijector, rng = ratio.of_surrogate.target.bijector, np.random.default_rng(0)
+    assert isinstance(bijector, Straightened)
+    assert_is_a_bijector(bijector, rng.normal(size=(model._layout.dimension, 6)))
 
 
 def test_the_host_and_the_kernel_go_the_same_way(x64):

@@ -8,7 +8,7 @@ from scipy import special, stats
 import jaxrs
 from jaxrs import Model, positive, real
 from jaxrs.bijectors.groups import Grouping, Groups
-from jaxrs.optimize.structure import find_hierarchy, has_funnel
+from jaxrs.optimize.hierarchy import find_hierarchy, has_funnel
 from jaxrs.target.target import build_posterior_target, transform_target
 from models import classic, hard
 from tests import audits

@@ -228,7 +228,7 @@ def test_a_boolean_of_any_range_would_be_noticed(monkeypatch):
 @pytest.mark.versions
 def test_the_steps_use_every_operation_that_has_a_rule():
     used = {step.primitive.name for name in STEPS for step, _ in equations(traced(name).jaxpr)}
-    tables = ("_POINTWISE", "_BOOLEAN", "_STEPS", "_MOVES", "_INDEXED")
+    tables = ("_POINTWISE", "_BOOLEAN", "_STEPS", "REARRANGING", "INDEXING")
     ruled = set(DECOMPOSITIONS).union(*(getattr(interpreter, table) for table in tables))
     # One comes only of derivatives, and the others are not in every release of JAX.
     absent = "add_any cospi log2 one_minus_square polynomial sinpi stack tile unstack"

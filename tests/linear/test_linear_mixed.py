@@ -11,11 +11,10 @@ from jax.scipy.stats import norm, t
 from scipy import special, stats
 
 import jaxrs
+from jaxrs.errors import UnreadableError
 from jaxrs.linear import conditional
-from jaxrs.linear.degrees import choose_normal_parameters
-from jaxrs.quadrature.graph import Graph
 from jaxrs.runtime.host import host_numerics
-from jaxrs.symbolic.expressions import UnreadableError
+from jaxrs.structure.structure import Structure
 from jaxrs.target.target import build_posterior_target, transform_target
 from tests import audits, checks
 from tests.checks import KEY, assert_evidence, assert_follows
@@ -101,9 +100,7 @@ def build(log_prior=centred, log_likelihood=crossed):
 
 def read(model):
     density = model._density()
-    graph = Graph(density)
-    normal = choose_normal_parameters(graph, density.layout)
-    return density, conditional.read_joint_normal(density, graph, normal)
+    return density, conditional.read_joint_normal(Structure(density))
 
 
 @pytest.mark.parametrize(
@@ -111,7 +108,9 @@ def read(model):
 )
 def test_given_the_scales_the_bijector_leaves_standard_normals(form):
     density, bijector = read(build(*FORMS[form][:2]))
-    assert {density.layout.names[x] for x in bijector.normal} == set(FORMS[form][2].split())
+    assert {density.layout.names[x] for x in Structure(density).normal_parameters} == set(
+        FORMS[form][2].split()
+    )
     target = transform_target(build_posterior_target(density), bijector, by_differences=True)
     points = np.random.default_rng(0).normal(size=(3, 4, density.layout.dimension))
     points[:, :, bijector.split.outer] = points[:, :1, bijector.split.outer]
@@ -136,7 +135,7 @@ def test_given_the_scales_the_bijector_leaves_standard_normals(form):
 )
 def test_parameters_that_are_not_normal_are_left_out(log_likelihood, normal):
     density = build(standard, log_likelihood)._density()
-    chosen = choose_normal_parameters(Graph(density), density.layout)
+    chosen = Structure(density).normal_parameters
     assert {density.layout.names[x] for x in chosen} == set(normal.split())
 
 

@@ -7,7 +7,7 @@ from jax.scipy import stats as jstats
 from scipy import stats
 
 import jaxrs
-from jaxrs.mcmc.walkers import Record
+from jaxrs.mcmc.walkers import ChainsSoFar
 from jaxrs.runtime import deadline
 from jaxrs.sampling.run import Run
 from models import textbook
@@ -96,14 +96,14 @@ def test_integers_move_under_rwm_and_are_refused_by_gradient_kernels():
 
 def test_a_stop_hands_over_the_chains_so_far(skewed, monkeypatch):
     whole = jaxrs.sample_mcmc(KEY, skewed, draws=100, kernel=metropolis)
-    add = Record.add
+    add = ChainsSoFar.add
 
     def add_then_expire(self, rows, stats):
         add(self, rows, stats)
         if self.length > 1:
             deadline._deadline.set(0.0)
 
-    monkeypatch.setattr(Record, "add", add_then_expire)
+    monkeypatch.setattr(ChainsSoFar, "add", add_then_expire)
     with pytest.raises(jaxrs.BudgetError, match="33 of 100") as caught:
         jaxrs.sample_mcmc(KEY, skewed, draws=100, kernel=metropolis, max_seconds=1000)
     np.testing.assert_array_equal(caught.value.partial.posterior["x"], whole.posterior["x"][:, :33])

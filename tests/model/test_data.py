@@ -23,7 +23,7 @@ def model_with(log_likelihood, data):
 def received(log_likelihood, data):
     """The log-likelihood at b = 1, with the data as the model would pass it."""
     density = model_with(log_likelihood, data)._density()
-    return np.asarray(density.definition.formula([1.0], density.operands.arrays)[0])
+    return np.asarray(density.definition.computation([1.0], density.operands.arrays)[0])
 
 
 @pytest.fixture(scope="module")

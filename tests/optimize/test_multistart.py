@@ -11,7 +11,7 @@ from numpyro.distributions.transforms import ExpTransform
 
 import jaxrs
 from benchmarks.modes import outcomes_of_sample, outcomes_of_sample_many
-from jaxrs.fit.strategies import nearly_normal_groups
+from jaxrs.fit.strategies import laplace
 from jaxrs.optimize import multistart
 from jaxrs.optimize.executors import OnHost
 from jaxrs.optimize.laplace import Laplace, refine_modes
@@ -178,7 +178,7 @@ def test_images_move_a_components_parameters_together():
 
 @pytest.mark.slow
 def test_a_group_with_a_far_narrow_mode_is_named_if_only_hulls_could_serve(monkeypatch):
-    monkeypatch.setattr(nearly_normal_groups, "rank", lambda survey: None)
+    monkeypatch.setattr(laplace, "offer_groups", lambda *_, **__: ())
     with pytest.raises(jaxrs.EnvelopeError, match=r"theta\[0\] at (70|130).*mode at (130|70)"):
         jaxrs.fit_envelope(KEY, multimodal.paired_readings(), draw_first=["mu", "tau"])
 

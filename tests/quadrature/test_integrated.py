@@ -14,10 +14,11 @@ from scipy import special, stats
 import jaxrs
 from jaxrs.fit.audit import FailedAuditError
 from jaxrs.fit.quadrature_audit import require_accurate
-from jaxrs.quadrature.factor import find_factor
+from jaxrs.quadrature.factor import part_factor
 from jaxrs.quadrature.integrals import Integrals
 from jaxrs.quadrature.preparation import begin_target, settle_on_a_mode
 from jaxrs.runtime.host import host_numerics
+from jaxrs.structure.structure import Structure
 from jaxrs.target.target import build_posterior_target
 from models import multimodal
 from tests import audits, checks
@@ -167,7 +168,7 @@ def test_normal_groups_match_a_grid(groups, rows):
 def measure(model):
     with host_numerics():
         density, rng = model._density(), np.random.default_rng(0)
-        target = begin_target(build_posterior_target(density), find_factor(density))
+        target = begin_target(build_posterior_target(density), part_factor(Structure(density)))
         target, whitening = settle_on_a_mode(target, rng)
         points = whitening.place(rng.standard_normal((16, len(whitening.centre))))
         return target, points, require_accurate(target, points, points[:0], ())

@@ -8,8 +8,9 @@ from jax.scipy import special
 from jax.scipy.stats import multivariate_normal, norm
 
 import jaxrs
-from jaxrs.quadrature.factor import find_factor
-from jaxrs.symbolic.expressions import UnreadableError
+from jaxrs.errors import UnreadableError
+from jaxrs.quadrature.factor import part_factor
+from jaxrs.structure.structure import Structure
 from models import mixed
 
 pytestmark = pytest.mark.versions
@@ -56,6 +57,14 @@ READABLE = {
         2,
         True,
     ),
+    "checked": (10, lambda p: jnp.where((p["u"] > -3).all(), prior(p), -jnp.inf), 1, False),
+    "summed by group": (
+        10,
+        lambda p: prior(p) + jax.ops.segment_sum(jnp.cos(X + p["u"][GROUP]), GROUP, 10).sum(),
+        1,
+        False,
+    ),
+    "mapped": (10, lambda p: prior(p) + counts(jax.lax.map(lambda g: p["u"][g], GROUP)), 1, False),
     "categories": ((10, 3), lambda p: prior(p) + categories(p), 3, False),
     "cumulative": (
         (10, 2),
@@ -68,7 +77,7 @@ UNREADABLE = {
     "a walk": lambda p: norm.logpdf(jnp.diff(p["u"])).sum() + counts(p["u"][GROUP]),
     "centred on their mean": lambda p: prior(p) + counts((p["u"] - p["u"].mean())[GROUP]),
     "pairs": lambda p: prior(p) + counts(p["u"][GROUP] - p["u"][ITEM]),
-    "one check for all": lambda p: jnp.where((p["u"] > -3).all(), prior(p), -jnp.inf),
+    "one check for any": lambda p: jnp.where((p["u"] > -3).any(), prior(p), -jnp.inf),
     "the largest": lambda p: prior(p) - p["u"].max(),
     "a mixture of them all": lambda p: jnp.logaddexp(prior(p), counts(p["u"][GROUP])),
     "sorted": lambda p: prior(p) + counts(jnp.sort(p["u"])[GROUP]),
@@ -100,7 +109,7 @@ def assert_adds_up(density, factor):
 @pytest.mark.parametrize("name", READABLE)
 def test_the_terms_add_up_to_the_density(name):
     shape, log_density, effects, is_normal = READABLE[name]
-    factor = find_factor(density := density_of(log_density, u=shape))
+    factor = part_factor(Structure(density := density_of(log_density, u=shape)))
     assert (factor.inner.shape, factor.terms.is_normal) == ((effects, 10), is_normal)
     assert_adds_up(density, factor)
 
@@ -108,7 +117,7 @@ def test_the_terms_add_up_to_the_density(name):
 @pytest.mark.parametrize("name", UNREADABLE)
 def test_groups_that_depend_on_each_other_are_not_taken_for_independent(name):
     with pytest.raises(UnreadableError):
-        find_factor(density_of(UNREADABLE[name], u=10))
+        part_factor(Structure(density_of(UNREADABLE[name], u=10)))
 
 
 @pytest.mark.usefixtures("x64")
@@ -118,7 +127,7 @@ def test_two_parameters_of_one_length_are_one_factor_or_crossed(index, effects, 
         others = norm.logpdf(p["v"], 0, p["tau"]).sum()
         return prior(p) + others + counts(p["u"][GROUP] + p["v"][index] * X)
 
-    factor = find_factor(density := density_of(log_density, u=10, v=10))
+    factor = part_factor(Structure(density := density_of(log_density, u=10, v=10)))
     assert (len(factor.inner), len(factor.locations)) == (effects, locations)
     assert_adds_up(density, factor)
 
@@ -126,4 +135,4 @@ def test_two_parameters_of_one_length_are_one_factor_or_crossed(index, effects, 
 @pytest.mark.lengthy
 def test_a_check_within_a_branch_leaves_the_groups_of_a_pymc_model_apart():
     """PyMC's negative binomial chooses between two densities, each with a check of all its rows."""
-    assert find_factor(mixed.build("ticks")._density()).inner.shape == (1, 100)
+    assert part_factor(Structure(mixed.build("ticks")._density())).inner.shape == (1, 100)

@@ -17,7 +17,7 @@ import pymc as pm
 from numpyro.infer import MCMC, NUTS
 
 from benchmarks import nuts
-from models import applied, in_numpyro, in_pymc, mixed, multilevel, out_of_reach, scientific
+from models import applied, in_numpyro, in_pymc, mixed, multilevel, out_of_reach, richer, scientific
 from tests.checks import KEY, scalars
 from tests.references import FOLDER, untied
 
@@ -36,6 +36,12 @@ def by_numpyro(case, draws, dense_mass=False):
 def by_numpyros_defaults(case):
     """For a model on which shorter steps would take hours."""
     return jax.device_get(nuts.run_as_written(*case(), dense=False, draws=4000).get_samples())
+
+
+def by_numpyro_on_few_rows(family, *sizes):
+    simulate = richer.simulate if sizes else richer.simulate_few_rows
+    case = richer.in_numpyro(family), simulate(family, *sizes)
+    return by_numpyro(lambda: case, 6000, dense_mass=True)
 
 
 def by_pymc(build):
@@ -81,6 +87,8 @@ RUNS = {
         for name, case in mixed.IN_NUMPYRO.items()
     },
     "mixed_survey_1000": functools.partial(by_numpyros_defaults, mixed.IN_NUMPYRO["survey_1000"]),
+    **{f"richer_{k}": functools.partial(by_numpyro_on_few_rows, k) for k in richer.FAMILIES},
+    "richer_short_spline": functools.partial(by_numpyro_on_few_rows, "poisson_spline", 2000, 4),
     **{f"beyond_{k}": functools.partial(by_numpyro_in_part, k) for k in out_of_reach.FOR_NUTS},
     **{f"pymc_{k}": functools.partial(by_pymc, build) for k, build in in_pymc.MODELS.items()},
     **{k: functools.partial(by_numpyro, case, 20_000) for k, case in in_numpyro.CASES.items()},

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,11 +14,12 @@ from jax.scipy import special, stats
 from jax.scipy.stats import norm
 
 import jaxrs
+from jaxrs.errors import UnreadableError
 from jaxrs.optimize.types import Whitening
 from jaxrs.regression.envelope import draft_envelope
 from jaxrs.regression.expansion import expand_cases, split_shared
 from jaxrs.regression.regression import find_regression
-from jaxrs.symbolic.expressions import UnreadableError
+from jaxrs.structure.structure import Structure
 from jaxrs.symbolic.functions import FUNCTIONS
 from models import tall
 
@@ -75,6 +77,11 @@ STEPS = [
     lambda x, u, s, y: jnp.log(jax.nn.sigmoid(x + s) - jax.nn.sigmoid(x)),
     lambda x, u, s, y: jnp.log(jnp.clip(norm.cdf(x), 0.3, 0.99)),
     lambda x, u, s, y: x**3 / 9 - jnp.abs(u),
+    lambda x, u, s, y: jax.nn.logsumexp(jnp.stack([x, u, x * u, y * 1.0]), axis=0),
+    lambda x, u, s, y: jnp.log(special.gammaincc(2.0, jnp.exp(x / 3)) * special.gamma(s)),
+    lambda x, u, s, y: jnp.logaddexp(jnp.log(y), x),
+    lambda x, u, s, y: jnp.log(-jnp.expm1(-jnp.exp(x / 2))),
+    lambda x, u, s, y: jax.nn.logsumexp(jnp.stack([x, u, s - 2 * x, y * 1.0]), axis=0),
 ]
 
 
@@ -105,7 +112,7 @@ def errors_and_limits(steps, seed, degree):
     model = jaxrs.Model(params, lambda p: 0.0, row, data)
     basis = rng.normal(size=(6, 6)) * rng.choice([0.002, 0.02])
     whitening = Whitening(np.append(rng.normal(0, 0.5, 5), 2), basis)
-    regression = find_regression(model._density())
+    regression = find_regression(Structure(model._density()))
     cases = [*regression.on_rows, *split_shared(regression.shared)]
     expansion = expand_cases(cases, whitening, reach, degree)
     # At random, and along the rows that move most; at the reach, and within it.
@@ -131,10 +138,22 @@ def test_brackets_hold_on_random_row_functions_and_designs(steps, seed, degree):
     assert not (errors > limits).any()
 
 
-@pytest.mark.parametrize("step", [0, 3, 5])
+@pytest.mark.parametrize("step", [0, 3, 5, 22])
 def test_a_narrowed_bracket_fails(step):
     errors, limits = errors_and_limits([step], 1, 3)
     assert (errors <= limits).all() and (errors > limits / 100).any()
+
+
+@pytest.mark.parametrize("step", range(18, len(STEPS)))
+def test_softmaxes_and_mixtures_with_a_point_have_finite_brackets_that_hold(step):
+    errors, limits = errors_and_limits([step], 1, 3)
+    assert (errors <= limits).all() and np.isfinite(limits).all()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_bracket_of_a_softmax_holds_on_any_design(seed):
+    errors, limits = errors_and_limits([22], seed, 3)
+    assert (errors <= limits).all()
 
 
 def heights_over_the_density(family, seed):
@@ -143,7 +162,7 @@ def heights_over_the_density(family, seed):
     data = tall.simulate(family, 3000, int(rng.integers(1, 5)), seed)
     data["x"] = data["x"] * 10.0 ** rng.integers(3, size=data["x"].shape[1])
     model = tall.by_hand(family, data)
-    draft = draft_envelope(find_regression(model._density()), rng)
+    draft = draft_envelope(find_regression(Structure(model._density())), rng)
     whitening, reach = draft.envelope.whitening, draft.bracket.reach
     radii = np.append(np.linspace(0.1, 3 * reach, 400), np.geomspace(reach, 1e6, 112))
     whitened = rng.normal(size=(len(radii), len(whitening.centre)))
@@ -168,14 +187,14 @@ def read(row, shared=None):
     data = tall.simulate("logistic", 200, 2)
     params = {"b": jaxrs.real(2)} | (shared or {})
     model = jaxrs.Model(params, lambda p: 0.0, lambda p, d: row(d["x"] @ p["b"], p, d["y"]), data)
-    return find_regression(model._density())
+    return find_regression(Structure(model._density()))
 
 
 @pytest.mark.parametrize("family", tall.FAMILIES)
 def test_every_family_is_read_from_numpyro_and_by_hand(family):
     data = tall.simulate(family, 200, 2)
     for model in (tall.by_hand(family, data), jaxrs.from_numpyro(tall.in_numpyro(family), **data)):
-        assert find_regression(model._density()).rows == 200
+        assert find_regression(Structure(model._density())).rows == 200
 
 
 SCALE = {"s": jaxrs.positive()}
@@ -190,6 +209,7 @@ SCALE = {"s": jaxrs.positive()}
             None,
             True,
         ),
+        (lambda eta, p, y: dist.Binomial(y + 2, logits=eta).log_prob(y), None, True),
         (lambda eta, p, y: stats.expon.logpdf(y + 1.0, scale=jnp.exp(eta)), None, True),
         (lambda eta, p, y: norm.logpdf(y, eta, p["s"]), SCALE, True),
         (lambda eta, p, y: stats.laplace.logpdf(y, eta, p["s"]), SCALE, True),
@@ -208,11 +228,11 @@ def test_concavity_is_seen_however_it_is_written_and_only_where_it_holds(row, sh
 @pytest.mark.parametrize(
     ("row", "cause"),
     [
-        (lambda eta, p, y: -(jnp.cumsum(eta - y) ** 2), "alike and apart"),
-        (lambda eta, p, y: -jnp.log(jnp.sum((eta - y) ** 2)), "function to a sum"),
-        (lambda eta, p, y: -((y - eta + eta.mean()) ** 2), "function to a sum"),
-        (lambda eta, p, y: y * eta - jnp.exp(eta).max(), "max over the rows"),
-        (lambda eta, p, y: eta * jnp.exp(y[:, None] * np.linspace(0, 1, 150)).sum(1), "two sets"),
+        (lambda eta, p, y: -(jnp.cumsum(eta - y) ** 2), "a long series"),
+        (lambda eta, p, y: -jnp.log(jnp.sum((eta - y) ** 2)), "`reduce_sum` adds up many"),
+        (lambda eta, p, y: -((y - eta + jnp.tile(eta, 3).mean()) ** 2), "over 1,024 entries"),
+        (lambda eta, p, y: y * eta - jnp.exp(eta).max(), "`reduce_max` combines many"),
+        (lambda eta, p, y: y * jnp.where((eta > -9).all(), eta, 0), "`reduce_and`"),
         (lambda eta, p, y: y * jnp.sin(eta), "sin"),
         (lambda eta, p, y: -((y - eta.astype(np.float32)) ** 2), "float32"),
     ],

@@ -8,6 +8,7 @@ from jaxrs.regression.envelope import draft_envelope
 from jaxrs.regression.regression import find_regression
 from jaxrs.regression.subsample import Design, build_upper_limit
 from jaxrs.runtime.host import host_numerics
+from jaxrs.structure.structure import Structure
 from jaxrs.target.target import build_posterior_target
 from models import split_category
 from tests.checks import KEY, assert_mean
@@ -37,7 +38,7 @@ def measure_limits(samples):
     """Each sample's limit less the log-density, along the coefficient that has two modes."""
     density, rng = split_category.regression(rows=20_000).model._density(), np.random.default_rng(0)
     with host_numerics():
-        draft = draft_envelope(regression := find_regression(density), rng)
+        draft = draft_envelope(regression := find_regression(Structure(density)), rng)
         design = Design.first(regression.on_rows, mode := draft.envelope.whitening, 1024)
         rows = np.tile(mode.centre, (40, 1))
         rows[:, 3] = np.linspace(-8, 10, 40)

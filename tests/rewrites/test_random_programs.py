@@ -12,13 +12,14 @@ from jax import lax
 from jax.scipy import special
 
 import jaxrs
-from jaxrs.quadrature.factor import find_factor
+from jaxrs.errors import UnreadableError
+from jaxrs.quadrature.factor import part_factor
 from jaxrs.regression.regression import find_regression
 from jaxrs.rewrites import rows
 from jaxrs.rewrites.repeated_rows import merge_repeated_rows
 from jaxrs.rewrites.row_indexing import index_within_rows
 from jaxrs.runtime.host import host_numerics
-from jaxrs.symbolic.expressions import UnreadableError
+from jaxrs.structure.structure import Structure
 from jaxrs.target.target import build_posterior_target
 
 pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
@@ -102,12 +103,12 @@ def build(names, seed):
 
 
 def read_as_regression(density, row, point):
-    regression = find_regression(density)
+    regression = find_regression(Structure(density))
     return sum(x.evaluate(row[:, None]).sum() for x in [*regression.on_rows, regression.shared])
 
 
 def read_as_groups(density, row, point):
-    factor = find_factor(density)
+    factor = part_factor(Structure(density))
     shared = np.delete(point, factor.inner)
     rest, *leaves = factor.terms.shared([shared], factor.data.shared)
     (terms,) = factor.terms.groups([point[factor.inner], *leaves], factor.data.groups)

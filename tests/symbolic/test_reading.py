@@ -1,4 +1,4 @@
-"""What is read from a formula has JAX's values, and no release of JAX makes it unreadable."""
+"""What is read from a jaxpr has JAX's values, and no release of JAX makes it unreadable."""
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,11 @@ from jax import lax
 from jax.scipy import special, stats
 
 import jaxrs
-from jaxrs.quadrature.factor import find_factor
+from jaxrs.errors import UnreadableError
+from jaxrs.quadrature.factor import part_factor
 from jaxrs.regression.regression import find_regression
 from jaxrs.runtime.host import host_numerics
-from jaxrs.symbolic.expressions import UnreadableError
+from jaxrs.structure.structure import Structure
 
 pytestmark = pytest.mark.versions
 COUNT = 130
@@ -30,7 +31,7 @@ def build(term):
 def assert_read_as_written(model):
     row = np.append(0.4, np.linspace(0.05, 0.4, 10))
     with jax.enable_x64(), host_numerics():
-        regression = find_regression(model._density())
+        regression = find_regression(Structure(model._density()))
         found = sum(
             x.evaluate(row[:, None]).sum() for x in [*regression.on_rows, regression.shared]
         )
@@ -72,7 +73,7 @@ SMOOTH = {
 OF_DATA = "arccos arcsin arcsinh arctan arctanh cbrt ceil cos floor sign sin tan".split()
 COMMON = {
     **{name: lambda eta, x, k, f=f: f(eta) + eta * f(x) for name, f in SMOOTH.items()},
-    **{name: lambda eta, x, k, name=name: eta * getattr(jnp, name)(x) for name in OF_DATA},
+    **{name: lambda eta, x, k, name=name: eta * (2 + getattr(jnp, name)(x)) for name in OF_DATA},
     "probit": lambda eta, x, k: dist.Bernoulli(stats.norm.cdf(eta)).log_prob(k % 2),
     "logit": lambda eta, x, k: dist.Bernoulli(logits=eta).log_prob(k % 2),
     "binomial": lambda eta, x, k: dist.Binomial(9, logits=eta).log_prob(k),
@@ -92,9 +93,9 @@ COMMON = {
 @pytest.mark.parametrize("name", COMMON)
 def test_a_common_function_leaves_every_quick_route_open(name):
     assert_read_as_written(model := build(COMMON[name]))
-    assert find_factor(model._density()).inner.shape == (1, 10)
+    assert part_factor(Structure(model._density())).inner.shape == (1, 10)
 
 
 def test_a_function_with_no_rule_is_named():
     with pytest.raises(UnreadableError, match="bessel_i0e"):
-        find_regression(build(lambda eta, x, k: special.i0e(eta))._density())
+        find_regression(Structure(build(lambda eta, x, k: special.i0e(eta))._density()))

@@ -1,34 +1,69 @@
-"""The ways to build a proposal. Every module in this package is one, and follows `Strategy`."""
+"""The ways to build a proposal. Each gives its candidates one at a time, the likeliest first."""
 
-import heapq
-import importlib
-import pkgutil
-from collections.abc import Iterator
-from typing import Protocol, cast
+import logging
+from collections.abc import Callable, Iterator
 
+from jaxrs.certify.certify import require_certifiable
+from jaxrs.errors import UnreadableError
 from jaxrs.fit.candidates import Candidate
-from jaxrs.fit.survey import Survey
+from jaxrs.fit.routes import Choice, Route, choose_routes
+from jaxrs.fit.strategies import hulls, laplace, linear_mixed, plain, quadrature, regression, table
+from jaxrs.fit.survey import Survey, Turn
+
+Strategy = Callable[[Survey], Iterator[Candidate]]
+
+_OF_ROUTES: dict[Route, Strategy] = {
+    Route.REGRESSION: regression.propose,
+    Route.LINEAR_MIXED: linear_mixed.propose,
+    Route.HULLS: hulls.propose_likeliest,
+    Route.QUADRATURE: quadrature.propose,
+    Route.STRAIGHTENED: regression.propose_on_all_rows,
+    Route.TABLE: table.propose,
+}
+# For groups that the survey has found from gradients, as it can in a model with loops.
+_FOR_GROUPS: tuple[Strategy, ...] = (
+    laplace.propose_normal,
+    hulls.propose_likeliest,
+    hulls.propose_heavy_tailed,
+    laplace.propose_nearly_normal,
+)
 
 
-class Strategy(Protocol):
-    def rank(self, survey: Survey) -> float | None:
-        """Its place in the order of trial, the lowest first; or None if it does not apply.
+def _list_strategies(survey: Survey, route: Route) -> Iterator[Strategy]:
+    if route is not Route.PLAIN:
+        yield _OF_ROUTES[route]
+        return
+    yield laplace.propose_straightened
+    yield from _FOR_GROUPS if survey.turn_of_groups is Turn.FIRST else ()
+    yield plain.propose
+    yield from _FOR_GROUPS if survey.turn_of_groups is Turn.LAST else ()
 
-        It is not asked for until the turn of the module's `EARLIEST_RANK`, which by default is 0.
-        """
 
-    def propose(self, survey: Survey) -> Iterator[Candidate]:
-        """Its candidates, the likeliest first. Each is asked for only when its turn comes."""
+def _list_choices(survey: Survey) -> Iterator[Choice]:
+    """A density that a check has made safer is no longer the computation that would be read."""
+    request, density = survey.request, survey.target.density
+    definition = density.definition
+    is_changed = definition.literal or definition.by_differences or definition.continued
+    is_left_out = density.surrogate or request.draw_first is not None or not request.tries_brackets
+    if (is_changed or is_left_out) and not density.layout.discrete().any():
+        yield Choice(Route.PLAIN)
+        return
+    choices = choose_routes(survey.outline, request.draws, request.certify)
+    yield from (choice for choice in choices if choice.route not in request.failed_routes)
 
 
-def list_candidates(survey: Survey) -> Iterator[Candidate]:
-    names = (f"{__name__}.{module.name}" for module in pkgutil.iter_modules(__path__))
-    strategies = [cast(Strategy, importlib.import_module(name)) for name in names]
-    waiting = [(getattr(x, "EARLIEST_RANK", 0), False, place) for place, x in enumerate(strategies)]
-    heapq.heapify(waiting)
-    while waiting:
-        _, is_ranked, place = heapq.heappop(waiting)
-        if is_ranked:
-            yield from strategies[place].propose(survey)
-        elif (rank := strategies[place].rank(survey)) is not None:
-            heapq.heappush(waiting, (rank, True, place))
+def list_candidates(survey: Survey) -> Iterator[tuple[Route, Candidate]]:
+    tried = set[Strategy]()
+    for route, obstacle in _list_choices(survey):
+        try:
+            for strategy in () if obstacle else _list_strategies(survey, route):
+                if strategy not in tried:
+                    tried.add(strategy)
+                    yield from ((route, candidate) for candidate in strategy(survey))
+        except UnreadableError as error:
+            obstacle = str(error)
+        if obstacle:
+            logging.getLogger("jaxrs").debug("the %s route is not taken, since %s", route, obstacle)
+        if obstacle and survey.request.certify:
+            reason = f"It is not proved as a regression, since {obstacle}. "
+            require_certifiable(survey.target.layout, reason * (route is Route.REGRESSION))

@@ -11,10 +11,9 @@ from jaxrs.bijectors.hulls import TOP, Guess, Hulls
 from jaxrs.fit.candidates import Candidate, offer_groups
 from jaxrs.fit.marginal_plan import plan_on_marginal
 from jaxrs.fit.plan import ProposalPlan
-from jaxrs.fit.strategies import quadrature
 from jaxrs.fit.survey import Survey
 from jaxrs.model.density import Density
-from jaxrs.optimize.structure import Hierarchy
+from jaxrs.optimize.hierarchy import Hierarchy
 from jaxrs.optimize.types import Whitening
 from jaxrs.target.marginal import MarginalTarget
 from jaxrs.target.target import Target
@@ -23,19 +22,21 @@ _ONE_WIDTH = np.array([0.16, 0.84])  # the uniforms that lie about that far from
 _LOOSER = 1.0  # in the log of the hulls' mass; a guess that adds more than this is dropped
 
 
-def rank(survey: Survey) -> float | None:
-    if survey.hierarchy and survey.hierarchy.is_scalar and survey.rank_of_groups:
-        return survey.rank_of_groups + 1
-    return None
+def propose_likeliest(survey: Survey) -> Iterator[Candidate]:
+    if survey.hierarchy and survey.hierarchy.is_scalar:
+        yield from _offer(survey, _looks_log_concave(survey.target, survey.hierarchy))
 
 
-def propose(survey: Survey) -> Iterator[Candidate]:
-    if survey.hierarchy and _looks_log_concave(survey.target, survey.hierarchy):
-        yield from offer_groups(survey, "groups under tangents", functools.partial(_plan, True))
-        if quadrature.rank(survey) is not None:
-            yield from quadrature.propose(survey, if_passed_over=True)
-    name = "groups under heavy-tailed hulls"
-    yield from offer_groups(survey, name, functools.partial(_plan, False))
+def propose_heavy_tailed(survey: Survey) -> Iterator[Candidate]:
+    """For groups whose tangents have failed."""
+    hierarchy = survey.hierarchy
+    if hierarchy and hierarchy.is_scalar and _looks_log_concave(survey.target, hierarchy):
+        yield from _offer(survey, concave=False)
+
+
+def _offer(survey: Survey, concave: bool) -> Iterator[Candidate]:
+    name = "groups under tangents" if concave else "groups under heavy-tailed hulls"
+    return offer_groups(survey, name, functools.partial(_plan, concave))
 
 
 def _looks_log_concave(plain: Target, hierarchy: Hierarchy) -> bool:

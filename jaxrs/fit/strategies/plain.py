@@ -5,12 +5,8 @@ from dataclasses import replace
 
 from jaxrs.fit.candidates import Candidate, admits_flow
 from jaxrs.fit.plan import ProposalPlan
-from jaxrs.fit.survey import PLAIN_RANK, Survey
+from jaxrs.fit.survey import Survey
 from jaxrs.settings import SETTINGS
-
-
-def rank(survey: Survey) -> float | None:
-    return PLAIN_RANK
 
 
 def propose(survey: Survey) -> Iterator[Candidate]:

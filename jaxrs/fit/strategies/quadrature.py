@@ -4,7 +4,6 @@ The proposal is for the shared parameters alone, so no group's loss multiplies w
 """
 
 import functools
-import logging
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -24,56 +23,16 @@ from jaxrs.model.density import Density
 from jaxrs.optimize.mode_search import FoundModes, find_modes
 from jaxrs.optimize.types import Whitening
 from jaxrs.quadrature.coreset import build_coreset
-from jaxrs.quadrature.factor import Factor, find_factor
+from jaxrs.quadrature.factor import part_factor
 from jaxrs.quadrature.preparation import begin_target, precompilations, settle_on_a_mode
 from jaxrs.quadrature.target import IntegratedTarget
-from jaxrs.settings import SETTINGS
-from jaxrs.symbolic.expressions import UnreadableError
 
-EARLIEST_RANK = -2  # the formula tells whether it applies, with no survey of the posterior
 _NAME = "groups integrated out"
 _DEPTH_ON_A_CORESET = 400.0  # of a mode that counts, since the heights of others are only rough
 
 
-def rank(survey: Survey) -> float | None:
-    return EARLIEST_RANK if survey.may_integrate else None
-
-
-def propose(survey: Survey, if_passed_over: bool = False) -> Iterator[Candidate]:
-    """A model that is left to a quicker strategy gets its turn here if that one fails."""
-    try:
-        factor = find_factor(survey.target.density, survey.graph)
-    except UnreadableError as error:
-        logging.getLogger("jaxrs").debug("no groups are integrated out, since %s", error)
-        return
-    if _is_quicker_otherwise(survey, factor) == if_passed_over:
-        yield from _propose(survey, factor)
-
-
-def _is_quicker_otherwise(survey: Survey, factor: Factor) -> bool:
-    """Quadrature has more to compile, and each draw of a small model costs it more."""
-    (effects, groups), dimension = factor.inner.shape, survey.target.layout.dimension
-    if not (factor.has_shared_scale or effects * groups > SETTINGS.most_drawn_jointly):
-        return True
-    if 2 * effects * groups < dimension <= SETTINGS.most_drawn_jointly // 2:
-        return True
-    # The other strategies for groups take differences in each shared coordinate.
-    shared, is_normal = dimension - effects * groups - len(factor.locations), factor.terms.is_normal
-    are_many = survey.request.draws >= SETTINGS.draws_worth_compiling
-    allowance = SETTINGS.work_of_differences * (1 + 2 * is_normal) * (1 + 3 * are_many)
-    is_cheap = survey.target.work * shared * effects <= allowance
-    if is_normal and effects == 1:
-        is_cheap = len(factor.row_owners) < max(SETTINGS.rows_worth_a_search, 2 * groups)
-    fits_hulls = effects == 1 and groups <= SETTINGS.most_under_hulls
-    if not (is_cheap and (is_normal or fits_hulls) and shared <= SETTINGS.few_dimensions):
-        return False
-    found = survey.hierarchy
-    return bool(
-        found and found.is_plainly_one and len(found.split.outer) <= SETTINGS.few_dimensions
-    )
-
-
-def _propose(survey: Survey, factor: Factor) -> Iterator[Candidate]:
+def propose(survey: Survey) -> Iterator[Candidate]:
+    factor = part_factor(survey.outline)
     survey.fit_log.stage(f"surveying {_NAME}")
     whole, rng = begin_target(survey.target, factor), survey.stream.child(_NAME).generator()
     survey.precompile(*precompilations(whole))
@@ -83,7 +42,7 @@ def _propose(survey: Survey, factor: Factor) -> Iterator[Candidate]:
         return
     whole, whitening = settled
     targets = {_NAME: whole}
-    if not survey.known_rows and (coreset := build_coreset(whole, whitening, rng)):
+    if not survey.known_rows and (coreset := build_coreset(survey.outline, whole, whitening, rng)):
         survey.precompile(*precompilations(coreset))
         targets = {f"{_NAME} on a coreset": coreset} | targets
     for name, first in targets.items():

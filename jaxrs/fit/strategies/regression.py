@@ -2,15 +2,19 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from jaxrs.certify.certify import MAX_DIMENSION, require_certifiable
+from jaxrs.certify.certify import MAX_DIMENSION
 from jaxrs.envelope.state import EnvelopeState
+from jaxrs.errors import UnreadableError
 from jaxrs.fit.candidates import Candidate
+from jaxrs.fit.routes import Outline
 from jaxrs.fit.survey import Survey
 from jaxrs.model.density import Density
 from jaxrs.optimize.types import Whitening
+from jaxrs.regression.coefficients import Coefficients
 from jaxrs.regression.envelope import (
     Draft,
     Forecast,
@@ -18,57 +22,57 @@ from jaxrs.regression.envelope import (
     draft_envelope,
     forecast_draft,
 )
-from jaxrs.regression.regression import Regression, find_regression
-from jaxrs.regression.surrogate import build_surrogate
-from jaxrs.rewrites.rows import count_rows
+from jaxrs.regression.regression import Regression
+from jaxrs.regression.surrogate import Surrogate, build_surrogate
 from jaxrs.settings import SETTINGS
-from jaxrs.symbolic.expressions import UnreadableError
-
-EARLIEST_RANK = -1  # the other strategies survey the posterior, which reads the data many times
-
-
-def rank(survey: Survey) -> float | None:
-    return EARLIEST_RANK
 
 
 def propose(survey: Survey) -> Iterator[Candidate]:
+    outline, rng = survey.outline, survey.stream.child("regression").generator()
+    is_tall, certify = outline.rows >= SETTINGS.rows_worth_a_search, survey.request.certify
+    regression, plan = None, None
     try:
-        plan = _plan(survey)
-    except UnreadableError as error:
-        logging.getLogger("jaxrs").debug("not fitted as a regression, since %s", error)
-        if survey.request.certify:
-            require_certifiable(
-                survey.target.layout, f"It is not proved as a regression, since {error}. "
-            )
-    else:
-        yield Candidate("a regression", plan)
-
-
-def _plan(survey: Survey) -> EnvelopeState | Density:
-    request, density = survey.request, survey.target.density
-    length, rng = count_rows(density.operands.arrays), survey.stream.child("regression").generator()
-    if (
-        not request.tries_brackets
-        or request.draw_first
-        or density.definition.literal
-        or density.definition.continued
-        or density.surrogate
-    ):
-        raise UnreadableError("another way of fitting it was called for")
-    if density.layout.dimension > SETTINGS.max_in_a_regression:
-        raise UnreadableError(f"it has over {SETTINGS.max_in_a_regression} parameters")
-    if length < SETTINGS.rows_worth_a_proof and not _has_no_other_proof(survey):
-        raise UnreadableError("it has few rows")
-    regression, is_tall = find_regression(density), length >= SETTINGS.rows_worth_a_search
-    try:
-        return _build_radial(regression, survey, is_tall and not request.certify, rng)
+        regression = outline.regression
+        if is_tall and not certify and _is_curved_by_its_scales(outline):
+            raise UnreadableError("its coefficients are products of its parameters")
+        plan = _build_radial(regression, survey, is_tall and not certify, rng)
     except UnreadableError as error:
         # A surrogate hides which groups are independent, so it must save much to be worth that.
-        is_plain = not regression.on_rows and regression.has_independent_priors
-        if request.certify or not (is_tall or is_plain):
+        is_plain = regression and not regression.on_rows and regression.has_independent_priors
+        if certify or not (is_tall or is_plain):
             raise
         logging.getLogger("jaxrs").debug("no radial envelope, since %s", error)
-    return density.with_surrogate(build_surrogate(regression, rng))
+    yield Candidate("a regression", plan or _replace_likelihood(survey, regression, rng))
+
+
+def _is_curved_by_its_scales(outline: Outline) -> bool:
+    is_curved = not outline.regression.is_concave and bool(outline.regression.on_rows)
+    return is_curved and outline.is_concave_in_coefficients
+
+
+def _replace_likelihood(
+    survey: Survey, regression: Regression | None, rng: np.random.Generator
+) -> Density:
+    coefficients = Coefficients()
+    if regression is None or (regression.on_rows and not regression.is_concave):
+        regression, coefficients = survey.outline.regression_on_coefficients
+    surrogate = build_surrogate(regression, coefficients, rng)
+    if surrogate.is_exact and not coefficients.products:  # a normal, which is soon found
+        return survey.target.density.with_surrogate(surrogate)
+    return _with_locations(surrogate, survey)
+
+
+def propose_on_all_rows(survey: Survey) -> Iterator[Candidate]:
+    """For coefficients with a learned scale, where the likelihood has no ceiling. Each evaluation
+    then reads all the rows, but the funnel is straightened, as no plain proposal could do."""
+    regression, coefficients = survey.outline.regression_on_coefficients
+    surrogate = Surrogate([regression.shared, *regression.on_rows], None, coefficients)
+    yield Candidate("a regression on all its rows", _with_locations(surrogate, survey))
+
+
+def _with_locations(surrogate: Surrogate, survey: Survey) -> Density:
+    locations = tuple(np.flatnonzero(survey.outline.find_locations()).tolist())
+    return survey.target.density.with_surrogate(replace(surrogate, locations=locations))
 
 
 def _has_no_other_proof(survey: Survey) -> bool:

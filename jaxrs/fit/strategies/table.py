@@ -37,11 +37,6 @@ _REFINEMENTS = 8
 _CLOSELY_SEARCHED = 128  # cells
 
 
-def rank(survey: Survey) -> float | None:
-    layout = survey.target.layout
-    return 0 if layout.discrete().any() and layout.dimension <= SETTINGS.max_dimension else None
-
-
 def propose(survey: Survey) -> Iterator[Candidate]:
     yield Candidate("a table", _plan(survey))
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxrs.frontends.numpyro_models.imputed import Imputed
-from jaxrs.frontends.recorded.limits import Limits
+from jaxrs.frontends.recorded.limits import SiteLimits
 from jaxrs.frontends.recorded.sites import Site
 from jaxrs.frontends.recorded.supports import Mapped, stacked
 from jaxrs.model.supports import Integer, Interval, Support, integer, ordered, real, simplex
@@ -18,7 +18,7 @@ _TRANSFORMED = (
 )
 
 
-def translate_support(site: Site, limits: Limits) -> Support:
+def translate_support(site: Site, limits: SiteLimits) -> Support:
     from numpyro.distributions import constraints
 
     def is_a(name: str) -> bool:
@@ -59,7 +59,7 @@ def _mapped(constraint: Any, shape: tuple[int, ...], is_linear: bool) -> Support
 
 
 def find_imputed_support(
-    site: Site, limits: Limits, missing: np.ndarray, filler: np.ndarray
+    site: Site, limits: SiteLimits, missing: np.ndarray, filler: np.ndarray
 ) -> Support:
     """NumPyro makes all entries of an `obs_mask` site latent, but only `missing` ones count.
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxrs.frontends.numpyro_models.constraints import find_imputed_support, translate_support
 from jaxrs.frontends.recorded.limits import FixedValues
 from jaxrs.frontends.recorded.sites import Site
-from jaxrs.model.formula import fingerprint
+from jaxrs.model.computation import fingerprint
 from jaxrs.model.program_cache import ProgramCache
 from jaxrs.model.supports import Support, interval
 

@@ -3,6 +3,7 @@
 NumPyro's handlers are global to the process. Once the jaxpr is made, no thread needs them again.
 """
 
+import copy
 import functools
 import operator
 import re
@@ -170,8 +171,18 @@ def _within_limits(message: dict[str, Any], log_prob: jax.Array) -> jax.Array:
     return jnp.where(inside, log_prob, -jnp.inf)
 
 
+def _trust_zero_sum(message: dict[str, Any]) -> None:
+    """Its support makes the sum zero. NumPyro's check of that would hide that it is normal."""
+    if type(message.get("fn")).__name__ == "ZeroSumNormal" and not message.get("is_observed"):
+        message["fn"] = copy.copy(message["fn"])
+        message["fn"]._validate_args = False
+
+
 def recorded(run: Run, sites: list[Site], arrays: list[np.ndarray], users_x64: bool) -> Recording:
+    from numpyro.handlers import substitute
     from numpyro.infer.util import compute_log_probs
+
+    run = substitute(run, substitute_fn=_trust_zero_sum)
 
     def outputs(params: Params, *arrays: Any) -> dict[Output, Any]:
         log_probs, messages = compute_log_probs(run, arrays, {}, params, False)

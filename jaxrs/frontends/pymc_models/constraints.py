@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxrs.frontends.recorded.sites import Site
-from jaxrs.model.formula import fingerprint
+from jaxrs.model.computation import fingerprint
 from jaxrs.model.prior_mass import PriorCheck
 
 if TYPE_CHECKING:
@@ -209,3 +209,10 @@ def correct_lkj_constant(variable: "Variable", term: "Variable") -> "Variable":
         return term
     size, eta = variable.owner.op.dist_params(variable.owner)[:2]
     return term - 2 * log_constant(float(eta.eval().item()), int(size.eval().item()))
+
+
+def trust_zero_sum(variable: "Variable", transform: object, term: "Variable") -> "Variable":
+    """Its transform makes the sum zero. PyMC's check of that would hide that it is normal."""
+    names = [_name(x) for x in (variable.owner.op, transform, getattr(term.owner, "op", None))]
+    is_needless = names == ["ZeroSumNormalRV", "ZeroSumTransform", "CheckParameterValue"]
+    return term.owner.inputs[0] if is_needless else term

@@ -51,7 +51,7 @@ def _conditions(variable: "Variable") -> Iterator[Any]:
         yield variable
 
 
-class Evaluation:
+class GraphEvaluator:
     """Eigenvectors have arbitrary signs. PyTensor's own code must give them the `same_signs`."""
 
     def __init__(
@@ -82,7 +82,7 @@ class Evaluation:
 
     def _run(self, node: "Apply", inputs: list[Array]) -> Sequence[Array]:
         if operations.is_only_a_graph(node.op):
-            inner = Evaluation(dict(zip(node.op.inner_inputs, inputs, strict=True)))
+            inner = GraphEvaluator(dict(zip(node.op.inner_inputs, inputs, strict=True)))
             return list(map(inner, node.op.inner_outputs))
         if _is_check(node) and any(isinstance(x, jax.Array) for x in inputs[1:]):
             return [self._checked(node, inputs[0])]

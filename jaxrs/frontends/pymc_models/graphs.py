@@ -15,6 +15,7 @@ from jaxrs.frontends.pymc_models.constraints import (
     check_prior,
     correct_lkj_constant,
     find_constraint,
+    trust_zero_sum,
 )
 from jaxrs.frontends.pymc_models.guards import remove_guards
 from jaxrs.frontends.recorded.sites import Output, Site
@@ -194,6 +195,8 @@ class Graphs:
                     logp(variable, value, warn_rvs=False)
             raise
         terms = {value: correct_lkj_constant(x, terms[value]) for x, value in values.items()}
+        for x in model.free_RVs:
+            terms[values[x]] = trust_zero_sum(x, model.rvs_to_transforms[x], terms[values[x]])
         found = {("log_prob", x.name): x for x in model.potentials}
         found |= {("value", x.name): x for x in deterministics}
         found = self._given_values(model, found)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.errors import ModelError
-from jaxrs.frontends.pymc_models.evaluation import Evaluation, find_outermost_checks
+from jaxrs.frontends.pymc_models.evaluation import GraphEvaluator, find_outermost_checks
 from jaxrs.frontends.pymc_models.graphs import Graphs, blaming_site
 from jaxrs.frontends.pymc_models.operations import kind
 from jaxrs.frontends.pymc_models.own_functions import OwnFunctions
@@ -20,9 +20,9 @@ from jaxrs.frontends.recorded.model import RecordedModel
 from jaxrs.frontends.recorded.sites import Output, Recording, Site
 from jaxrs.frontends.recorded.supports import CovarianceFactor, Mapped, stacked
 from jaxrs.model import data as data_tools
+from jaxrs.model.computation import Traced, fingerprint
 from jaxrs.model.density import Density
 from jaxrs.model.entries import Path
-from jaxrs.model.formula import Traced, fingerprint
 from jaxrs.model.layout import Params
 from jaxrs.model.model import Description, Model, Simulation
 from jaxrs.model.program_cache import ProgramCache
@@ -127,7 +127,7 @@ class PyMCModel(RecordedModel):
         if (shape := self._graphs.rewritten.get(("shape", site.name))) is None:
             return site
         with blaming_site(site):
-            return site._replace(shape=tuple(Evaluation(self._settings)(shape).tolist()))
+            return site._replace(shape=tuple(GraphEvaluator(self._settings)(shape).tolist()))
 
     def _with_entries(self, paths: Iterable[Path], arrays: Iterable[Any]) -> dict[Any, Any]:
         inputs = (self._graphs.data[name] for name, *_ in paths)
@@ -140,7 +140,10 @@ class PyMCModel(RecordedModel):
         def outputs(params: Params, *arrays: Any) -> dict[Output, Any]:
             values = {x: params[name] for name, x in self._graphs.values.items()}
             known, found = self._with_entries(paths, arrays) | values, {}
-            for_density, for_results = Evaluation(known, checks), Evaluation(known, same_signs=True)
+            for_density, for_results = (
+                GraphEvaluator(known, checks),
+                GraphEvaluator(known, same_signs=True),
+            )
             for site in self._sites:
                 evaluate = for_results if site.kind == "deterministic" else for_density
                 with blaming_site(site):
@@ -170,7 +173,7 @@ class PyMCModel(RecordedModel):
     def _mapped(self, site: Site) -> Support:
         def traced(given: Any, like: Any, *wanted: str) -> Any:
             def function(x: jax.Array) -> list[Any]:
-                evaluate = Evaluation(self._settings | {given: x})
+                evaluate = GraphEvaluator(self._settings | {given: x})
                 return [evaluate(self._graphs.rewritten[what, site.name]) for what in wanted]
 
             return jax.make_jaxpr(function)(like)

@@ -15,14 +15,7 @@ from jax import lax
 from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.internals import Atom, ClosedJaxpr, Equation, called_jaxpr, type_of
 from jaxrs.runtime.jaxprs import apply, interpret, is_entrywise, name_special_function
-
-_MOVES = frozenset(
-    "broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose "
-    "unstack".split()
-)
-_ALONG = {"sort": "dimension"} | dict.fromkeys(
-    ("cumlogsumexp", "cummax", "cummin", "cumprod", "cumsum"), "axis"
-)
+from jaxrs.runtime.primitives import ALONG_AN_AXIS, REARRANGING
 
 
 class _Moving(NamedTuple):
@@ -59,12 +52,14 @@ def _reached(equation: Equation, inputs: list[Any], marks: list[jax.Array]) -> S
     is_fixed = [not isinstance(x, _Moving) for x in inputs]
     if is_entrywise(equation) or name_special_function(equation):
         return [functools.reduce(jnp.maximum, marks)]
-    if name in _MOVES:
+    if name in REARRANGING:
         return apply(equation, marks)
     if name.startswith(("reduce_", "argm")) and "axes" in params:
         return [marks[0].max(params["axes"], initial=0)]
-    if name in _ALONG:
-        return [_spread(functools.reduce(jnp.maximum, marks), [params[_ALONG[name]]])] * count
+    if name in ALONG_AN_AXIS:
+        return [
+            _spread(functools.reduce(jnp.maximum, marks), [params[ALONG_AN_AXIS[name]]])
+        ] * count
     if name == "gather":
         return [_gathered(equation, inputs, marks)]
     if name == "dynamic_slice" and all(is_fixed[1:]):

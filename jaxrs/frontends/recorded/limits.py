@@ -18,7 +18,7 @@ _ABSENT = {"low": -math.inf, "high": math.inf}
 ENDS = tuple(_ABSENT)
 
 
-class Limits(NamedTuple):
+class SiteLimits(NamedTuple):
     fixed: dict[str, np.ndarray]
     moving: dict[str, Callable[..., jax.Array]]  # of the earlier sites
     facts: list[Any]  # equal for equal limits
@@ -70,19 +70,19 @@ class FixedValues:
 
     def compute(self, names: list[Output], **params: Any) -> list[np.ndarray]:
         traced = self.recording.traced(self.recording.function(names))
-        formula, operands = traced.parted(scalars_too=True)
+        computation, operands = traced.parted(scalars_too=True)
         inputs = [
             np.full(like.shape, params.get(site, 0), like.dtype)
             for site, like in self.recording.stand_ins.items()
         ]
-        return self.program_cache.get(formula, lambda: Program(formula, Use.BRIEF))(
+        return self.program_cache.get(computation, lambda: Program(computation, Use.BRIEF))(
             inputs, operands
         )
 
-    def limits(self, site: Site) -> Limits:
+    def limits(self, site: Site) -> SiteLimits:
         if not math.prod(site.shape):
             raise site.refusal(f"it has no entries (shape {site.shape}). Leave it out.")
-        recording, limits = self.recording, Limits({}, {}, [site.shape])
+        recording, limits = self.recording, SiteLimits({}, {}, [site.shape])
         order = list(recording.stand_ins)
         for end in ENDS:
             if (name := (end, site.name)) in self.values:

@@ -14,9 +14,9 @@ from jaxrs.frontends.recorded.limits import ENDS, FixedValues
 from jaxrs.frontends.recorded.reduced import reduced
 from jaxrs.frontends.recorded.sites import Recording, Site
 from jaxrs.model import data as data_tools
+from jaxrs.model.computation import Traced
 from jaxrs.model.density import Density, Traces
 from jaxrs.model.entries import Entries, Path, flat_name, get_entry
-from jaxrs.model.formula import Traced
 from jaxrs.model.layout import Params
 from jaxrs.model.lone_prior import keep_lone_prior
 from jaxrs.model.model import DataOfMany, Description, Model, Simulation, build_layout

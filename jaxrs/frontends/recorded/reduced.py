@@ -147,8 +147,10 @@ class Reduced(Model):
             return [joint - log_chance, *drawn.values()]
 
         if not hasattr(self, "_conditional"):
-            formula, operands = whole._literal.traced(completed, params).parted(scalars_too=True)
-            program = self._program_cache.get(formula, lambda: Program(formula, Use.BRIEF))
+            computation, operands = whole._literal.traced(completed, params).parted(
+                scalars_too=True
+            )
+            program = self._program_cache.get(computation, lambda: Program(computation, Use.BRIEF))
             self._conditional = lambda values: program(values, operands)
         value, *drawn = self._conditional(list(params.values()))
         params = params | summing.layout.named(drawn)

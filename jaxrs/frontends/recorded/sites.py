@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrs.errors import ModelError
-from jaxrs.model.formula import Traced
+from jaxrs.model.computation import Traced
 from jaxrs.model.precision import trace_in_float64
 from jaxrs.model.prior_mass import PriorCheck
 from jaxrs.model.stable_forms import rewrite_in_stable_forms
@@ -106,7 +106,7 @@ class Recording:
     def terms(
         self, likelihood: list[str], prior: list[str], as_written: bool = False
     ) -> Callable[..., list[Any]]:
-        """The two totals of a formula, with the work that they share done once."""
+        """The two totals of a computation, with the work that they share done once."""
         log_probs = self.function([("log_prob", name) for name in likelihood + prior], as_written)
 
         def terms(*inputs: Any) -> list[ArrayLike]:

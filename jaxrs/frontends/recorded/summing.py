@@ -16,7 +16,7 @@ from jaxrs.frontends.recorded.dependence import propagate_marks
 from jaxrs.frontends.recorded.limits import ENDS, FixedValues
 from jaxrs.frontends.recorded.logarithms import run_with_quiet_logarithms
 from jaxrs.frontends.recorded.sites import Recording
-from jaxrs.model.formula import Traced
+from jaxrs.model.computation import Traced
 from jaxrs.model.layout import Layout, Params
 from jaxrs.model.program_cache import ProgramCache
 from jaxrs.runtime.compilation import Program, Use
@@ -65,8 +65,8 @@ class Summing:
         marks, others = np.zeros(self.layout.dimension), recording.stand_ins
         closed = jax.make_jaxpr(self._terms)(marks, others, *recording.arrays)
         tracked = jax.make_jaxpr(lambda marks: propagate_marks(closed, marks))(marks)
-        formula, operands = Traced(tracked).parted(scalars_too=True)
-        program = program_cache.get(formula, lambda: Program(formula, Use.BRIEF))
+        computation, operands = Traced(tracked).parted(scalars_too=True)
+        program = program_cache.get(computation, lambda: Program(computation, Use.BRIEF))
         return lambda marks: [x.astype(int).ravel() for x in program([marks * 1.0], operands)]
 
     def _parted(self, reached: Callable[..., Any], counts: np.ndarray) -> tuple[Any, list[Any]]:

@@ -11,7 +11,7 @@ import scipy
 from jaxrs.bijectors.groups import Grouping
 from jaxrs.model.layout import Layout
 from jaxrs.optimize.ascent import climb
-from jaxrs.optimize.sparse_structure import split_sparsely
+from jaxrs.optimize.sparse_hierarchy import split_sparsely
 from jaxrs.optimize.types import Whitening
 from jaxrs.target.target import Target
 

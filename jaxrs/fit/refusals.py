@@ -63,12 +63,12 @@ def offering_fallback(layout: Layout) -> Iterator[None]:
 
 
 def choose_most_telling(failures: list[JaxrsError]) -> JaxrsError:
-    """A fault of the model says the most, then the last audit, then a verdict on all trials."""
+    """A fault of the model says the most, then the last audit, then a refusal of all trials."""
     audits = [failure for failure in failures if isinstance(failure, FailedAuditError)]
     faults = [failure for failure in failures if isinstance(failure, ModelError | ImproperError)]
-    verdicts = [failure for failure in failures if isinstance(failure, OutOfReach)]
-    verdicts.sort(key=lambda verdict: isinstance(verdict, HopelessError))  # that had no trial
-    return [*faults, *audits[::-1], *verdicts, *failures][0]
+    refusals = [failure for failure in failures if isinstance(failure, OutOfReach)]
+    refusals.sort(key=lambda refusal: isinstance(refusal, HopelessError))  # that had no trial
+    return [*faults, *audits[::-1], *refusals, *failures][0]
 
 
 def _costliest(attempt: Attempt) -> str:

@@ -1,4 +1,4 @@
-"""A traced function, parted from its data. Equal formulas can share compiled programs."""
+"""A traced function, parted from its data. Equal computations can share compiled programs."""
 
 import hashlib
 import types
@@ -28,12 +28,12 @@ from jaxrs.runtime.internals import (
 )
 from jaxrs.runtime.jaxprs import equations, find_needed_equations
 
-Arrays = tuple[jax.Array, ...]  # those that a formula reads, as an argument of compiled programs
+Arrays = tuple[jax.Array, ...]  # those that it reads, as an argument of compiled programs
 _WIDENING = "convert_element_type", "jit"  # they may make a float of an integer
 
 
 @dataclass(frozen=True)
-class Formula:
+class Computation:
     key: Hashable = field(repr=False)
     jaxpr: Jaxpr = field(compare=False)
 
@@ -57,10 +57,10 @@ class Traced(NamedTuple):
 
     def parted(
         self, scalars_too: bool = False, numbers_of: int | None = None
-    ) -> tuple[Formula, Arrays]:
+    ) -> tuple[Computation, Arrays]:
         """The operands are the data and every array closed over, in the order of first use.
 
-        NumPy's scalars, such as a mean of the data, are quicker if they stay in the formula. But
+        NumPy's scalars, such as a mean of the data, are quicker if they are compiled in. But
         numbers that only the output `numbers_of` reads are operands, so that they may change.
         """
         jaxpr = self.closed.jaxpr
@@ -104,11 +104,13 @@ class Traced(NamedTuple):
         outputs = list(map(read, jaxpr.outvars))
         parted = build_jaxpr([*jaxpr.invars[:count], *operands], outputs, steps)
         with jax.enable_x64():
-            return Formula(fingerprint(parted), parted), jax.device_put(tuple(operands.values()))
+            return Computation(fingerprint(parted), parted), jax.device_put(
+                tuple(operands.values())
+            )
 
 
 def _is_a_number(equation: Equation, place: int) -> bool:
-    """Unlike an index, an infinity or an exponent, which decide what kind of formula it is."""
+    """Unlike an index, an infinity or an exponent, which decide what kind of computation it is."""
     atom, results = equation.invars[place], [type_of(x).dtype for x in equation.outvars]
     if isinstance(atom, Var) or (equation.primitive.name == "pow" and place == 1):
         return False

@@ -1,0 +1,177 @@
+"""From the structure of a density to the routes by which it is to be drawn, the quickest first.
+
+A route is tried only if those before it fail, or do poorly. The last needs no structure.
+"""
+
+import enum
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from jaxrs.certify.certify import MAX_DIMENSION
+from jaxrs.errors import UnreadableError
+from jaxrs.evaluation.cost import measure
+from jaxrs.optimize.hierarchy import FEW_GROUPS
+from jaxrs.quadrature.factor import find_locations
+from jaxrs.regression.coefficients import Coefficients, find_regression_on_coefficients
+from jaxrs.regression.regression import Regression, find_regression
+from jaxrs.settings import SETTINGS
+from jaxrs.structure.structure import Structure
+
+
+class Route(enum.StrEnum):
+    REGRESSION = "regression"
+    LINEAR_MIXED = "linear mixed"
+    HULLS = "hulls"
+    QUADRATURE = "quadrature"
+    STRAIGHTENED = "straightened"
+    TABLE = "table"
+    PLAIN = "plain"
+
+
+class Choice(NamedTuple):
+    route: Route
+    obstacle: str = ""  # why it does not apply, if it does not
+
+
+class Outline(Structure):
+    """A structure, with its readings as a regression."""
+
+    @functools.cached_property
+    def regression(self) -> Regression:
+        return find_regression(self)
+
+    @functools.cached_property
+    def regression_on_coefficients(self) -> tuple[Regression, Coefficients]:
+        return find_regression_on_coefficients(self)
+
+    @functools.cached_property
+    def is_concave_in_coefficients(self) -> bool:
+        """Or is normal, and so has sufficient statistics."""
+        try:
+            regression, _ = self.regression_on_coefficients
+        except UnreadableError:
+            return False
+        return regression.is_concave or not regression.on_rows
+
+
+_Test = tuple[Route, Callable[[Outline], None]]  # which raises if the route does not apply
+
+
+def choose_routes(outline: Outline, draws: int, certify: bool = False) -> Iterator[Choice]:
+    """Each is worked out only when it is asked for, since a reading takes a pass over the rows."""
+    if outline.layout.discrete().any():
+        is_large = outline.layout.dimension > SETTINGS.max_dimension
+        yield Choice(Route.TABLE, f"it has over {SETTINGS.max_dimension} parameters" * is_large)
+        return
+    regression: _Test = Route.REGRESSION, functools.partial(_require_regression, certify=certify)
+    for_groups: list[_Test] = [
+        (Route.LINEAR_MIXED, _require_linear_mixed),
+        (Route.HULLS, functools.partial(_require_small_groups, draws=draws)),
+        (Route.QUADRATURE, _require_groups),
+    ]
+    straightened: _Test = Route.STRAIGHTENED, _require_scaled_coefficients
+    if certify:
+        order = [regression]
+    elif _is_regression_first(outline):
+        order = [regression, *for_groups, straightened]
+    else:
+        order = [*for_groups, regression, straightened]
+    yield from (Choice(route, _find_obstacle(require, outline)) for route, require in order)
+    yield Choice(Route.PLAIN)
+
+
+def _find_obstacle(require: Callable[[Outline], object], outline: Outline) -> str:
+    try:
+        require(outline)
+    except UnreadableError as error:
+        return str(error)
+    return ""
+
+
+def _is_regression_first(outline: Outline) -> bool:
+    """Its bracket reads no rows, but its cost grows with the cube of the number of effects."""
+    dimension = outline.layout.dimension
+    if outline.rows < SETTINGS.rows_worth_a_proof or dimension > SETTINGS.max_in_a_regression:
+        return False
+    if _find_obstacle(_require_enough_parameters, outline) or not outline.has_indexed_effects:
+        return True
+    is_tall = outline.rows >= SETTINGS.rows_worth_a_search
+    is_linear = not _find_obstacle(_require_linear_mixed, outline)
+    return is_tall and dimension <= SETTINGS.most_effects_in_a_regression and not is_linear
+
+
+def _require_room_for_a_regression(outline: Outline, has_no_other_proof: bool = False) -> None:
+    if outline.layout.dimension > SETTINGS.max_in_a_regression:
+        raise UnreadableError(f"it has over {SETTINGS.max_in_a_regression} parameters")
+    if outline.rows < SETTINGS.rows_worth_a_proof and not has_no_other_proof:
+        raise UnreadableError(f"it has fewer than {SETTINGS.rows_worth_a_proof:,} distinct rows")
+
+
+def _require_regression(outline: Outline, certify: bool) -> None:
+    rows = outline.rows
+    _require_room_for_a_regression(outline, certify and outline.layout.dimension > MAX_DIMENSION)
+    is_tall = rows >= SETTINGS.rows_worth_a_search and not certify
+    if obstacle := _find_obstacle(lambda x: x.regression, outline):
+        if not (is_tall and outline.is_concave_in_coefficients):
+            raise UnreadableError(obstacle)
+    elif not (is_tall or outline.regression.is_concave or not outline.regression.on_rows):
+        raise UnreadableError(
+            "its likelihood is not seen to be concave"
+            + f", and it has fewer than {SETTINGS.rows_worth_a_search:,} rows" * (not certify)
+        )
+
+
+def _require_scaled_coefficients(outline: Outline) -> None:
+    """A scale must multiply them, or else be read by their prior alone."""
+    _require_room_for_a_regression(outline)
+    _require_enough_parameters(outline)
+    if (locations := outline.find_locations()).any():
+        graph, (_, coefficients) = outline.graph, outline.regression_on_coefficients
+        factors = ([graph.tensors[x[0]].parameters for x in y] for y in coefficients.products)
+        scales = set(outline.layout.owners()[~locations].tolist())
+        if scales - graph.likelihood.parameters or any(len(set().union(*x)) > 1 for x in factors):
+            return
+    raise UnreadableError("no coefficients have a learned scale")
+
+
+def _require_enough_parameters(outline: Outline) -> None:
+    if outline.layout.dimension < SETTINGS.fewest_to_integrate:
+        raise UnreadableError(f"it has fewer than {SETTINGS.fewest_to_integrate} parameters")
+    _ = outline.graph
+
+
+def _require_linear_mixed(outline: Outline) -> None:
+    _require_enough_parameters(outline)
+    normal = sum(outline.layout.supports[place].dimension for place in outline.normal_parameters)
+    if not (scales := outline.layout.dimension - normal):
+        raise UnreadableError("it has no scale")
+    if scales > min(SETTINGS.most_scales, normal):
+        raise UnreadableError(f"{scales:,} of its parameters are not normal given the others")
+
+
+def _require_groups(outline: Outline) -> None:
+    _require_enough_parameters(outline)
+    count, dimension = outline.factor.inner.size, outline.layout.dimension
+    if count <= SETTINGS.most_drawn_jointly and not outline.factor.has_shared_scale:
+        raise UnreadableError("its effects are few, and share no scale")
+    if 2 * count < dimension <= SETTINGS.most_drawn_jointly // 2:
+        raise UnreadableError("its parameters are few, and most of them are in no group")
+
+
+def _require_small_groups(outline: Outline, draws: int) -> None:
+    """Hulls compile less than quadrature, but take differences in each shared parameter."""
+    _require_groups(outline)
+    effects, groups = outline.factor.inner.shape
+    if outline.factor.is_normal or effects > 1:
+        raise UnreadableError("its groups are normal, or have several effects")
+    if not FEW_GROUPS < groups <= SETTINGS.most_under_hulls:
+        raise UnreadableError(f"it has too {'few' if groups <= FEW_GROUPS else 'many'} groups")
+    shared, allowance = outline.layout.dimension - groups, SETTINGS.work_of_differences
+    allowance *= SETTINGS.saving_if_many_draws if draws >= SETTINGS.draws_worth_compiling else 1
+    work = measure(outline.density.definition.computation.jaxpr).work
+    if (
+        work * (shared - len(find_locations(outline))) > allowance
+        or shared > SETTINGS.few_dimensions
+    ):
+        raise UnreadableError("it has too many rows or shared parameters")
