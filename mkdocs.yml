@@ -47,6 +47,7 @@ nav:
       - analyses/quickstart.md
       - analyses/bambi_groups.md
       - analyses/million_rows.md
+      - analyses/spline.md
       - analyses/pymc_predictions.md
       - analyses/compare_models.md
       - analyses/period.md

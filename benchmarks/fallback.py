@@ -1,4 +1,4 @@
-"""Models that are hard or out of reach: the wait for a verdict, and the fallback beside NumPyro.
+"""Models that are hard or out of reach: the wait for a refusal, and the fallback beside NumPyro.
 
     python -m benchmarks.fallback [NAME ...]
 
@@ -49,13 +49,13 @@ def compare(name: str) -> dict[str, float]:
     def run(sampler: str, variant: str = "") -> dict[str, float]:
         return in_fresh_process(sampler, name, variant, "benchmarks.fallback")
 
-    verdict = run("jaxrs")
+    refusal = run("jaxrs")
     ours = theirs = dict.fromkeys(("seconds", "ESS", "divergences"), math.nan)
     if name in FOR_NUTS:
         ours, theirs = run("jaxrs", "nuts"), run("numpyro")
     return {
-        "s to a verdict": verdict["seconds"],
-        "exact draws": COLD_DRAWS * verdict["drew"],
+        "s to a refusal": refusal["seconds"],
+        "exact draws": COLD_DRAWS * refusal["drew"],
         "fallback s": ours["seconds"],
         "ESS": ours["ESS"],
         "divergences": ours["divergences"],

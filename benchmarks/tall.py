@@ -15,6 +15,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from types import ModuleType
 
 import arviz  # noqa: F401  Imported here so that the cold clock leaves imports out.
 import jax
@@ -22,7 +23,7 @@ import numpy as np
 
 import jaxrs
 from benchmarks import report, warm
-from models import tall
+from models import richer, tall
 
 DRAWS, CHAINS, TUNING = 4000, 2, {"numpyro": 1000, "nutpie": 400}
 CONCAVE, SMALL_RUN = tall.FAMILIES[:3], 2000
@@ -31,11 +32,19 @@ CASES = [
     *(f"{family}:100000:20" for family in CONCAVE),
     *(f"{family}:1000000:{count}" for count in (10, 30) for family in CONCAVE),
     *(f"{family}:100000:10" for family in tall.FAMILIES[3:]),
+    "softmax:50000:8",
+    *(f"{family}:50000:5" for family in richer.WITH_A_SCALE),
+    *(f"{family}:100000:5" for family in (*richer.WITH_TWO_PREDICTORS, "censored_weibull")),
 ]
 
 
+def get_module(family: str) -> ModuleType:
+    return richer if family in richer.FAMILIES else tall
+
+
 def ours(family: str, rows: int, columns: int) -> dict[str, float]:
-    data, function = tall.simulate(family, rows, columns), tall.in_numpyro(family)
+    module = get_module(family)
+    data, function = module.simulate(family, rows, columns), module.in_numpyro(family)
     start = time.perf_counter()
     attrs = jaxrs.sample(jax.random.key(0), jaxrs.from_numpyro(function, **data)).sample_stats.attrs
     return {
@@ -51,7 +60,7 @@ def numpyro_run(family: str, data: dict, tuning: int, draws: int, depth: int) ->
     """The seconds of a run that is already compiled, and each chain's gradients."""
     from numpyro.infer import NUTS
 
-    kernel = NUTS(tall.in_numpyro(family), max_tree_depth=depth)
+    kernel = NUTS(get_module(family).in_numpyro(family), max_tree_depth=depth)
     state = kernel.init(jax.random.key(0), tuning, model_kwargs=data)
 
     def chain(state: object, data: dict) -> jax.Array:
@@ -71,7 +80,7 @@ def nutpie_run(family: str, data: dict, tuning: int, draws: int, depth: int) -> 
     """Likewise. The time of a run of two steps is taken off, as the cost of setting up."""
     import nutpie
 
-    compiled = nutpie.compile_pymc_model(tall.in_pymc(family, data))
+    compiled = nutpie.compile_pymc_model(get_module(family).in_pymc(family, data))
     options = {"chains": CHAINS, "cores": CHAINS, "seed": 0, "progress_bar": False}
 
     def run(tuning: int, draws: int, depth: int) -> Run:
@@ -96,7 +105,7 @@ def peer_seconds(peer: str, family: str, rows: int, columns: int) -> dict[str, f
 
     Compilation is left out, as is the longer warm-up that a narrower posterior needs.
     """
-    run, data = start_peer(peer), tall.simulate(family, rows, columns)
+    run, data = start_peer(peer), get_module(family).simulate(family, rows, columns)
     few = {name: x[:SMALL_RUN] for name, x in data.items()}
     gradients = run(family, few, TUNING[peer], DRAWS // CHAINS, 10)[1].sum(axis=1).mean()
     length = max(8 * 10**7 // (rows * columns), 12)
@@ -127,8 +136,9 @@ def in_fresh_process(worker: str, case: str) -> dict[str, float]:
 
 def compare(case: str) -> dict[str, float]:
     row = in_fresh_process("jaxrs", case)
-    peers = {f"{x} s": in_fresh_process(x, case)["seconds"] for x in TUNING}
-    row |= peers | {"cold ratio": row["cold s"] / min(peers.values())}
+    peers = {x: in_fresh_process(x, case)["seconds"] for x in TUNING}
+    row |= {f"{x} s": seconds for x, seconds in peers.items()}
+    row |= {f"cold over {x}": row["cold s"] / seconds for x, seconds in peers.items()}
     print(case, row, file=sys.stderr, flush=True)
     return row
 
@@ -142,7 +152,7 @@ if __name__ == "__main__":
             print(json.dumps(work(*arguments) if work else peer_seconds(worker, *arguments)))
         case ["--whole", peer, case]:
             family, *sizes = case.split(":")
-            data = tall.simulate(family, *map(int, sizes))
+            data = get_module(family).simulate(family, *map(int, sizes))
             print(f"{start_peer(peer)(family, data, TUNING[peer], DRAWS // CHAINS, 10)[0]:.0f} s")
         case ["--growth"]:
             sizes = "10000:10", "100000:10", "1000000:10", "100000:20"

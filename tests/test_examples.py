@@ -32,6 +32,7 @@ EXPECTED = {
     "bambi_groups": r"treated +0\.[5-9].*clinic new: 0\.[45].*probability (0\.99|1)",
     "certified": r"certified: P\(theta > 5\) = 0\.10",
     "million_rows": r"odds by 1\.(09|10)\d to 1\.1[01]\d.*bound is certified",
+    "spline": r"Poisson regression.*took the regression.*by 1\.[12]\d to 1\.[23].*`sort`",
     "gibbs": r"Gibbs: mean 1\.2[0-3].*exact: mean 1\.2[0-3]",
     "own_envelope": r"R-hat (1\.0[01]|0\.99).*chains: .* 10\.[01].*exact: .* 10\.[01]",
 }
