@@ -60,7 +60,7 @@ _Test = tuple[Route, Callable[[Outline], None]]  # which raises if the route doe
 
 def choose_routes(outline: Outline, draws: int, certify: bool = False) -> Iterator[Choice]:
     """Each is worked out only when it is asked for, since a reading takes a pass over the rows."""
-    if outline.layout.discrete().any():
+    if outline.layout.discrete().any() and not certify:
         is_large = outline.layout.dimension > SETTINGS.max_dimension
         yield Choice(Route.TABLE, f"it has over {SETTINGS.max_dimension} parameters" * is_large)
         return
@@ -169,7 +169,7 @@ def _require_small_groups(outline: Outline, draws: int) -> None:
         raise UnreadableError(f"it has too {'few' if groups <= FEW_GROUPS else 'many'} groups")
     shared, allowance = outline.layout.dimension - groups, SETTINGS.work_of_differences
     allowance *= SETTINGS.saving_if_many_draws if draws >= SETTINGS.draws_worth_compiling else 1
-    work = measure(outline.density.definition.computation.jaxpr).work
+    work = measure(outline.density.definition.computation.jaxpr, len(outline.layout.names)).work
     if (
         work * (shared - len(find_locations(outline))) > allowance
         or shared > SETTINGS.few_dimensions

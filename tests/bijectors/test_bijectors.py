@@ -119,7 +119,7 @@ def test_no_bijector_is_left_out():
 def test_the_straightening_of_a_spline_is_a_bijector(x64):
     model = richer.by_hand("poisson_spline", richer.simulate_few_rows("poisson_spline"))
     ratio = jaxrs.fit_envelope(0, model, draws=4000)._bound.latest.ratio
-    bijector, rng = ratio.of_surrogate.target.bijector, np.random.default_rng(0)
+    bijector, rng = ratio.of_surrogate.target.operands.bijector, np.random.default_rng(0)
     assert isinstance(bijector, Straightened)
     assert_is_a_bijector(bijector, rng.normal(size=(model._layout.dimension, 6)))
 

@@ -12,7 +12,7 @@ import jaxrs
 import models
 from jaxrs.fit.routes import Outline, Route, choose_routes
 from jaxrs.runtime.host import host_numerics
-from models import multilevel, tall
+from models import multilevel, spellings, tall
 from tests.checks import KEY, assert_follows
 from tests.fit.catalogue import BUILDERS, CATALOGUE, build_model
 
@@ -111,6 +111,15 @@ def test_the_plain_route_follows_whatever_fails():
     assert list_routes(jaxrs.from_numpyro(function, **data)) == expected
 
 
+def test_hulls_are_for_few_rows_whichever_parameter_comes_first():
+    for rows, has_hulls in ((150, True), (5000, False)):
+        model = spellings.SCHOOLS["by hand, centred"](spellings.simulate_schools(rows, 30))
+        for names in (list(model.params), ["tau", "b", "a"]):
+            params = {name: model.params[name] for name in names}
+            reordered = jaxrs.Model(params, model.log_prior, model.log_likelihood, model.data)
+            assert (Route.HULLS in list_routes(reordered)) == has_hulls
+
+
 def test_a_proof_is_sought_only_where_there_is_one():
     model = tall.by_hand("student_t", tall.simulate("student_t", 9000, 2))
     assert list_routes(model) == [Route.REGRESSION, Route.PLAIN]
@@ -124,5 +133,5 @@ def test_the_strategy_in_the_guide_for_contributors(monkeypatch):
     monkeypatch.setattr("jaxrs.fit.strategies.plain.propose", namespace["propose"])
     model = jaxrs.Model({"x": jaxrs.real()}, lambda p: -2 * jnp.log1p(p["x"] ** 2 / 3))
     envelope = jaxrs.fit_envelope(KEY, model)
-    assert isinstance(envelope._bound.latest.ratio.target.bijector, namespace["Sinh"])
+    assert isinstance(envelope._bound.latest.ratio.target.operands.bijector, namespace["Sinh"])
     assert_follows(jaxrs.draw(KEY, envelope, 4000)["x"], stats.t(3).cdf)

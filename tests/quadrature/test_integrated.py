@@ -12,8 +12,10 @@ from jax.scipy.stats import laplace, norm
 from scipy import special, stats
 
 import jaxrs
+from jaxrs.fit import strategies
 from jaxrs.fit.audit import FailedAuditError
 from jaxrs.fit.quadrature_audit import require_accurate
+from jaxrs.fit.routes import Route
 from jaxrs.quadrature.factor import part_factor
 from jaxrs.quadrature.integrals import Integrals
 from jaxrs.quadrature.preparation import begin_target, settle_on_a_mode
@@ -31,6 +33,13 @@ GRID = np.linspace(-25, 25, 2501)
 def log_prior(of_effects, p):
     shared = norm.logpdf(p["mu"], 0, 2) + norm.logpdf(p["tau"], 0, 2)
     return shared + of_effects(p["u"], p["mu"], p["tau"]).sum()
+
+
+@pytest.fixture
+def no_quicker_route(monkeypatch):
+    """These models are simple, so that grids can check them."""
+    for route in (Route.REGRESSION, Route.LINEAR_MIXED):
+        monkeypatch.setitem(strategies._OF_ROUTES, route, lambda survey: iter(()))
 
 
 def hierarchy(log_likelihood, data, groups, of_effects=norm.logpdf):
@@ -142,6 +151,7 @@ def test_an_envelope_is_audited_pickled_and_starts_chains(skewed):
 
 
 @slow
+@pytest.mark.usefixtures("no_quicker_route")
 def test_many_rows_are_fitted_on_a_coreset_and_match_a_grid():
     model, log_likelihoods = binary_groups(20, 1000, 1.0)
     envelope = jaxrs.fit_envelope(KEY, model, draws=4000)
@@ -152,6 +162,7 @@ def test_many_rows_are_fitted_on_a_coreset_and_match_a_grid():
 
 @slow
 @pytest.mark.parametrize(("groups", "rows"), [(2100, 4), (20, 2000)])
+@pytest.mark.usefixtures("no_quicker_route")
 def test_normal_groups_match_a_grid(groups, rows):
     rng = np.random.default_rng(0)
     y = rng.normal(rng.normal(0, 1, (groups, 1)), 3, (groups, rows))
