@@ -33,6 +33,7 @@ Rule = Callable[[Equation, list[Any]], Sequence[Any]]  # an equation and its inp
 # Their code has branches that only serve accuracy, and differs between releases of JAX.
 SPECIAL_FUNCTIONS: dict[str, Callable[..., jax.Array]] = {
     "betaln": special.betaln,
+    "gamma_real": special.gamma,
     "gammasgn": special.gammasgn,
     "log_ndtr": special.log_ndtr,
     "logaddexp": jax.numpy.logaddexp,

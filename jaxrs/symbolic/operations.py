@@ -75,6 +75,10 @@ def _times_log(name: str, weight: Expression, x: Expression) -> Expression:
     return product if ex.is_real(log) else ex.select(call("is_equal", weight, 0.0), [product, 0.0])
 
 
+def _sign_of_gamma(x: Expression) -> Expression:
+    return 1.0 if ex.is_positive(x) else call("gammasgn", x)
+
+
 def _upper_gamma(shape: Expression, x: Expression) -> Expression:
     """A Poisson's distribution function, as at the zero of a hurdle."""
     if isinstance(shape, ex.Node) or shape not in range(1, MOST_SPELLED_OUT):
@@ -134,7 +138,8 @@ _ENTRYWISE: dict[str, Callable[..., Expression]] = {
     "betaln": lambda x, y: ex.combine(
         (call("lgamma", z), k) for z, k in ((x, 1), (y, 1), (ex.add(x, y), -1))
     ),
-    "gammasgn": lambda x: 1.0 if ex.is_positive(x) else call("gammasgn", x),
+    "gamma_real": lambda x: ex.multiply(_sign_of_gamma(x), _exponentiate(call("lgamma", x))),
+    "gammasgn": _sign_of_gamma,
     "igammac": _upper_gamma,
     "igamma": lambda shape, x: ex.negate(_upper_gamma(shape, x)),
     "ndtr": functools.partial(call, "ndtr"),
