@@ -22,7 +22,6 @@ import jaxrs
 from benchmarks.calibration import THRESHOLD, Score, ranks_p_value, score, tails_p_value
 from jaxrs.envelope.bound import Bound
 from jaxrs.envelope.state import EnvelopeState
-from jaxrs.settings import SETTINGS
 
 DRAWS, PLACING, WEIGHING = 1200, 200, 2048
 
@@ -34,17 +33,21 @@ class Family(NamedTuple):
     groups: int
     usual_sd: float
     is_binary: bool
+    spread_of_sd: float = 0.25  # of its log, under the prior
+    reach: float = 12.0  # of the grid
+    marks: int = 145
 
     def log_likelihoods(self, predictors: jax.Array, y: jax.Array) -> jax.Array:
         return y * predictors - (jax.nn.softplus if self.is_binary else jnp.exp)(predictors)
 
     def log_prior(self, mu: jax.Array, sd: jax.Array) -> jax.Array:
         """Of the means and the logs of the sds."""
-        return (norm.logpdf(mu, 0, 0.5) + norm.logpdf(jnp.log(sd / self.usual_sd), 0, 0.25)).sum()
+        of_sds = norm.logpdf(jnp.log(sd / self.usual_sd), 0, self.spread_of_sd)
+        return (norm.logpdf(mu, 0, 0.5) + of_sds).sum()
 
     def simulate(self, rng: np.random.Generator) -> tuple[dict[str, np.ndarray], np.ndarray]:
         size = self.design.shape[1]
-        mu, sd = rng.normal(0, 0.5, size), self.usual_sd * rng.lognormal(0, 0.25, size)
+        mu, sd = rng.normal(0, 0.5, size), self.usual_sd * rng.lognormal(0, self.spread_of_sd, size)
         predictors = (u := rng.normal(mu, sd, (self.groups, size))) @ self.design.T
         y = rng.random(predictors.shape) < special.expit(predictors)
         return {"mu": mu, "sd": sd, "u": u}, 1.0 * (
@@ -70,9 +73,11 @@ class Family(NamedTuple):
 
     def log_marginals(self, points: np.ndarray, y: np.ndarray) -> np.ndarray:
         """At means and logs of sds, less a constant."""
-        size, line = self.design.shape[1], np.linspace(-12, 12, 145) * self.usual_sd**0.8
+        size, line = self.design.shape[1], np.linspace(-self.reach, self.reach, self.marks)
         grid = np.stack(np.meshgrid(*[line] * size), axis=-1).reshape(-1, size)
-        likelihoods = np.exp(self.log_likelihoods((grid @ self.design.T)[:, None], y).sum(axis=2))
+        predictors = grid @ self.design.T
+        logs = predictors @ y.T + self.log_likelihoods(predictors, 0).sum(axis=1, keepdims=True)
+        likelihoods = np.exp(logs - logs.max(axis=0))
         mu, sd = points[:, :size], np.exp(points[:, size:])
         weights = [stats.norm.pdf(line, mu[:, i, None], sd[:, i, None]) for i in range(size)]
         sums = np.tensordot(weights[-1], np.reshape(likelihoods, (len(line), -1, self.groups)), 1)
@@ -81,8 +86,12 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "poisson_slopes": Family(np.column_stack([np.ones(4), np.linspace(-1, 1, 4)]), 20, 0.5, False),
-    "binary_threes": Family(np.ones((3, 1)), 50, 2.0, True),
+    "poisson_slopes": Family(
+        np.column_stack([np.ones(4), np.linspace(-1, 1, 4)]), 20, 0.5, False, reach=7
+    ),
+    "binary_threes": Family(np.ones((3, 1)), 50, 2.0, True, reach=21),
+    "scale_near_zero": Family(np.ones((5, 1)), 30, 0.05, False, 0.8, 3.5, 7001),
+    "on_tables": Family(np.linspace(0.5, 1.5, 150)[:, None], 70, 0.6, True, reach=6, marks=601),
 }
 
 
@@ -142,6 +151,4 @@ def main(count: int) -> bool:
 
 
 if __name__ == "__main__":
-    # The models are small so that grids can check them, and would otherwise go to hulls.
-    mock.patch("jaxrs.fit.routes.SETTINGS", replace(SETTINGS, most_under_hulls=0)).start()
     sys.exit(not main(int(sys.argv[1]) if sys.argv[1:] else 200))

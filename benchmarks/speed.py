@@ -4,7 +4,6 @@
     python -m benchmarks.speed --hard           modes, funnels and integers
     python -m benchmarks.speed --numpyro        single-level models written in NumPyro, cold
     python -m benchmarks.speed --multilevel     hierarchies, warm and cold
-    python -m benchmarks.speed --mixed          everyday mixed models, likewise
     python -m benchmarks.speed --solvers        a differential equation, by odeint and diffrax
     python -m benchmarks.speed kidiq radon      any of them by name
     python -m benchmarks.speed --against HEAD~9 the quickstart and the ten, beside that commit
@@ -35,7 +34,6 @@ from models import (
     applied,
     classic,
     hard,
-    mixed,
     multilevel,
     posteriordb,
     rethinking,
@@ -58,10 +56,8 @@ HARD = {
     **{name: case for name, case in posteriordb.HIERARCHICAL.items() if name not in MULTILEVEL},
 }
 CASES = posteriordb.TEN | posteriordb.HIERARCHICAL | HARD | scientific.SOLVED
-CASES |= {name: functools.partial(mixed.build, name) for name in [*mixed.IN_BAMBI, "radon_slopes"]}
 SINGLE_LEVEL = rethinking.SINGLE_LEVEL | applied.SINGLE_LEVEL
 IN_NUMPYRO = SINGLE_LEVEL | rethinking.MULTILEVEL | {"thousand_groups": multilevel.thousand_groups}
-IN_NUMPYRO |= mixed.IN_NUMPYRO
 BY_BRACKETS = ("wells", "diamonds")  # their proposals do not evaluate the density
 KEYS = 5
 STANLI_SECONDS = 60  # on diamonds, Stan's default metric takes far longer
@@ -116,20 +112,6 @@ def measure_jaxrs(name: str, with_overheads: bool = False) -> dict[str, float]:
         "error": weight_error(name, draws),
     } | moments(draws)
     return result | (overheads.beside_the_density(envelope, count) if with_overheads else {})
-
-
-def measure_mixed(name: str) -> dict[str, float]:
-    """The envelope of the first 4,000 draws gives the warm rate too."""
-    start, key = time.perf_counter(), jax.random.key(0)
-    envelope = jaxrs.fit_envelope(key, built(name), draws=COLD_DRAWS)
-    jaxrs.sample(key, envelope, draws=COLD_DRAWS // 4)
-    cold, draw = time.perf_counter() - start, functools.partial(jaxrs.draw, key, envelope)
-    return {
-        "cold": cold,
-        "rate": warm.rate(draw, warm.enough(draw)),
-        "acceptance": envelope.acceptance,
-        "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024,
-    }
 
 
 def measure_nuts(name: str, dense: bool) -> dict[str, float]:
@@ -246,7 +228,7 @@ def beside_nuts(ours: dict[str, float], rate: float, cold: float) -> dict[str, f
 
 
 def compare(name: str) -> dict[str, float]:
-    if name in IN_NUMPYRO or name in mixed.NAMES:
+    if name in IN_NUMPYRO:
         return (compare_as_written if name in SINGLE_LEVEL else compare_multilevel)(name)
     ours = in_fresh_process("jaxrs", name, "" if name in (*HARD, *BY_BRACKETS) else "overheads")
     peers = {"none": dict.fromkeys(("rate", "cold", "divergent", "error"), math.nan)}
@@ -294,14 +276,10 @@ def main(names: list[str], measure: Callable[[str], dict[str, float]] = compare)
 
 
 def work(sampler: str, name: str, variant: str) -> dict[str, float]:
-    if name in mixed.NAMES and name not in IN_NUMPYRO:
-        import bambi  # noqa: F401  The cold clock leaves imports out.
     if sampler == "stanli":
         return measure_stanli(name)
     if name in SINGLE_LEVEL:
         return measure_as_written(sampler, name, variant)
-    if name in mixed.NAMES and sampler == "jaxrs":
-        return measure_mixed(name)
     peer = {"numpyro": measure_nuts, "blackjax": measure_blackjax}.get(sampler)
     return peer(name, variant == "dense") if peer else measure_jaxrs(name, variant == "overheads")
 
@@ -312,8 +290,6 @@ if __name__ == "__main__":
         print(json.dumps(work(*rest)))
     elif first == "--multilevel":
         main(rest or MULTILEVEL, compare_multilevel)
-    elif first == "--mixed":
-        main(rest or mixed.NAMES, compare_multilevel)
     elif first == "--solvers":
         main(rest or list(scientific.SOLVED), compare_solved)
     elif first == "--against":

@@ -16,7 +16,8 @@ class Settings:
 
     # Sizes.
     max_dimension: int = 300  # beyond this, a dense proposal's acceptance is hopeless
-    max_in_groups: int = 25_000  # beyond this, a block of proposals takes too much memory
+    max_in_groups: int = 250_000  # that are integrated out; 4,000 draws of them take 8 GB
+    max_by_gradients: int = 25_000  # in groups that only gradients show, for the memory of a block
     few_dimensions: int = 8  # beyond this, draws alone do not show a posterior's shape
     few_modes: int = 16  # with more components, draws miss some, so each is searched
     ranked: int = 512  # of the highest points, among which starts are chosen for their distance
@@ -44,13 +45,12 @@ class Settings:
     work_of_compiling: float = 2e9  # likewise
 
     # Groups that are integrated out by quadrature.
-    fewest_groups: int = 6  # with fewer, a joint proposal loses little
+    fewest_groups: int = 2
     most_effects: int = 3  # in a group, since the nodes grow with that power
     fewest_to_integrate: int = 12  # parameters in all; fewer are quicker to draw together
     most_drawn_jointly: int = 100  # effects with no common scale, and so with no funnel
-    most_under_hulls: int = 400  # groups; with more, hulls have more nodes than quadrature
-    work_of_differences: int = 20_000  # for one gradient; below this, hulls are quicker
-    saving_if_many_draws: int = 4  # times that work, since hulls draw faster than quadrature
+    sample_apart: int = 512  # for `sample`, unless there are many shared parameters
+    work_worth_compiling_groups: float = 2e10  # in the draws; with less, NumPy is done sooner
     well_trained_apart: float = 0.2  # for `well_trained`, since a round is dear
     patience_apart: float = 0.7  # likewise for `patience`
     widest_bracket: float = 0.04  # half of it, in the log; so many proposals need a finer rule
@@ -59,7 +59,10 @@ class Settings:
 
     # Linear mixed models.
     most_scales: int = 16  # and other parameters that are not normal
-    most_crossed: int = 500  # effects beyond the largest factor's; a proposal costs their cube
+    most_crossed: int = (
+        3000  # effects that are left in one dense block; a proposal costs their cube
+    )
+    most_crossed_unreduced: int = 200  # with more, the fit runs on a reduced model
 
     # The choice among strategies, by the relative effective sample size of Laplace's approximation.
     close_without_flow: float = 0.3  # below this, a flow is tried before the plain coordinates

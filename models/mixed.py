@@ -2,7 +2,8 @@
 
 The data are by way of R's packages: epilepsy is from Thall and Vail (1990; MASS), aggression from
 De Boeck and Wilson (2004; lme4), penicillin from Davies and Goldsmith (1972; lme4), wine from
-Randall (1989; ordinal), and pigs from Lauridsen et al. (1999; geepack). The rest are simulated.
+Randall (1989; ordinal), pigs from Lauridsen et al. (1999; geepack), kidney from McGilchrist and
+Aisbett (1991; survival), and lectures from ETH Zurich (lme4's InstEval). The rest are simulated.
 """
 
 import functools
@@ -31,11 +32,11 @@ def _read(name: str) -> Any:
     return pandas.read_csv(FOLDER / "data" / f"{name}.csv")
 
 
-def _in_bambi(formula: str, data: Any, family: str = "gaussian") -> Any:
+def _in_bambi(formula: str, data: Any, family: str = "gaussian", link: str | None = None) -> Any:
     import bambi
     import pandas
 
-    return bambi.Model(formula, pandas.DataFrame(data), family=family)
+    return bambi.Model(formula, pandas.DataFrame(data), family=family, link=link)
 
 
 def epilepsy() -> Any:
@@ -55,6 +56,30 @@ def wine() -> Any:
 
 def pigs() -> Any:
     return _in_bambi("Weight ~ Time + (Time|Pig)", _read("pigs"))
+
+
+def kidney() -> Any:
+    """Censored times, with a frailty for each patient."""
+    data = _read("kidney")
+    data["cut"] = np.where(data["status"] == 1, "none", "right")
+    formula = "censored(time, cut) ~ scale(age) + C(sex) + disease + (1|id)"
+    return _in_bambi(formula, data, "weibull", "log")
+
+
+def lectures() -> Case:
+    """Three crossed factors, with 4,114 levels in all. Bambi would make a dense matrix of them."""
+    frame = _read("lectures")
+    factors = {name: frame[name].factorize()[0] for name in ("s", "d", "dept")}
+
+    def model(service, y, **factors):
+        mean = sample("a", dist.Normal(3, 3)) + sample("b", dist.Normal(0, 3)) * service
+        for name, count in counts.items():
+            scale = sample(f"sd_{name}", dist.HalfNormal(3))
+            mean += scale * sample(f"z_{name}", dist.Normal().expand([count]))[factors[name]]
+        sample("y", dist.Normal(mean, sample("sigma", dist.HalfNormal(3))), obs=y)
+
+    counts = {name: int(codes.max()) + 1 for name, codes in factors.items()}
+    return model, factors | {name: frame[name].to_numpy(float) for name in ("service", "y")}
 
 
 def radon_slopes() -> Any:
@@ -113,6 +138,66 @@ def survey(rows: int, groups: int) -> Case:
     return model, {"group": group, "x": x, "y": y}
 
 
+def sloped(rows: int, groups: int) -> Case:
+    """Logistic, with an intercept and a slope for each group, which are correlated."""
+
+    def model(group, x, y):
+        b, scales = sample("b", dist.Normal(0, 2).expand([4])), dist.HalfNormal(1).expand([2])
+        factor = sample("scales", scales)[:, None] * sample("L", dist.LKJCholesky(2, 2))
+        effects = (sample("z", dist.Normal().expand([groups, 2])) @ factor.T)[group]
+        sample("y", dist.Bernoulli(logits=x @ b + effects[:, 0] + effects[:, 1] * x[:, 1]), obs=y)
+
+    rng = np.random.default_rng(0)
+    group, x = rng.integers(groups, size=rows), rng.normal(size=(rows, 4))
+    x[:, 0] = 1
+    a, b = rng.multivariate_normal([0, 0], [[0.5, 0.15], [0.15, 0.25]], groups)[group].T
+    y = rng.binomial(1, expit(x @ [-0.5, 0.6, -0.4, 0.2] + a + b * x[:, 1]))
+    return model, {"group": group, "x": x, "y": y}
+
+
+def items(people: int = 500) -> Case:
+    """Item response, with a difficulty and a discrimination for each of ten items."""
+
+    def model(y):
+        a, b = sample("a", dist.LogNormal(0, 0.5).expand([10])), dist.Normal(0, 2).expand([10])
+        ability = sample("ability", dist.Normal().expand([people]))
+        sample("y", dist.Bernoulli(logits=a * (ability[:, None] - sample("b", b))), obs=y)
+
+    rng = np.random.default_rng(0)
+    logits = rng.lognormal(0, 0.3, 10) * (rng.normal(size=(people, 1)) - rng.normal(size=10))
+    return model, {"y": rng.binomial(1, expit(logits))}
+
+
+def uneven(rows: int = 50_000, groups: int = 500) -> Case:
+    """Counts, in groups that have from no rows to thousands."""
+
+    def model(group, x, y):
+        b, tau = sample("b", dist.Normal(0, 2).expand([4])), sample("tau", dist.HalfNormal(1))
+        effects = tau * sample("z", dist.Normal().expand([groups]))
+        sample("y", dist.Poisson(jnp.exp(x @ b + effects[group])), obs=y)
+
+    rng = np.random.default_rng(0)
+    sizes, x = rng.lognormal(0, 1.8, groups), rng.normal(size=(rows, 4))
+    group, x[:, 0] = rng.choice(groups, rows, p=sizes / sizes.sum()), 1
+    y = rng.poisson(np.exp(x @ [0.3, 0.4, -0.3, 0.1] + rng.normal(0, 0.6, groups)[group]))
+    return model, {"group": group, "x": x, "y": y}
+
+
+def fixed_factor(rows: int = 30_000, levels: int = 200) -> Case:
+    """Logistic, with a coefficient for each level. The rarest levels have a few rows."""
+
+    def model(level, x, y):
+        b, effects = sample("b", dist.Normal(0, 2).expand([4])), dist.Normal(0, 2.5)
+        effects = sample("effects", effects.expand([levels]))
+        sample("y", dist.Bernoulli(logits=x @ b + effects[level]), obs=y)
+
+    rng = np.random.default_rng(0)
+    sizes, x = rng.lognormal(0, 1.5, levels), rng.normal(size=(rows, 4))
+    level, x[:, 0] = rng.choice(levels, rows, p=sizes / sizes.sum()), 1
+    y = rng.binomial(1, expit(x @ [-1, 0.6, -0.4, 0.2] + rng.normal(0, 0.8, levels)[level]))
+    return model, {"level": level, "x": x, "y": y}
+
+
 def _design(rows: int, **levels: int) -> tuple[np.random.Generator, dict[str, np.ndarray]]:
     rng = np.random.default_rng(0)
     factors = {name: rng.integers(count, size=rows) for name, count in levels.items()}
@@ -145,6 +230,15 @@ def pupils(scale: int = 1) -> Any:
     return _in_bambi("y ~ x + (1|school) + (1|classroom)", d)
 
 
+def districts(rows: int = 30_000, schools: int = 2400, count: int = 130) -> Any:
+    """Pupils in schools, whose labels are unique, in districts."""
+    rng, d = _design(rows, school=schools)
+    d["district"] = d["school"] % count
+    effects = rng.normal(0, 0.4, schools)[d["school"]] + rng.normal(0, 0.6, count)[d["district"]]
+    d["y"] = rng.normal(3 + 0.5 * d["x"] + effects)
+    return _in_bambi("y ~ x + (1|district) + (1|school)", d)
+
+
 def words(scale: int = 1) -> Any:
     """Subjects, with slopes, crossed with items."""
     rng, d = _design(1200 * scale, subject=40, item=15)
@@ -167,10 +261,25 @@ IN_NUMPYRO: dict[str, Callable[[], Case]] = {
     "survey_100": functools.partial(survey, 20_000, 100),
     "survey_1000": functools.partial(survey, 200_000, 1000),
     "survey_5000": functools.partial(survey, 20_000, 5000),
+    "slopes_60": functools.partial(sloped, 2000, 60),
+    "slopes_250": functools.partial(sloped, 50_000, 250),
+    **{build.__name__: build for build in (items, uneven, fixed_factor, lectures)},
 }
 IN_BAMBI: dict[str, Callable[..., Any]] = {
     build.__name__: build
-    for build in (epilepsy, penicillin, wine, pigs, herds, ticks, pupils, words, shares)
+    for build in (
+        epilepsy,
+        penicillin,
+        wine,
+        pigs,
+        herds,
+        ticks,
+        pupils,
+        words,
+        shares,
+        kidney,
+        districts,
+    )
 }
 NAMES = [*IN_BAMBI, "radon_slopes", *IN_NUMPYRO]
 

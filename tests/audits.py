@@ -46,7 +46,8 @@ def highest_ratio_by_scipy(envelope, starts, at_least=-np.inf, suspects=None):
     under `at_least`, it goes on with new starts, up to eight times as many. It also climbs from the
     highest of any `suspects`, which are many values of the parameters."""
     layout, rng = envelope._model._layout, np.random.default_rng(0)
-    params, weights = proposals(envelope, 2**15)
+    is_marginal = envelope._bound.latest.has_estimated_bracket  # its ratio has few dimensions
+    params, weights = proposals(envelope, 2**12 if is_marginal else 2**15)
     with jax.enable_x64(), np.errstate(all="ignore"):
         points = np.asarray(jax.jit(jax.vmap(layout.unconstrain))(params))
         weights = weights * np.isfinite(points).all(axis=1)

@@ -128,3 +128,11 @@ def change_point_pmf():
     terms += special.gammaln(after + 1) - (after + 1) * np.log(len(counts) - k + 1)
     log_evidence = special.logsumexp(terms) - special.gammaln(counts + 1).sum() - np.log(len(k))
     return stats.rv_discrete(values=(k, special.softmax(terms))).pmf, log_evidence
+
+
+def evaluate_parts(factor, point):
+    """At a point of all the coordinates: the terms of no group, and those of each."""
+    with jax.enable_x64(), np.errstate(all="ignore"):
+        rest, sources = factor.shared([np.delete(point, factor.inner)], factor.data)
+        given = factor.terms.given(np.asarray(sources)[None])
+        return float(rest), (given.evaluate(point[factor.inner][:, None]) + given.constants)[0]

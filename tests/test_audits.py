@@ -1,7 +1,5 @@
 """Negative controls: the audits catch a lowered bound on every kind of envelope."""
 
-import functools
-
 import jax.numpy as jnp
 import pytest
 
@@ -11,7 +9,7 @@ from tests import audits
 from tests.checks import KEY, with_bound
 
 
-def under_hulls():
+def in_groups():
     function, arguments = multilevel.binomial_groups(30)
     return jaxrs.from_numpyro(function, **arguments)
 
@@ -23,7 +21,7 @@ KINDS = {
     "under a learned flow": (hard.banana, {}),
     "table of": (classic.change_point, {}),
     "for v, then 1 group": (lambda: hard.funnel(2), {"draw_first": ["v"]}),
-    "30 groups": (under_hulls, {}),
+    "30 groups": (in_groups, {}),
     "your proposal": (textbook.two_humps, {"proposal": textbook.normal(0.0, 3.0)}),
     "boxes": (classic.cauchy_normal, {"certify": True}),
 }
@@ -35,15 +33,9 @@ def test_a_lowered_bound_is_caught(kind):
     build, arguments = KINDS[kind]
     envelope = jaxrs.fit_envelope(KEY, build(), **arguments)
     assert kind in repr(envelope)
-    checks = [functools.partial(audits.assert_bound_holds, starts=12)]
-    if kind == "30 groups":
-        checks += [
-            functools.partial(audits.assert_bound_holds_group_by_group, name="effect", within=0.1)
-        ]
-    for check in checks:
-        check(envelope)
-        with pytest.raises(AssertionError, match="exceeded"):
-            check(with_bound(envelope, envelope.log_bound - 0.1))
+    audits.assert_bound_holds(envelope, 12)
+    with pytest.raises(AssertionError, match="exceeded"):
+        audits.assert_bound_holds(with_bound(envelope, envelope.log_bound - 0.1), 12)
 
 
 def test_an_audit_that_meets_only_nan_fails(bioassay_envelope, monkeypatch):

@@ -10,9 +10,8 @@ from tests.references import by_nuts
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("needs_mixed", "needs_posteriordb")]
 
 
-def assert_matches_nuts(name, key=KEY):
+def assert_matches_nuts(model, reference, key=KEY):
     """In every parameter, even those that Bambi's results leave out."""
-    model = mixed.build(name)
     labels = {f"own {parameter}": parameter for parameter in model.params}
     idata = jaxrs.sample(
         key,
@@ -23,30 +22,30 @@ def assert_matches_nuts(name, key=KEY):
         var_names=list(labels),
     )
     draws = {parameter: idata.posterior[label].values[0] for label, parameter in labels.items()}
-    assert_matches_reference(scalars(draws), by_nuts(f"mixed_{name}"))
+    assert_matches_reference(scalars(draws), by_nuts(reference))
 
 
 # Each kind is a test of its own, so that a run of a third of the cases has one of each.
 @pytest.mark.parametrize("name", ["penicillin", "pigs", "pupils"])
 def test_a_linear_mixed_model(name):
-    assert_matches_nuts(name)
+    assert_matches_nuts(mixed.build(name), f"mixed_{name}")
 
 
-@pytest.mark.parametrize("name", ["herds", "ticks", "shares", "wine", "imputed"])
+@pytest.mark.parametrize("name", ["herds", "ticks", "shares", "wine", "imputed", "kidney", "items"])
 def test_one_effect_in_each_group(name):
-    assert_matches_nuts(name)
+    assert_matches_nuts(mixed.build(name), f"mixed_{name}")
 
 
-@pytest.mark.parametrize("name", ["epilepsy", "radon_slopes"])
+@pytest.mark.parametrize("name", ["epilepsy", "radon_slopes", "slopes_60"])
 def test_varying_slopes(name):
-    assert_matches_nuts(name)
+    assert_matches_nuts(mixed.build(name), f"mixed_{name}")
 
 
 @pytest.mark.parametrize("name", ["aggression", "words"])
 def test_crossed_factors_that_are_not_normal(name):
-    assert_matches_nuts(name)
+    assert_matches_nuts(mixed.build(name), f"mixed_{name}")
 
 
 @pytest.mark.parametrize("name", ["survey_100", "survey_1000", "survey_5000"])
 def test_many_rows(name):
-    assert_matches_nuts(name)
+    assert_matches_nuts(mixed.build(name), f"mixed_{name}")

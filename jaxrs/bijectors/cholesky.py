@@ -9,10 +9,9 @@ matrices, since that is the one which XLA vectorises.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.runtime.arrays import Array
+from jaxrs.runtime.arrays import Alike, namespace_of
 
 _MOST_UNROLLED = 3  # steps; beyond this, a loop compiles faster
 _TINY = 1e-200  # a pivot's least size, whose inverse can still be multiplied
@@ -26,27 +25,27 @@ class Cholesky(NamedTuple):
     pivots: jax.Array  # with their signs
 
 
-def factorise(precision: jax.Array) -> Cholesky:
-    size = len(precision)
+def factorise(precision: Alike) -> Cholesky:
+    size, xp = len(precision), namespace_of(precision)
     places = np.arange(size)[:, None]
 
-    def eliminate(carry: Pair, k: Array | int) -> tuple[Pair, Cholesky]:
+    def eliminate(carry: Pair, k: Alike | int) -> tuple[Pair, Cholesky]:
         rest, basis = carry
         pivot = abs(rest[k, k]) + _TINY
-        row, scale = jnp.where(places > k, rest[k] / pivot, 0.0), jax.lax.rsqrt(pivot)
+        row, scale = xp.where(places > k, rest[k] / pivot, 0.0), 1 / xp.sqrt(pivot)
         part = Cholesky(basis[:, k] * scale, (row + (places == k)) / scale, rest[k, k])
         return (rest - rest[:, k, None] * row, basis - basis[:, k, None] * row), part
 
     if size == 1:
-        scale = jax.lax.rsqrt(abs(precision) + _TINY)
-        return Cholesky(scale, 1 / scale, precision[0])
-    carry = precision, jnp.broadcast_to(np.eye(size)[:, :, None], precision.shape)
-    if size > _MOST_UNROLLED:
+        inverse = xp.sqrt(abs(precision) + _TINY)
+        return Cholesky(1 / inverse, inverse, precision[0])
+    carry = precision, xp.broadcast_to(np.eye(size)[:, :, None], precision.shape)
+    if size > _MOST_UNROLLED and xp is not np:
         columns, rows, pivots = jax.lax.scan(eliminate, carry, np.arange(size))[1]
     else:
         parts = []
         for k in range(size):
             carry, part = eliminate(carry, k)
             parts.append(part)
-        columns, rows, pivots = map(jnp.stack, zip(*parts, strict=True))
+        columns, rows, pivots = map(xp.stack, zip(*parts, strict=True))
     return Cholesky(columns.swapaxes(0, 1), rows, pivots)

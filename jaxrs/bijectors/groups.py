@@ -20,7 +20,6 @@ import numpy as np
 
 from jaxrs.bijectors.bijector import column_by_column
 from jaxrs.bijectors.cholesky import factorise
-from jaxrs.bijectors.terms import log_density_of_parts
 from jaxrs.model.density import Definition, Density, Operands
 from jaxrs.rewrites.predictors import split_at_predictors
 from jaxrs.runtime.arrays import Array
@@ -101,10 +100,33 @@ class Slots:
         return jnp.where(self.is_inner, _picked(groups.T.ravel(), self.places), point)
 
 
+def _log_density_of_parts(
+    definition: Definition, outer: tuple[int, ...]
+) -> Callable[..., jax.Array]:
+    """The log-density as a function of the groups, the shared coordinates and the operands."""
+    layout = definition.layout
+    is_outer = np.isin(np.arange(layout.dimension), outer)
+    places = np.where(is_outer, is_outer.cumsum(), (~is_outer).cumsum()) - 1
+
+    def log_density(inner: jax.Array, shared: jax.Array, operands: Any) -> jax.Array:
+        def coordinates(part: slice) -> jax.Array:
+            """Kept apart where they can be, so that work on the shared ones is done once."""
+            mask, own = is_outer[part], places[part]
+            if mask.all() or not mask.any():
+                first = own.min(initial=places.max())
+                return (shared if mask.all() else inner)[first : first + len(own)]
+            return jnp.concatenate([inner, shared])[own + len(inner) * mask]
+
+        params, log_jacobian = layout.constrain_parts(coordinates)
+        return definition.unchecked(params, operands) + log_jacobian
+
+    return log_density
+
+
 class _Newton(Slots):
     def __init__(self, definition: Definition, split: Grouping) -> None:
         super().__init__(split)
-        self.split, self._log_density = split, log_density_of_parts(definition, split.outer)
+        self.split, self._log_density = split, _log_density_of_parts(definition, split.outer)
         self.inner, self.gaussian = np.array(split.inner), split.gaussian
         self._traced: Any = None
 

@@ -6,6 +6,7 @@ from one Newton step on s(x, φ) + Q(w(x, φ)). Here s is the prior and whatever
 rest. The map is one-to-one whatever Q is, so it bears on the acceptance and never on exactness.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,7 @@ import numpy as np
 
 from jaxrs.bijectors.cholesky import Pair
 from jaxrs.bijectors.groups import is_resolved
-from jaxrs.evaluation.cost import measure
-from jaxrs.model.computation import Arrays, Computation
+from jaxrs.model.computation import Arrays
 from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.compilation import Program, Use
 
@@ -39,9 +39,11 @@ class Quadratic(NamedTuple):
 class Straightening:
     """`sources` is the computation from a point to s and w, and `data` are always its operands."""
 
-    def __init__(self, sources: Computation, axes: np.ndarray) -> None:
+    def __init__(
+        self, sources: Callable[..., Sequence[jax.Array]], work: int, axes: np.ndarray
+    ) -> None:
         self._sources, self._axes = sources, axes
-        self.work = measure(sources.jaxpr).work * len(axes) + len(axes) ** 3
+        self.work = work * len(axes) + len(axes) ** 3
         self._expansion = Program(self._expand, Use.BRIEF)
 
     def _expand(self, point: jax.Array, data: Arrays) -> tuple[Pair, Pair]:

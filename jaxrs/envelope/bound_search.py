@@ -87,7 +87,7 @@ def _climb_wave(
     # Moves at many scales find what an ascent cannot, on a step or a kink.
     moves = probes.draw_unit_vectors(rng, 2 * count, top.shape[2])
     moves *= np.append(0, np.geomspace(0.003, 2, len(moves) - 1))[:, None]
-    far = probes.far_probes(rng, whitenings, settings.wave_probes)
+    far = ratio.confine(probes.far_probes(rng, whitenings, settings.wave_probes), whitenings)
     points = np.concatenate([Whitening(top, whitenings.basis).place(moves), nearby, far], axis=1)
     pool = Evaluated(points, ratio.values(points))
     if len(ridges.axes):

@@ -18,6 +18,9 @@ class RatioExecutor(Protocol):
 
     def values(self, points: np.ndarray) -> np.ndarray: ...
 
+    def confine(self, points: np.ndarray, whitenings: Whitening) -> np.ndarray:
+        """Far probes, drawn in to where the density's structure leaves room for a maximum."""
+
     def is_lost(self, points: np.ndarray) -> np.ndarray:
         """Whether the density at one point of each is lost to rounding, and not known to be."""
 
@@ -41,6 +44,9 @@ class RatioOnHost:
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return self.ratio.values(points[0])[None]
+
+    def confine(self, points: np.ndarray, whitenings: Whitening) -> np.ndarray:
+        return self.ratio.target.confine(points, whitenings)
 
     def is_lost(self, points: np.ndarray) -> np.ndarray:
         return self.ratio.target.is_lost(points)

@@ -51,6 +51,7 @@ class Completed(NamedTuple):
     lp: np.ndarray
     error: float  # the greatest of their brackets' half-widths, in the log
     offenders: Block | None  # those in which some group was above its bound
+    lp_error: float = 0.0  # likewise for `lp`, if it is from tables
 
 
 class Bracketed(NamedTuple):

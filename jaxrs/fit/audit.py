@@ -4,69 +4,42 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxrs.bijectors.hulls import TOP, Hulls
 from jaxrs.envelope.importance_weights import WeightSums
+from jaxrs.envelope.mixture_ratio import MixtureRatio
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.errors import EnvelopeError
 from jaxrs.fit.marginal_ratio import MarginalRatio
 from jaxrs.optimize import probes
-from jaxrs.optimize.types import LocalMaxima, comparable, picked
-from jaxrs.runtime.compilation import Program, Use
-from jaxrs.runtime.deadline import check_deadline
+from jaxrs.optimize.types import LocalMaxima, Whitening, comparable, picked
 from jaxrs.target.marginal import ROUNDING, MarginalTarget
 from jaxrs.target.target import Target
 
-_BEYOND_REPAIR = 3.0  # an excess of the groups over their hulls, in the log-density
+_MOST_LIFT = 0.01  # of the whole ratio over the marginal one, in its log, that rounding explains
 
 
-def require_covered(marginal: MarginalTarget, point: np.ndarray) -> None:
-    """A first audit, so that no training is spent on hulls that must fail."""
-    if isinstance(marginal.bijector, Hulls):
-        (highest,), (row,) = _highest(marginal, point[None], np.random.default_rng(0))
-        if highest > marginal.values(point[None])[0] + _BEYOND_REPAIR:
-            raise _failed_audit(marginal, point, row)
-
-
-def _has_slack(marginal: MarginalTarget) -> bool:
-    bijector = marginal.bijector
-    return isinstance(bijector, Hulls) and not bijector.concave
-
-
-def measure_excess(
-    marginal: MarginalTarget, point: np.ndarray, shift: float
+def draw_trials(
+    ratio: MixtureRatio, whitening: Whitening, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    program = marginal.density.definition.programs.setdefault(
-        "excess", Program(Hulls.excess, Use.BRIEF)
-    )
-    logarithmic = np.delete(marginal.whole.layout.logarithmic(), marginal.axes)
-    return program(marginal.bijector, marginal.with_groups(point[None], TOP)[0], shift, logarithmic)
+    """Points that are typical of the posterior, and those moved outwards."""
+    drawn = ratio.proposal.draw(rng, 4 * count)
+    typical = drawn[np.argsort(np.log(rng.random(len(drawn))) - comparable(ratio.values(drawn)))]
+    typical, stretches = typical[:count], rng.uniform(1.2, 2, (count, 1))
+    return typical, whitening.centre + (typical - whitening.centre) * stretches
 
 
 def _highest(
     marginal: MarginalTarget, points: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The most that a search of the groups finds at these shared coordinates, and at what rows."""
-    bijector, (log_densities, _, rows) = marginal.bijector, marginal.evaluate(points)
-    log_densities, count = comparable(log_densities), marginal.affordable(2**22, 2, 24)
+    """The most that a search of the groups finds at these shared coordinates, and at what rows. It
+    moves some groups at a time, out to a thousand widths."""
+    (log_densities, _, rows), count = marginal.evaluate(points), marginal.affordable(2**22, 2, 24)
     repeated = np.repeat(points, count, axis=0)
     shape = len(repeated), marginal.whole.layout.dimension - len(marginal.axes)
-    if isinstance(bijector, Hulls):
-        plain, inner = marginal.plain.locate(rows), marginal.split.inner
-        for index in np.flatnonzero(np.isfinite(log_densities)):
-            check_deadline()
-            excess, places = measure_excess(marginal, points[index], rng.random())
-            log_densities[index] += excess.sum()
-            plain[index, inner[excess.argmax()]] = places[excess.argmax()]
-        rows = marginal.plain.evaluate(plain).row if np.isfinite(log_densities).any() else rows
-        values, _, others = marginal.whole.evaluate(
-            marginal.with_groups(repeated, rng.random(shape))
-        )
-    else:  # some groups at a time, out to a thousand widths
-        normals = rng.standard_normal(shape) * 10 ** rng.uniform(-0.5, 3, (shape[0], 1))
-        normals *= rng.random(shape) < rng.uniform(0, 1.5, (shape[0], 1)) ** 3 + 1 / shape[1]
-        values, _, others = marginal.whole.evaluate(marginal.with_groups(repeated, normals))
-        values += marginal.log_volume + (1 - ROUNDING) * np.square(normals).sum(axis=1) / 2
-    values = np.column_stack([log_densities, comparable(values).reshape(len(points), -1)])
+    normals = rng.standard_normal(shape) * 10 ** rng.uniform(-0.5, 3, (shape[0], 1))
+    normals *= rng.random(shape) < rng.uniform(0, 1.5, (shape[0], 1)) ** 3 + 1 / shape[1]
+    values, _, others = marginal.whole.evaluate(marginal.with_groups(repeated, normals))
+    values += marginal.log_volume + (1 - ROUNDING) * np.square(normals).sum(axis=1) / 2
+    values = comparable(np.column_stack([log_densities, values.reshape(len(points), -1)]))
     rows = np.hstack([rows[:, None], others.reshape(len(points), count, -1)])
     return values.max(axis=1), picked(rows, values.argmax(axis=1)[:, None])[:, 0]
 
@@ -113,7 +86,7 @@ def audit_groups(state: EnvelopeState, maxima: LocalMaxima) -> EnvelopeState:
         rows = np.vstack([rows, *state.known_rows])
     worst = comparable(log_ratios).argmax()
     lift = log_ratios[worst] - (state.log_bound - state.margin)
-    if lift > (0.5 if _has_slack(marginal) else 0.01):
+    if lift > _MOST_LIFT:
         raise _failed_audit(marginal, points[worst], rows[worst])
     block = ratio.pilot(state.stream.child("groups"), marginal.affordable(2**26, 64, 1024))
     log_bound = state.log_bound + 2 * max(0.0, lift)  # these points were not climbed from

@@ -18,11 +18,9 @@ from jaxrs.structure.factors import NO_GROUP
 from jaxrs.structure.series import find_series
 from jaxrs.structure.structure import Structure
 
-_USUAL_DRAWS = 4000  # the default of `sample`
 _METHODS = {
     Route.REGRESSION: "the rows are summed up once, and few proposals read them again",
     Route.LINEAR_MIXED: "the scales are drawn first, and then all the effects in closed form",
-    Route.HULLS: "the shared parameters are drawn first, and then each group under a hull",
     Route.QUADRATURE: "the groups are integrated out, and drawn once the shared parameters are",
     Route.STRAIGHTENED: "the coefficients are measured from their mode given their scales",
     Route.TABLE: "the integers are drawn from a table, and the other parameters given those",
@@ -71,7 +69,7 @@ def explain(model: Model) -> Explanation:
         if (simpler := simplify_density(outline.density)) is not outline.density:
             outline = Outline(simpler)
         sentences, blocked = [_describe(model, as_written)], dict[str, list[str]]()
-        for route, obstacle in choose_routes(outline, _USUAL_DRAWS):
+        for route, obstacle in choose_routes(outline):
             if not obstacle:
                 break
             blocked.setdefault(obstacle, []).append(route)
@@ -130,7 +128,7 @@ def _name_groups(model: Model, structure: Structure) -> str:
             owners = factor.find_row_owners(len(codes))
             if (is_owned := owners != NO_GROUP).any() and not np.ptp((codes - owners)[is_owned]):
                 return f"by `{name}`"
-    dims = model._description().dims.get(layout.names[place], ())
+    dims = model._unreduced()._description().dims.get(layout.names[place], ())
     dim = dict(zip(layout.supports[place].shape, dims, strict=False)).get(groups)
     return f"by `{dim.removesuffix('__factor_dim')}`" if dim else f"in `{layout.names[place]}`"
 

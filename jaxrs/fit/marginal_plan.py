@@ -1,10 +1,8 @@
 """The plan for a proposal on the marginal density of a hierarchy's shared coordinates."""
 
-import functools
 from collections.abc import Callable
 
-from jaxrs.bijectors.hulls import Hulls
-from jaxrs.fit.audit import audit_groups, measure_excess, require_covered
+from jaxrs.fit.audit import audit_groups
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.survey import Survey
 from jaxrs.model.density import Density
@@ -27,14 +25,8 @@ def plan_on_marginal(
     evaluate, *propose = plan.precompilations(survey.request)
     survey.precompile(evaluate, lambda: precompile_directions(len(axes)), *propose)
     rng = survey.stream.child("groups").generator()
-    if isinstance(marginal.bijector, Hulls):
-        start = hierarchy.start[list(marginal.axes)]
-        survey.precompile(lambda: measure_excess(marginal, start, 0.5))
-    # Where a group has two modes its hull jumps, and the search would take that for ripples.
-    audit = functools.partial(require_covered, marginal)
-    found = find_modes(marginal, rng, survey.request.search_options, check_first=audit)
+    found = find_modes(marginal, rng, survey.request.search_options)
     if isinstance(found, Density):
         return found
-    improved = improve(marginal, whitening := found.modes[0].whitening)
-    require_covered(improved, whitening.centre)
+    improved = improve(marginal, found.modes[0].whitening)
     return plan._replace(target=improved).place_on(found, rng)

@@ -32,7 +32,7 @@ class MarginalRatio:
     @classmethod
     def of(cls, marginal: MarginalTarget, shared: MixtureRatio) -> "MarginalRatio":
         inner = tuple(np.delete(np.arange(marginal.whole.layout.dimension), marginal.axes).tolist())
-        factors = shared.proposal.main, Noise(len(inner), normal=marginal.top == 0)
+        factors = shared.proposal.main, Noise(len(inner))
         proposal = Product(factors, (marginal.axes, inner))
         return cls(marginal, shared, MixtureRatio(marginal.whole, proposal, on_host=shared.on_host))
 

@@ -1,4 +1,4 @@
-"""The audit of a bound that was searched with one rule, and perhaps on a coreset of the rows."""
+"""The end of a search that was made with a rough rule, and perhaps on tables."""
 
 from dataclasses import replace
 from typing import cast
@@ -9,16 +9,22 @@ from jaxrs.envelope.mixture_ratio import MixtureRatio
 from jaxrs.envelope.ratio import Ratio
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.errors import EnvelopeError
-from jaxrs.fit.audit import FailedAuditError
+from jaxrs.fit.audit import FailedAuditError, draw_trials
+from jaxrs.model.density import Density
 from jaxrs.optimize import probes
+from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.types import LocalMaxima, comparable
 from jaxrs.quadrature.accuracy import Accuracy, Unresolved, measure_accuracy
+from jaxrs.quadrature.adaptive import Adaptive
 from jaxrs.quadrature.integrals import Integrals
-from jaxrs.quadrature.ratio import CoresetErrors, IntegratedRatio
+from jaxrs.quadrature.ratio import IntegratedRatio
+from jaxrs.quadrature.table_errors import measure_table_errors
 from jaxrs.quadrature.target import IntegratedTarget
+from jaxrs.runtime.compilation import default_platform
+from jaxrs.settings import SETTINGS
 
 _BEYOND_REPAIR = 0.5  # an excess of the accurate ratio over the searched one, in its log
-_EXACT = 1e-6  # the error of a coreset of normal groups, which are drawn from it with no check
+_CLIMBED = 4  # of the search's maxima, again and on the accurate marginal
 
 
 def count_trials(target: IntegratedTarget) -> int:
@@ -39,71 +45,70 @@ def require_accurate(
         )
         error.marginal, error.row = target, row
         raise error
+    if target.terms.tables and isinstance(result.rules[0], Adaptive):
+        raise EnvelopeError("Groups that need adaptive rules have no tables.")
     return result
 
 
-def measure_coreset(
-    coreset: IntegratedTarget,
-    whole: IntegratedTarget,
-    accuracy: Accuracy,
-    points: np.ndarray,
-    rng: np.random.Generator,
-) -> CoresetErrors:
-    """Several times the worst that is seen at some points. EnvelopeError if that is too much."""
-    own = Integrals(coreset, accuracy, points)
-    error = 2 * np.abs(own.values - replace(whole, nodes=accuracy.nodes[1]).values(points)).max()
-    if not error < (_EXACT if own.given.is_normal else _BEYOND_REPAIR):
-        raise EnvelopeError("A few rows of each group cannot stand for them all.")
-    if own.given.is_normal:
-        return CoresetErrors(error)
-    effects, log_densities, shares = own.given.draw(own.bound_groups(np.arange(len(points))), rng)
-    densities = whole.condition_like(own.given, points).evaluate(effects)
-    changes = densities / np.exp(log_densities - own.given.laplace.height) - 1
-    return CoresetErrors(error, float(8 * np.abs(shares * changes).max()) + _EXACT)
+def _repays_compiling(target: IntegratedTarget, proposals: float) -> bool:
+    if isinstance(target.rule, Adaptive) or target.density.definition.checks_rounding:
+        return False
+    return (
+        default_platform() != "cpu"
+        or proposals * target.work > SETTINGS.work_worth_compiling_groups
+    )
 
 
 def audit_quadrature(
-    whole: IntegratedTarget, state: EnvelopeState, maxima: LocalMaxima
-) -> EnvelopeState:
+    draws: int, state: EnvelopeState, maxima: LocalMaxima
+) -> EnvelopeState | Density:
     """Finer rules and all the rows are tried in the bulk, at the search's maxima, and far out."""
     ratio, whitening, rng = state.ratio, state.whitening, state.stream.child("groups").generator()
     assert isinstance(ratio, MixtureRatio)
-    first, count = cast(IntegratedTarget, ratio.target), count_trials(whole)
-    drawn = ratio.proposal.draw(rng, 4 * count)
-    typical = drawn[np.argsort(np.log(rng.random(len(drawn))) - comparable(ratio.values(drawn)))]
-    typical, stretches = typical[:count], rng.uniform(1.2, 2, (count, 1))
-    stretched = whitening.centre + (typical - whitening.centre) * stretches
-    accuracy = require_accurate(first, typical, stretched, state.known_rows)
-    errors = CoresetErrors()
-    if first.density is whole.density:
-        whole = first
-    else:
-        whole.reference.require_indices_in_range(whole.evaluate(typical[:1]).row)
-        if whole.factor.terms.residuals:  # a row that was left out may point to a further mode
-            require_accurate(whole, typical, typical[:0], state.known_rows)
-        known = first.locate(np.array(state.known_rows)) if state.known_rows else typical[:0]
-        errors = measure_coreset(
-            first, whole, accuracy, np.vstack([typical, stretched, known]), rng
-        )
-        accuracy = accuracy._replace(margin=accuracy.margin + errors.share)
+    rough = cast(IntegratedTarget, ratio.target)
+    typical, stretched = draw_trials(ratio, whitening, count := count_trials(rough.on_rows), rng)
     highest = probes.choose_distinct_standouts(whitening, maxima.points, maxima.values, count)
-    points = np.vstack([highest, stretched, probes.far_probes(rng, whitening, count)])
+    accuracy = require_accurate(rough, typical, stretched, state.known_rows)
+    first = replace(rough, rule=accuracy.rules[accuracy.usual], finer=None, bias=0.0)
+    whole = replace(
+        first.on_rows, rule=accuracy.rules[min(accuracy.usual + 1, len(accuracy.rules) - 1)]
+    )
+    if safer := first.on_rows.check_reading(np.vstack([typical[:1], stretched[:2], highest[:1]])):
+        return safer
+    points = np.vstack(
+        [highest, stretched, rough.confine(probes.far_probes(rng, whitening, count), whitening)]
+    )
+    if rough.rule.size < first.rule.size:
+        accurate = replace(ratio, target=first)
+        starts = points[np.argsort(-comparable(accurate.values(points)))[:_CLIMBED]]
+        points = np.vstack(
+            [climb(accurate, starts, whitening, SETTINGS.search_steps).points, points]
+        )
     log_q, top = ratio.proposal.log_prob(points), state.log_bound - state.margin
-
-    def evaluate(piece: slice) -> np.ndarray:
-        integrals = Integrals(whole, accuracy, points[piece])
-        integrals.settle(np.arange(len(points[piece])), log_q[piece] + top + state.margin / 2)
-        return integrals.values
-
-    lift = comparable(whole.map_on_all_cores(evaluate, len(points), whole.work) - log_q).max() - top
-    if lift > _BEYOND_REPAIR:
+    integrals, table_errors = Integrals(first, accuracy, points), None
+    integrals.settle(np.arange(len(points)), log_q + top + state.margin / 2)
+    log_ratios = comparable(integrals.values - log_q)
+    if first.terms.tables:
+        trials = first.condition(np.vstack([typical, stretched]))[0]
+        table_errors = measure_table_errors(trials, whole.terms, rng)
+        below, above = table_errors.widen(integrals.given)
+        is_loose = (below > state.margin / 2) & ~(log_ratios + above < top)
+        if (is_loose := is_loose & np.isfinite(log_ratios)).any():
+            log_ratios[is_loose] = comparable(
+                first.on_rows.values(points[is_loose]) - log_q[is_loose]
+            )
+        accuracy = accuracy._replace(margin=accuracy.margin + 2 * table_errors.groups.max())
+    if (lift := log_ratios.max() - top) > _BEYOND_REPAIR:
         raise EnvelopeError(
             "Quadrature is too coarse where the posterior is highest beside its proposal. Give the "
             "scale of the groups a prior with a lighter tail."
         )
-    # These points were not climbed from, so a rise counts twice.
-    log_bound = float(state.log_bound + max(2 * lift, errors.marginal))
-    completed = IntegratedRatio(whole, ratio, accuracy, errors, log_bound)
+    # Most of these points were not climbed from, so a rise counts twice.
+    log_bound = float(state.log_bound + max(2 * lift, table_errors.marginal if table_errors else 0))
+    is_compiled = _repays_compiling(first, draws / state.acceptance)
+    completed = IntegratedRatio(
+        whole, ratio.proposal, log_bound, first, accuracy, table_errors, is_compiled
+    )
     return replace(
         state,
         ratio=cast(Ratio, completed),  # it is never searched

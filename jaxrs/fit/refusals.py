@@ -31,7 +31,7 @@ def report_too_large(layout: Layout) -> ModelError:
     return TooLargeError(
         f"The model has {layout.dimension:,} parameters, which is too many for exact draws. jaxrs "
         f"handles at most {SETTINGS.max_dimension}; or {SETTINGS.max_in_groups:,} if all but a few "
-        "are in independent groups, each of up to three parameters or else normal given those few."
+        "are in independent groups of up to three parameters each, or are normal given those few."
     )
 
 

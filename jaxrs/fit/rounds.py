@@ -110,7 +110,7 @@ def probe(
     """With the ratio known at a `sample` of proposals, beyond them, and far out."""
     inflated = inflate(sample.points[:, : settings.inflated], modes, rng)
     far = probes.far_probes(rng, round_.whitenings, settings.far_probes)
-    points = np.concatenate([inflated, far], axis=1)
+    points = np.concatenate([inflated, round_.ratio.confine(far, round_.whitenings)], axis=1)
     return round_.add(sample, Evaluated(points, round_.ratio.values(points)))
 
 

@@ -5,24 +5,23 @@ A route is tried only if those before it fail, or do poorly. The last needs no s
 
 import enum
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxrs.certify.certify import MAX_DIMENSION
 from jaxrs.errors import UnreadableError
-from jaxrs.evaluation.cost import measure
-from jaxrs.optimize.hierarchy import FEW_GROUPS
-from jaxrs.quadrature.factor import find_locations
+from jaxrs.quadrature.factor import PartedFactor, part_factor
 from jaxrs.regression.coefficients import Coefficients, find_regression_on_coefficients
 from jaxrs.regression.regression import Regression, find_regression
 from jaxrs.settings import SETTINGS
 from jaxrs.structure.structure import Structure
 
+_MOST_SHARED_FOR_AN_EFFECT = 4  # with more, integrating the effects out gains little
+
 
 class Route(enum.StrEnum):
     REGRESSION = "regression"
     LINEAR_MIXED = "linear mixed"
-    HULLS = "hulls"
     QUADRATURE = "quadrature"
     STRAIGHTENED = "straightened"
     TABLE = "table"
@@ -35,7 +34,11 @@ class Choice(NamedTuple):
 
 
 class Outline(Structure):
-    """A structure, with its readings as a regression."""
+    """A structure, with its readings as a regression and as groups."""
+
+    @functools.cached_property
+    def parted_factor(self) -> PartedFactor:
+        return part_factor(self)
 
     @functools.cached_property
     def regression(self) -> Regression:
@@ -58,7 +61,9 @@ class Outline(Structure):
 _Test = tuple[Route, Callable[[Outline], None]]  # which raises if the route does not apply
 
 
-def choose_routes(outline: Outline, draws: int, certify: bool = False) -> Iterator[Choice]:
+def choose_routes(
+    outline: Outline, certify: bool = False, draw_first: Sequence[str] | None = None
+) -> Iterator[Choice]:
     """Each is worked out only when it is asked for, since a reading takes a pass over the rows."""
     if outline.layout.discrete().any() and not certify:
         is_large = outline.layout.dimension > SETTINGS.max_dimension
@@ -67,11 +72,12 @@ def choose_routes(outline: Outline, draws: int, certify: bool = False) -> Iterat
     regression: _Test = Route.REGRESSION, functools.partial(_require_regression, certify=certify)
     for_groups: list[_Test] = [
         (Route.LINEAR_MIXED, _require_linear_mixed),
-        (Route.HULLS, functools.partial(_require_small_groups, draws=draws)),
         (Route.QUADRATURE, _require_groups),
     ]
     straightened: _Test = Route.STRAIGHTENED, _require_scaled_coefficients
-    if certify:
+    if draw_first is not None:
+        order: list[_Test] = [(Route.QUADRATURE, functools.partial(_require_split, draw_first))]
+    elif certify:
         order = [regression]
     elif _is_regression_first(outline):
         order = [regression, *for_groups, straightened]
@@ -142,7 +148,7 @@ def _require_enough_parameters(outline: Outline) -> None:
 
 
 def _require_linear_mixed(outline: Outline) -> None:
-    _require_enough_parameters(outline)
+    _require_effects(outline)
     normal = sum(outline.layout.supports[place].dimension for place in outline.normal_parameters)
     if not (scales := outline.layout.dimension - normal):
         raise UnreadableError("it has no scale")
@@ -150,28 +156,27 @@ def _require_linear_mixed(outline: Outline) -> None:
         raise UnreadableError(f"{scales:,} of its parameters are not normal given the others")
 
 
+def _require_effects(outline: Outline) -> None:
+    """A few parameters are quicker to draw together, unless a scale makes a funnel of some."""
+    try:
+        _require_enough_parameters(outline)
+    except UnreadableError:
+        if _find_obstacle(lambda x: x.factor, outline) or not outline.factor.has_shared_scale:
+            raise
+
+
 def _require_groups(outline: Outline) -> None:
-    _require_enough_parameters(outline)
-    count, dimension = outline.factor.inner.size, outline.layout.dimension
+    _require_effects(outline)
+    count = outline.factor.inner.size
     if count <= SETTINGS.most_drawn_jointly and not outline.factor.has_shared_scale:
         raise UnreadableError("its effects are few, and share no scale")
-    if 2 * count < dimension <= SETTINGS.most_drawn_jointly // 2:
-        raise UnreadableError("its parameters are few, and most of them are in no group")
+    if _MOST_SHARED_FOR_AN_EFFECT * count < outline.layout.dimension - count:
+        raise UnreadableError("most of its parameters are in no group")
+    _ = outline.parted_factor
 
 
-def _require_small_groups(outline: Outline, draws: int) -> None:
-    """Hulls compile less than quadrature, but take differences in each shared parameter."""
-    _require_groups(outline)
-    effects, groups = outline.factor.inner.shape
-    if outline.factor.is_normal or effects > 1:
-        raise UnreadableError("its groups are normal, or have several effects")
-    if not FEW_GROUPS < groups <= SETTINGS.most_under_hulls:
-        raise UnreadableError(f"it has too {'few' if groups <= FEW_GROUPS else 'many'} groups")
-    shared, allowance = outline.layout.dimension - groups, SETTINGS.work_of_differences
-    allowance *= SETTINGS.saving_if_many_draws if draws >= SETTINGS.draws_worth_compiling else 1
-    work = measure(outline.density.definition.computation.jaxpr, len(outline.layout.names)).work
-    if (
-        work * (shared - len(find_locations(outline))) > allowance
-        or shared > SETTINGS.few_dimensions
-    ):
-        raise UnreadableError("it has too many rows or shared parameters")
+def _require_split(shared: Sequence[str], outline: Outline) -> None:
+    names = outline.layout.names
+    if not shared or set(shared) != set(names) - {names[x] for x in outline.factor.places}:
+        raise UnreadableError("draw_first names other parameters than its groups share")
+    _ = outline.parted_factor

@@ -18,6 +18,7 @@ from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.request import Request
 from jaxrs.fit.routes import Outline
 from jaxrs.fit.shaping import measure_relative_ess
+from jaxrs.marginal.scale_search import ExactFitError
 from jaxrs.model.density import Density
 from jaxrs.optimize.directions import precompile_directions
 from jaxrs.optimize.hierarchy import (
@@ -57,7 +58,7 @@ def run_stage(
         return stage(*arguments)
     except (EnvelopeError, ModelError) as failure:
         is_final = isinstance(failure, ModelError) and not in_groups
-        if is_final or isinstance(failure, UnfinishedSearchError):
+        if is_final or isinstance(failure, UnfinishedSearchError | ExactFitError):
             raise
         logging.getLogger("jaxrs").debug("set aside: %s", failure)
         return failure

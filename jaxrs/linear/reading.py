@@ -18,6 +18,7 @@ import scipy
 
 from jaxrs.errors import UnreadableError
 from jaxrs.linear.polynomials import MatrixPolynomial, Monomial, add_up, build_diagonal
+from jaxrs.marginal.programs import GetValue, SharedBlock
 from jaxrs.structure.degrees import read_power
 from jaxrs.structure.fixed import Places, compact, spread
 from jaxrs.structure.graph import Tensor
@@ -50,8 +51,9 @@ class QuadraticForm:
     def __init__(self, structure: Structure) -> None:
         self._structure, graph = structure, structure.graph
         inputs = [graph.coordinates[place] for place in sorted(structure.normal_parameters)]
-        self._reader = structure.read(inputs, [graph.prior, graph.likelihood])
-        self._constants = structure.fixed.list_constants()
+        self._reader = structure.read(inputs, [graph.prior, graph.likelihood, graph.log_jacobian])
+        # What `list_terms` has read, and the parts of that which it has taken for its own.
+        self.rest, self.summed = list[SharedBlock](), set[Term]()
         ends = np.cumsum([x.size for x in inputs])
         self._starts = {x: end - x.size for x, end in zip(inputs, ends, strict=True)}
         self.size, self._scalars = int(ends[-1]), dict[Scalar, int]()
@@ -161,8 +163,10 @@ class QuadraticForm:
         """Those that an output of the graph adds up. The weights are passed back to them."""
         for rows, whole in self._reader.list_blocks(output):
             waiting, ones = [(whole, build_diagonal(1, rows))], Data(np.ones(1))
+            self.rest.append((whole, np.arange(rows), output is self._structure.graph.prior))
             for term, weights in waiting:
                 if term.degree == 1:
+                    self.summed.add(term)
                     yield QuadraticTerm(weights, self._read(term, rows), self._read(ones, rows))
                 elif isinstance(term, Operation) and term.degree:
                     if max(x.degree for x in term.inputs) > 1:
@@ -170,19 +174,16 @@ class QuadraticForm:
                             (x, y @ weights) for x, y in self._linearise(term, rows) if x.degree
                         ]
                     elif term.is_square or term.name == "mul":
+                        self.summed.add(term)
                         sides = term.inputs[0], term.inputs[0 if term.is_square else 1]
                         yield QuadraticTerm(weights, *(self._read(x, rows) for x in sides))
                     else:
                         raise UnreadableError(f"its effects pass through `{term.name}`")
 
-    def evaluate_weights(self, monomials: list[Monomial], scales: jax.Array) -> jax.Array:
-        """The wₖ, from the coordinates of the other parameters."""
-        graph, values = self._structure.graph, dict(self._constants)
-        for tensor in graph.coordinates:
-            if tensor not in self._starts:
-                values[tensor], scales = scales[: tensor.size], scales[tensor.size :]
+    def trace_weights(self, monomials: list[Monomial], get_value: GetValue) -> jax.Array:
+        """The wₖ."""
         scalars = [
-            jnp.ravel(graph.evaluate([tensor], values)[0])[entry].astype(float) ** power
+            jnp.ravel(get_value(tensor))[entry].astype(float) ** power
             for tensor, entry, power in self._scalars
         ]
         return jnp.stack(

@@ -56,6 +56,9 @@ class TiledRatios:
     def values(self, points: np.ndarray) -> np.ndarray:
         return self.targets.values(points) - self.log_proposal(points)
 
+    def confine(self, points: np.ndarray, whitenings: Whitening) -> np.ndarray:
+        return points
+
     def is_lost(self, points: np.ndarray) -> np.ndarray:
         return self.targets.is_lost(points)
 

@@ -134,6 +134,9 @@ class TiledTargets:
     def values(self, points: np.ndarray) -> np.ndarray:
         return self.evaluate(points).value
 
+    def vet(self, points: np.ndarray, values: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+        return values
+
     def is_lost(self, points: np.ndarray) -> np.ndarray:
         """Whether the value at one point of each is lost to rounding."""
         if self.density.definition.checks_rounding:

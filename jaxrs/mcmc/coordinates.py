@@ -8,13 +8,13 @@ import numpy as np
 from jaxrs.bijectors.groups import Groups
 from jaxrs.errors import ModelError
 from jaxrs.fit.fit_log import FitLog
+from jaxrs.marginal.target import SharedTarget
 from jaxrs.mcmc.metric import Metric
 from jaxrs.model.density import Density
 from jaxrs.optimize.exploration import scan
 from jaxrs.optimize.hierarchy import Hierarchy, optimise_groups
 from jaxrs.optimize.modes import count_heavy
 from jaxrs.optimize.types import Whitening, comparable
-from jaxrs.quadrature.target import IntegratedTarget
 from jaxrs.target.marginal import MarginalTarget
 from jaxrs.target.target import Target, build_posterior_target, transform_target
 
@@ -29,16 +29,15 @@ class Coordinates(NamedTuple):
 
 def build_coordinates(fitted: Target, whitening: Whitening, anchors: np.ndarray) -> Coordinates:
     """`anchors` are high points of the target that was fitted, which may have no groups in it."""
-    if isinstance(fitted, IntegratedTarget):
-        whole, whitening, anchors = fitted.prepare_chains(whitening, anchors)
+    whole, axes = fitted, tuple(range(fitted.layout.dimension))
+    if isinstance(fitted, SharedTarget):
+        whole, axes, whitening, anchors = fitted.prepare_chains(whitening, anchors)
     elif isinstance(fitted, MarginalTarget):
-        whole, anchors = fitted.straightened(anchors[0]), fitted.with_groups(anchors, 0.0)
-    else:
-        whole = fitted
-    axes = list(getattr(fitted.layout, "axes", range(fitted.layout.dimension)))
+        whole, axes = fitted.straightened(anchors[0]), fitted.axes
+        anchors = fitted.with_groups(anchors, 0.0)
     centre = np.zeros(whole.layout.dimension)
-    centre[axes] = whitening.centre
-    return Coordinates(whole, Metric.of(centre, axes, whitening), anchors)
+    centre[list(axes)] = whitening.centre
+    return Coordinates(whole, Metric.of(centre, list(axes), whitening), anchors)
 
 
 def choose_coordinates(

@@ -27,6 +27,9 @@ class Executor(LogDensity, Protocol):
 
     def log_priors(self, rows: np.ndarray) -> np.ndarray: ...
 
+    def vet(self, points: np.ndarray, values: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+        """Flat values, but NaN where the density's own method may be off by so much."""
+
     def data_arrays(self) -> list[np.ndarray]:
         """The arrays that the density reads. One that all data sets share has one row."""
 
@@ -49,7 +52,7 @@ class OnHost:
 
     @property
     def by_differences(self) -> bool:
-        return self.target.batched.by_differences
+        return self.target.by_differences
 
     def among(self, owners: np.ndarray) -> Self:
         return self
@@ -67,6 +70,9 @@ class OnHost:
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, gradients = self.target.gradients(_flattened(points))
         return values.reshape(points.shape[:-1]), gradients.reshape(points.shape)
+
+    def vet(self, points: np.ndarray, values: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+        return self.target.vet(points, values, tolerances)
 
     def log_priors(self, rows: np.ndarray) -> np.ndarray:
         return self.target.log_priors(_flattened(rows)).reshape(rows.shape[:-1])

@@ -22,7 +22,7 @@ def scan(
     # The highest, the origin, and others from all down the ranking.
     ranks = np.geomspace(1, len(points) / 2, target.reference.capacity - 1).astype(int) - 1
     compared = np.append(np.argsort(-comparable(values))[ranks], 0)
-    if safer := target.reference.safer_if_disputed(rows[compared], lp[compared]):
+    if safer := target.safer_if_disputed(rows[compared], lp[compared]):
         return safer
     if not np.isfinite(values).any():
         points = probes.sweep(rng, layout, target.affordable(2**31, 512, 2**21 // layout.dimension))

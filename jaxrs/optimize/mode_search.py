@@ -1,6 +1,5 @@
 """The modes of one density: by the multistart search, and then by a harder one if it is rugged."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -50,19 +49,13 @@ def climb_from_scan(
     target: Target,
     rng: np.random.Generator,
     settings: Settings,
-    check_first: Callable[[np.ndarray], None] | None = None,
 ) -> tuple[LocalMaxima, Met] | Density:
-    """The first ascents, and what is known of the undefined points that the sweep met.
-
-    `check_first` is given their highest end, and may raise to spare all further search.
-    """
+    """The first ascents, and what is known of the undefined points that the sweep met."""
     if isinstance(swept := scan(target, rng), Density):
         return swept
     points, values = swept
     executor = OnHost(target)
     ends = climb_from_sweep(executor, Evaluated(points[None], values[None]), settings, rng).take(0)
-    if check_first:
-        check_first(ends.points[0])
     check = UndefinedCheck(target, ends.points[0])
     met = target.safer_if_lost(check.anchor) or check.examine(points[~np.isfinite(values)])
     return met if isinstance(met, Density) else (ends, met)
@@ -73,11 +66,10 @@ def find_modes(
     rng: np.random.Generator,
     search_options: SearchOptions,
     axes: np.ndarray | None = None,
-    check_first: Callable[[np.ndarray], None] | None = None,
 ) -> FoundModes | Density:
     """Only `axes`, by default all, may be rugged."""
     settings = target.settings().with_effort(search_options.effort)
-    if isinstance(first := climb_from_scan(target, rng, settings, check_first), Density):
+    if isinstance(first := climb_from_scan(target, rng, settings), Density):
         return first
     if isinstance(found := search_further(target, first[0], rng, search_options, axes), Density):
         return found
@@ -94,10 +86,7 @@ def search_further(
 ) -> FoundModes | Density:
     """From the `ends` of the first ascents. Any integers are held at those of the highest."""
     settings = target.settings().with_effort(search_options.effort)
-    settings, discrete = (
-        replace(settings, relevant_depth=search_options.depth),
-        target.layout.discrete(),
-    )
+    discrete = target.layout.discrete()
     axes = np.flatnonzero(~discrete) if axes is None else axes
     integers = ends.points[:, discrete].round()
     alike = ends._replace(values=np.where((integers == integers[0]).all(1), ends.values, -np.inf))

@@ -84,6 +84,16 @@ def is_rippled(values: np.ndarray, top: Array) -> np.ndarray:
     return np.count_nonzero(_crests(values, top), axis=-1) >= _FEWEST_CRESTS
 
 
+def confirm_ripples(target: Any, points: np.ndarray, values: np.ndarray, top: Any) -> np.ndarray:
+    """`is_rippled`, but not by the errors of the target's own method. Points have one more axis."""
+    if (is_suspect := is_rippled(values, top)).any():
+        own, tolerances = values[is_suspect], _noticeable(values, top)[is_suspect] / 2
+        vetted = target.vet(np.concatenate(points[is_suspect]), own.ravel(), tolerances.ravel())
+        values = values.copy()
+        values[is_suspect] = vetted.reshape(own.shape)
+    return is_rippled(values, top)
+
+
 def find_rippled_axes(
     target: Target, whitening: Whitening, axes: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxrs.optimize.executors import Executor
 from jaxrs.optimize.laplace import Laplace
 from jaxrs.optimize.mode_table import ABOVE_A_MODE
-from jaxrs.optimize.ripples import is_rippled, log_spaced_offsets, place_on_lines
+from jaxrs.optimize.ripples import confirm_ripples, log_spaced_offsets, place_on_lines
 from jaxrs.optimize.types import comparable, picked
 
 _TRIES = 4  # draws, of which the highest becomes a start
@@ -47,10 +47,15 @@ def scan_lines(target: Executor, mode: Laplace, count: int, rng: np.random.Gener
     whitenings, axes = mode.whitenings(), np.arange(mode.centres.shape[1])
     offsets = log_spaced_offsets(target.layout, whitenings, axes, count, rng)
     offsets[:, target.layout.discrete()] = 0
-    values, lp, rows = target.evaluate(place_on_lines(whitenings.centre, axes, offsets))
+    values, lp, rows = target.evaluate(points := place_on_lines(whitenings.centre, axes, offsets))
     log_priors = np.where(np.abs(lp) < _RESOLVED, target.log_priors(rows) + (values - lp), np.nan)
     # An undefined point is no dip, so this comes before NaN is made the lowest value.
-    ripples = is_rippled(values.reshape(offsets.shape), mode.log_densities[:, None, None])
+    ripples = confirm_ripples(
+        target,
+        points.reshape(*offsets.shape, -1),
+        values.reshape(offsets.shape),
+        mode.log_densities[:, None, None],
+    )
     values, log_priors = (comparable(x).reshape(offsets.shape) for x in (values, log_priors))
     log_densities = np.nan_to_num(
         np.exp(log_priors - log_priors.max(axis=2, keepdims=True)), nan=1.0

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxrs.model.layout import Layout
-from jaxrs.settings import SETTINGS
 
 Index = np.ndarray | slice | int | tuple[np.ndarray | slice, ...] | None
 Part = TypeVar("Part", "Evaluated", "LocalMaxima")
@@ -159,7 +158,6 @@ class SearchOptions(NamedTuple):
 
     effort: float = 1.0
     must_finish: bool = True  # false if a proof, or the user, vouches for the bound
-    depth: float = SETTINGS.relevant_depth  # of the lowest mode that counts
     allows_rugged: bool = True  # if not, a rugged density is an error at once
 
 

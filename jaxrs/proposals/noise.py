@@ -1,4 +1,4 @@
-"""Independent uniforms or normals, for groups whose bijector does all the rest."""
+"""Independent normals, for groups whose bijector does all the rest."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,19 +21,16 @@ def convert_to_normals(uniforms: jax.Array) -> jax.Array:
 @dataclass(frozen=True)
 class Noise:
     width: int
-    normal: bool
 
     @property
     def uniforms_needed(self) -> int:
-        return self.width + self.width % 2 * self.normal
+        return self.width + self.width % 2
 
     def log_prob(self, points: Any) -> Any:
-        if not self.normal:
-            return 0 * points[:, 0]
         return -((points**2).sum(axis=1) + self.width * np.log(2 * np.pi)) / 2
 
     def sample(self, uniforms: jax.Array) -> jax.Array:
-        return (convert_to_normals(uniforms)[: self.width] if self.normal else uniforms).T
+        return convert_to_normals(uniforms)[: self.width].T
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return (rng.standard_normal if self.normal else rng.random)((count, self.width))
+        return rng.standard_normal((count, self.width))

@@ -1,30 +1,95 @@
-"""Whether a mixed model's likelihood is concave in its effects and coefficients, given its scales.
+"""Whether rows are concave in their effects and their offsets together, given the other sources.
 
-If it is, so is the marginal in the coefficients (Prékopa 1973), and there is no second mode for a
-sample of the rows to miss.
+If they are, a tangent lies above them, and only those other sources can give the marginal
+likelihood a second mode (Prékopa 1973).
 """
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from jaxrs.errors import UnreadableError
-from jaxrs.model.supports import Ordered
+from jaxrs.quadrature.factor import PartedFactor
+from jaxrs.quadrature.lowering import RowFormula
+from jaxrs.quadrature.sources import Leaf
 from jaxrs.regression.concavity import are_concave
-from jaxrs.regression.expansion import split_shared
-from jaxrs.regression.regression import read_cases
+from jaxrs.regression.terms import build_case
+from jaxrs.structure.degrees import find_degrees
+from jaxrs.structure.factors import NO_GROUP
 from jaxrs.structure.structure import Structure
+from jaxrs.structure.terms import Predictor, Selection, Term, list_in_order
 from jaxrs.symbolic import expressions as ex
+from jaxrs.symbolic.values import Rows, evaluate_on_rows
+
+_WEIGHTS = {1: 1, -1: 3}  # on a degree, by the power of its tensor; a divisor is over any limit
 
 
-def has_concave_likelihood(structure: Structure, row: np.ndarray) -> bool:
-    """The parameters that have limits are held at their values in the row."""
-    layout = structure.layout
-    is_free = [isinstance(x, Ordered) or not x.logarithmic().any() for x in layout.supports]
-    entries = [
-        ex.entry(place, is_positive=False) if is_varied else float(row[place])
-        for place, is_varied in enumerate(np.repeat(is_free, [x.size for x in layout.supports]))
-    ]
+def find_curved_sources(formulas: Sequence[RowFormula], usual: np.ndarray) -> np.ndarray:
+    """Which sources are those others. They are held at their `usual` values in the proof."""
+    is_curved = np.zeros(len(usual), bool)
+    for formula in formulas:
+        if formula.opaque:
+            raise UnreadableError("its likelihood is not seen to be concave")
+        count = len(formula.owners)
+        values = (
+            x.evaluate(usual[None])[0] if isinstance(x, Leaf) else x
+            for x in formula.columns.values()
+        )
+        rows, total = Rows.all_of([np.broadcast_to(x, count) for x in values], count), formula.total
+        for index in [x.args[0] for x in ex.walk(total) if x.op == "select"]:
+            assert isinstance(index, ex.Node)
+            if (
+                not ex.varies(index)
+                and len(choices := np.unique(evaluate_on_rows(index, rows))) == 1
+            ):
+                total = ex.substitute(total, {index: float(choices[0])})
+        leaves = {x: y for x, y in formula.columns.items() if isinstance(y, Leaf)}
+        offsets = [x for x in leaves if x in formula.offsets]
+        for freed in (offsets, [x for x in offsets if not _is_called(x, total)], []):
+            entries = {x: ex.entry(-1 - place, is_positive=False) for place, x in enumerate(freed)}
+            if are_concave([build_case(ex.substitute(total, entries), rows)]):
+                break
+        else:
+            raise UnreadableError("its likelihood is not seen to be concave")
+        for name in leaves.keys() & set(ex.walk(total)) - set(freed):
+            is_curved[leaves[name].span] = True
+    return is_curved
+
+
+def _is_called(leaf: ex.Node, total: ex.Expression) -> bool:
+    """Whether some function of it stands apart from the effects, as a scale does."""
+    calls = (x for x in ex.walk(total) if not x.varies and x.op not in ("sum", "product", "column"))
+    return any(leaf in ex.walk(x) for x in calls)
+
+
+def find_concave_axes(
+    structure: Structure, factor: PartedFactor, usual: np.ndarray
+) -> tuple[int, ...] | None:
+    """Among the shared coordinates: those that only move offsets, linearly, and whose other terms
+    are normal. None if the rows are not concave at the `usual` sources."""
     try:
-        cases, shared = read_cases(structure, entries, structure.graph.likelihood)
-        return are_concave([*cases, *split_shared(shared)])
+        is_curved = find_curved_sources(factor.formulas, usual)
     except UnreadableError:
-        return False
+        return None
+    graph, layout, chosen = structure.graph, structure.layout, list[int]()
+    products = list(factor.sources.list_products())
+    limits = [(x, 0 if is_curved[span].any() else 1) for span, x in products]
+    for term, owners, _ in structure.factor.blocks:
+        if (owners == NO_GROUP).any():
+            limits += _list_limits(term)
+    for place in set(range(len(layout.names))) - set(structure.factor.places):
+        degrees = find_degrees(graph, [graph.coordinates[x] for x in (*chosen, place)])
+        totals = (
+            (sum(degrees.get(x.tensor, 0) * _WEIGHTS[x.power] for x in y), z) for y, z in limits
+        )
+        if all(total <= limit for total, limit in totals):
+            chosen.append(place)
+    owners = np.delete(layout.owners(), factor.inner.ravel())
+    return tuple(np.flatnonzero(np.isin(owners, chosen)).tolist())
+
+
+def _list_limits(term: Term) -> Iterator[tuple[tuple[Selection, ...], int]]:
+    """The products in a term of no group, each with the degree up to which the term is normal."""
+    for x in list_in_order([term]):
+        for part in x.parts if isinstance(x, Predictor) else ():
+            yield part.shared, 2 * (x is term)

@@ -6,9 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.quadrature.terms import GroupTerms, Parted, TermData
+from jaxrs.errors import UnreadableError
+from jaxrs.marginal.programs import trace_shared
+from jaxrs.model.computation import Arrays, Computation
+from jaxrs.quadrature.blocks import Block
+from jaxrs.quadrature.lowering import RowFormula, list_formulas
+from jaxrs.quadrature.sources import Sources
+from jaxrs.quadrature.terms import GroupTerms
 from jaxrs.runtime import primitives
 from jaxrs.runtime.jaxprs import apply
+from jaxrs.structure.factors import NO_GROUP
 from jaxrs.structure.fixed import Places
 from jaxrs.structure.graph import Step
 from jaxrs.structure.structure import Structure
@@ -19,20 +26,33 @@ _MAY_LACK_DERIVATIVES = ("igamma", "igammac", "nextafter", "regularized_incomple
 class PartedFactor(NamedTuple):
     inner: Places  # the coordinate of each effect of each group
     terms: GroupTerms
-    data: TermData
+    formulas: list[RowFormula]  # one for each of those terms' blocks
+    sources: Sources
+    shared: Computation  # from θ, to s and those
+    data: Arrays  # its operands
     # Among the shared coordinates: those to straighten, if another factor's effects are there.
     locations: Places
-    row_owners: Places
 
 
+@np.errstate(all="ignore")
 def part_factor(structure: Structure) -> PartedFactor:
-    factor, graph = structure.factor, structure.graph
+    factor, graph, sources = structure.factor, structure.graph, Sources()
     for step in graph.find_needed([graph.likelihood, graph.prior, graph.log_jacobian]):
         if not _has_second_derivatives(step):
             raise step.refuse("JAX cannot differentiate {} twice")
-    rows = factor.find_row_owners(structure.rows)
-    terms, data = Parted(structure).trace()
-    return PartedFactor(factor.inner, terms, data, find_locations(structure), rows)
+    formulas = list_formulas(factor, structure.fixed, sources)
+    if not formulas:
+        raise UnreadableError("no term reads its effects")
+    effects, groups = factor.inner.shape
+    blocks = tuple(Block.of(x, (effects, groups)) for x in formulas)
+    terms = GroupTerms(blocks, (effects, groups), factor.is_normal)
+    rest = [(x.term, np.flatnonzero(x.owners == NO_GROUP), x.is_prior) for x in factor.blocks]
+    shared, data = trace_shared(
+        structure, factor.places, [x for x in rest if len(x[1])], sources.trace
+    )
+    return PartedFactor(
+        factor.inner, terms, formulas, sources, shared, data, find_locations(structure)
+    )
 
 
 def _has_second_derivatives(step: Step) -> bool:

@@ -1,39 +1,61 @@
 """The marginal density at some points, each by ever finer rules until it is known well enough."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxrs.errors import EnvelopeError
-from jaxrs.quadrature.accuracy import ROUNDING, Accuracy, estimate_errors
-from jaxrs.quadrature.rules import list_trapezoids
+from jaxrs.quadrature.accuracy import ROUNDING, Accuracy, build_dense_rule, estimate_errors
+from jaxrs.quadrature.adaptive import Adaptive
+from jaxrs.quadrature.compiled import CompiledGroups
+from jaxrs.quadrature.draws import Drawn
+from jaxrs.quadrature.rules import Integral
 from jaxrs.quadrature.target import IntegratedTarget
 
+_DOUBT = 8  # on an estimate at an unusual point, where the rules may be slow to converge
 _UNDECIDED = 1e-5  # the widest bracket whose middle may decide, once there is no finer rule
 
 
 class Integrals:
     """Each of the `values` is within its entry of `errors`, as far as is estimated."""
 
-    def __init__(self, target: IntegratedTarget, accuracy: Accuracy, points: np.ndarray) -> None:
-        self._target, self._accuracy, self.given = target, accuracy, target.condition(points)
-        self._rules = accuracy.list_rules(len(target.start))[: 1 if self.given.is_normal else None]
-        self._integrals, self._tops = map(np.array, self.given.integrate(self._rules[0][0]))
-        self.errors, self._levels = np.zeros(len(points)), np.zeros(len(points), int)
-        self._earlier, self.values = self._integrals.copy(), self.given.add_up(self._integrals)
-        self._refine(slice(None))
-        self._is_unusual = self.errors > accuracy.usual_error + accuracy.allowances[0]
+    def __init__(
+        self,
+        target: IntegratedTarget,
+        accuracy: Accuracy,
+        points: np.ndarray,
+        compiled: CompiledGroups | None = None,
+    ) -> None:
+        self._target, self._accuracy, self._compiled = target, accuracy, compiled
+        self._is_compiled: np.ndarray  # which points the programs served, if there are any
+        rules = accuracy.rules[: (usual := accuracy.usual) + 1]
+        self.given, integrals, self._is_compiled = (
+            target.condition_by(compiled, points, rules)
+            if compiled
+            else target.condition(points, rules)
+        )
+        self._sums, self._tops = (np.array(x) for x in integrals[0][:2])
+        self.errors, self.values, self._worst = np.zeros((3, len(points)))
+        self._levels = np.zeros(len(points), int)
+        self._record(slice(None), usual, integrals[-1])
+        self._is_unusual = self.errors > accuracy.usual_error + accuracy.get_allowance(usual)
+        self.errors[self._is_unusual] *= _DOUBT
 
-    def _refine(self, places: Any) -> bool:
+    def _record(self, places: np.ndarray | slice, level: int, integral: Integral) -> None:
+        errors = estimate_errors(integral, Integral(self._sums[places], None))
+        self.errors[places] = errors.sum(axis=1) + self._accuracy.get_allowance(level)
+        self._sums[places], self._levels[places] = integral.sums, level
+        self._tops[places], self._worst[places] = (
+            np.maximum(self._tops[places], integral.tops),
+            errors.argmax(axis=1),
+        )
+        self.values[places] = self.given.take(places).add_up(integral.sums)
+
+    def _refine(self, places: np.ndarray) -> bool:
         """By the next rule. The places must have had the same ones. False if there is none."""
-        if (level := self._levels[places][0] + 1) == len(self._rules):
+        if (level := self._levels[places][0] + 1) == len(self._accuracy.rules):
             return False
-        (rule, allowance), given = self._rules[level], self.given.take(places)
-        (integrals, tops), self._earlier[places] = given.integrate(rule), self._integrals[places]
-        self.errors[places] = estimate_errors(integrals, self._earlier[places]) + allowance
-        self._integrals[places], self._levels[places] = integrals, level
-        self._tops[places] = np.maximum(self._tops[places], tops)
-        self.values[places] = given.add_up(integrals)
+        self._record(places, level, self.given.take(places).integrate(self._accuracy.rules[level]))
+        if level == self._accuracy.usual + 1:
+            self.errors[places[self._is_unusual[places]]] *= _DOUBT
         return True
 
     def settle(self, places: np.ndarray, thresholds: np.ndarray) -> None:
@@ -45,28 +67,38 @@ class Integrals:
             if not (len(places) and self._refine(places)):
                 break
         for place in places[self.errors[places] > _UNDECIDED]:
-            raise self.report(place, int(np.abs(self._integrals - self._earlier)[place].argmax()))
+            raise self.report(place, int(self._worst[place]))
 
     def check(self, places: np.ndarray, thresholds: np.ndarray) -> None:
         """Likewise, but by one finer rule at least."""
         self._refine(places)
         self.settle(places, thresholds)
 
-    def bound_groups(self, places: np.ndarray) -> np.ndarray:
-        """Each group's ratio to its proposal, for a height of one."""
+    def bound_groups(self, places: np.ndarray) -> np.ndarray | Adaptive:
+        """Each group's ratio to its proposal, for a height of one; or the rule for its panels."""
+        if isinstance(rule := self._accuracy.rules[0], Adaptive):
+            return rule
         tops = self._tops[places]
         if (is_unusual := self._is_unusual[places]).any():
-            dense = list_trapezoids(len(self._target.start))[0]
-            found = self.given.take(places[is_unusual]).integrate(dense)[1]
+            dense = build_dense_rule(self._target.terms.shape[0])
+            found = self.given.take(places[is_unusual]).integrate(dense).tops
             tops[is_unusual] = np.maximum(tops[is_unusual], found)
         return tops * np.exp(self._accuracy.margin)
+
+    def draw(
+        self, places: np.ndarray, bounds: np.ndarray | Adaptive, rng: np.random.Generator
+    ) -> Drawn:
+        given = self.given.take(places)
+        if not (self._compiled and self._is_compiled[places].all()) or given.terms.is_normal:
+            return given.draw(bounds, rng)
+        assert isinstance(bounds, np.ndarray)
+        return self._compiled.draw(given.prepared.sources, given.modes, bounds, rng)
 
     def report(self, place: int, group: int) -> EnvelopeError:
         layout, given = self._target.plain.layout, self.given.take([place])
         name = layout.coordinate_names()[self._target.factor.inner[0, group]]
+        (row,) = self._target.join(given, given.modes.mode, given.modes.height)[1]
         return EnvelopeError(
-            f"Quadrature cannot resolve the group of {name} at "
-            f"{layout.describe(given.join(*given.nearby)[1][0])}. There it has several modes, a "
-            "step or a hard limit. Smooth those, or name the shared parameters in fit_envelope's "
-            "draw_first so that the groups are drawn under hulls."
+            f"Quadrature cannot resolve the group of {name} at {layout.describe(row)}. There it "
+            "has several modes, a step or a hard limit. Smooth those, or give the group one effect."
         )

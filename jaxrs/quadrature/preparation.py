@@ -1,76 +1,88 @@
 """Suiting a marginal density to its posterior, before the searches begin."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from jaxrs.errors import EnvelopeError
+from jaxrs.errors import EnvelopeError, UnreadableError
+from jaxrs.marginal.scale_search import climb_from_origin
 from jaxrs.optimize.ascent import climb
-from jaxrs.optimize.directions import precompile_directions
-from jaxrs.optimize.modes import refine
+from jaxrs.optimize.modes import Mode, refine
 from jaxrs.optimize.types import Whitening
-from jaxrs.quadrature.conditional import GroupModes
 from jaxrs.quadrature.factor import PartedFactor
-from jaxrs.quadrature.target import OFF_ZERO, IntegratedTarget
+from jaxrs.quadrature.rules import build_rule
+from jaxrs.quadrature.tabulation import apply_tables, has_large_groups, tabulate
+from jaxrs.quadrature.target import IntegratedTarget, Prediction
 from jaxrs.settings import SETTINGS
 from jaxrs.target.target import Target
 
-_FIRST_NODES = {1: 5, 2: 4, 3: 3}  # by the number of effects, until their accuracy is measured
+_FIRST_NODES = {1: 7, 2: 4, 3: 3}  # by the number of effects, until their accuracy is measured
 _STRAIGHTENINGS = 2  # each about the mode that the one before has led to
 _STEP = 1e-3  # in widths
-
-
-def precompilations(target: IntegratedTarget) -> list[Callable[[], object]]:
-    """In the order of need. The fit itself compiles the work on the shared parameters."""
-    programs, data, terms = target.programs, target.operands, target.factor.terms
-    (effects, groups), row = terms.shape, np.ones((1, target.layout.size))
-    point, size = np.zeros((1, target.layout.dimension)), terms.packed_size
-    leaves, root = np.ones((1, size)), np.ones((1, effects, effects, groups))
-    varying = leaves, GroupModes(target.start[None], root, np.zeros((1, groups)))
-    return [
-        lambda: programs.search((leaves,), data, target.start),
-        lambda: programs.pull_back((point, leaves), data, target.quadratic),
-        lambda: programs.differentiate(varying, data, target.rule),
-        lambda: terms.is_normal or programs.integrate(varying, data, target.rule),
-        lambda: precompile_directions(target.layout.dimension),
-        lambda: programs.join((point, target.start[None])),
-        lambda: target.reference.evaluate_with_errors(row),
-        lambda: target.log_priors(row),
-        lambda: target.reference.evaluate(row),
-    ]
+_FEWEST_SAMPLED = 8  # rows for each effect of a group
+_MOST_STARTS = _MOST_TABULATIONS = 4
+_NEAR_THE_CENTRE = 1.0  # in posterior widths
 
 
 def begin_target(plain: Target, factor: PartedFactor) -> IntegratedTarget:
-    nodes = 2 if factor.terms.is_normal else _FIRST_NODES[len(factor.inner)]
-    target = IntegratedTarget.over(plain, factor, nodes)
+    effects = len(factor.inner)
+    rule = build_rule(2 if factor.terms.is_normal else _FIRST_NODES[effects], effects)
+    target = IntegratedTarget.over(plain, factor, rule)
     if not (straightening := target.programs.straightening):
         return target
-    point = np.full(target.layout.dimension, OFF_ZERO)
-    return replace(target, quadratic=straightening.guess(point, target.operands.sources))
+    point = np.full(target.layout.dimension, _STEP)
+    return replace(target, quadratic=straightening.guess(point, target.operands))
+
+
+def _predict_from(
+    target: IntegratedTarget, whitening: Whitening, step: float = 0.5
+) -> IntegratedTarget:
+    """With the groups' modes as a linear function of the point about there."""
+    steps = step * np.vstack([0 * whitening.centre, whitening.basis.T, -whitening.basis.T])
+    modes = target.condition(whitening.centre + steps[: len(steps) if step else 1])[0].modes.mode
+    ahead, behind = (
+        np.split(modes[:, 1:], 2, axis=1) if step else (0 * modes.repeat(len(steps) // 2, 1),) * 2
+    )
+    slopes = np.nan_to_num((ahead - behind) / (2 * step or 1), posinf=0, neginf=0)
+    return replace(
+        target,
+        prediction=Prediction(
+            whitening.centre, whitening.whitener(), np.nan_to_num(modes[:, 0]), slopes
+        ),
+    )
 
 
 def settle_on_a_mode(
     target: IntegratedTarget, rng: np.random.Generator
-) -> tuple[IntegratedTarget, Whitening]:
-    """With the groups' searches started there, and the funnels straightened about there."""
+) -> tuple[IntegratedTarget, Mode]:
+    """An ascent can stall far out, where the first rule is poor. Another start is then tried."""
+    found = []
+    for _ in range(_MOST_STARTS):
+        found.append(last := _settle(target, rng))
+        centre, basis = last[1].whitening
+        if np.linalg.norm(last[0].gradients(centre[None])[1] @ basis) < 1:
+            break
+    return max(found, key=lambda x: x[1].log_density)
+
+
+def _settle(
+    target: IntegratedTarget, rng: np.random.Generator, start: Whitening | None = None
+) -> tuple[IntegratedTarget, Mode]:
+    """With the groups' searches started from there, and the funnels straightened about there."""
     dimension, axes = target.layout.dimension, target.factor.locations
-    starts = rng.uniform(-0.5, 0.5, (4, dimension))
-    units = Whitening(np.zeros(dimension), np.eye(dimension))
-    for turns_left in range(_STRAIGHTENINGS if len(axes) else 0, -1, -1):
-        ends = climb(target, starts, units, 2 * SETTINGS.first_steps)
-        if not np.isfinite(ends.values[0]):
-            raise EnvelopeError("The groups have no mode at ordinary values.")
-        given = target.condition(starts := ends.points[:1])
-        target = replace(target, start=given.laplace.mode[0] + OFF_ZERO * given.widths[0])
-        if turns_left:
-            target = _straighten_about(target, starts[0])
-            starts[:, axes] = 0
-    whitening = refine(target, starts[0]).whitening
+    whitening = start or Whitening(np.zeros(dimension), np.eye(dimension))
+    point = start.centre if start else climb_from_origin(target, rng)
+    for turn in range(_STRAIGHTENINGS if len(axes) else 0, -1, -1):
+        target = _predict_from(target, whitening._replace(centre=point), 0)
+        if turn:
+            target = _straighten_about(target, point)
+            point = np.where(np.isin(np.arange(dimension), axes), 0, point)
+            point = climb(target, point[None], whitening, 2 * SETTINGS.first_steps).points[0]
+    mode = refine(target, point, whitening.basis)
     if (straightening := target.programs.straightening) and target.quadratic:
-        target = replace(target, quadratic=straightening.follow(target.quadratic, *whitening))
-        whitening = refine(target, whitening.centre, whitening.basis).whitening
-    return target, whitening
+        target = replace(target, quadratic=straightening.follow(target.quadratic, *mode.whitening))
+        mode = refine(target, *mode.whitening)
+    return _predict_from(target, mode.whitening), mode
 
 
 def _straighten_about(target: IntegratedTarget, point: np.ndarray) -> IntegratedTarget:
@@ -78,10 +90,53 @@ def _straighten_about(target: IntegratedTarget, point: np.ndarray) -> Integrated
     axes, straightening = target.factor.locations, target.programs.straightening
     assert straightening is not None
     points = point + _STEP * np.insert(np.eye(len(point))[axes], 0, 0, axis=0)
-    first, *others = target.programs.prepare((points,), target.operands, target.quadratic).shared
+    first, *others = target.prepare(points).shared
     moves = (others - first)[:, axes]
     gradient, *moved = np.linalg.solve(moves / _STEP, target.gradients(points)[1][:, axes].T).T
     hessian = np.linalg.solve(moves, moved - gradient)
+    return replace(target, quadratic=straightening.match(first, target.operands, gradient, hessian))
+
+
+def may_have_tables(target: IntegratedTarget) -> bool:
+    return target.terms.width >= SETTINGS.rows_worth_a_search and has_large_groups(target.terms)
+
+
+def _sample_rows(target: IntegratedTarget, rng: np.random.Generator) -> IntegratedTarget:
+    """The posterior given a few rows of each group."""
+    (effects, groups), blocks = target.terms.shape, target.terms.blocks
+    sizes = target.terms.sizes
+    shares = max(_FEWEST_SAMPLED * effects, SETTINGS.subset / groups) / np.maximum(sizes, 1)
+    kept = [
+        x
+        if x.segments.has_one_each
+        else x.keep(np.flatnonzero(rng.random(x.segments.rows) < x.segments.spread(shares)))
+        for x in blocks
+    ]
     return replace(
-        target, quadratic=straightening.match(first, target.operands.sources, gradient, hessian)
+        target, terms=replace(target.terms, blocks=tuple(x for x in kept if x.segments.rows))
     )
+
+
+def settle_on_tables(
+    whole: IntegratedTarget, rng: np.random.Generator
+) -> tuple[IntegratedTarget, Mode]:
+    """A sample of the rows points to the mode. Tables are made there, and again at their own mode,
+    until that is their centre."""
+    target, mode = settle_on_a_mode(_sample_rows(whole, rng), rng)
+    for _ in range(_MOST_TABULATIONS):
+        whitening = mode.whitening
+        usual = rng.standard_normal((8 * len(whitening.centre), len(whitening.centre)))
+        sources = target.prepare(whitening.place(np.vstack([0 * usual[0], usual]))).sources
+        given = target.on_rows.condition(whitening.centre[None])[0]
+        if not (np.isfinite(sources).all() and np.isfinite(given.modes.height).all()):
+            break
+        try:
+            tables = tabulate(whole.terms, whole.factor.formulas, sources, given.modes.mode[:, 0])
+        except UnreadableError as error:
+            raise EnvelopeError(f"The groups have no tables, since {error}.") from None
+        target = replace(target, terms=apply_tables(whole.terms, tables))
+        target, mode = _settle(_predict_from(target, whitening), rng, whitening)
+        given = target.condition(mode.whitening.centre[None])[0]
+        if tables.are_centred_on(given.prepared.sources, given.modes.mode, _NEAR_THE_CENTRE):
+            return target, mode
+    raise EnvelopeError("The groups' tables do not settle on a mode.")

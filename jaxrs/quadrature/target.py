@@ -1,185 +1,263 @@
-"""The marginal density of the shared parameters, with the groups integrated out by a fixed rule."""
+"""The marginal density of the shared parameters, with the groups integrated out by one rule."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.bijectors.groups import Grouping, Groups, is_resolved
+from jaxrs.bijectors.groups import Grouping, Groups
 from jaxrs.bijectors.straightening import Quadratic
 from jaxrs.evaluation.batched import Evaluation
-from jaxrs.model.layout import Params, Section
+from jaxrs.marginal.programs import Prepared, SharedPrograms
+from jaxrs.marginal.target import ChainCoordinates, SharedTarget
+from jaxrs.model.rounding import is_too_uncertain
 from jaxrs.optimize.types import Whitening
-from jaxrs.quadrature.conditional import Conditional
+from jaxrs.quadrature.adaptive import ADAPTIVE, Adaptive
+from jaxrs.quadrature.compiled import CompiledGroups
 from jaxrs.quadrature.factor import PartedFactor, part_factor
 from jaxrs.quadrature.groups import Conditionals
-from jaxrs.quadrature.programs import Programs
-from jaxrs.quadrature.rules import Rule, build_gauss_hermite
-from jaxrs.quadrature.terms import pack
-from jaxrs.runtime.host import count_workers, map_on_all_cores
-from jaxrs.settings import Settings
+from jaxrs.quadrature.newton import choose_starts, find_group_modes
+from jaxrs.quadrature.rules import MOST_GAUSS_HERMITE, Integral, Rule
+from jaxrs.quadrature.tables import REACH, Tables
+from jaxrs.quadrature.tabulation import apply_tables
+from jaxrs.quadrature.terms import GroupTerms
 from jaxrs.structure.structure import Structure
 from jaxrs.target.target import Target, transform_target
 
-OFF_ZERO = 0.0137  # the derivative of a stable softplus is false at a predictor of exactly zero
-_WORK_OF_MODES = 8  # in nodes
-_WORTH_A_THREAD = 2**21  # in work
-_PIECES_FOR_A_CORE, _FEWEST_IN_A_PIECE = 2, 8
+_WORK_OF_MODES = 6  # in nodes
+_SLOWER_ON_THE_HOST = 4  # for each operation, than in a compiled loop
+_PREDICTED = 6.0  # posterior widths beyond the usual distance from the centre
+
+
+class Prediction(NamedTuple):
+    """Of the groups' modes: linear in the point, and level far from the centre."""
+
+    centre: np.ndarray
+    whitener: np.ndarray
+    modes: np.ndarray
+    slopes: np.ndarray  # (effect, whitened coordinate, group)
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With which of the points are far."""
+        whitened = (points - self.centre) @ self.whitener.T
+        excess = np.linalg.norm(whitened, axis=1) / (np.sqrt(points.shape[1]) + _PREDICTED)
+        whitened /= np.maximum(excess, 1)[:, None]
+        return self.modes[:, None] + whitened @ self.slopes, ~(excess < 1)
 
 
 @dataclass(frozen=True, kw_only=True)
-class IntegratedTarget(Target):
+class IntegratedTarget(SharedTarget):
     """Its points are the shared coordinates, straightened if it has a `quadratic`. In its rows the
-    groups are near their modes."""
+    groups are at their modes."""
 
-    plain: Target
     factor: PartedFactor
-    start: np.ndarray  # for the search of the groups' modes
-    nodes: int  # for each effect
+    terms: GroupTerms  # the factor's own, or with tables
+    rule: Rule | Adaptive
+    prediction: Prediction | None = None
     quadratic: Quadratic | None = None
+    finer: Rule | Adaptive | None = (
+        None  # which tells that rule's errors from the density's ripples
+    )
+    bias: float = 0.0  # the usual error of the rule, which is taken off
+    takes_differences: bool = False
 
     @classmethod
-    def over(cls, plain: Target, factor: PartedFactor, nodes: int) -> "IntegratedTarget":
+    def over(cls, plain: Target, factor: PartedFactor, rule: Rule | Adaptive) -> "IntegratedTarget":
         shared = {part.name: getattr(plain, part.name) for part in fields(Target)}
         shared |= {"operands": factor.data, "checks_rounding": True}
-        start = np.full(factor.inner.shape, OFF_ZERO)
-        return cls(**shared, plain=plain, factor=factor, start=start, nodes=nodes)
+        axes = np.delete(np.arange(plain.layout.dimension), factor.inner.ravel()).tolist()
+        return cls(
+            **shared, plain=plain, axes=tuple(axes), factor=factor, terms=factor.terms, rule=rule
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (self.plain, self.start, self.nodes, self.quadratic)
+        kept = (
+            "prediction",
+            "quadratic",
+            "finer",
+            "bias",
+            "concave_axes",
+            "takes_differences",
+            "scales",
+        )
+        return _restored, (
+            self.plain,
+            self.rule,
+            self.terms.tables,
+            {x: getattr(self, x) for x in kept},
+        )
+
+    @property
+    def on_rows(self) -> "IntegratedTarget":
+        return self if self.terms is self.factor.terms else replace(self, terms=self.factor.terms)
 
     @functools.cached_property
-    def layout(self) -> Section:
-        whole = self.plain.layout
-        axes = np.delete(np.arange(whole.dimension), self.factor.inner.ravel())
-        return Section(whole.names, whole.supports, tuple(axes.tolist()))
-
-    @functools.cached_property
-    def programs(self) -> Programs:
-        inner, terms, locations = self.factor.inner, self.factor.terms, self.factor.locations
-        key = self.layout, terms, inner.tobytes(), locations.tobytes()
+    def programs(self) -> SharedPrograms:
+        inner, shared, locations = self.factor.inner, self.factor.shared, self.factor.locations
+        key = self.layout, shared, inner.tobytes(), locations.tobytes()
         return self.density.program_cache.get(
-            key, lambda: Programs(self.plain.layout, terms, inner, locations)
+            key, lambda: SharedPrograms(self.plain.layout, shared, inner, locations)
         )
 
     @property
     def work(self) -> int:
-        nodes = 0 if self.factor.terms.is_normal else self.nodes ** len(self.start)
-        straightening = self.programs.straightening.work if self.programs.straightening else 0
-        return self.programs.work_of_a_node * (nodes + _WORK_OF_MODES) + straightening
-
-    def settings(self, modes: int = 1) -> Settings:
-        """Training is cut short, since every evaluation is a quadrature. No search is."""
-        settings = super().settings(modes)
-        shaped_on = min(settings.shaped_on, max(2 * settings.sample, 32 * self.layout.dimension))
-        round_cost = min(settings.round_cost, 5 * settings.sample)
-        return replace(
-            settings,
-            shaped_on=shaped_on,
-            round_cost=round_cost,
-            well_trained=settings.well_trained_apart,
-            patience=settings.patience_apart,
-        )
+        nodes = 0 if self.terms.is_normal else self.rule.size
+        return _SLOWER_ON_THE_HOST * self.terms.work * (nodes + _WORK_OF_MODES) + self.programs.work
 
     @property
-    def rule(self) -> Rule:
-        return build_gauss_hermite(self.nodes)
+    def by_differences(self) -> bool:
+        return self.takes_differences
 
     def locate(self, rows: np.ndarray) -> np.ndarray:
-        shared = self.plain.locate(rows)[:, self.layout.axes]
+        shared = super().locate(rows)
         if self.quadratic is None:
             return shared
-        return self.programs.straighten((shared,), self.operands.sources, self.quadratic)[0]
+        return self.programs.straighten(shared, self.operands, self.quadratic)
 
     def assemble(self, shared: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """Points in all the model's own coordinates."""
         points = np.empty((len(shared), self.plain.layout.dimension))
-        points[:, self.layout.axes], points[:, self.factor.inner] = shared, effects
+        points[:, self.axes], points[:, self.factor.inner] = shared, effects.swapaxes(0, 1)
         return points
 
-    def condition(self, points: np.ndarray) -> Conditionals:
-        programs, is_normal = self.programs, self.factor.terms.is_normal
-        prepared = programs.prepare((points,), self.operands, self.quadratic)
-        search = programs.search((prepared.leaves,), self.operands, self.start)
-        if self.density.definition.checks_rounding:
-            is_lost = np.isnan(self.plain.values(self.assemble(prepared.shared, search.effects)))
-            prepared = prepared._replace(rest=np.where(is_lost, np.nan, prepared.rest))
-        laplace, nearby = search.conclude(is_normal), (search.effects, search.height)
-        return Conditionals(programs, self.operands, is_normal, prepared, laplace, nearby)
+    def prepare(self, points: np.ndarray) -> Prepared:
+        return self.programs.prepare(points, self.operands, self.quadratic)
 
-    def condition_like(self, given: Conditionals, points: np.ndarray) -> Conditionals:
-        """With the modes and widths that a coreset has at the same points."""
-        prepared = self.programs.prepare((points,), self.operands, self.quadratic)
-        return replace(given, programs=self.programs, data=self.operands, prepared=prepared)
+    def join(
+        self, given: Conditionals, effects: np.ndarray, log_densities: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The model's own log-density, and the parameters as rows."""
+        rows, log_jacobians = self.programs.join(given.prepared.shared, effects)
+        lp = given.prepared.rest + given.constants + log_densities.sum(axis=1) - log_jacobians
+        return np.where(given.prepared.rest == -np.inf, -np.inf, lp), rows
 
-    def map_on_all_cores(self, function: Callable[[slice], Any], length: int, work: int) -> Any:
-        """Over slices of some points that take so much work each. The slices are whole chunks, so
-        the results do not depend on the number of cores."""
-        chunk, block = self.programs.chunk, self.programs.block
-        count = int(
-            np.clip(length * work // _WORTH_A_THREAD, 1, _PIECES_FOR_A_CORE * count_workers())
+    def _predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.prediction:
+            return self.prediction(points)
+        effects, groups = self.terms.shape
+        return np.zeros((effects, len(points), groups)), np.ones(len(points), bool)
+
+    def condition(
+        self,
+        points: np.ndarray,
+        rules: Sequence[Rule | Adaptive] = (),
+        with_slopes: bool = False,
+        prepared: Prepared | None = None,
+        is_doubtful: Any = False,
+    ) -> tuple[Conditionals, list[Integral], Any]:
+        """The groups' modes, their integrals by each rule, and perhaps the slopes of the last.
+        Where a point `is_doubtful` or extreme, a value that is lost to rounding is NaN."""
+        prepared, tables = prepared or self.prepare(points), self.terms.tables
+        is_near = all(isinstance(x, Rule) and np.abs(x.nodes).max() < REACH for x in rules)
+        is_doubtful |= self.are_extreme(prepared.shared) | self.density.definition.checks_rounding
+
+        def solve(piece: slice, may_be_bare: bool = bool(tables) and is_near) -> tuple[Any, ...]:
+            starts, is_far = self._predict(points[piece])
+            terms = self.terms.bare if may_be_bare and not is_far.any() else self.terms
+            given = terms.given(sources := prepared.sources[piece], for_slopes=with_slopes)
+            if self.prediction and is_far.any():
+                starts = choose_starts(given, np.stack([starts, 0 * starts], axis=1))
+            modes = find_group_modes(given, starts, terms.is_normal)
+            if tables and terms is not self.terms and not tables.cover(sources, *modes).all():
+                return solve(piece, False)
+            constants = terms.add_constants(given, sources)
+            if len(asked := np.flatnonzero(is_doubtful[piece])):
+                errors = terms.measure_rounding(sources[asked], modes.mode[:, asked])
+                values = constants[asked, 0] + modes.height[asked].sum(axis=1)
+                constants[asked[is_too_uncertain(values, errors, 0)]] = np.nan
+            integrals = [terms.integrate(given, sources, modes, x, with_slopes) for x in rules]
+            slopes = terms.pull_back(given, sources, integrals[-1]) if with_slopes else None
+            return modes, constants, [x._replace(means=None) for x in integrals], slopes
+
+        modes, constants, integrals, slopes = self.terms.map_points(solve, len(points))
+        return Conditionals(self.terms, prepared, modes, constants[:, 0]), integrals, slopes
+
+    def condition_by(
+        self, compiled: CompiledGroups, points: np.ndarray, rules: Sequence[Rule | Adaptive]
+    ) -> tuple[Conditionals, list[Integral], np.ndarray]:
+        """Likewise by programs for those rules; with the points that they served."""
+        prepared, (starts, is_far) = self.prepare(points), self._predict(points)
+        modes, constants, integrals = compiled.solve(prepared.sources, starts)
+        is_left = (
+            is_far | self.are_extreme(prepared.shared) | np.isnan(constants + modes.height).any(1)
         )
-        size = min(-(-length // count // chunk) * chunk, max(block, _FEWEST_IN_A_PIECE))
-        pieces = [slice(start, start + size) for start in range(0, length, size)]
-        results = map_on_all_cores(function, pieces) if count > 1 else list(map(function, pieces))
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+        if is_left.any():
+            given, own, _ = self.condition(points[is_left], rules, prepared=prepared.take(is_left))
+            parts = jax.tree.leaves((given.modes, given.constants[:, None], own))
+            for whole, part in zip(
+                jax.tree.leaves((modes, constants, integrals)), parts, strict=True
+            ):
+                whole[..., is_left, :] = part
+        return Conditionals(self.terms, prepared, modes, constants[:, 0]), integrals, ~is_left
 
-    def _evaluate(self, points: np.ndarray, with_rows: bool, with_gradients: bool) -> Any:
-        def evaluate(piece: slice) -> tuple[Any, Evaluation]:
-            given, gradients = self.condition(points[piece]), None
-            integrals = given.integrate(self.rule)[0]
-            if with_gradients:
-                varying = points[piece], given.differentiate(integrals, self.rule)
-                gradients = self.programs.pull_back(varying, self.operands, self.quadratic)
-            lp, rows = given.join(*given.nearby) if with_rows else (None, None)
-            return gradients, Evaluation(given.add_up(integrals), lp, rows)
+    def _evaluate(
+        self, points: np.ndarray, with_rows: bool, with_gradients: bool
+    ) -> tuple[Any, Evaluation]:
+        prepared, tables = self.prepare(points), self.terms.tables
+        if tables and not (is_near := tables.are_concave_at(prepared.sources)).all():
+            return self.evaluate_in_parts(self.on_rows, is_near, points, with_rows, with_gradients)
+        # Groups that need so many nodes here are beyond any fixed rule farther out.
+        is_hard = isinstance(self.finer, Adaptive) and self.rule.size > MOST_GAUSS_HERMITE[1]
+        if is_hard and (is_far := self._predict(points)[1]).any():
+            adaptive = replace(self, rule=ADAPTIVE[0], finer=None, bias=0.0)
+            return self.evaluate_in_parts(adaptive, ~is_far, points, with_rows, with_gradients)
+        given, (integral,), slopes = self.condition(points, [self.rule], with_gradients, prepared)
+        if with_gradients:
+            slopes = self.programs.pull_back(points, slopes, self.operands, self.quadratic)
+        lp, rows = (
+            self.join(given, given.modes.mode, given.modes.height) if with_rows else (None, None)
+        )
+        return slopes, Evaluation(given.add_up(integral.sums) - self.bias, lp, rows)
 
-        return self.map_on_all_cores(evaluate, len(points), self.work * (1 + 2 * with_gradients))
+    def _evaluate_density(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The height of a mode is only extrapolated from Newton's last step."""
+        given = self.condition(points)[0]
+        return self.join(given, given.modes.mode, given.evaluate(given.modes.mode))
 
-    def evaluate(self, points: np.ndarray) -> Evaluation:
-        return self._evaluate(points, with_rows=True, with_gradients=False)[1]
+    def evaluate_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points, effects = (
+            self.locate(rows),
+            self.plain.locate(rows)[:, self.factor.inner].swapaxes(0, 1),
+        )
+        given = self.condition(points)[0]
+        return points, self.join(given, effects, given.evaluate(effects))[0]
 
-    def values(self, points: np.ndarray) -> np.ndarray:
-        return self._evaluate(points, with_rows=False, with_gradients=False)[1].value
+    def is_lost(self, points: np.ndarray) -> np.ndarray:
+        if self.density.definition.checks_rounding:
+            return np.zeros(len(points), bool)
+        usual, checked = (self.condition(points, is_doubtful=x)[0].constants for x in (False, True))
+        return (np.isnan(checked) & ~np.isnan(usual)) | super().is_lost(points)
 
-    def evaluate_with_gradients(self, points: np.ndarray) -> tuple[np.ndarray, Evaluation]:
-        return self._evaluate(points, with_rows=False, with_gradients=True)
+    def vet(self, points: np.ndarray, values: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+        if self.finer is None:
+            return values
+        finer = replace(self, rule=self.finer, bias=0.0).values(points)
+        return np.where(np.abs(values - finer) < tolerances, values, np.nan)
 
-    def trace_marginal(self, params: Params, rule: Rule) -> tuple[jax.Array, jax.Array]:
-        """The point, and the log-density there, as a JAX function."""
-        terms, data = self.factor.terms, self.operands
-        point = self.plain.layout.unconstrain(params)[np.array(self.layout.axes)]
-        value, *leaves = terms.shared([point], data.shared)
-        if (straightening := self.programs.straightening) and self.quadratic:
-            point, log_volume = straightening.inverse(point, data.sources, self.quadratic)
-            value += log_volume
-        held = Conditional(terms, data, jax.lax.stop_gradient(pack(leaves)))
-        laplace = held.search(jnp.asarray(self.start)).conclude(terms.is_normal)
-        sums = Conditional(terms, data, pack(leaves)).integrate(laplace, rule, rule.size)[0]
-        widths = laplace.root.diagonal().T
-        value += (laplace.height + jnp.log(sums * widths.prod(axis=0))).sum()
-        is_sound = is_resolved(widths, abs(laplace.mode)).all() & jnp.isfinite(value)
-        return point, jnp.where(is_sound, value, -np.inf)
+    def trace_shared(self, shared: jax.Array) -> jax.Array:
+        if not (straightening := self.programs.straightening) or self.quadratic is None:
+            return shared
+        return straightening.inverse(shared, self.operands, self.quadratic)[0]
 
-    def prepare_chains(
-        self, whitening: Whitening, anchors: np.ndarray
-    ) -> tuple[Target, Whitening, np.ndarray]:
-        """The whole posterior with groups near standard normal, the whitening of its shared
-        coordinates, and the anchors as its points."""
+    def prepare_chains(self, whitening: Whitening, anchors: np.ndarray) -> ChainCoordinates:
         inner, steps = self.factor.inner, np.vstack([0 * whitening.centre, whitening.basis.T])
-        given = self.condition(np.vstack([anchors, whitening.centre + steps]))
+        given = self.condition(np.vstack([anchors, whitening.centre + steps]))[0]
         shared, (centre, *moved) = np.split(given.prepared.shared, [len(anchors)])
-        (usual,) = self.assemble(shared[:1], given.laplace.mode[:1])
+        (usual,) = self.assemble(shared[:1], given.modes.mode[:, :1])
         groups = tuple(map(tuple, np.sort(inner.T).tolist()))
-        split = Grouping(self.layout.axes, groups, self.factor.terms.is_normal)
+        split = Grouping(self.axes, groups, self.factor.terms.is_normal)
         whole = transform_target(self.plain, Groups.of(self.density, split, usual))
-        return whole, Whitening(centre, (moved - centre).T), self.assemble(shared, np.zeros(()))
+        starts = self.assemble(shared, np.zeros((len(inner), len(shared), 1)))
+        return whole, self.axes, Whitening(centre, (moved - centre).T), starts
 
 
-def _restored(plain: Target, start: np.ndarray, nodes: int, quadratic: Any) -> IntegratedTarget:
-    target = IntegratedTarget.over(plain, part_factor(Structure(plain.density)), nodes)
-    return replace(target, start=start, quadratic=quadratic)
+def _restored(
+    plain: Target, rule: Rule | Adaptive, tables: Tables | None, kept: dict[str, Any]
+) -> IntegratedTarget:
+    target = IntegratedTarget.over(plain, part_factor(Structure(plain.density)), rule)
+    return replace(
+        target, terms=apply_tables(target.terms, tables) if tables else target.terms, **kept
+    )

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxrs.bijectors.bijector import column_by_column
 from jaxrs.bijectors.straightening import Quadratic, Straightening
+from jaxrs.evaluation.cost import measure
 from jaxrs.model.computation import Arrays, Traced
 from jaxrs.model.density import Density
 from jaxrs.regression.surrogate import Surrogate
@@ -45,7 +46,9 @@ class Straightened:
             origin = np.zeros(layout.dimension)
             sources, operands = Traced(jax.make_jaxpr(evaluate)(origin)).parted()
         key, axes = (sources, surrogate.locations), np.array(surrogate.locations)
-        straightening = density.program_cache.get(key, lambda: Straightening(sources, axes))
+        straightening = density.program_cache.get(
+            key, lambda: Straightening(sources, measure(sources.jaxpr).work, axes)
+        )
         if quadratic is None:
             ceiling = surrogate.ceiling
             centre = ceiling.centre if ceiling else straightening.compute_sources(origin, operands)

@@ -62,10 +62,11 @@ def separate(lowering: Lowering, blocks: Iterable[RowBlock]) -> tuple[list[Case]
             cases.append(case)
             if len(cases) > _MOST_CASES:
                 raise UnreadableError(f"its rows fall into over {_MOST_CASES} kinds")
-    return cases, _build_case(shared, NO_ROWS)
+    return cases, build_case(shared)
 
 
-def _build_case(total: Expression, rows: Rows) -> Case:
+def build_case(total: Expression, rows: Rows = NO_ROWS) -> Case:
+    """With its sums multiplied out."""
     parts = list(_peel(total, 1.0))
     conditions = tuple(x for x, is_condition in parts if is_condition)
     affine = [x for x, is_condition in parts if not is_condition and ex.is_affine(x) and x != 0]
@@ -107,7 +108,7 @@ def _split_cases(row: Expression, rows: Rows) -> Iterator[Case]:
     """Until no choice between expressions is left to the data."""
     choices = [x for x in ex.walk(row) if x.op == "select" and not (x.is_affine and x.is_real)]
     if not (choices := [x for x in choices if not ex.varies(x.args[0])]):
-        yield _build_case(row, rows)
+        yield build_case(row, rows)
         return
     index = choices[-1].args[0]
     assert isinstance(index, Node)

@@ -1,15 +1,26 @@
 """Arrays in code that runs in NumPy on the host, and in JAX within a program."""
 
-from typing import TypeVar
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
 Array = np.ndarray | jax.Array
-Either = TypeVar("Either", bound=Array)  # for a record that a program gives to the host
+# For code that serves both. Each result is of its arguments' kind, which no union can say.
+Alike = Any
 
+_ON_THE_HOST = np.ndarray, np.generic, float
 _ALIGNMENT = 64  # bytes
+
+
+def namespace_of(*arrays: object) -> Any:
+    """JAX's, if any of them is one of its arrays; or else NumPy."""
+    for array in arrays:
+        if not isinstance(array, _ON_THE_HOST):
+            return jnp
+    return np
 
 
 class _Buffer(np.ndarray):

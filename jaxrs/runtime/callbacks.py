@@ -185,3 +185,21 @@ class _Host:
         except Exception as error:
             return error
         return None
+
+
+def trace_on_host(
+    gradients: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], point: jax.Array
+) -> jax.Array:
+    """A function that the host evaluates with its gradients at many points, as one of JAX's."""
+
+    def call(words: Any) -> np.ndarray:
+        points = np.array(words, order="C").view(float)[..., 0]
+        with np.errstate(all="ignore"):
+            table = np.column_stack(gradients(points.reshape(-1, len(point))))
+        return table.reshape(*points.shape[:-1], -1, 1).view(np.uint32)
+
+    like = jax.ShapeDtypeStruct((1 + len(point), 2), np.uint32)
+    held = lax.stop_gradient(point)
+    words = jax.pure_callback(call, like, _packed(held), vmap_method="expand_dims")
+    table = _unpacked(words, float)
+    return table[0] + table[1:] @ (point - held)

@@ -15,6 +15,10 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# Until glibc has seen a block so large freed, it hands the memory of every short-lived array back
+# to the system, and the page faults double the time of NumPy's loops.
+_LARGE_BLOCK = 2**25 - 2**16
+
 
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
@@ -64,6 +68,7 @@ def host_numerics() -> Iterator[None]:
     Idle BLAS threads spin on the cores that XLA needs, and their number would change the rounding,
     and so the draws. Both settings are put back afterwards.
     """
+    np.empty(_LARGE_BLOCK, np.uint8)
     with np.errstate(all="ignore"), _ONE_BLAS_THREAD:
         yield
 
@@ -82,8 +87,11 @@ def measure_memory() -> int:
 
 
 def map_on_all_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`map` on threads, which keep the caller's deadline and NumPy settings."""
-    if min(len(items), count_workers()) == 1:
+    """`map` on threads, which keep the caller's deadline and NumPy settings. A caller that is one
+    of jaxrs's own threads has the other cores busy already."""
+    if min(len(items), count_workers()) == 1 or threading.current_thread().name.startswith(
+        "jaxrs_"
+    ):
         return list(map(function, items))
     context = contextvars.copy_context()
     with ThreadPoolExecutor(count_workers(), thread_name_prefix="jaxrs") as pool:

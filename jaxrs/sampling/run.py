@@ -14,6 +14,7 @@ import numpy as np
 from jaxrs.envelope.bound import Bound
 from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.envelope.state import EnvelopeState
+from jaxrs.fit.routes import Route
 from jaxrs.model.density import Density
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.devices import Devices
@@ -130,19 +131,19 @@ class Run:
         self._bound.report(self.state, verdict.highest)
         self._examine(verdict.undefined)
         if not self._compared and len(verdict.accepted.rows):
-            self._compare(verdict.accepted.take(slice(self.wanted)))
+            self._compare(verdict.accepted.take(slice(self.wanted)), verdict.lp_error)
         self.ledger.add(verdict.accepted, self.state.log_bound)
         self.weight_sums = self.weight_sums.plus(verdict.weight_sums)
         self._lp_error = max(self._lp_error, verdict.lp_error)
         self._quadrature_error = max(self._quadrature_error, verdict.quadrature_error)
         self._consumed += 1
 
-    def _compare(self, draws: Accepted) -> None:
+    def _compare(self, draws: Accepted, lp_error: float) -> None:
         """Put the most varied of the first draws before the user's own functions."""
         target, (rows, lp, *_) = self.state.ratio.target, draws
         chosen = target.reference.most_varied(rows, lp)
         rows = rows[chosen]
-        is_exact = self.state.bracket is None or self.state.has_estimated_bracket
+        is_exact = self.state.bracket is None or (self.state.has_estimated_bracket and not lp_error)
         lp = lp[chosen] if is_exact else target.evaluate_rows(rows)[1]
         self._bound.compare(self.state, rows, lp)
         self._compared = True
@@ -205,9 +206,9 @@ class Run:
                 "log_evidence": weight_sums.log_mean,
                 "log_evidence_se": weight_sums.log_mean_se,
             }
-        if self.state.has_estimated_bracket:
+        if self.state.route == Route.QUADRATURE:
             attrs["quadrature_error"] = self._quadrature_error
-        elif self.state.bracket is not None:
+        if self._lp_error or (self.state.bracket and not self.state.has_estimated_bracket):
             attrs["lp_error"] = self._lp_error
         if self._met.depth < np.inf:
             attrs["undefined_depth"] = self._met.depth

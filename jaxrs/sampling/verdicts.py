@@ -159,7 +159,7 @@ class Judge:
             block, index, self._allowed(index), log_bound, tolerance
         )
         if block.complete and len(kept):
-            rows, lp, error, offenders = block.complete(kept)
+            rows, lp, error, offenders, lp_error = block.complete(kept)
         else:
             rows, error, offenders = block.rows[kept], 0.0, None
             lp = np.empty(0) if block.complete else lp

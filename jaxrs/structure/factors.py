@@ -111,8 +111,8 @@ def _find_owners(groups: dict[Tensor, Places], refusal: str, block: RowBlock) ->
     def of_term(term: Term) -> Places:
         if isinstance(term, Predictor):
             return merge(_list_owners(groups, refusal, term))
-        if isinstance(term, Operation) and term.name == ALL_ROWS and term.step:
-            raise term.step.refuse("its {} reads all the groups")
+        if isinstance(term, Operation) and term.name == ALL_ROWS:
+            return merge(iter(()))  # whoever evaluates the term must prove that this holds
         inputs = list(map(of_term, getattr(term, "inputs", ())))
         if (
             isinstance(term, Operation)

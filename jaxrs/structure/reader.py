@@ -26,7 +26,7 @@ from jaxrs.structure.fixed import (
 from jaxrs.structure.graph import MOST_SPELLED_OUT, Graph, Step, Tensor
 from jaxrs.structure.predictors import Expander
 from jaxrs.structure.summands import Summand, Summation
-from jaxrs.structure.terms import ALL_ROWS, Data, Predictor, Selection, Term, choose, combine
+from jaxrs.structure.terms import ALL_ROWS, Data, Part, Predictor, Selection, Term, choose, combine
 
 _DEEPEST = 128  # operations in a row's term, one inside another; Python's stack allows no more
 _COMBINING = (*primitives.REDUCTIONS, "argmax", "dot_general", "scatter-add")
@@ -99,9 +99,11 @@ class Reader:
     def read_definition(self, states: Tensor) -> Predictor:
         """Of each state of a linear recurrence, from the states before it."""
         every = np.arange(states.size, dtype=np.int32)
-        return Predictor(
-            tuple(self._expander.expand(self._graph.states[states], every, self._affine))
-        )
+        return Predictor(tuple(self.expand(self._graph.states[states], every)))
+
+    def expand(self, tensor: Tensor, places: Places) -> list[Part]:
+        """Those entries, as the parts of a predictor."""
+        return self._expander.expand(tensor, places, self._affine)
 
     def read(self, tensor: Tensor, places: Places) -> Term:
         """Those entries, one for each row."""
@@ -143,8 +145,7 @@ class Reader:
             or tensor in expander.variables
             or tensor not in expander.degrees
         ):
-            parts = expander.expand(tensor, places, self._affine)
-            return Predictor(tuple(parts), Selection(tensor, places[:, None]))
+            return Predictor(tuple(self.expand(tensor, places)), Selection(tensor, places[:, None]))
         if step.is_entrywise:
             inputs = (self._read_again(x, spread(x, tensor, places), places) for x in step.inputs)
             return combine(step.name, *inputs, step=step)
@@ -155,7 +156,7 @@ class Reader:
     def _spell_out_sum(self, step: Step, places: Places) -> Term:
         """Of which some entries are not linear in x."""
         linear, terms = [], list[Term]()
-        for part in self._expander.expand(step.outputs[0], places, self._affine):
+        for part in self.expand(step.outputs[0], places):
             if part.variable is None or part.variable.tensor in self._expander.variables:
                 linear.append(part)
                 continue

@@ -1,27 +1,19 @@
-"""A hierarchy as a function of its shared coordinates alone: the most that its groups can make it.
+"""Normal groups that gradients have shown, as the marginal density of the shared coordinates.
 
-For normal groups that is their marginal density, and for groups under hulls a little more. The fit
-and the bound's search work on it, in as few dimensions as there are shared coordinates.
+The fit and the bound's search work on it, in as few dimensions as there are shared coordinates.
 """
 
 from dataclasses import dataclass, fields
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from jaxrs.bijectors.bijector import TargetBijector
 from jaxrs.bijectors.groups import Grouping, Groups
-from jaxrs.bijectors.hulls import TOP, Hulls
 from jaxrs.evaluation.batched import Evaluation
 from jaxrs.model.layout import Section
 from jaxrs.target.target import Target, transform_target
 
 ROUNDING = 0.1  # the most that float64 can do to the curvature of a normal group that it resolves
-
-
-class GroupsBijector(TargetBijector, Protocol):
-    @property
-    def split(self) -> Grouping: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,23 +23,19 @@ class MarginalTarget(Target):
     whole: Target
     plain: Target
     split: Grouping
-    top: float  # the groups' coordinates under it, where they make the density highest
 
     @classmethod
-    def over(cls, plain: Target, bijector: GroupsBijector, scales: Any = None) -> "MarginalTarget":
+    def over(cls, plain: Target, bijector: Groups, scales: Any = None) -> "MarginalTarget":
         """Its gradients are differences, since a bijector's derivative takes seconds to compile."""
         whole = transform_target(plain, bijector, by_differences=True)
         shared = {part.name: getattr(whole, part.name) for part in fields(Target)}
-        top = TOP if isinstance(bijector, Hulls) else 0.0
-        return cls(
-            **shared | {"scales": scales}, whole=whole, plain=plain, split=bijector.split, top=top
-        )
+        return cls(**shared | {"scales": scales}, whole=whole, plain=plain, split=bijector.split)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restored, (self.plain, self.bijector.recipe(), self.scales)
 
     @property
-    def bijector(self) -> GroupsBijector:
+    def bijector(self) -> Groups:
         return self.operands.bijector
 
     @property
@@ -60,9 +48,9 @@ class MarginalTarget(Target):
 
     @property
     def log_volume(self) -> float:
-        """Of the groups' coordinates, which are standard normals or else uniforms."""
+        """Of the groups' coordinates, which are standard normals."""
         count = self.whole.layout.dimension - len(self.axes)
-        return count * np.log(2 * np.pi) / 2 if self.top == 0 else 0.0
+        return count * np.log(2 * np.pi) / 2
 
     def with_groups(self, points: np.ndarray, groups: Any) -> np.ndarray:
         whole = np.empty((len(points), self.whole.layout.dimension))
@@ -71,13 +59,11 @@ class MarginalTarget(Target):
         return whole
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
-        evaluation = self.whole.evaluate(self.with_groups(points, self.top))
+        evaluation = self.whole.evaluate(self.with_groups(points, 0.0))
         return evaluation._replace(value=evaluation.value + self.log_volume)
 
     def straightened(self, point: np.ndarray) -> Target:
         """The whole posterior, smooth and with groups that are near standard normal about there."""
-        if not isinstance(self.bijector, Groups | Hulls):
-            return transform_target(self.plain, self.bijector)
         (usual,) = self.plain.locate(self.evaluate(point[None]).row)
         return transform_target(self.plain, Groups.of(self.plain.density, self.split, usual))
 

@@ -69,6 +69,10 @@ class Target:
         """Of one evaluation."""
         return self.batched.cost.work
 
+    @property
+    def by_differences(self) -> bool:
+        return self.batched.by_differences
+
     def affordable(self, allowance: float, fewest: int, most: int) -> int:
         return affordable(allowance, self.work, fewest, most)
 
@@ -77,7 +81,15 @@ class Target:
 
     def measured_by(self, whitening: Any) -> Self:
         """With steps that suit the whitening, if it takes differences."""
-        return replace(self, scales=whitening.widths()) if self.batched.by_differences else self
+        return replace(self, scales=whitening.widths()) if self.by_differences else self
+
+    def vet(self, points: np.ndarray, values: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+        """Its values at those points, but NaN where its own method may be off by so much."""
+        return values
+
+    def confine(self, points: np.ndarray, whitening: Any) -> np.ndarray:
+        """Far probes, drawn in to where its structure leaves room for a maximum."""
+        return points
 
     def is_lost(self, points: np.ndarray) -> np.ndarray:
         """Whether each value is lost to rounding, unless the density checks that for itself."""
@@ -87,6 +99,9 @@ class Target:
 
     def safer_if_lost(self, point: np.ndarray) -> Density | None:
         return self.density.with_rounding_check() if self.is_lost(point[None])[0] else None
+
+    def safer_if_disputed(self, rows: np.ndarray, lp: np.ndarray) -> Density | None:
+        return self.reference.safer_if_disputed(rows, lp)
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
         return self.batched.evaluate(points, self.operands, self.may_go_unsampled)
@@ -113,7 +128,7 @@ class Target:
 
         A `jnp.where` with an undefined branch does that over whole regions.
         """
-        if self.batched.by_differences:
+        if self.by_differences:
             return self._fill_by_differences(points, np.full(points.shape, np.nan))
         gradients, evaluation = self.evaluate_with_gradients(points)
         if np.isfinite(gradients).all():

@@ -4,6 +4,7 @@ Honest code gives those at σ = 1e-200, where a solver fails, and at 0/0. They c
 if they could hold no mass to speak of: the density has died away before them, or they are too thin.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -81,7 +82,7 @@ class UndefinedCheck:
             if safer := self.target.reference.safer_for_loops(row, 16):
                 return safer
         least, thick = np.inf, 0
-        for point in map(self._simplify, points[np.isnan(values)][: _EXAMINED + _MOST_THIN]):
+        for point in self._simplify(points[np.isnan(values)][: _EXAMINED + _MOST_THIN]):
             _, (edge,), (drop,) = find_frontiers(self.target, self.anchor, point[None], np.isnan)
             allowed = NEGLIGIBLE + np.count_nonzero(point != self.anchor)
             thickness = self._thickness(edge) if drop < allowed else 1.0
@@ -101,11 +102,17 @@ class UndefinedCheck:
         ordinary = np.where(is_real, 1e3 * np.maximum(np.abs(self.anchor), 1), 6.0)
         return np.nan_to_num(np.abs(points - self.anchor) / ordinary, nan=np.inf).max(axis=1)
 
-    def _simplify(self, point: np.ndarray) -> np.ndarray:
-        """Move just one coordinate from the anchor, if that is enough."""
-        singles = np.where(np.eye(len(point), dtype=bool), point, self.anchor)
-        guilty = singles[np.isnan(self.target.values(singles))]
-        return guilty[self._remoteness(guilty).argmin()] if len(guilty) else point
+    def _simplify(self, points: np.ndarray) -> Iterator[np.ndarray]:
+        """Move just one coordinate from the anchor, if that is enough; and each way only once."""
+        ways = set[bytes]()
+        for point in points:
+            singles = np.where(np.eye(len(point), dtype=bool), point, self.anchor)
+            if len(guilty := singles[np.isnan(self.target.values(singles))]):
+                point = guilty[self._remoteness(guilty).argmin()]
+                if (way := np.sign(point - self.anchor).tobytes()) in ways:
+                    continue
+                ways.add(way)
+            yield point
 
     def _thickness(self, edge: np.ndarray) -> float:
         """How far the undefined points go on past `edge`, as a share of the posterior's width."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import cauchy, norm
+from jax.scipy.stats import norm
 
 import jaxrs
 from jaxrs import bijectors
@@ -17,7 +17,6 @@ from jaxrs.bijectors.cells import CellWhitenings
 from jaxrs.bijectors.flow import build_untrained_flow
 from jaxrs.bijectors.grid import Grid
 from jaxrs.bijectors.groups import Grouping, Groups
-from jaxrs.bijectors.hulls import Guess, Hulls
 from jaxrs.bijectors.straightening import Straightening
 from jaxrs.regression.straightened import Straightened
 from models import richer
@@ -43,17 +42,6 @@ def groups(log_density):
     return Groups.of(density, Grouping((0,), ((1, 2), (3,)), False), np.full(4, 0.3))
 
 
-def hulls(concave, family):
-    def log_prior(p):
-        terms = family(p["u"], 0, jnp.exp(p["s"])) - jax.nn.softplus(p["u"]) * np.arange(3)
-        return norm.logpdf(p["s"]) + terms.sum()
-
-    density = jaxrs.Model({"s": jaxrs.real(), "u": jaxrs.real(3)}, log_prior)._density()
-    guess = Guess(np.zeros(1), np.ones(1), np.zeros(3), np.zeros((3, 1)), np.ones(3))
-    split = Grouping((0,), ((1,), (2,), (3,)), False)
-    return Hulls.of(density, split, concave, np.full(4, 0.3), guess)
-
-
 def awkward(u, scale):
     return norm.logpdf(u, 0, scale).sum() - jnp.log1p((u[0] * u[1] - 3) ** 2) - jnp.exp(u[2])
 
@@ -70,8 +58,6 @@ BIJECTORS = {
     "autoregressive": lambda rng: random_flow(rng, 4).links[2],
     "groups": lambda rng: groups(awkward),
     "groups where Newton fails": lambda rng: groups(lambda u, s: jnp.sqrt(u - 5 * s).sum()),
-    "tangents": lambda rng: hulls(True, norm.logpdf),
-    "heavy-tailed hulls": lambda rng: hulls(False, cauchy.logpdf),
     "cells": cells,
     "flows on groups": lambda rng: Chain((groups(awkward), random_flow(rng, 4))),
 }
@@ -93,7 +79,7 @@ def assert_is_a_bijector(bijector, columns):
 def test_the_inverse_and_the_jacobian(name, x64):
     rng = np.random.default_rng(0)
     bijector, columns = BIJECTORS[name](rng), rng.normal(0, 1.5, (4, 12))
-    assert_is_a_bijector(bijector, rng.random((4, 12)) if isinstance(bijector, Hulls) else columns)
+    assert_is_a_bijector(bijector, columns)
 
 
 def test_a_wrong_jacobian_would_be_noticed(x64):

@@ -66,7 +66,7 @@ def in_numpyro():
 WIDE = jaxrs.Proposal.from_distributions({"x": dist.Cauchy()})
 KINDS = {
     "normal groups": lambda: (hard.groups(np.array([-1.0, 0, 1])), {}),
-    "hulls, from NumPyro": lambda: (in_numpyro(), {}),
+    "groups, from NumPyro": lambda: (in_numpyro(), {}),
     "integers": lambda: (classic.change_point(), {}),
     "your own": lambda: (target(norm.logpdf), {"proposal": jaxrs.Proposal.mixture([1], [WIDE])}),
     "certified": lambda: (target(norm.logpdf), {"certify": True}),

@@ -6,6 +6,7 @@ import inspect
 import jaxrs
 from models import (
     applied,
+    awkward_groups,
     classic,
     hard,
     in_numpyro,
@@ -49,6 +50,7 @@ def give(function, arguments):
 BUILDERS = {
     **{x: list_functions(x) for x in (applied, classic, hard, latent_classes, split_category)},
     **{x: list_functions(x) for x in (in_pymc, posteriordb, simulated)},
+    awkward_groups: give(awkward_groups.build, awkward_groups.CASES),
     in_numpyro: in_numpyro.CASES,
     many: many.MODELS,
     mixed: give(mixed.build, mixed.NAMES),

@@ -125,7 +125,7 @@ def test_groups_with_two_modes_and_no_data_against_a_heavy_tail():
 
 
 @slow
-def test_chains_start_from_groups_under_hulls():
+def test_chains_start_from_groups_that_are_integrated_out():
     envelope = fitted(multilevel.binomial_groups(30))
     exact = jaxrs.draw(KEY, envelope, 100_000)["tau"]
     idata = jaxrs.sample_mcmc(KEY, envelope, draws=6, chains=1000)
@@ -138,16 +138,7 @@ def test_a_model_past_the_limits_is_refused_with_them():
         steps = numpyro.sample("steps", dist.GaussianRandomWalk(1.0, 400))
         numpyro.sample("y", dist.Poisson(jnp.exp(steps)), obs=np.ones(400))
 
-    vast = jaxrs.Model({"x": jaxrs.real(30_000)}, lambda p: norm.logpdf(p["x"]).sum())
+    vast = jaxrs.Model({"x": jaxrs.real(300_000)}, lambda p: norm.logpdf(p["x"]).sum())
     for model in (jaxrs.from_numpyro(walk), vast):
-        with pytest.raises(jaxrs.ModelError, match="at most 300; or 25,000 if"):
+        with pytest.raises(jaxrs.ModelError, match="at most 300; or 250,000 if"):
             jaxrs.sample(KEY, model)
-
-
-@lengthy
-def test_a_small_model_is_integrated_if_its_tangents_fail(monkeypatch):
-    def fail(*_):
-        raise jaxrs.EnvelopeError("The tangents have failed.")
-
-    monkeypatch.setattr("jaxrs.fit.strategies.hulls._plan", fail)
-    assert "integrated out by quadrature" in repr(fitted(multilevel.binomial_groups(30)))

@@ -25,41 +25,45 @@ TABLE = {
         tall.logistic tall.negative_binomial tall.ordinal tall.poisson tall.probit tall.student_t
     """,
     "linear mixed": """
-        applied.seasons mixed.penicillin mixed.pigs mixed.pupils mixed.radon_slopes
-        multilevel.nested_levels multilevel.normal_slopes posteriordb.radon rethinking.cafes
-        routes.crossed_factors
-    """,
-    "hulls": """
-        multilevel.heavy_tailed_groups multilevel.rates_under_a_beta posteriordb.surgical
-        rethinking.frogs routes.few_groups simulated.binomial_hierarchy
+        applied.seasons awkward_groups.alike_groups hard.funnel in_numpyro.schools in_pymc.schools
+        mixed.districts mixed.lectures mixed.penicillin mixed.pigs mixed.pupils mixed.radon_slopes
+        multilevel.nested_levels multilevel.normal_slopes posteriordb.eight_schools
+        posteriordb.radon posteriordb.schools_centred rethinking.cafes routes.crossed_factors
     """,
     "quadrature": """
-        mixed.aggression mixed.epilepsy mixed.herds mixed.imputed mixed.shares mixed.survey_100
-        mixed.survey_1000 mixed.survey_5000 mixed.ticks mixed.wine mixed.words
-        multilevel.noncentred_logistic multilevel.ordinal_raters multilevel.poisson_slopes
-        multilevel.thousand_groups routes.many_groups spellings.schools
+        awkward_groups.binary_pairs awkward_groups.cauchy_effects awkward_groups.equal_outcomes
+        awkward_groups.frailties awkward_groups.identity_link awkward_groups.inverse_link
+        awkward_groups.laplace_effects awkward_groups.spread_in_threes
+        awkward_groups.spread_in_uneven_groups awkward_groups.student_effects in_pymc.gaps
+        mixed.aggression mixed.epilepsy mixed.fixed_factor mixed.herds mixed.imputed mixed.items
+        mixed.kidney mixed.shares mixed.slopes_250 mixed.slopes_60 mixed.survey_100
+        mixed.survey_1000 mixed.survey_5000 mixed.ticks mixed.uneven mixed.wine mixed.words
+        multilevel.heavy_tailed_groups multilevel.noncentred_logistic multilevel.ordinal_raters
+        multilevel.poisson_slopes multilevel.rates_under_a_beta multilevel.thousand_groups
+        posteriordb.surgical rethinking.chimps rethinking.chimps_noncentred rethinking.frogs
+        routes.few_groups routes.many_groups simulated.binomial_hierarchy spellings.schools
     """,
-    "straightened": "richer.short_spline",
+    "straightened": """
+        richer.short_spline
+    """,
     "table": """
         classic.change_point routes.integers textbook.Poisson(4)_under_a_geometric
     """,
     "plain": """
         applied.catches applied.counts applied.dose_response applied.ratings applied.volatility
         classic.bioassay classic.cauchy_normal classic.gamma_poisson classic.spike hard.banana
-        hard.clutter hard.funnel hard.unordered_mixture in_numpyro.bioassay in_numpyro.correlated
-        in_numpyro.schools in_pymc.correlated in_pymc.counts in_pymc.gaps in_pymc.logistic
-        in_pymc.mixture in_pymc.ratings in_pymc.regression in_pymc.schools in_pymc.survival
-        in_pymc.truncated latent_classes.mixture_in_numpyro latent_classes.mixture_in_pymc
-        latent_classes.occupancy_in_numpyro latent_classes.occupancy_in_pymc many.decay
-        many.logistic many.negative_binomial multimodal.absorption multimodal.one_factor
-        multimodal.three_normals multimodal.two_decays multimodal.two_lines multimodal.two_normals
-        multimodal.two_readings multimodal.unplaced_line out_of_reach.chimps_slopes
-        out_of_reach.horseshoe out_of_reach.network out_of_reach.poisson_walk
-        out_of_reach.two_processes out_of_reach.volatility posteriordb.ar5 posteriordb.earnings
-        posteriordb.eight_schools posteriordb.garch posteriordb.gauss_mix posteriordb.gp_regr
-        posteriordb.kidiq posteriordb.kidiq_small posteriordb.mesquite posteriordb.schools_centred
-        rerun.Bambi rerun.Model rerun.NumPyro rerun.PyMC rethinking.chimps
-        rethinking.chimps_noncentred rethinking.chimps_slopes rethinking.islands rethinking.tools
+        hard.clutter hard.unordered_mixture in_numpyro.bioassay in_numpyro.correlated
+        in_pymc.correlated in_pymc.counts in_pymc.logistic in_pymc.mixture in_pymc.ratings
+        in_pymc.regression in_pymc.survival in_pymc.truncated latent_classes.mixture_in_numpyro
+        latent_classes.mixture_in_pymc latent_classes.occupancy_in_numpyro
+        latent_classes.occupancy_in_pymc many.decay many.logistic many.negative_binomial
+        multimodal.absorption multimodal.one_factor multimodal.three_normals multimodal.two_decays
+        multimodal.two_lines multimodal.two_normals multimodal.two_readings multimodal.unplaced_line
+        out_of_reach.chimps_slopes out_of_reach.horseshoe out_of_reach.network
+        out_of_reach.poisson_walk out_of_reach.two_processes out_of_reach.volatility posteriordb.ar5
+        posteriordb.earnings posteriordb.garch posteriordb.gauss_mix posteriordb.gp_regr
+        posteriordb.kidiq posteriordb.kidiq_small posteriordb.mesquite rerun.Bambi rerun.Model
+        rerun.NumPyro rerun.PyMC rethinking.chimps_slopes rethinking.islands rethinking.tools
         rethinking.trolley routes.curved routes.one_mode routes.proved_by_boxes routes.two_modes
         rugged.eccentric_orbit rugged.faint_line rugged.nightly_100 rugged.nightly_1000
         rugged.nightly_3000 rugged.period_alone rugged.transit rugged.two_sinusoids
@@ -101,23 +105,25 @@ def test_each_model_has_its_route(name, request):
 
 def list_routes(model, **options):
     with host_numerics():
-        choices = choose_routes(Outline(model._density()), 4000, **options)
+        choices = choose_routes(Outline(model._density()), **options)
         return [route for route, obstacle in choices if not obstacle]
 
 
 def test_the_plain_route_follows_whatever_fails():
     function, data = multilevel.binomial_groups(50)
-    expected = [Route.HULLS, Route.QUADRATURE, Route.PLAIN]
+    expected = [Route.QUADRATURE, Route.PLAIN]
     assert list_routes(jaxrs.from_numpyro(function, **data)) == expected
 
 
-def test_hulls_are_for_few_rows_whichever_parameter_comes_first():
-    for rows, has_hulls in ((150, True), (5000, False)):
-        model = spellings.SCHOOLS["by hand, centred"](spellings.simulate_schools(rows, 30))
-        for names in (list(model.params), ["tau", "b", "a"]):
-            params = {name: model.params[name] for name in names}
-            reordered = jaxrs.Model(params, model.log_prior, model.log_likelihood, model.data)
-            assert (Route.HULLS in list_routes(reordered)) == has_hulls
+def test_draw_first_keeps_the_route_whose_shared_parameters_it_names():
+    model = spellings.SCHOOLS["by hand, centred"](spellings.simulate_schools(150, 30))
+    shared = [name for name, support in model.params.items() if support.size < 30]
+    assert list_routes(model, draw_first=shared) == [Route.QUADRATURE, Route.PLAIN]
+    assert (
+        list_routes(model, draw_first=shared[:1])
+        == list_routes(model, draw_first=())
+        == [Route.PLAIN]
+    )
 
 
 def test_a_proof_is_sought_only_where_there_is_one():

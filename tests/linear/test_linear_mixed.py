@@ -12,10 +12,10 @@ from scipy import special, stats
 
 import jaxrs
 from jaxrs.errors import UnreadableError
-from jaxrs.linear import conditional
+from jaxrs.linear.target import LinearTarget
 from jaxrs.runtime.host import host_numerics
 from jaxrs.structure.structure import Structure
-from jaxrs.target.target import build_posterior_target, transform_target
+from jaxrs.target.target import build_posterior_target
 from tests import audits, checks
 from tests.checks import KEY, assert_evidence, assert_follows
 
@@ -100,27 +100,26 @@ def build(log_prior=centred, log_likelihood=crossed):
 
 def read(model):
     density = model._density()
-    return density, conditional.read_joint_normal(Structure(density))
+    return density, LinearTarget.read(build_posterior_target(density), Structure(density))
 
 
 @pytest.mark.parametrize(
     "form", [x if x == "centred" else pytest.param(x, marks=lengthy) for x in FORMS]
 )
-def test_given_the_scales_the_bijector_leaves_standard_normals(form):
-    density, bijector = read(build(*FORMS[form][:2]))
+def test_the_marginal_and_the_draws_make_up_the_density(form):
+    density, target = read(build(*FORMS[form][:2]))
     assert {density.layout.names[x] for x in Structure(density).normal_parameters} == set(
         FORMS[form][2].split()
     )
-    target = transform_target(build_posterior_target(density), bijector, by_differences=True)
-    points = np.random.default_rng(0).normal(size=(3, 4, density.layout.dimension))
-    points[:, :, bijector.split.outer] = points[:, :1, bijector.split.outer]
-    points[2, :, 0] = -20  # far down a funnel
-    points = points.reshape(12, -1)
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(3, len(target.axes))).repeat(4, axis=0)
+    points[8:, 0] = -15  # far down a funnel
     with host_numerics():
-        values, _, rows = target.evaluate(points)
-        np.testing.assert_allclose(target.locate(rows), points, atol=1e-5)
-    levels = values + (points[:, bijector.split.inner] ** 2).sum(axis=1) / 2
-    assert np.ptp(levels.reshape(3, 4), axis=1).max() < 1e-4
+        lp, rows = target.join(points, target.draw(points, rng))
+        np.testing.assert_allclose(lp, target.reference.evaluate(rows), rtol=0, atol=1e-6)
+        steps = 1e-5 * np.eye(points.shape[1])
+        slopes = (target.values(points[0] + steps) - target.values(points[0] - steps)) / 2e-5
+        np.testing.assert_allclose(target.gradients(points[:1])[1][0], slopes, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -195,11 +194,11 @@ def test_the_grid_would_show_another_prior():
 @slow
 def test_statistics_that_are_wrong_fail_the_audit(monkeypatch):
     def misread(*arguments):
-        bijector = conditional.read_joint_normal(*arguments)
-        too_large = tuple(x._replace(entries=2 * x.entries) for x in bijector.statistics)
-        return replace(bijector, statistics=too_large)
+        target = right(*arguments)
+        return replace(target, statistics=2 * target.statistics)
 
-    monkeypatch.setattr("jaxrs.fit.strategies.linear_mixed.read_joint_normal", misread)
+    right = LinearTarget.read
+    monkeypatch.setattr(LinearTarget, "read", misread)
     envelope = jaxrs.fit_envelope(KEY, build(), draws=4000)
     assert "18 normal parameters" not in repr(envelope)
     assert_matches_the_grid(jaxrs.sample(KEY, envelope))
@@ -213,3 +212,34 @@ def test_an_envelope_is_audited_pickled_and_starts_chains(envelope):
     np.testing.assert_array_equal(jaxrs.draw(KEY, restored, 100)["b"], exact[:100])
     idata = jaxrs.sample_mcmc(KEY, envelope, draws=6, chains=500)
     checks.assert_mean(idata.posterior["b"][:, 5, 0], exact[:, 0].mean(), rounding=0.02)
+
+
+def one_way(y, group, centre=0.0):
+    def log_prior(p):
+        effects = norm.logpdf(p["a"], p["mu"], p["scales"][0]).sum()
+        return effects + norm.logpdf(p["mu"], centre, 5) + norm.logpdf(p["scales"]).sum()
+
+    def log_likelihood(p, y):
+        return norm.logpdf(y, p["a"][group], p["scales"][1])
+
+    params = {"scales": jaxrs.positive(2), "mu": jaxrs.real(), "a": jaxrs.real(group.max() + 1)}
+    return jaxrs.Model(params, log_prior, log_likelihood, y)
+
+
+@lengthy
+def test_a_response_far_from_zero_loses_no_digits():
+    group, y = np.arange(600) % 12, np.random.default_rng(0).normal(size=600)
+    near, far = (jaxrs.sample(KEY, one_way(y + x, group, x)) for x in (0, 1e8))
+    assert far.sample_stats.attrs["route"] == "linear mixed"
+    attrs = near.sample_stats.attrs
+    assert (
+        abs(far.sample_stats.attrs["log_evidence"] - attrs["log_evidence"])
+        < 6 * attrs["log_evidence_se"]
+    )
+
+
+@lengthy
+def test_a_response_that_is_constant_within_groups_is_refused_with_its_cause():
+    group = np.arange(60) % 12
+    with pytest.raises(jaxrs.EnvelopeError, match=r"rises without limit as scales\[1\]"):
+        jaxrs.sample(KEY, one_way(np.random.default_rng(0).normal(size=12)[group], group))

@@ -11,7 +11,6 @@ from numpyro.distributions.transforms import ExpTransform
 
 import jaxrs
 from benchmarks.modes import outcomes_of_sample, outcomes_of_sample_many
-from jaxrs.fit.strategies import laplace
 from jaxrs.optimize import multistart
 from jaxrs.optimize.executors import OnHost
 from jaxrs.optimize.laplace import Laplace, refine_modes
@@ -174,13 +173,6 @@ def test_images_move_a_components_parameters_together():
     assert [2, 1, 4, 3, 6, 5, 8, 7, 10, 9] in images
     assert [-1, 2, -3, 4, -5, 6, 7, 8, 9, 10] in images
     assert [7, 2, 3, 4, 5, 6, 1, 8, 9, 10] in images
-
-
-@pytest.mark.slow
-def test_a_group_with_a_far_narrow_mode_is_named_if_only_hulls_could_serve(monkeypatch):
-    monkeypatch.setattr(laplace, "offer_groups", lambda *_, **__: ())
-    with pytest.raises(jaxrs.EnvelopeError, match=r"theta\[0\] at (70|130).*mode at (130|70)"):
-        jaxrs.fit_envelope(KEY, multimodal.paired_readings(), draw_first=["mu", "tau"])
 
 
 def test_components_written_as_scalars_change_places_together():

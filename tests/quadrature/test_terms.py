@@ -12,6 +12,7 @@ from jaxrs.errors import UnreadableError
 from jaxrs.quadrature.factor import part_factor
 from jaxrs.structure.structure import Structure
 from models import mixed
+from tests.checks import evaluate_parts
 
 pytestmark = pytest.mark.versions
 RNG = np.random.default_rng(0)
@@ -90,19 +91,13 @@ def density_of(log_density, **effects):
 
 
 def assert_adds_up(density, factor):
-    @jax.jit
-    def both(point):
-        params, log_jacobian = density.layout.constrain(point)
-        shared = point[np.delete(np.arange(len(point)), factor.inner)]
-        rest, *leaves = factor.terms.shared([shared], factor.data.shared)
-        (terms,) = factor.terms.groups([point[factor.inner], *leaves], factor.data.groups)
-        return density.log_density(params) + log_jacobian, rest + terms.sum(), terms
-
     point = np.random.default_rng(1).normal(0, 0.5, density.layout.dimension)
-    whole, parted, terms = both(point)
-    np.testing.assert_allclose(parted, whole, rtol=1e-12)
+    params, log_jacobian = jax.jit(density.layout.constrain)(point)
+    rest, terms = evaluate_parts(factor, point)
+    whole = jax.jit(density.log_density)(params) + log_jacobian
+    np.testing.assert_allclose(rest + terms.sum(), whole, rtol=1e-12)
     point[factor.inner[:, 3]] += 0.3
-    assert np.flatnonzero(both(point)[2] != terms).tolist() == [3]
+    assert np.flatnonzero(evaluate_parts(factor, point)[1] != terms).tolist() == [3]
 
 
 @pytest.mark.usefixtures("x64")
@@ -136,3 +131,19 @@ def test_two_parameters_of_one_length_are_one_factor_or_crossed(index, effects, 
 def test_a_check_within_a_branch_leaves_the_groups_of_a_pymc_model_apart():
     """PyMC's negative binomial chooses between two densities, each with a check of all its rows."""
     assert part_factor(Structure(mixed.build("ticks")._density())).inner.shape == (1, 100)
+
+
+@pytest.mark.lengthy
+@pytest.mark.usefixtures("needs_mixed")
+def test_a_check_that_must_hold_leaves_censored_groups_apart():
+    assert part_factor(Structure(mixed.build("kidney")._density())).inner.shape == (1, 38)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_check_of_all_the_groups_within_a_branch_is_not_read():
+    def log_density(p):
+        checked = jnp.where((p["u"] > -3).all(), -jnp.exp(p["u"]), -jnp.inf)
+        return prior(p) + jnp.logaddexp(checked, X[:10]).sum()
+
+    with pytest.raises(UnreadableError, match="reads all the groups"):
+        part_factor(Structure(density_of(log_density, u=10)))

@@ -17,7 +17,17 @@ import pymc as pm
 from numpyro.infer import MCMC, NUTS
 
 from benchmarks import nuts
-from models import applied, in_numpyro, in_pymc, mixed, multilevel, out_of_reach, richer, scientific
+from models import (
+    applied,
+    awkward_groups,
+    in_numpyro,
+    in_pymc,
+    mixed,
+    multilevel,
+    out_of_reach,
+    richer,
+    scientific,
+)
 from tests.checks import KEY, scalars
 from tests.references import FOLDER, untied
 
@@ -50,9 +60,9 @@ def by_pymc(build):
     return {name: x.values[0] for name, x in idata.posterior.items()}
 
 
-def by_density(name):
+def by_density(build, name):
     """NumPyro's NUTS on the translated density, which takes a tenth of the time of PyMC's."""
-    model = mixed.build(name)
+    model = build(name)
     kernel = NUTS(potential_fn=nuts.potential_of(model), target_accept_prob=0.9)
     mcmc = MCMC(kernel, num_warmup=1000, num_samples=10_000, progress_bar=False)
     mcmc.run(KEY, init_params=jnp.full(model._layout.dimension, 0.1))
@@ -81,12 +91,22 @@ def lotka_volterra():
 
 RUNS = {
     "lotka_volterra": lotka_volterra,
-    **{f"mixed_{k}": functools.partial(by_density, k) for k in [*mixed.IN_BAMBI, "radon_slopes"]},
+    **{
+        f"mixed_{k}": functools.partial(by_density, mixed.build, k)
+        for k in [*mixed.IN_BAMBI, "radon_slopes"]
+    },
     **{
         f"mixed_{name}": functools.partial(by_numpyro, case, 4000)
         for name, case in mixed.IN_NUMPYRO.items()
     },
-    "mixed_survey_1000": functools.partial(by_numpyros_defaults, mixed.IN_NUMPYRO["survey_1000"]),
+    **{
+        f"mixed_{name}": functools.partial(by_numpyros_defaults, mixed.IN_NUMPYRO[name])
+        for name in ("survey_1000", "slopes_250", "uneven", "fixed_factor", "lectures")
+    },
+    **{
+        f"awkward_{k}": functools.partial(by_density, awkward_groups.build, k)
+        for k in awkward_groups.CASES
+    },
     **{f"richer_{k}": functools.partial(by_numpyro_on_few_rows, k) for k in richer.FAMILIES},
     "richer_short_spline": functools.partial(by_numpyro_on_few_rows, "poisson_spline", 2000, 4),
     **{f"beyond_{k}": functools.partial(by_numpyro_in_part, k) for k in out_of_reach.FOR_NUTS},

@@ -21,6 +21,7 @@ from jaxrs.rewrites.row_indexing import index_within_rows
 from jaxrs.runtime.host import host_numerics
 from jaxrs.structure.structure import Structure
 from jaxrs.target.target import build_posterior_target
+from tests import checks
 
 pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 ROWS, WIDTH, GROUPS = 160, 3, 8  # a table of WIDTH × WIDTH hides a confusion of its axes
@@ -109,9 +110,7 @@ def read_as_regression(density, row, point):
 
 def read_as_groups(density, row, point):
     factor = part_factor(Structure(density))
-    shared = np.delete(point, factor.inner)
-    rest, *leaves = factor.terms.shared([shared], factor.data.shared)
-    (terms,) = factor.terms.groups([point[factor.inner], *leaves], factor.data.groups)
+    rest, terms = checks.evaluate_parts(factor, point)
     return rest + terms.sum() - point[-1]
 
 

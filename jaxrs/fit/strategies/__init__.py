@@ -7,15 +7,15 @@ from jaxrs.certify.certify import require_certifiable
 from jaxrs.errors import UnreadableError
 from jaxrs.fit.candidates import Candidate
 from jaxrs.fit.routes import Choice, Route, choose_routes
-from jaxrs.fit.strategies import hulls, laplace, linear_mixed, plain, quadrature, regression, table
+from jaxrs.fit.strategies import laplace, linear_mixed, plain, quadrature, regression, table
 from jaxrs.fit.survey import Survey, Turn
+from jaxrs.settings import SETTINGS
 
 Strategy = Callable[[Survey], Iterator[Candidate]]
 
 _OF_ROUTES: dict[Route, Strategy] = {
     Route.REGRESSION: regression.propose,
     Route.LINEAR_MIXED: linear_mixed.propose,
-    Route.HULLS: hulls.propose_likeliest,
     Route.QUADRATURE: quadrature.propose,
     Route.STRAIGHTENED: regression.propose_on_all_rows,
     Route.TABLE: table.propose,
@@ -23,8 +23,6 @@ _OF_ROUTES: dict[Route, Strategy] = {
 # For groups that the survey has found from gradients, as it can in a model with loops.
 _FOR_GROUPS: tuple[Strategy, ...] = (
     laplace.propose_normal,
-    hulls.propose_likeliest,
-    hulls.propose_heavy_tailed,
     laplace.propose_nearly_normal,
 )
 
@@ -32,6 +30,8 @@ _FOR_GROUPS: tuple[Strategy, ...] = (
 def _list_strategies(survey: Survey, route: Route) -> Iterator[Strategy]:
     if route is not Route.PLAIN:
         yield _OF_ROUTES[route]
+        return
+    if survey.target.layout.dimension > SETTINGS.max_by_gradients:
         return
     yield laplace.propose_straightened
     yield from _FOR_GROUPS if survey.turn_of_groups is Turn.FIRST else ()
@@ -44,11 +44,11 @@ def _list_choices(survey: Survey) -> Iterator[Choice]:
     request, density = survey.request, survey.target.density
     definition = density.definition
     is_changed = definition.literal or definition.by_differences or definition.continued
-    is_left_out = density.surrogate or request.draw_first is not None or not request.tries_brackets
+    is_left_out = density.surrogate or not request.tries_brackets
     if (is_changed or is_left_out) and not density.layout.discrete().any():
         yield Choice(Route.PLAIN)
         return
-    choices = choose_routes(survey.outline, request.draws, request.certify)
+    choices = choose_routes(survey.outline, request.certify, request.draw_first)
     yield from (choice for choice in choices if choice.route not in request.failed_routes)
 
 

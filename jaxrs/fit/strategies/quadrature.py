@@ -4,49 +4,45 @@ The proposal is for the shared parameters alone, so no group's loss multiplies w
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from jaxrs.errors import EnvelopeError, JaxrsError
+from jaxrs.fit.audit import FailedAuditError
 from jaxrs.fit.candidates import Candidate, admits_flow
 from jaxrs.fit.plan import ProposalPlan
-from jaxrs.fit.quadrature_audit import (
-    audit_quadrature,
-    count_trials,
-    measure_coreset,
-    require_accurate,
-)
+from jaxrs.fit.quadrature_audit import audit_quadrature, count_trials, require_accurate
 from jaxrs.fit.survey import Survey, run_stage
+from jaxrs.marginal.scale_search import search_scales
 from jaxrs.model.density import Density
-from jaxrs.optimize.mode_search import FoundModes, find_modes
-from jaxrs.optimize.types import Whitening
-from jaxrs.quadrature.coreset import build_coreset
-from jaxrs.quadrature.factor import part_factor
-from jaxrs.quadrature.preparation import begin_target, precompilations, settle_on_a_mode
+from jaxrs.optimize.executors import OnHost
+from jaxrs.optimize.mode_search import FoundModes
+from jaxrs.optimize.modes import Mode, refine
+from jaxrs.optimize.multistart import has_false_gradients
+from jaxrs.quadrature.adaptive import ADAPTIVE, Adaptive
+from jaxrs.quadrature.concavity import find_concave_axes
+from jaxrs.quadrature.preparation import (
+    begin_target,
+    may_have_tables,
+    settle_on_a_mode,
+    settle_on_tables,
+)
 from jaxrs.quadrature.target import IntegratedTarget
 
 _NAME = "groups integrated out"
-_DEPTH_ON_A_CORESET = 400.0  # of a mode that counts, since the heights of others are only rough
+_STRETCH = 2.0  # of some trial points
+
+Settle = Callable[[IntegratedTarget, np.random.Generator], tuple[IntegratedTarget, Mode]]
 
 
 def propose(survey: Survey) -> Iterator[Candidate]:
-    factor = part_factor(survey.outline)
+    factor = survey.outline.parted_factor
     survey.fit_log.stage(f"surveying {_NAME}")
     whole, rng = begin_target(survey.target, factor), survey.stream.child(_NAME).generator()
-    survey.precompile(*precompilations(whole))
-    settled = run_stage(settle_on_a_mode, whole, rng, in_groups=True)
-    if isinstance(settled, JaxrsError):
-        yield Candidate(_NAME, settled)
-        return
-    whole, whitening = settled
-    targets = {_NAME: whole}
-    if not survey.known_rows and (coreset := build_coreset(survey.outline, whole, whitening, rng)):
-        survey.precompile(*precompilations(coreset))
-        targets = {f"{_NAME} on a coreset": coreset} | targets
-    for name, first in targets.items():
-        plan = run_stage(_plan, survey, first, whole, whitening, rng, in_groups=True)
+    survey.precompile(*whole.list_precompilations(factor.sources.size, whole.quadratic))
+    for name, plan in _list_plans(survey, whole, rng):
         if isinstance(plan, ProposalPlan) and len(factor.locations) and len(plan.modes) == 1:
             # The scales have heavy tails, which a joint proposal would give to every location too.
             scales, inner = np.delete(plan.axes, factor.locations), factor.locations
@@ -57,33 +53,54 @@ def propose(survey: Survey) -> Iterator[Candidate]:
             yield Candidate(f"{name} and a learned flow", plan, uses_flow=True)
 
 
+def _list_plans(
+    survey: Survey, whole: IntegratedTarget, rng: np.random.Generator
+) -> Iterator[tuple[str, ProposalPlan | Density | JaxrsError]]:
+    """The cheapest first. A fixed rule may be jagged far from where it was tried."""
+
+    def plan(target: IntegratedTarget, settle: Settle) -> ProposalPlan | Density | JaxrsError:
+        return run_stage(_plan, survey, target, settle, rng, in_groups=True)
+
+    if may_have_tables(whole) and not survey.known_rows:
+        yield f"{_NAME} on tables", plan(whole, settle_on_tables)
+    yield _NAME, (fixed := plan(whole, settle_on_a_mode))
+    has_failed = isinstance(fixed, JaxrsError) and not isinstance(fixed, FailedAuditError)
+    if has_failed and whole.terms.shape[0] == 1 and not whole.terms.is_normal:
+        yield f"{_NAME} adaptively", plan(replace(whole, rule=ADAPTIVE[0]), settle_on_a_mode)
+
+
 def _plan(
-    survey: Survey,
-    first: IntegratedTarget,
-    whole: IntegratedTarget,
-    whitening: Whitening,
-    rng: np.random.Generator,
+    survey: Survey, whole: IntegratedTarget, settle: Settle, rng: np.random.Generator
 ) -> ProposalPlan | Density:
-    """The fit runs on `first`, which is the whole density or its coreset."""
+    target, mode = settle(whole, rng)
+    whitening = mode.whitening
     typical = whitening.place(rng.standard_normal((count_trials(whole), len(whitening.centre))))
-    accuracy = require_accurate(first, typical, typical[:0], survey.known_rows)
-    options = survey.request.search_options._replace(allows_rugged=False)
-    if is_coreset := first is not whole:
-        measure_coreset(first, whole, accuracy, typical, rng)
-        options = options._replace(depth=_DEPTH_ON_A_CORESET)
-    found = find_modes(first := replace(first, nodes=accuracy.nodes[1]), rng, options)
-    if is_coreset and not (isinstance(found, FoundModes) and len(found.modes) == 1):
-        raise EnvelopeError("A coreset holds near one mode only.")
-    layout, groups = first.layout, first.start.shape[1]
+    stretched = whitening.centre + _STRETCH * (typical[::2] - whitening.centre)
+    accuracy = require_accurate(target, typical, stretched, survey.known_rows)
+    rule, bias = accuracy.rough or (accuracy.rules[0], 0.0)
+    (sources,) = target.prepare(whitening.centre[None]).sources
+    axes = find_concave_axes(survey.outline, target.factor, sources)
+    target = replace(target, rule=rule, finer=accuracy.independent, bias=bias, concave_axes=axes)
+    if isinstance(rule, Adaptive) and has_false_gradients(OnHost(target), whitening):
+        target = replace(target, takes_differences=True)  # a step in a group moves with the point
+    found = search_scales(
+        target,
+        refine(target, *whitening),
+        rng,
+        survey.request.search_options._replace(allows_rugged=False),
+    )
+    if target.terms.tables and not (isinstance(found, FoundModes) and len(found.modes) == 1):
+        raise EnvelopeError("Tables hold near one mode only.")
+    layout, groups = target.layout, target.terms.shape[1]
     names = ", ".join(dict.fromkeys(layout.names[i] for i in layout.owners()))
-    how = "in closed form" if first.factor.terms.is_normal else "by quadrature"
+    how = "in closed form" if target.terms.is_normal else "by quadrature"
     plan = ProposalPlan(
-        first,
+        target,
         tuple(range(layout.dimension)),
         note=f" for {names}, then {groups:,} groups given those, integrated out {how}"
-        + " on a coreset" * is_coreset,
+        + " on tables" * bool(target.terms.tables),
         is_grouped=True,
         has_compiled_kernel=False,
-        audit=functools.partial(audit_quadrature, whole),
+        audit=functools.partial(audit_quadrature, survey.request.draws),
     )
     return plan.place_on(found, rng)

@@ -1,0 +1,127 @@
+"""Mixed models beside NumPyro's NUTS, and beside lme4's point estimate where R has it.
+
+    python -m benchmarks.mixed [NAME ...]
+
+Each sampler and model runs in a fresh process. The clocks begin before the model is built.
+"""
+
+import functools
+import json
+import math
+import resource
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import arviz  # noqa: F401  The cold clock leaves imports out.
+import bambi  # noqa: F401
+import jax
+import pandas
+
+import jaxrs
+from benchmarks import nuts, speed, warm
+from models import mixed
+
+TEXTBOOK = "frogs", "surgical", "thousand_groups", "chimps", "cafes"
+KEYS = 3
+# Each is lme4's nearest model. A call of `lmer` has no family.
+IN_LME4 = {
+    "epilepsy": ("y ~ lbase*trt + lage + visit + (visit||subject)", "poisson"),
+    "herds": ("cbind(cases, size - cases) ~ factor(period) + (1|herd)", "binomial"),
+    "penicillin": ("diameter ~ 1 + (1|plate) + (1|sample)", ""),
+    "pigs": ("Weight ~ Time + (Time||Pig)", ""),
+    "pupils": ("y ~ x + (1|school) + (1|classroom)", ""),
+    "districts": ("y ~ x + (1|district) + (1|school)", ""),
+    "lectures": ("y ~ service + (1|s) + (1|d) + (1|dept)", ""),
+    "words": ("y ~ x + (x||subject) + (1|item)", "binomial"),
+    "aggression": ("y ~ (1|person) + (1|item)", "binomial"),
+    "survey_100": ("y ~ x1 + x2 + x3 + x4 + (1|group)", "binomial"),
+    "survey_1000": ("y ~ x1 + x2 + x3 + x4 + (1|group)", "binomial"),
+    "survey_5000": ("y ~ x1 + x2 + x3 + x4 + (1|group)", "binomial"),
+    "slopes_60": ("y ~ x1 + x2 + x3 + (x1|group)", "binomial"),
+    "slopes_250": ("y ~ x1 + x2 + x3 + (x1|group)", "binomial"),
+    "uneven": ("y ~ x1 + x2 + x3 + (1|group)", "poisson"),
+}
+IN_NUMPYRO = speed.IN_NUMPYRO | mixed.IN_NUMPYRO
+
+
+def build(name: str) -> jaxrs.Model:
+    return mixed.build(name) if name in mixed.NAMES else speed.built(name)
+
+
+def measure_jaxrs(name: str, seed: int) -> dict[str, float]:
+    start = time.perf_counter()
+    idata = jaxrs.sample(jax.random.key(seed), build(name))
+    return {
+        "cold": time.perf_counter() - start,
+        "acceptance": idata.sample_stats.attrs["acceptance"],
+        "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024,
+    }
+
+
+def measure_warm(name: str) -> dict[str, float]:
+    draw = functools.partial(jaxrs.draw, 1, jaxrs.fit_envelope(0, build(name)))
+    return {"rate": warm.rate(draw, warm.enough(draw))}
+
+
+def measure_nuts(name: str) -> dict[str, float]:
+    start = time.perf_counter()
+    if name in IN_NUMPYRO:
+        nuts.run_as_written(*IN_NUMPYRO[name](), False, speed.COLD_DRAWS)
+    else:
+        nuts.run(build(name), False, speed.COLD_DRAWS)
+    return {"cold": time.perf_counter() - start}
+
+
+def tabulate(name: str) -> pandas.DataFrame:
+    if name in mixed.IN_BAMBI:
+        return mixed.IN_BAMBI[name]().data
+    data = mixed.IN_NUMPYRO[name]()[1]
+    predictors = {f"x{i}": x for i, x in enumerate(data.pop("x").T)} if "x" in data else {}
+    return pandas.DataFrame(data | predictors)
+
+
+def measure_lme4(name: str) -> float:
+    """The seconds of its fit alone."""
+    if name not in IN_LME4 or not shutil.which("Rscript"):
+        return math.nan
+    formula, family = IN_LME4[name]
+    call = f"glmer({formula}, d, {family})" if family else f"lmer({formula}, d)"
+    script = "library(lme4); d <- read.csv(commandArgs(TRUE)); "
+    script += f"cat(system.time({call})[['elapsed']])"
+    with tempfile.TemporaryDirectory() as folder:
+        tabulate(name).to_csv(path := Path(folder) / "data.csv")
+        done = subprocess.run(["Rscript", "-e", script, path], capture_output=True, timeout=1800)
+    return math.nan if done.returncode else float(done.stdout)
+
+
+def compare(name: str) -> dict[str, float]:
+    run = functools.partial(speed.in_fresh_process, name=name, module="benchmarks.mixed")
+    ours = [run("jaxrs", metric=str(seed)) for seed in range(KEYS)]
+    cold, peer = statistics.median(x["cold"] for x in ours), run("numpyro")["cold"]
+    return {
+        "acceptance": min(x["acceptance"] for x in ours),
+        "draws/s": run("jaxrs", metric="warm")["rate"],
+        "cold s": cold,
+        "NumPyro cold s": peer,
+        "cold ratio": cold / peer,
+        "lme4 s": measure_lme4(name),
+        "peak MB": max(x["memory"] for x in ours) / 1e6,
+    }
+
+
+def work(sampler: str, name: str, variant: str) -> dict[str, float]:
+    if sampler == "numpyro":
+        return measure_nuts(name)
+    return measure_warm(name) if variant == "warm" else measure_jaxrs(name, int(variant))
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--worker"]:
+        print(json.dumps(work(*sys.argv[2:])))
+    else:
+        speed.main(sys.argv[1:] or [*mixed.NAMES, *TEXTBOOK], compare)

@@ -1,0 +1,222 @@
+"""The sparse Cholesky factor of a quadratic form, at many values of its entries at once.
+
+    ∫ exp(−½ x̃ᵀ A x̃) dx,   where x̃ = (x, 1)
+
+Coordinates that touch no other of their *level* are eliminated together, the fewest neighbours
+first (Liu 1985). Nested factors leave no fill. What crossed factors leave is a dense *corner*, for
+LAPACK. Going back through the levels gives the gradient, which is the selected inverse (Takahashi
+et al. 1973), or a draw. Arrays have the entries on their first axis, and the points on their last.
+"""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from jaxrs.errors import OutOfReach
+from jaxrs.linear.polynomials import Sparse
+from jaxrs.settings import SETTINGS
+
+_SPARSE_ENOUGH = 9  # a coordinate with over this share of the others as neighbours joins the corner
+_FEW_NEIGHBOURS = 24  # unless it has no more than these, and the corner is small
+_MOST_UPDATES = 2**25  # in all the levels
+_LEAST_PIVOT = 64 * np.finfo(float).eps  # as a share of its diagonal entry
+_BATCHED = 48  # the largest corner that NumPy inverts for all the points in one call
+
+
+class _Level(NamedTuple):
+    coordinates: np.ndarray
+    pivots: np.ndarray  # their places among the entries
+    columns: np.ndarray  # likewise the entries below those, pivot by pivot
+    owners: np.ndarray  # for each of those: its pivot in this level, and its other coordinate
+    neighbours: np.ndarray
+    first: np.ndarray  # each pair among one pivot's column, which updates one entry
+    second: np.ndarray
+    targets: np.ndarray
+    updated: np.ndarray  # the distinct targets
+    into_updated: Sparse  # the matrices that add up
+    into_first: Sparse
+    into_second: Sparse
+    into_pivots: Sparse
+
+
+class Factor(NamedTuple):
+    """Where rounding has lost a pivot, it is NaN."""
+
+    pivots: list[np.ndarray]
+    multipliers: list[np.ndarray]  # the columns over their pivots
+    corner: np.ndarray  # its Cholesky factor, with the points first
+    shift: np.ndarray  # its linear terms, whitened by that
+    log_determinant: np.ndarray
+    least: np.ndarray  # of x̃ᵀ A x̃
+
+
+def _build_adder(places: np.ndarray, count: int) -> Sparse:
+    entries = (
+        np.ones(len(places)),
+        places.astype(np.int32),
+        np.arange(len(places) + 1, dtype=np.int32),
+    )
+    return scipy.sparse.csc_array(entries, (count, len(places)))
+
+
+def _choose_level(pattern: Sparse) -> np.ndarray:
+    """The last coordinate is the constant, which always stays."""
+    size, counts = pattern.shape[0], np.diff(pattern.indptr)
+    most = max(size // _SPARSE_ENOUGH, min(_FEW_NEIGHBOURS, size // 2))
+    is_free, chosen = np.append(counts[:-1] <= most, False), []
+    for place in np.argsort(counts, kind="stable")[: np.count_nonzero(counts <= most)].tolist():
+        if is_free[place]:
+            chosen.append(place)
+            is_free[pattern.indices[pattern.indptr[place] : pattern.indptr[place + 1]]] = False
+    return np.sort(np.array(chosen, int))
+
+
+def _refuse(what: str) -> OutOfReach:
+    return OutOfReach(
+        f"Exact draws are out of reach, since the model's crossed effects {what}. Merge the rare "
+        "levels of its second largest factor, or leave that factor out."
+    )
+
+
+class Elimination:
+    def __init__(self, pattern: Sparse) -> None:
+        self.size, left = pattern.shape[0], np.arange(pattern.shape[0])
+        pattern = scipy.sparse.csr_array(pattern + scipy.sparse.eye_array(self.size), dtype=bool)
+        stages, updates = [], 0
+        while len(chosen := _choose_level(pattern)) > 1:
+            others = np.delete(np.arange(len(left)), chosen)
+            border = pattern[chosen][:, others]
+            if (
+                updates := updates + (np.diff(border.indptr).astype(float) ** 2).sum() / 2
+            ) > _MOST_UPDATES:
+                raise _refuse(f"take over {_MOST_UPDATES:,} updates to factorise")
+            stages.append((left[chosen], np.diff(border.indptr), left[others][border.indices]))
+            pattern, left = (pattern[others][:, others] + border.T @ border).tocsr(), left[others]
+        if len(left) > SETTINGS.most_crossed + 1:
+            raise _refuse(
+                f"leave {len(left) - 1:,} in one dense block, "
+                f"and the limit is {SETTINGS.most_crossed:,}"
+            )
+        self._left, self._lower = left, np.tril_indices(len(left))
+        keys = [self._encode(*(left[x] for x in self._lower))]
+        for own, counts, neighbours in stages:
+            keys += [self._encode(own, own), self._encode(own.repeat(counts), neighbours)]
+        self._keys = np.sort(np.concatenate(keys))
+        self._corner, self._diagonal = (
+            self._keys.searchsorted(keys[0]),
+            self.locate(*[np.arange(self.size)] * 2),
+        )
+        self._levels = [self._build_level(*x) for x in stages]
+        self.first_level = stages[0][0] if stages else left[:0]
+        self.entries, self.crossed = len(self._keys), len(left) - 1
+        self.width = max([self.entries, *(len(x.first) for x in self._levels)])
+        self.work = int(8 * (self.entries + updates) + len(left) ** 3 / 80)
+
+    def _encode(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.maximum(rows, columns).astype(np.int64) * self.size + np.minimum(rows, columns)
+
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The places of some entries of the matrix, of which one triangle is kept."""
+        return self._keys.searchsorted(self._encode(rows, columns))
+
+    def _build_level(self, own: np.ndarray, counts: np.ndarray, neighbours: np.ndarray) -> _Level:
+        owners, starts = np.arange(len(own)).repeat(counts), counts.cumsum() - counts
+        lengths = np.arange(len(owners)) - starts[owners] + 1
+        first = np.arange(len(owners)).repeat(lengths)
+        second = np.arange(len(first)) - (lengths.cumsum() - lengths - starts[owners])[first]
+        targets = self.locate(neighbours[first], neighbours[second])
+        is_updated = np.bincount(targets, minlength=1) > 0
+        updated, ranks = np.flatnonzero(is_updated), is_updated.cumsum() - 1
+        places = self._diagonal[own], self.locate(own[owners], neighbours)
+        adders = zip(
+            (ranks[targets], first, second, owners),
+            map(len, (updated, owners, owners, own)),
+            strict=False,
+        )
+        indices = owners, neighbours, first, second, targets, updated
+        return _Level(own, *places, *indices, *(_build_adder(*x) for x in adders))
+
+    def factorise(self, entries: np.ndarray) -> Factor:
+        """It changes `entries`."""
+        least, pivots, multipliers = _LEAST_PIVOT * np.abs(entries[self._diagonal]), [], []
+        for level in self._levels:
+            own, columns = entries.take(level.pivots, 0), entries.take(level.columns, 0)
+            pivots.append(np.where(own > least[level.coordinates], own, np.nan))
+            multipliers.append(columns / pivots[-1].take(level.owners, 0))
+            products = columns.take(level.first, 0) * multipliers[-1].take(level.second, 0)
+            entries[level.updated] -= level.into_updated @ products
+        dense = np.zeros((entries.shape[1], len(self._left), len(self._left)))
+        dense[:, *self._lower] = entries.take(self._corner, 0).T
+        corner = factorise_each(dense[:, :-1, :-1])
+        own, shift = corner.diagonal(0, 1, 2).T ** 2, solve_each(corner, dense[:, -1, :-1])
+        own = np.where(own > least[self._left[:-1]], own, np.nan)
+        log_determinant = np.log(np.vstack([*pivots, own])).sum(axis=0)
+        return Factor(
+            pivots,
+            multipliers,
+            corner,
+            shift,
+            log_determinant,
+            dense[:, -1, -1] - (shift**2).sum(axis=1),
+        )
+
+    def place(self, factor: Factor, standard: np.ndarray) -> np.ndarray:
+        """x̃, from standard normals for x. Zeros give the mean."""
+        result, inner = np.ones((self.size, standard.shape[1])), self._left[:-1]
+        result[inner] = solve_each(factor.corner, standard[inner].T - factor.shift, True).T
+        for level, pivots, multipliers in list(zip(self._levels, *factor[:2], strict=True))[::-1]:
+            pulls = level.into_pivots @ (multipliers * result.take(level.neighbours, 0))
+            result[level.coordinates] = standard[level.coordinates] / np.sqrt(pivots) - pulls
+        return result
+
+    def differentiate(self, factor: Factor) -> np.ndarray:
+        """The log of the integral, by each entry."""
+        count = len(factor.corner)
+        means = np.column_stack([solve_each(factor.corner, -factor.shift, True), np.ones(count)])
+        moments = means[:, :, None] * means[:, None]
+        moments[:, :-1, :-1] += invert_each(factor.corner)
+        slopes, (rows, columns) = np.zeros((self.entries, count)), self._lower
+        slopes[self._corner] = (moments[:, rows, columns] * np.where(rows == columns, -0.5, -1)).T
+        for level, pivots, multipliers in list(zip(self._levels, *factor[:2], strict=True))[::-1]:
+            own = slopes.take(level.targets, 0)
+            pulls = level.into_first @ (own * multipliers.take(level.second, 0))
+            pulls += level.into_second @ (own * multipliers.take(level.first, 0))
+            slopes[level.columns] = -pulls
+            slopes[level.pivots] = (level.into_pivots @ (pulls * multipliers) - 1 / pivots) / 2
+        return slopes
+
+
+def factorise_each(matrices: np.ndarray) -> np.ndarray:
+    """From their lower triangles. One that is not positive definite gives NaN."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return np.linalg.cholesky(matrices)
+    if len(matrices) == 1:
+        return matrices * np.nan
+    return np.concatenate([factorise_each(x) for x in np.array_split(matrices, 2)])
+
+
+def solve_each(factors: np.ndarray, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+    if (size := vectors.shape[1]) > len(vectors):
+        solve = scipy.linalg.blas.dtrsv
+        return np.array(
+            [solve(x.T, y, trans=not transposed) for x, y in zip(factors, vectors, strict=False)]
+        )
+    factors, result = factors.mT if transposed else factors, np.zeros(vectors.shape)
+    for row in range(size)[:: -1 if transposed else 1]:
+        result[:, row] = (vectors[:, row] - np.vecdot(factors[:, row], result)) / factors[
+            :, row, row
+        ]
+    return result
+
+
+def invert_each(factors: np.ndarray) -> np.ndarray:
+    """The lower triangles of the inverses of the matrices that have those factors."""
+    if factors.shape[1] > _BATCHED:
+        return np.array([scipy.linalg.lapack.dpotri(x.T)[0].T for x in factors])
+    is_sound = (factors.diagonal(0, 1, 2) > 0).all(axis=1) & np.isfinite(factors).all(axis=(1, 2))
+    inverses = np.linalg.inv(
+        np.where(is_sound[:, None, None], factors.mT, np.eye(factors.shape[1]))
+    )
+    return inverses @ inverses.mT

@@ -1,0 +1,1 @@
+"""What the routes for mixed models share: a density of the shared parameters alone."""
