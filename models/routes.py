@@ -93,22 +93,26 @@ def regression(scale: int, is_robust: bool = False) -> Case:
     return Case(function, data, "Taylor bracket", lambda: _by_laplace(function, data, 6))
 
 
-def counts_in_groups(groups: int, route: str) -> Case:
-    def function(y: np.ndarray) -> None:
+def counts_in_groups(groups: int, rows: int) -> Case:
+    def function(group: np.ndarray, exposure: np.ndarray, y: np.ndarray) -> None:
         effects = sample("x", dist.HalfNormal()) * sample("z", dist.Normal().expand([groups]))
-        sample("y", dist.Poisson(3 * jax.numpy.exp(effects)), obs=y)
+        sample("y", dist.Poisson(exposure * jax.numpy.exp(effects[group])), obs=y)
 
-    rng = np.random.default_rng(0)
-    y = rng.poisson(3 * np.exp(rng.normal(0, 0.6, groups)))
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(groups), rows)
+    exposure = rng.uniform(1, 5, len(group)) / np.sqrt(rows)
+    y = rng.poisson(exposure * np.exp(rng.normal(0, 0.6, groups))[group])
 
     def solve() -> Answer:
-        grid, z = (np.arange(2000) + 0.5) / 1000, np.linspace(-9, 9, 721)
-        means, weights = 3 * np.exp(grid[:, None] * z), special.softmax(-(z**2) / 2)
-        pairs = zip(*np.unique(y, return_counts=True), strict=True)
-        terms = (n * np.log(stats.poisson.pmf(k, means) @ weights + 1e-300) for k, n in pairs)
-        return _on_a_grid(grid, stats.halfnorm.logpdf(grid) + sum(terms))
+        """A group's likelihood depends on its total count and its total exposure alone."""
+        grid, effect = np.linspace(0.1, 1.6, 1501), np.linspace(-9, 9, 3601)
+        counts, total = (np.bincount(group, x)[:, None] for x in (y, exposure))
+        heights = counts * effect - total * np.exp(effect)
+        peaks, priors = heights.max(axis=1), stats.norm.pdf(effect[:, None], 0, grid) * 0.005
+        marginal = np.log(np.exp(heights - peaks[:, None]) @ priors).sum(axis=0) + peaks.sum()
+        constant = np.sum(y * np.log(exposure) - special.gammaln(y + 1))
+        return _on_a_grid(grid, stats.halfnorm.logpdf(grid) + marginal + constant)
 
-    return Case(function, {"y": y}, route, solve)
+    return Case(function, {"group": group, "exposure": exposure, "y": y}, "quadrature", solve)
 
 
 def crossed(scale: int) -> Case:
@@ -143,7 +147,8 @@ CASES: dict[str, Callable[[int], Case]] = {
     "integers": integers,
     "logistic regression": regression,
     "robust regression": functools.partial(regression, is_robust=True),
-    "few groups": lambda scale: counts_in_groups(30, "30 groups given those, log_bound"),
-    "many groups": lambda scale: counts_in_groups(500 * min(scale, 4), "quadrature"),
+    "few groups": lambda scale: counts_in_groups(30, 1),
+    "many groups": lambda scale: counts_in_groups(500 * min(scale, 4), 1),
+    "large groups": lambda scale: counts_in_groups(20 * scale, 400),
     "crossed factors": crossed,
 }
