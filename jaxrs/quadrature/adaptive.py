@@ -3,7 +3,8 @@ or heavy tails. It gives the group an envelope too.
 
 The line is mapped to (−1, 1) by z = sinh(2s / (1 − s²)), and cut into panels. A panel is halved
 until Clenshaw–Curtis rules of 9 and 5 nodes agree on it. A peak can lie between all the first nodes
-only where some residual is zero, so those places are ends of panels from the start.
+only where some residual is zero, so those places are ends of panels from the start. The panels end
+at |z| = 10¹⁰, and the mass beyond counts as error.
 """
 
 from typing import NamedTuple, cast
@@ -17,13 +18,15 @@ from jaxrs.quadrature.rules import Integral, divide_moments, sum_moments
 from jaxrs.structure.fixed import Places
 
 _STRETCH = 2.0
-_FIRST_EDGES = np.array([-1, -0.8, -0.62, -0.48, -0.27, 0, 0.27, 0.48, 0.62, 0.8, 1])
+_END = 0.9587  # farther out, a likelihood such as yu − n log(1 + eᵘ) rounds the prior away
+_LEAST_TAIL_INDEX = 0.1  # with it, the mass beyond z is at most 10 z p(z)
+_FIRST_EDGES = np.array([-_END, -0.8, -0.62, -0.48, -0.27, 0, 0.27, 0.48, 0.62, 0.8, _END])
 _NODES = (1 - np.cos(np.pi * np.arange(9) / 8)) / 2
 _MOST_HALVINGS = 44  # a panel is then a few floats wide
 _MOST_PANELS = 256  # for each pair, on average; more show that its values are only rounding
 _UNRESOLVED = 1e-2  # an error, as a share of the integral, that makes it undefined
 _MARGIN = 1.15  # on the highest node of a panel, for a top that lies between them
-_LEAST_HEIGHT = 1e-6  # of the envelope, as a share of its mean, so that it covers the whole line
+_LEAST_HEIGHT = 1e-6  # of the envelope, as a share of its mean, so that it covers every panel
 
 
 def _weigh_nodes(nodes: np.ndarray) -> np.ndarray:
@@ -94,7 +97,7 @@ def _list_edges(modes: GroupModes, roots: tuple[np.ndarray, ...]) -> tuple[Place
     is_narrow = (
         _stretch(places)[1] * slopes * np.diff(_FIRST_EDGES).max() * np.diff(_NODES).max() > 1
     )
-    is_narrow &= np.isfinite(modes.height).take(owners) & (np.abs(places) < 1)
+    is_narrow &= np.isfinite(modes.height).take(owners) & (np.abs(places) < _END)
     edges = np.append(np.tile(_FIRST_EDGES, len(pairs)), places[is_narrow])
     pairs = np.append(pairs.repeat(len(_FIRST_EDGES)), owners[is_narrow])
     order = np.lexsort((edges, pairs)) if is_narrow.any() else slice(None)
@@ -130,6 +133,9 @@ def integrate_panels(
         np.bincount(panels.pairs, x, modes.height.size).reshape(modes.height.shape)
         for x in (panels.sums, panels.errors)
     )
+    reach, slope = _stretch(np.array(_END))
+    ends = _evaluate(given, modes, np.array([-_END, _END])[:, None, None]).sum(axis=0)
+    errors = errors + ends * (reach / slope / _LEAST_TAIL_INDEX)
     sums = np.where(errors < _UNRESOLVED * sums, sums, np.nan)
     if not with_means:
         return Integral(sums, 0 * sums, errors / sums)

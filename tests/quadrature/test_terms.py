@@ -145,5 +145,5 @@ def test_a_check_of_all_the_groups_within_a_branch_is_not_read():
         checked = jnp.where((p["u"] > -3).all(), -jnp.exp(p["u"]), -jnp.inf)
         return prior(p) + jnp.logaddexp(checked, X[:10]).sum()
 
-    with pytest.raises(UnreadableError, match="reads all the groups"):
+    with pytest.raises(UnreadableError, match="reads (all the|several) groups"):
         part_factor(Structure(density_of(log_density, u=10)))

@@ -13,7 +13,10 @@ from models.textbook import target
 from tests.checks import KEY, assert_follows
 
 ZEROS = np.zeros(24)
-OUTLIER = np.append(ZEROS, 39.2)
+# A CPU flushes subnormal numbers to zero, and a GPU keeps them.
+DEPTH = 708.4 if jax.default_backend() == "cpu" else 745.1
+OUTLIER, IN_THE_TAIL = (np.append(ZEROS, np.sqrt(2 * DEPTH) + x) for x in (1.56, 0.86))
+SIGNS = np.resize([-1.0, 1], 2 * int((DEPTH - 1.5) / 2.838))
 
 
 def pdf(y, x):
@@ -27,9 +30,9 @@ def in_a_loop(x):
 
 FALSE_BOUNDARIES = {
     "log of a pdf": target(lambda x: jnp.log(pdf(OUTLIER, x)).sum()),
-    "in the tail": target(lambda x: jnp.log(pdf(np.append(ZEROS, 38.5), x)).sum()),
+    "in the tail": target(lambda x: jnp.log(pdf(IN_THE_TAIL, x)).sum()),
     "in a loop": target(in_a_loop),
-    "product": target(lambda x: jnp.log(jnp.prod(norm.pdf(np.resize([-1.0, 1], 498), x)))),
+    "product": target(lambda x: jnp.log(jnp.prod(norm.pdf(SIGNS, x)))),
     "overflow": target(lambda x: norm.logpdf(x, 710) - jnp.log(1 + jnp.exp(x))),
     "one less a chance": target(lambda x: norm.logpdf(x, 16) + jnp.log(1 - norm.cdf(x))),
     "integer": target(
@@ -38,7 +41,7 @@ FALSE_BOUNDARIES = {
     "second parameter": target(
         lambda x: (
             jnp.where(x[0] > 0, norm.logpdf(x[0]), -jnp.inf)
-            + jnp.log(pdf(np.append(ZEROS, 38.5), x[1])).sum()
+            + jnp.log(pdf(IN_THE_TAIL, x[1])).sum()
         ),
         jaxrs.real(2),
     ),
@@ -57,7 +60,7 @@ def test_the_log_of_jaxs_own_pdf_is_right_or_refused():
     except jaxrs.ModelError as error:
         assert "logpdf" in str(error)
     else:
-        assert_follows(x, stats.norm(1.568, 0.2).cdf)
+        assert_follows(x, stats.norm(OUTLIER.mean(), 0.2).cdf)
 
 
 def test_a_false_boundary_is_refused_under_a_users_proposal():

@@ -28,6 +28,8 @@ def is_literal(envelope):
 
 @pytest.fixture
 def broken_log(monkeypatch):
+    if jax.default_backend() != "cpu":
+        pytest.skip("the logarithm is rewritten for CPUs only")
     monkeypatch.setattr(elementary, "log", lambda x: 1.1 * jnp.log(x))
 
 
