@@ -9,6 +9,7 @@ from jaxrs.bijectors.groups import is_resolved
 from jaxrs.marginal.programs import Prepared
 from jaxrs.quadrature.adaptive import Adaptive, StepEnvelope, cut_into_panels
 from jaxrs.quadrature.draws import Drawn, draw_groups, draw_normal, propose_student
+from jaxrs.quadrature.loops import put_pairs
 from jaxrs.quadrature.newton import GroupModes
 from jaxrs.quadrature.rules import Integral, Rule
 from jaxrs.quadrature.terms import GroupTerms
@@ -32,10 +33,20 @@ class Conditionals:
         prepared, modes = self.prepared.take(index), take_points(self.modes, index)
         return Conditionals(self.terms, prepared, modes, self.constants[index])
 
-    def integrate(self, rule: Rule | Adaptive) -> Integral:
+    def integrate(self, rule: Rule | Adaptive, is_wanted: np.ndarray | None = None) -> Integral:
+        """The results mean nothing at a pair that is not wanted."""
+
         def integrate(piece: slice) -> Integral:
             sources, modes = self.prepared.sources[piece], take_points(self.modes, piece)
-            return self.terms.integrate(self.terms.given(sources), sources, modes, rule)
+            given = self.terms.given(sources)
+            if is_wanted is None:
+                return self.terms.integrate(given, sources, modes, rule)
+            if isinstance(rule, Adaptive):
+                modes = modes._replace(height=np.where(is_wanted[piece], modes.height, np.nan))
+                return self.terms.integrate(given, sources, modes, rule)
+            pairs = np.flatnonzero(is_wanted[piece])
+            some = self.terms.integrate(given.select(pairs), sources, modes.take(pairs), rule)
+            return Integral(*(put_pairs(modes.height, pairs, x) for x in some[:2]))
 
         return self.terms.map_points(integrate, len(self))
 

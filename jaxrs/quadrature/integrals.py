@@ -1,5 +1,7 @@
 """The marginal density at some points, each by ever finer rules until it is known well enough."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxrs.errors import EnvelopeError
@@ -11,6 +13,7 @@ from jaxrs.quadrature.rules import Integral
 from jaxrs.quadrature.target import IntegratedTarget
 
 _DOUBT = 8  # on an estimate at an unusual point, where the rules may be slow to converge
+_WORTH_SELECTING = 0.8  # a share of the pairs; with more, all are refined
 _UNDECIDED = 1e-5  # the widest bracket whose middle may decide, once there is no finer rule
 
 
@@ -33,46 +36,55 @@ class Integrals:
             else target.condition(points, rules)
         )
         self._sums, self._tops = (np.array(x) for x in integrals[0][:2])
-        self.errors, self.values, self._worst = np.zeros((3, len(points)))
-        self._levels = np.zeros(len(points), int)
+        self.errors, self.values = np.zeros((2, len(points)))
+        self._levels, self._pair_errors = np.zeros(len(points), int), np.zeros(self._sums.shape)
         self._record(slice(None), usual, integrals[-1])
         self._is_unusual = self.errors > accuracy.usual_error + accuracy.get_allowance(usual)
         self.errors[self._is_unusual] *= _DOUBT
 
-    def _record(self, places: np.ndarray | slice, level: int, integral: Integral) -> None:
-        errors = estimate_errors(integral, Integral(self._sums[places], None))
+    def _record(
+        self, places: np.ndarray | slice, level: int, integral: Integral, is_new: Any = True
+    ) -> None:
+        sums, tops, errors = self._sums[places], self._tops[places], self._pair_errors[places]
+        errors = np.where(is_new, estimate_errors(integral, Integral(sums, None)), errors)
+        self._sums[places] = sums = np.where(is_new, integral.sums, sums)
+        self._tops[places] = np.where(is_new, np.maximum(tops, integral.tops), tops)
+        self._pair_errors[places], self._levels[places] = errors, level
         self.errors[places] = errors.sum(axis=1) + self._accuracy.get_allowance(level)
-        self._sums[places], self._levels[places] = integral.sums, level
-        self._tops[places], self._worst[places] = (
-            np.maximum(self._tops[places], integral.tops),
-            errors.argmax(axis=1),
-        )
-        self.values[places] = self.given.take(places).add_up(integral.sums)
+        self.values[places] = self.given.take(places).add_up(sums)
 
-    def _refine(self, places: np.ndarray) -> bool:
+    def _refine(self, places: np.ndarray, every_group: bool = False) -> bool:
         """By the next rule. The places must have had the same ones. False if there is none."""
         if (level := self._levels[places][0] + 1) == len(self._accuracy.rules):
             return False
-        self._record(places, level, self.given.take(places).integrate(self._accuracy.rules[level]))
+        errors = self._pair_errors[places]
+        is_wanted = ~(_DOUBT * errors.shape[1] * errors < _UNDECIDED)
+        is_wanted[np.arange(len(places)), errors.argmax(axis=1)] = True
+        some = None if every_group or is_wanted.mean() > _WORTH_SELECTING else is_wanted
+        integral = self.given.take(places).integrate(self._accuracy.rules[level], some)
+        self._record(places, level, integral, some is None or some)
         if level == self._accuracy.usual + 1:
             self.errors[places[self._is_unusual[places]]] *= _DOUBT
         return True
 
-    def settle(self, places: np.ndarray, thresholds: np.ndarray) -> None:
-        """Refine until each value is known to lie on one side of its threshold."""
+    def settle(self, places: np.ndarray, thresholds: np.ndarray, slack: Any = 0.0) -> None:
+        """Refine until each value is known to lie on one side of its threshold, or is known to
+        within its `slack`: a further error, which no rule can lessen."""
+        slack = np.broadcast_to(slack, places.shape)
         while True:
             errors = self.errors[places]
-            is_open = (np.abs(self.values[places] - thresholds) <= errors) & (errors > ROUNDING)
-            places, thresholds = places[is_open], thresholds[is_open]
+            is_open = np.abs(self.values[places] - thresholds) <= errors + slack
+            is_open &= errors > np.maximum(slack, ROUNDING)
+            places, thresholds, slack = places[is_open], thresholds[is_open], slack[is_open]
             if not (len(places) and self._refine(places)):
                 break
         for place in places[self.errors[places] > _UNDECIDED]:
-            raise self.report(place, int(self._worst[place]))
+            raise self.report(place, int(self._pair_errors[place].argmax()))
 
-    def check(self, places: np.ndarray, thresholds: np.ndarray) -> None:
+    def check(self, places: np.ndarray, thresholds: np.ndarray, slack: Any = 0.0) -> None:
         """Likewise, but by one finer rule at least."""
-        self._refine(places)
-        self.settle(places, thresholds)
+        self._refine(places, every_group=True)
+        self.settle(places, thresholds, slack)
 
     def bound_groups(self, places: np.ndarray) -> np.ndarray | Adaptive:
         """Each group's ratio to its proposal, for a height of one; or the rule for its panels."""

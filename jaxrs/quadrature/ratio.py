@@ -59,7 +59,10 @@ class _Proposals:
         self._ratio, self._rng = ratio, rng
         self._points, self._log_q, self._uniforms = ratio.propose(rng)
         self._first = Integrals(ratio.first, ratio.accuracy, self._points, ratio.compiled)
-        below, above = ratio.table_errors.widen(self._first.given) if ratio.table_errors else (0, 0)
+        below = above = np.zeros(len(self._points))
+        if ratio.table_errors:
+            below, above = ratio.table_errors.widen(self._first.given)
+        self._slack = below  # the wider side
         self._below, self._errors = (self._first.errors + x + ROUNDING for x in (below, above))
 
     def enclose(self) -> Bracketed:
@@ -70,16 +73,22 @@ class _Proposals:
 
     def evaluate(self, places: np.ndarray) -> Block:
         ratio, points, log_q = self._ratio, self._points[places], self._log_q[places]
-        log_uniforms, integrals, own = np.log(self._uniforms[places]), self._first, places
+        log_uniforms, first, slack = np.log(self._uniforms[places]), self._first, self._slack[places]
         thresholds = log_q + log_uniforms + ratio.log_bound
-        if ratio.table_errors:
-            integrals, own = Integrals(ratio.target, ratio.accuracy, points), np.arange(len(places))
-            integrals.settle(own, thresholds)
-        else:
-            integrals.check(own, thresholds)
-        self._errors[places], given = integrals.errors[own], integrals.given.take(own)
-        lp, rows = ratio.target.join(given, given.modes.mode, given.modes.height)
-        return Block(points, rows, lp, integrals.values[own] - log_q, log_uniforms)
+        was_open = np.abs(first.values[places] - thresholds) <= self._below[places]
+        first.check(places, thresholds, slack)
+        values, errors = first.values[places], first.errors[places] + slack
+        given = first.given.take(places)
+        lp, rows = ratio.first.join(given, given.modes.mode, given.modes.height)
+        # The rows decide what the tables cannot, and answer whatever is asked in order to check them.
+        is_told = (np.abs(values - thresholds) > errors) & (values - log_q < ratio.log_bound)
+        if ratio.table_errors and (left := ~(was_open & is_told)).any():
+            whole = Integrals(ratio.target, ratio.accuracy, points[left])
+            whole.settle(np.arange(left.sum()), thresholds[left])
+            values[left], errors[left], modes = whole.values, whole.errors, whole.given.modes
+            lp[left], rows[left] = ratio.target.join(whole.given, modes.mode, modes.height)
+        self._errors[places] = errors
+        return Block(points, rows, lp, values - log_q, log_uniforms)
 
     def complete(self, places: np.ndarray) -> Completed:
         ratio, given = self._ratio, self._first.given.take(places)

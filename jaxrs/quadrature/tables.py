@@ -113,7 +113,7 @@ class Tables:
 
     def are_outside(self, sources: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """For each point and each group that has a table."""
-        return ~(np.abs(self._find_levels(sources, effects)) <= REACH).all(axis=0)
+        return ~((self._find_levels(sources, effects) ** 2).sum(axis=0) <= REACH**2)
 
     def cover(
         self, sources: np.ndarray, mode: np.ndarray, root: np.ndarray, height: np.ndarray

@@ -15,8 +15,10 @@ from jaxrs.quadrature.tables import REACH, Tables, index_monomials, list_monomia
 from jaxrs.quadrature.terms import GroupTerms
 
 FEWEST_ROWS = 16  # for each effect of a group; with fewer, the rows are as quick as a table
-_DEGREES = {1: (6, 8, 10), 2: (6, 8), 3: (6,)}  # by the number of effects
-_TOLERANCE = 3e-4  # of a table at the centre, anywhere within its reach
+_DEGREES = {1: (6, 8, 10), 2: (6, 8, 10), 3: (6,)}  # by the number of effects
+_TOLERANCE = 3e-4  # of a table, at the centre
+_BULK = 4.0  # of a level; beyond it the tolerance grows, to some 14 times as much at the reach
+_CROWDING = 0.1  # of the nodes towards the mass, which cuts the error there tenfold
 _WORK_OF_A_COEFFICIENT = 0.6  # in rows
 _MOST_MOVES = 24  # since their cubic takes a pass for each of its terms
 _STEP = 0.03  # of a difference, in posterior widths
@@ -36,19 +38,17 @@ def _interpolate_in_moves(
 
 @functools.cache
 def _choose_levels(effects: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Approximate Fekete points (Bos et al. 2010), the matrix that interpolates at those, and some
-    other points."""
-    line = np.cos(np.pi * np.arange(degree * 2 + 1) / (degree * 2))
-    grid, powers = (
-        np.array(list(itertools.product(line, repeat=effects))),
-        list_powers(effects, degree),
-    )
+    """Weighted approximate Fekete points (Bos et al. 2010), the matrix that interpolates at those,
+    and some other points."""
+    line, powers = np.cos(np.linspace(0, np.pi, 3 * degree + 1)), list_powers(effects, degree)
+    grid = np.array(list(itertools.product(line, repeat=effects)))
+    radii = REACH * np.linalg.norm(grid, axis=1)
     chebyshev = np.cos(np.arccos(grid)[:, None] * powers).prod(axis=2)
-    order = scipy.linalg.qr(chebyshev.T, pivoting=True)[2]
-    nodes, others = REACH * grid[order[: len(powers)]], REACH * grid[order[len(powers) :]]
-    others = others[np.linalg.norm(others, axis=1) <= REACH]
+    basis = np.linalg.qr(chebyshev * np.exp(-_CROWDING * radii[:, None] ** 2)).Q
+    chosen, left = np.split(scipy.linalg.qr(basis.T, pivoting=True)[2], [len(powers)])
+    nodes, others = REACH * grid[chosen], REACH * grid[left[radii[left] <= REACH]]
     inverse = np.linalg.inv((nodes[:, None] ** powers).prod(axis=2))
-    return nodes, inverse, others[np.linspace(0, len(others) - 1, 4 * effects + 2).astype(int)]
+    return nodes, inverse, others[np.linspace(0, len(others) - 1, 12 * effects).astype(int)]
 
 
 def _relate_scales(formulas: list[RowFormula], centre: np.ndarray, effects: int) -> np.ndarray:
@@ -111,9 +111,8 @@ def _choose_groups(rows: _Rows, sizes: np.ndarray) -> tuple[int, np.ndarray]:
         nodes, inverse, others = _choose_levels(effects, degree)
         values = rows(np.vstack([nodes, others]), np.zeros((1, len(rows.basis))))[:, 0]
         monomials = (others[:, None] ** list_powers(effects, degree)).prod(axis=2)
-        errors = np.abs(monomials @ inverse @ values[: len(nodes)] - values[len(nodes) :]).max(
-            axis=0
-        )
+        errors = np.abs(monomials @ inverse @ values[: len(nodes)] - values[len(nodes) :])
+        errors = (errors.T / (1 + (np.linalg.norm(others, axis=1) / _BULK) ** 8)).max(axis=1)
         work = _WORK_OF_A_COEFFICIENT * len(nodes)
         is_chosen = (errors < _TOLERANCE) & rows.is_curved & (sizes > work)
         options.append((np.where(is_chosen, work, sizes).sum(), degree, np.flatnonzero(is_chosen)))
