@@ -29,6 +29,12 @@ _LOG_REACH = 16.0  # of a probe along a scale; an ascent goes on from there if i
 ChainCoordinates = tuple[Target, tuple[int, ...], Whitening, np.ndarray]
 
 
+def merge_parts(is_first: np.ndarray, parts: list[Any]) -> Any:
+    """The results for some points and for the others, in the order of the points."""
+    places = np.argsort(np.argsort(~is_first, kind="stable"))
+    return jax.tree.map(lambda *columns: np.concatenate(columns)[places], *parts)
+
+
 @dataclass(frozen=True, kw_only=True)
 class SharedTarget(Target):
     """Its points hold only the `axes` of the plain ones. Its rows are whole, with the other
@@ -152,8 +158,7 @@ class SharedTarget(Target):
             for x, y in ((self, is_own), (other, ~is_own))
             if y.any()
         ]
-        places = np.argsort(np.argsort(~is_own, kind="stable"))
-        return jax.tree.map(lambda *columns: np.concatenate(columns)[places], *parts)
+        return merge_parts(is_own, parts)
 
     def trace_shared(self, shared: jax.Array) -> jax.Array:
         """The point that has these plain coordinates."""

@@ -230,9 +230,8 @@ def _choose_fixed_rules(trial: _Trial, known_rows: np.ndarray) -> Accuracy | Unr
         )
         if is_smooth and missed < _MOST_MISSED and acceptances.min() > _LEAST_ACCEPTANCE[effects]:
             rules: list[Rule | Adaptive] = [build_rule(x, effects) for x in (coarse, count, more)]
-            rules += (
-                ADAPTIVE[1:] if effects == 1 else [build_rule(x, effects) for x in _DENSE[effects]]
-            )
+            finest = (x for x in (*counts[2::2], *_DENSE[effects]) if x > 1.25 * more)
+            rules += ADAPTIVE[1:] if effects == 1 else [build_rule(x, effects) for x in finest]
             allowances = 0.0, allowance + 2 * left.max(), 4 * left.max()
             margin = SETTINGS.margin_of_an_effect * effects + 2 * missed
             return Accuracy(

@@ -38,6 +38,8 @@ class GivenRows(NamedTuple):
         both = points * self.segments.rows + rows
 
         def take(x: Any) -> Any:
+            if x.ndim > 2:
+                return take_pairs(x, both)
             by_row, by_point = x.shape[-1] > 1, x.ndim > 1 and len(x) > 1
             return x.take(both if by_row and by_point else points if by_point else rows * by_row)
 

@@ -87,6 +87,15 @@ def _weigh(weights: Alike, shares: Alike) -> Alike:
     return (weights @ shares.reshape(len(shares), -1)).reshape(shares.shape[1:])
 
 
+def _sum_over_nodes(weights: np.ndarray, part: Any) -> np.ndarray:
+    """A part may be NaN where it has no weight. A table's parts are functions that do this."""
+    if callable(part):
+        return part(weights)
+    if np.isnan(total := np.einsum("npr,npr->pr", weights, part)).any():
+        return np.einsum("npr,npr->pr", weights, np.where(weights > 0, part, 0))
+    return total
+
+
 def sum_moments(
     given: Conditional, modes: GroupModes, nodes: np.ndarray, weights: np.ndarray
 ) -> tuple[Any, ...]:
@@ -100,11 +109,7 @@ def sum_moments(
         shares, sums = shares * weights, []
         for rows, (_, *parts), earlier in zip(given.rows, results, totals[1:], strict=True):
             own = rows.segments.spread(shares) if parts else shares
-            if not shares.all():
-                parts = [np.where(own > 0, x, 0) for x in parts]
-            sums.append(
-                [np.einsum("npr,npr->pr", own, x) + y for x, y in zip(parts, earlier, strict=False)]
-            )
+            sums.append([_sum_over_nodes(own, x) + y for x, y in zip(parts, earlier, strict=False)])
         return totals[0] + shares.sum(axis=0), *sums
 
     first = 0.0, *([0.0] * len(x.code.slopes[0].means) for x in given.rows)
@@ -130,6 +135,6 @@ def pull_back(given: Conditional, means: list[Any], count: int) -> np.ndarray:
         results = by_leaves(rows.fixed | dict(zip(names, own, strict=True)))
         for name, result in zip(rows.code.leaves, results, strict=True):
             leaf, shape = rows.block.leaves[name], (len(slopes), rows.segments.rows)
-            result = result if np.shape(result) == shape else result + np.zeros(shape)
+            result = result if np.shape(result)[-2:] == shape else result + np.zeros(shape)
             slopes[:, leaf.span] += leaf.pull_back(result)
     return slopes

@@ -22,7 +22,8 @@ _SPARSE_FROM = 48  # columns for each entry of a row; up to there, a dense produ
 
 
 class Leaf(NamedTuple):
-    """`sources[span] @ matrix`. It has one column if all the rows are alike."""
+    """`sources[span] @ matrix`. It has one column if all the rows are alike. A dense one may have
+    leading axes, which its values then have too."""
 
     span: slice
     matrix: "np.ndarray | scipy.sparse.csc_array | None" = None  # none for a single source
@@ -43,17 +44,22 @@ class Leaf(NamedTuple):
     def evaluate_each(self, sources: np.ndarray, points: Places, rows: Places) -> np.ndarray:
         """At one point for each of some rows."""
         own = sources[points, self.span].T
-        return own[0] if self.matrix is None else (self.take(rows).matrix * own).sum(axis=0)
+        if (matrix := self.take(rows).matrix) is None:
+            return own[0]
+        return (matrix * own).sum(axis=0) if matrix.ndim == 2 else (matrix * own).sum(-2)[..., None, :]
 
     def pull_back(self, slopes: np.ndarray) -> np.ndarray:
         """From derivatives by its value in each row, to those by the sources of its span."""
-        if self.matrix is None or self.matrix.shape[1] == 1:
-            slopes = slopes.sum(axis=1, keepdims=True)
-        return slopes if self.matrix is None else slopes @ self.matrix.T
+        if self.matrix is None or self.matrix.shape[-1] == 1:
+            slopes = slopes.sum(axis=-1, keepdims=True)
+        if self.matrix is None or self.matrix.ndim == 2:
+            return slopes if self.matrix is None else slopes @ self.matrix.T
+        return (slopes @ self.matrix.mT).sum(axis=tuple(range(self.matrix.ndim - 2)))
 
     def take(self, rows: Places) -> "Leaf":
-        is_uniform = self.matrix is None or self.matrix.shape[1] == 1
-        return self if is_uniform or self.matrix is None else Leaf(self.span, self.matrix[:, rows])
+        if self.matrix is None or self.matrix.shape[-1] == 1:
+            return self
+        return Leaf(self.span, self.matrix[..., rows])
 
 
 class Sources:

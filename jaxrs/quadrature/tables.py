@@ -10,6 +10,7 @@ its tangent, which lies above the rows if they are concave.
 
 import itertools
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -17,17 +18,10 @@ from jaxrs.quadrature.blocks import Block, TermCode
 from jaxrs.quadrature.segments import Segments
 from jaxrs.quadrature.sources import Leaf
 from jaxrs.runtime.arrays import Alike, namespace_of
-from jaxrs.symbolic.tape import Formula, Level, Tape, Value
+from jaxrs.quadrature.table_code import REACH, TableCode
 
-REACH = 5.5  # of a level
 _MASS_WITHIN = 3.5  # widths of a group's conditional, all of which must be within the reach
 _FAR = 8.0  # beyond the usual length of the moves; from there on, only their quadratic counts
-
-Powers = tuple[int, ...]  # of each effect's level
-
-
-def list_powers(effects: int, degree: int) -> list[Powers]:
-    return [x for x in itertools.product(range(degree + 1), repeat=effects) if sum(x) <= degree]
 
 
 def list_monomials(moves: Alike, degree: int) -> Alike:
@@ -131,53 +125,11 @@ class Tables:
             and np.abs(self._find_levels(sources, mode)).max() < distance
         )
 
-    def build_block(self, count: int, is_continued: bool = True) -> Block:
-        """With one row for each table, among so many groups. Bare polynomials take a third of the
-        time, and serve the points that are covered."""
-        tape, effects, sources = Tape(), len(self.levels), len(self.centre)
-        leaves: dict[Value, Leaf] = {}
-
-        def name(span: slice, matrix: np.ndarray) -> Formula:
-            used = np.flatnonzero(matrix.any(axis=1))
-            if not len(used):
-                return 0.0
-            span = slice(span.start + used[0], span.start + used[-1] + 1)
-            value = tape.given(("leaf", len(leaves)), Level.SHARED)
-            leaves[value] = Leaf(span, np.ascontiguousarray(matrix[used[0] : used[-1] + 1]))
-            return value
-
-        given: list[Formula] = [*(tape.given(x, Level.EFFECTS) for x in range(effects)), 1.0]
-        levels = [
-            tape.add(
-                *(
-                    tape.multiply(name(slice(0, None), x), y)
-                    for x, y in zip(row, given, strict=False)
-                )
-            )
-            for row in self.levels
-        ]
-        powers = list_powers(effects, self.degree)
-        named = {
-            x: name(slice(sources, None), y)
-            for x, y in zip(powers, self.coefficients, strict=False)
-        }
-        within = [tape.call("clip", x, REACH) for x in levels] if is_continued else levels
-        term = polynomial = _nest(tape, named, within)
-        for level, inside in zip(levels, within, strict=True) if is_continued else ():
-            slope = tape.differentiate(polynomial, inside)
-            term = tape.add(term, tape.multiply(tape.subtract(level, inside), slope))
-        code = TermCode(tape, term, leaves, effects)
-        return Block(
-            Segments(np.bincount(self.groups, minlength=count)), {}, leaves, lambda _: code
-        )
-
-
-def _nest(tape: Tape, coefficients: dict[Powers, Formula], levels: list[Formula]) -> Formula:
-    """By Horner's rule in each level."""
-    if not levels:
-        return coefficients[()]
-    total: Formula = 0.0
-    for power in range(max(x[0] for x in coefficients), -1, -1):
-        own = {x[1:]: y for x, y in coefficients.items() if x[0] == power}
-        total = tape.add(tape.multiply(total, levels[0]), _nest(tape, own, levels[1:]))
-    return total
+    def build_block(self, count: int) -> Block:
+        """With one row for each table, among so many groups."""
+        code, sources = TableCode(len(self.levels), self.degree), len(self.centre)
+        maps = Leaf(slice(0, sources + 1), np.ascontiguousarray(self.levels))
+        coefficients = Leaf(slice(sources, None), np.ascontiguousarray(self.coefficients))
+        leaves = dict(zip(code.leaves, (maps, coefficients), strict=True))
+        segments = Segments(np.bincount(self.groups, minlength=count))
+        return Block(segments, {}, leaves, lambda _: cast(TermCode, code))

@@ -11,7 +11,8 @@ import scipy
 from jaxrs.errors import UnreadableError
 from jaxrs.quadrature.concavity import find_curved_sources
 from jaxrs.quadrature.lowering import RowFormula
-from jaxrs.quadrature.tables import REACH, Tables, index_monomials, list_monomials, list_powers
+from jaxrs.quadrature.tables import Tables, index_monomials, list_monomials
+from jaxrs.quadrature.table_code import REACH, list_powers
 from jaxrs.quadrature.terms import GroupTerms
 
 FEWEST_ROWS = 16  # for each effect of a group; with fewer, the rows are as quick as a table
@@ -76,7 +77,7 @@ class _Rows:
     def __init__(self, terms: GroupTerms, centre: np.ndarray, mode: np.ndarray, basis: np.ndarray):
         """`basis` has a row for each direction in which the sources vary."""
         self.terms, self.centre, self.mode, self.basis = terms, centre, mode, basis
-        sources = centre + _STEP * np.vstack([0 * centre, basis])
+        sources = centre + _STEP * np.vstack([0 * centre, basis, -basis])
 
         def expand(piece: slice) -> tuple[np.ndarray, ...]:
             effects = mode[:, None].repeat(len(sources[piece]), axis=1)
@@ -87,7 +88,7 @@ class _Rows:
         self.is_curved = curvatures[:, 0] > _NEGLIGIBLE**2 * np.abs(curvatures[:, -1])
         curvatures[~self.is_curved] = 1
         self.root = vectors / np.sqrt(curvatures)[:, None]  # (group, effect, level)
-        pulls = (gradients[:, 1:] - gradients[:, :1]).transpose(2, 0, 1) / _STEP
+        pulls = np.subtract(*np.split(gradients[:, 1:], 2, axis=1)).transpose(2, 0, 1) / (2 * _STEP)
         self.shifts = self.root @ self.root.mT @ pulls  # of each mode, for each direction
 
     def __call__(self, levels: np.ndarray, moves: np.ndarray) -> np.ndarray:
@@ -208,3 +209,14 @@ def apply_tables(terms: GroupTerms, tables: Tables) -> GroupTerms:
         elif len(rows):
             blocks.append(block.keep(rows))
     return GroupTerms(tuple(blocks), terms.shape, False, tables)
+
+
+def coarsen_tables(terms: GroupTerms) -> GroupTerms:
+    """With quadratic tables, which interpolate its own."""
+    assert terms.tables is not None
+    nodes, inverse, _ = _choose_levels(terms.shape[0], 2)
+    monomials = (nodes[:, None] ** list_powers(terms.shape[0], terms.tables.degree)).prod(axis=2)
+    coefficients = np.tensordot(inverse @ monomials, terms.tables.coefficients, 1)
+    tables = replace(terms.tables, degree=2, coefficients=coefficients)
+    blocks = tables.build_block(terms.shape[1]), *terms.blocks[1:]
+    return replace(terms, blocks=blocks, tables=tables)

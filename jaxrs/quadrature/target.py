@@ -12,7 +12,7 @@ from jaxrs.bijectors.groups import Grouping, Groups
 from jaxrs.bijectors.straightening import Quadratic
 from jaxrs.evaluation.batched import Evaluation
 from jaxrs.marginal.programs import Prepared, SharedPrograms
-from jaxrs.marginal.target import ChainCoordinates, SharedTarget
+from jaxrs.marginal.target import ChainCoordinates, SharedTarget, merge_parts
 from jaxrs.model.rounding import is_too_uncertain
 from jaxrs.optimize.types import Whitening
 from jaxrs.quadrature.adaptive import ADAPTIVE, Adaptive
@@ -20,15 +20,17 @@ from jaxrs.quadrature.compiled import CompiledGroups
 from jaxrs.quadrature.factor import PartedFactor, part_factor
 from jaxrs.quadrature.groups import Conditionals
 from jaxrs.quadrature.newton import choose_starts, find_group_modes
-from jaxrs.quadrature.rules import MOST_GAUSS_HERMITE, Integral, Rule
-from jaxrs.quadrature.tables import REACH, Tables
-from jaxrs.quadrature.tabulation import apply_tables
+from jaxrs.quadrature.rules import MOST_GAUSS_HERMITE, Integral, Rule, build_rule
+from jaxrs.quadrature.tables import Tables
+from jaxrs.quadrature.tabulation import apply_tables, coarsen_tables
 from jaxrs.quadrature.terms import GroupTerms
 from jaxrs.structure.structure import Structure
 from jaxrs.target.target import Target, transform_target
 
 _WORK_OF_MODES = 6  # in nodes
 _SLOWER_ON_THE_HOST = 4  # for each operation, than in a compiled loop
+_DEEP = 8.0  # below a Cauchy proposal, where no maximum of the ratio matters
+_ROUGHNESS = 1.5  # the most by which quadratic tables misjudge a fall from the centre
 _PREDICTED = 6.0  # posterior widths beyond the usual distance from the centre
 
 
@@ -39,6 +41,9 @@ class Prediction(NamedTuple):
     whitener: np.ndarray
     modes: np.ndarray
     slopes: np.ndarray  # (effect, whitened coordinate, group)
+
+    def measure_radii(self, points: np.ndarray) -> np.ndarray:
+        return np.linalg.norm((points - self.centre) @ self.whitener.T, axis=1)
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With which of the points are far."""
@@ -150,19 +155,15 @@ class IntegratedTarget(SharedTarget):
     ) -> tuple[Conditionals, list[Integral], Any]:
         """The groups' modes, their integrals by each rule, and perhaps the slopes of the last.
         Where a point `is_doubtful` or extreme, a value that is lost to rounding is NaN."""
-        prepared, tables = prepared or self.prepare(points), self.terms.tables
-        is_near = all(isinstance(x, Rule) and np.abs(x.nodes).max() < REACH for x in rules)
+        prepared, terms = prepared or self.prepare(points), self.terms
         is_doubtful |= self.are_extreme(prepared.shared) | self.density.definition.checks_rounding
 
-        def solve(piece: slice, may_be_bare: bool = bool(tables) and is_near) -> tuple[Any, ...]:
+        def solve(piece: slice) -> tuple[Any, ...]:
             starts, is_far = self._predict(points[piece])
-            terms = self.terms.bare if may_be_bare and not is_far.any() else self.terms
             given = terms.given(sources := prepared.sources[piece], for_slopes=with_slopes)
             if self.prediction and is_far.any():
                 starts = choose_starts(given, np.stack([starts, 0 * starts], axis=1))
             modes = find_group_modes(given, starts, terms.is_normal)
-            if tables and terms is not self.terms and not tables.cover(sources, *modes).all():
-                return solve(piece, False)
             constants = terms.add_constants(given, sources)
             if len(asked := np.flatnonzero(is_doubtful[piece])):
                 errors = terms.measure_rounding(sources[asked], modes.mode[:, asked])
@@ -196,12 +197,40 @@ class IntegratedTarget(SharedTarget):
     def _evaluate(
         self, points: np.ndarray, with_rows: bool, with_gradients: bool
     ) -> tuple[Any, Evaluation]:
+        """Quadratic tables serve a point that is far down. Its fall is overstated, so that an
+        ascent meets no step downwards where the true tables take over."""
+        wanted, prediction = (with_rows, with_gradients), self.prediction
+        if not (self.terms.tables and prediction and (is_far := prediction(points)[1]).any()):
+            return self._integrate(points, *wanted)
+        (coarse, peak), far = self._coarse, points[is_far]
+        slopes, rough = coarse._integrate(far, *wanted)
+        falls, is_deep = peak - rough.value, is_far.copy()
+        of_a_cauchy = (far.shape[1] + 1) * np.log(prediction.measure_radii(far))
+        is_deep[is_far] = (falls > _ROUGHNESS * (of_a_cauchy + _DEEP)) & ~self.are_extreme(far)
+        rough = rough._replace(value=peak - _ROUGHNESS * falls)
+        slopes = _ROUGHNESS * slopes if with_gradients else None
+        parts = [jax.tree.map(lambda x: x[is_deep[is_far]], (slopes, rough))]
+        if not is_deep.all():
+            parts.append(self._integrate(points[~is_deep], *wanted))
+        return merge_parts(is_deep, parts)
+
+    @functools.cached_property
+    def _coarse(self) -> tuple["IntegratedTarget", float]:
+        """With its value at the centre."""
+        assert self.prediction is not None
+        rule, terms = build_rule(2, self.terms.shape[0]), coarsen_tables(self.terms)
+        coarse = replace(self, terms=terms, rule=rule, finer=None, bias=0.0)
+        return coarse, coarse._integrate(self.prediction.centre[None], False, False)[1].value[0]
+
+    def _integrate(
+        self, points: np.ndarray, with_rows: bool, with_gradients: bool
+    ) -> tuple[Any, Evaluation]:
         prepared, tables = self.prepare(points), self.terms.tables
         if tables and not (is_near := tables.are_concave_at(prepared.sources)).all():
             return self.evaluate_in_parts(self.on_rows, is_near, points, with_rows, with_gradients)
         # Groups that need so many nodes here are beyond any fixed rule farther out.
         is_hard = isinstance(self.finer, Adaptive) and self.rule.size > MOST_GAUSS_HERMITE[1]
-        if is_hard and (is_far := self._predict(points)[1]).any():
+        if is_hard and not tables and (is_far := self._predict(points)[1]).any():
             adaptive = replace(self, rule=ADAPTIVE[0], finer=None, bias=0.0)
             return self.evaluate_in_parts(adaptive, ~is_far, points, with_rows, with_gradients)
         given, (integral,), slopes = self.condition(points, [self.rule], with_gradients, prepared)

@@ -5,7 +5,7 @@ log f(θ, u) = s(θ) + Σⱼ hⱼ(uⱼ; w(θ))
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -37,13 +37,6 @@ class GroupTerms:
         """Of one node."""
         of_rows = (x.segments.rows * (x.get_code(None).value.length + 2) for x in self.blocks)
         return sum(of_rows) + _WORK_OF_A_GROUP * self.shape[1]
-
-    @functools.cached_property
-    def bare(self) -> "GroupTerms":
-        """With tables that are not continued."""
-        assert self.tables is not None
-        first = self.tables.build_block(self.shape[1], is_continued=False)
-        return replace(self, blocks=(first, *self.blocks[1:]))
 
     @property
     def width(self) -> int:
