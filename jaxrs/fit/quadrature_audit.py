@@ -24,6 +24,8 @@ from jaxrs.runtime.compilation import default_platform
 from jaxrs.settings import SETTINGS
 
 _BEYOND_REPAIR = 0.5  # an excess of the accurate ratio over the searched one, in its log
+_USUAL_LENGTH = 32  # operations at a node; longer code takes longer to compile
+_ACCELERATION = 2  # NumPy's share of a CPU's time is then all saved, and not half of it
 _CLIMBED = 4  # of the search's maxima, again and on the accurate marginal
 
 
@@ -53,10 +55,9 @@ def require_accurate(
 def _repays_compiling(target: IntegratedTarget, proposals: float) -> bool:
     if isinstance(target.rule, Adaptive) or target.density.definition.checks_rounding:
         return False
-    return (
-        default_platform() != "cpu"
-        or proposals * target.work > SETTINGS.work_worth_compiling_groups
-    )
+    length = sum(x.get_code(None).value.length for x in target.terms.blocks)
+    cost = SETTINGS.work_worth_compiling_groups * max(length / _USUAL_LENGTH, 1)
+    return proposals * target.work > cost / (1 if default_platform() == "cpu" else _ACCELERATION)
 
 
 def audit_quadrature(

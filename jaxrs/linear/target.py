@@ -220,7 +220,7 @@ class LinearTarget(SharedTarget):
         drawn = drawn[np.isfinite(drawn).all(axis=1)][:, outer]
         basis = np.diag(drawn.std(axis=0))
         if len(outer) <= _MOST_IN_A_DENSE_METRIC:
-            basis = basis @ np.linalg.cholesky(np.corrcoef(drawn.T))
+            basis = basis @ np.linalg.cholesky(np.atleast_2d(np.corrcoef(drawn.T)))
         return whole, tuple(outer.tolist()), Whitening(drawn.mean(axis=0), basis), starts
 
 

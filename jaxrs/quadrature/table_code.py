@@ -2,8 +2,8 @@
 
     term(t) = P(c) + ∇P(c) · (t − c),   where P(c) = Σₖ Cₖ cᵏ, and c is t held within the reach
 
-It works on whole arrays of monomials. On a tape, the derivatives of a polynomial in two levels take
-thousands of calls.
+A quadratic is not continued. This is written by hand, since on a tape the derivatives of a
+polynomial in two levels take thousands of calls.
 """
 
 import functools
@@ -111,7 +111,7 @@ class _Term:
         self.effects = [known[x] for x in code.effects]
         xp = self.xp = namespace_of(*self.effects)
         levels = xp.asarray([sum(map(xp.multiply, x[:-1], self.effects), x[-1]) for x in self.maps])
-        inside = xp.clip(levels, -REACH, REACH)
+        inside = xp.clip(levels, -REACH, REACH) if code.degree > 2 else levels
         self.inside, self.beyond, self._monomials = inside, levels - inside, None
         if xp is np and inside[0].size * len(coefficients) <= _MOST_BY_MONOMIALS:
             self._monomials = _list_monomials(inside, code.degree)

@@ -21,6 +21,7 @@ from jaxrs.quadrature.factor import PartedFactor, part_factor
 from jaxrs.quadrature.groups import Conditionals
 from jaxrs.quadrature.newton import choose_starts, find_group_modes
 from jaxrs.quadrature.rules import MOST_GAUSS_HERMITE, Integral, Rule, build_rule
+from jaxrs.quadrature.table_code import REACH
 from jaxrs.quadrature.tables import Tables
 from jaxrs.quadrature.tabulation import apply_tables, coarsen_tables
 from jaxrs.quadrature.terms import GroupTerms
@@ -30,7 +31,7 @@ from jaxrs.target.target import Target, transform_target
 _WORK_OF_MODES = 6  # in nodes
 _SLOWER_ON_THE_HOST = 4  # for each operation, than in a compiled loop
 _DEEP = 8.0  # below a Cauchy proposal, where no maximum of the ratio matters
-_ROUGHNESS = 1.5  # the most by which quadratic tables misjudge a fall from the centre
+_ROUGHNESS = 1.5  # the most by which quadratic tables misjudge a fall within their reach
 _PREDICTED = 6.0  # posterior widths beyond the usual distance from the centre
 
 
@@ -206,7 +207,9 @@ class IntegratedTarget(SharedTarget):
         slopes, rough = coarse._integrate(far, *wanted)
         falls, is_deep = peak - rough.value, is_far.copy()
         of_a_cauchy = (far.shape[1] + 1) * np.log(prediction.measure_radii(far))
-        is_deep[is_far] = (falls > _ROUGHNESS * (of_a_cauchy + _DEEP)) & ~self.are_extreme(far)
+        # Beyond the reach, concavity promises only the fall along the tangent.
+        least = np.where(falls > REACH**2 / 2, REACH * np.sqrt(2 * falls) - REACH**2 / 2, falls)
+        is_deep[is_far] = (least > _ROUGHNESS * (of_a_cauchy + _DEEP)) & ~self.are_extreme(far)
         rough = rough._replace(value=peak - _ROUGHNESS * falls)
         slopes = _ROUGHNESS * slopes if with_gradients else None
         parts = [jax.tree.map(lambda x: x[is_deep[is_far]], (slopes, rough))]

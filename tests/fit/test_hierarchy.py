@@ -108,7 +108,7 @@ def test_a_model_with_no_scale_has_no_split():
 
 
 def test_centred_groups(three_groups):
-    assert "for tau, then 3 groups" in repr(three_groups)
+    assert "for tau, then 3 normal parameters" in repr(three_groups)
     assert three_groups.acceptance >= 0.3
     draws = jaxrs.draw(KEY, three_groups, 100_000)
     tau = draws["tau"][:, None]
