@@ -8,7 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxrs
-from jaxrs.fit.strategies import laplace
+from jaxrs.fit.strategies import quadrature
 from jaxrs.runtime import deadline
 from jaxrs.runtime.compilation import Program
 from jaxrs.runtime.host import host_numerics
@@ -104,7 +104,6 @@ def test_an_error_in_a_grouped_fit_is_raised_as_it_is(monkeypatch):
     def failing(*_):
         raise ValueError("shapes differ")
 
-    for strategy, name in ((laplace, "_plan_on_marginal"), (laplace, "_plan")):
-        monkeypatch.setattr(strategy, name, failing)
+    monkeypatch.setattr(quadrature, "_plan", failing)
     with pytest.raises(ValueError, match="^shapes differ"):
         jaxrs.fit_envelope(KEY, hard.funnel(3), draw_first="v")

@@ -14,6 +14,7 @@ from jaxrs.quadrature.factor import PartedFactor, part_factor
 from jaxrs.regression.coefficients import Coefficients, find_regression_on_coefficients
 from jaxrs.regression.regression import Regression, find_regression
 from jaxrs.settings import SETTINGS
+from jaxrs.structure.degrees import find_degrees
 from jaxrs.structure.structure import Structure
 
 _MOST_SHARED_FOR_AN_EFFECT = 4  # with more, integrating the effects out gains little
@@ -167,8 +168,10 @@ def _require_effects(outline: Outline) -> None:
 
 def _require_groups(outline: Outline) -> None:
     _require_effects(outline)
-    count = outline.factor.inner.size
-    if count <= SETTINGS.most_drawn_jointly and not outline.factor.has_shared_scale:
+    factor, graph, count = outline.factor, outline.graph, outline.factor.inner.size
+    degrees = find_degrees(graph, [graph.coordinates[x] for x in factor.places])
+    is_plain = degrees.get(graph.prior, 0) <= 2 and not factor.has_shared_scale
+    if count <= SETTINGS.most_drawn_jointly and is_plain:
         raise UnreadableError("its effects are few, and share no scale")
     if _MOST_SHARED_FOR_AN_EFFECT * count < outline.layout.dimension - count:
         raise UnreadableError("most of its parameters are in no group")

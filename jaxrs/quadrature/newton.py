@@ -4,6 +4,7 @@ A group's effects are then u = mode + root · z, where root · rootᵀ is the in
 and z is near a standard normal (Liu and Pierce 1994; Pinheiro and Bates 1995).
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -178,7 +179,9 @@ def find_group_modes(given: Conditional, starts: Alike, is_normal: bool) -> Grou
         return modes
     some, own = given.select(pairs), np.nan_to_num(take_pairs(modes.mode, pairs))
     if len(starts) == 1:
-        again = _zoom_in(some, own[0])
+        coarse = _zoom_in(some, own[0])  # its width can be four times off
+        fine = _search(some, coarse.mode, is_normal)[0]
+        again = GroupModes(*map(functools.partial(np.where, np.isfinite(fine.height)), fine, coarse))
     else:
         options = 0 * own[:, None] + np.append(0, _OFFSETS)[:, None, None]
         again = _search(some, choose_starts(some, options), is_normal)[0]

@@ -55,13 +55,18 @@ def _predict_from(
 def settle_on_a_mode(
     target: IntegratedTarget, rng: np.random.Generator
 ) -> tuple[IntegratedTarget, Mode]:
-    """An ascent can stall far out, where the first rule is poor. Another start is then tried."""
-    found = []
+    """An ascent can stall where the coordinates' widths differ by many powers of ten, and goes on
+    once they are known. Where it gains nothing by that, another start is tried."""
+    found: list[tuple[IntegratedTarget, Mode]] = []
+    start = None
     for _ in range(_MOST_STARTS):
-        found.append(last := _settle(target, rng))
-        centre, basis = last[1].whitening
+        found.append(last := _settle(target, rng, start))
+        (centre, basis), height = (whitening := last[1].whitening), last[1].log_density
         if np.linalg.norm(last[0].gradients(centre[None])[1] @ basis) < 1:
             break
+        end = climb(last[0], centre[None], whitening, 2 * SETTINGS.first_steps)
+        has_gained = end.values[0] > height + 1 and not len(target.factor.locations)
+        start = whitening._replace(centre=end.points[0]) if has_gained else None
     return max(found, key=lambda x: x[1].log_density)
 
 

@@ -167,7 +167,9 @@ class IntegratedTarget(SharedTarget):
             modes = find_group_modes(given, starts, terms.is_normal)
             constants = terms.add_constants(given, sources)
             if len(asked := np.flatnonzero(is_doubtful[piece])):
-                errors = terms.measure_rounding(sources[asked], modes.mode[:, asked])
+                mode, widths = modes.mode[:, asked], modes.widths[:, asked]
+                beside = (terms.measure_rounding(sources[asked], mode + x) for x in (widths, -widths))
+                errors = np.fmax(*beside)
                 values = constants[asked, 0] + modes.height[asked].sum(axis=1)
                 constants[asked[is_too_uncertain(values, errors, 0)]] = np.nan
             integrals = [terms.integrate(given, sources, modes, x, with_slopes) for x in rules]
