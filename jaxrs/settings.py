@@ -111,6 +111,7 @@ class Settings:
     section_steps: int = 45  # a section is one dimension short of the whole
     search_steps: int = 400  # a level ratio is climbed slowly
     thorough_waves: int = 6  # in these, a new maximum merely near the top calls for another wave
+    same_value: float = 2e-3  # maxima that are so close in height may be one
     margin: float = 0.02  # on the bound; training levels many maxima, so one may be a little higher
     most_searches: int = 3  # training resumes only if a search finds far more than it did
     will_do: float = 0.33  # an acceptance at which it does not resume for a few draws' sake

@@ -21,7 +21,7 @@ from jaxrs.settings import SETTINGS, Settings
 
 _RISING_WAVES = 5  # beyond the thorough ones
 _CONTENDING = 0.5  # while maxima this near the top still turn up, a higher one may too
-_SAME_VALUE, _NEAR = 2e-3, 0.05
+_NEAR = 0.05
 _STRAGGLERS = 0.1
 
 
@@ -58,16 +58,16 @@ def climb_in_waves(
         is_quiet = ends.converged[:, 0]
         is_quiet = is_quiet & (ends.values[:, 0] < before.values[:, 0] + settings.margin / 5)
         if wave < settings.thorough_waves - 1:
-            is_quiet &= ~_has_new_contenders(before, ends)
+            is_quiet &= ~_has_new_contenders(before, ends, settings.same_value)
         is_settled[left], left = is_quiet, left[~is_quiet]
     return Waves(maxima, evaluated, is_settled & (maxima.values[:, 0] <= ceilings))
 
 
-def _has_new_contenders(before: LocalMaxima, ends: LocalMaxima) -> np.ndarray:
+def _has_new_contenders(before: LocalMaxima, ends: LocalMaxima, same_value: float) -> np.ndarray:
     depths = before.values[:, :1] - ends.values
     gaps = np.abs(ends.values[:, :, None] - before.values[:, None]).min(axis=2, initial=np.inf)
     contends = depths < _CONTENDING
-    is_new = contends & ~(gaps <= _SAME_VALUE)
+    is_new = contends & ~(gaps <= same_value)
     # On a nearly level ratio a few ascents always stop short, each at a value of its own.
     are_many = is_new.sum(axis=1) >= _STRAGGLERS * contends.sum(axis=1)
     return are_many | (is_new & (depths <= _NEAR)).any(axis=1)

@@ -59,6 +59,10 @@ class MixtureRatio:
     normalized = True
 
     @property
+    def noise(self) -> float:
+        return getattr(self.target, "noise", 0.0)
+
+    @property
     def block_size(self) -> int:
         return self.target.batched.sizes.block
 

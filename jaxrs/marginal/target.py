@@ -55,6 +55,11 @@ class SharedTarget(Target):
         return False
 
     @property
+    def noise(self) -> float:
+        """The most by which its values' errors vary over the posterior."""
+        return 0.0
+
+    @property
     def programs(self) -> SharedPrograms:
         raise NotImplementedError
 
@@ -87,6 +92,7 @@ class SharedTarget(Target):
             round_cost=min(settings.round_cost, 5 * sample),
             well_trained=settings.well_trained_apart,
             patience=settings.patience_apart,
+            same_value=max(settings.same_value, self.noise),
         )
 
     def locate(self, rows: np.ndarray) -> np.ndarray:

@@ -6,8 +6,10 @@ So the model is compiled once for every ascent of a fit, and only unfinished asc
 import numpy as np
 
 from jaxrs.optimize.directions import blank_memory, next_directions
-from jaxrs.optimize.line_search import REVIEW_STEPS, Ascents, Steering
+from jaxrs.optimize.line_search import LEAST_GAIN, REVIEW_STEPS, Ascents, Steering
 from jaxrs.optimize.types import LocalMaxima, Objective, Whitening
+
+_STEPS_IN_THE_NOISE = 100  # so many idle steps together could not be told from an objective's error
 
 
 def climb(
@@ -34,11 +36,12 @@ def climb(
     ascents = Ascents.begun(starts, whitened, *objective.gradients(starts), steering)
     lanes, memory, earlier = np.arange(len(starts)), blank_memory(*starts.shape), ascents.values
     points, values = starts.copy(), np.full(len(starts), -np.inf)
+    least_gain = max(getattr(objective, "noise", 0.0) / _STEPS_IN_THE_NOISE, LEAST_GAIN)
     for step in range(max_steps + 1):
         if step:
             trial = np.asarray(ascents.trial(steering))
             tried, gradients = objective.gradients(trial)
-            ascents = ascents.judged(trial, tried, gradients, steering)
+            ascents = ascents.judged(trial, tried, gradients, steering, least_gain)
             if path is not None:
                 path.append((trial, tried))
         ascents = _aimed(ascents, memory)

@@ -13,7 +13,7 @@ from jaxrs.optimize.types import comparable
 from jaxrs.runtime.arrays import Array
 
 REVIEW_STEPS = 16
-_TOLERANCE = 2e-6  # a gain in log units below which a step counts as idle
+LEAST_GAIN = 2e-6  # in log units; a step that gains less is idle
 _IDLE_STEPS = 2
 _TRIALS = 30  # per line search
 _SQUASH = 10.0
@@ -122,7 +122,12 @@ class Ascents(NamedTuple):
         return self.points + steering.offsets(self.lengths[:, None] * self.directions)
 
     def judged(
-        self, trial: Array, values: Array, gradients: Array, steering: Steering
+        self,
+        trial: Array,
+        values: Array,
+        gradients: Array,
+        steering: Steering,
+        least_gain: float = LEAST_GAIN,
     ) -> "Ascents":
         xp, values, lengths = values.__array_namespace__(), comparable(values), self.lengths
         gaps, bends = values - self.levels, self.bend_depths
@@ -133,7 +138,7 @@ class Ascents(NamedTuple):
         levelled = rose & ((slopes * self.directions).sum(axis=1) <= 0.9 * first_rise)
         low, high = xp.where(rose, lengths, self.low), xp.where(rose, self.high, lengths)
         shrunk = xp.where(low > 0, (low + high) / 2, high / 5)
-        spent = ~((high - low) * first_rise > 0.1 * _TOLERANCE) | (self.trials + 1 >= _TRIALS)
+        spent = ~((high - low) * first_rise > 0.1 * least_gain) | (self.trials + 1 >= _TRIALS)
         return self._replace(
             lengths=xp.where(high == np.inf, 4 * low, shrunk),
             trials=self.trials + 1,
@@ -142,13 +147,13 @@ class Ascents(NamedTuple):
             low_points=xp.where(rose[:, None], trial, self.low_points),
             low_values=xp.where(rose, values, self.low_values),
             low_slopes=xp.where(rose[:, None], slopes, self.low_slopes),
-        )._arrived(self.active & (levelled | spent | (values == np.inf)), levelled)
+        )._arrived(self.active & (levelled | spent | (values == np.inf)), levelled, least_gain)
 
-    def _arrived(self, ended: Array, levelled: Array) -> "Ascents":
+    def _arrived(self, ended: Array, levelled: Array, least_gain: float) -> "Ascents":
         """With the line searches that have ended taken to their best points."""
         xp, moved = ended.__array_namespace__(), (ended & (self.low > 0))[:, None]
         values = xp.where(moved[:, 0], self.low_values, self.values)
-        is_idle = values - self.values <= _TOLERANCE + 1e-15 * abs(values)
+        is_idle = values - self.values <= least_gain + 1e-15 * abs(values)
         idle = xp.where(ended, (self.idle + 1) * is_idle, self.idle)
         is_over = (is_idle & self.fresh & ~levelled) | (idle >= _IDLE_STEPS) | (values == np.inf)
         whitened = self.whitened + self.low[:, None] * self.directions
@@ -168,7 +173,7 @@ class Ascents(NamedTuple):
         """Those that, at their pace since the last review, are over 50 reviews from `top`."""
         now, earlier, top = (_squashed(x - self.levels) for x in (self.values, earlier, top))
         pace = now - earlier
-        return (pace > 0) & ((pace < (top - now) / 50) | (pace < 50 * _TOLERANCE))
+        return (pace > 0) & ((pace < (top - now) / 50) | (pace < 50 * LEAST_GAIN))
 
     def ends(self) -> tuple[Array, Array]:
         """The highest point that each has reached, and its value."""

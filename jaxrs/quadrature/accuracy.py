@@ -14,7 +14,7 @@ import numpy as np
 from jaxrs.quadrature.adaptive import ADAPTIVE, Adaptive
 from jaxrs.quadrature.groups import Conditionals
 from jaxrs.quadrature.rules import Integral, Rule, build_rule, compute_shares, weigh_standard
-from jaxrs.quadrature.target import IntegratedTarget
+from jaxrs.quadrature.target import ROUGH_ERROR, IntegratedTarget
 from jaxrs.settings import SETTINGS
 
 # By the number of effects: the nodes of the rules that may be the usual one, and of the dense ones.
@@ -244,6 +244,6 @@ def _choose_rough_rule(trial: _Trial) -> tuple[Rule, float]:
     """The coarsest whose error hardly varies over the posterior. Two nodes give poor slopes."""
     for count, more in itertools.pairwise(_NODES[trial.effects][1:]):
         misses = _compare(trial.integrate(count), trial.integrate(more))[trial.is_typical]
-        if np.ptp(misses) < SETTINGS.margin / 2:
+        if np.ptp(misses) < ROUGH_ERROR:
             break
     return build_rule(count, trial.effects), float(np.median(misses))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrs.bijectors.cholesky import factorise
+from jaxrs.bijectors.groups import is_resolved
 from jaxrs.quadrature.conditional import Conditional, take_pairs
 from jaxrs.quadrature.loops import put_pairs, repeat
 from jaxrs.runtime.arrays import Alike, namespace_of
@@ -27,6 +28,7 @@ _LEAST_PIVOT = 1e-11  # as a share of its diagonal entry
 _OFFSETS = np.sort(np.outer([1, -1], 4.0 ** np.arange(-6, 12)), axis=None)
 _ZOOM = np.linspace(-1, 1, 13)[:, None, None]  # a grid, between the last one's top and neighbours
 _MOST_ZOOMS = 24
+_MANY_FAILURES = 256  # pairs; with fewer, the calls cost more than the work
 _WIDTHS = 4.0 ** np.arange(12)[:, None, None]  # in steps of the last grid
 _DROP = 0.3  # of the log-density, within which a grid has resolved its top
 
@@ -141,26 +143,37 @@ def choose_starts(given: Conditional, options: np.ndarray) -> np.ndarray:
     return np.take_along_axis(options, places[None, None], axis=1)[:, 0]
 
 
+class _Bracket(NamedTuple):
+    low: np.ndarray
+    mode: np.ndarray
+    high: np.ndarray
+    height: np.ndarray
+    drop: np.ndarray  # to the lower neighbour
+
+
+def _bracket_top(given: Conditional, grid: np.ndarray) -> _Bracket:
+    heights = _evaluate(given, grid[None])
+    places = (heights.argmax(axis=0) + np.arange(-1, 2)[:, None, None]).clip(0, len(grid) - 1)
+    effects, (left, height, right) = (np.take_along_axis(x, places, 0) for x in (grid, heights))
+    lower = np.minimum(*(np.where(x > -np.inf, x, y) for x, y in ((left, right), (right, left))))
+    return _Bracket(effects[0], effects[1], effects[2], height, height - lower)
+
+
+def _is_coarse(bracket: _Bracket) -> np.ndarray:
+    return bracket.drop > _DROP + _ROUNDING * abs(bracket.height)
+
+
+def _narrow(given: Conditional, old: _Bracket, _: int) -> _Bracket:
+    sides = np.where(_ZOOM < 0, old.mode - old.low, old.high - old.mode)
+    return _bracket_top(given, old.mode + np.where(_is_coarse(old), _ZOOM, np.sign(_ZOOM)) * sides)
+
+
 def _zoom_in(given: Conditional, start: np.ndarray) -> GroupModes:
     """For one effect, by ever finer grids, which neither a kink nor an edge can mislead. Its width
     is where its density has dropped, on the wider side."""
     grid = start + (1 + np.abs(start)) * np.insert(_OFFSETS, len(_OFFSETS) // 2, 0)[:, None, None]
-    for _ in range(_MOST_ZOOMS):
-        heights = _evaluate(given, grid[None])
-        places = (heights.argmax(axis=0) + np.array([-1, 0, 1])[:, None, None]).clip(
-            0, len(grid) - 1
-        )
-        (low, mode, high), (left, height, right) = (
-            np.take_along_axis(x, places, 0) for x in (grid, heights)
-        )
-        drops = height - np.minimum(
-            *(np.where(x > -np.inf, x, y) for x, y in ((left, right), (right, left)))
-        )
-        if not (is_open := drops > _DROP + _ROUNDING * abs(height)).any():
-            break
-        grid = mode + np.where(is_open, _ZOOM, np.sign(_ZOOM)) * np.where(
-            _ZOOM < 0, mode - low, high - mode
-        )
+    bracket = repeat(_narrow, _is_coarse, given, _bracket_top(given, grid), range(1, _MOST_ZOOMS))
+    (low, mode, high, height, _), is_open = bracket, _is_coarse(bracket)
     steps = np.maximum(high - mode, mode - low) * _WIDTHS
     sides = np.maximum(*(_evaluate(given, (mode + x)[None]) for x in (steps, -steps)))
     width = np.take_along_axis(steps, np.maximum((sides > height - 1).sum(axis=0) - 1, 0)[None], 0)
@@ -169,20 +182,33 @@ def _zoom_in(given: Conditional, start: np.ndarray) -> GroupModes:
     )
 
 
+def _search_again(given: Conditional, modes: GroupModes, pairs: np.ndarray) -> GroupModes:
+    """By grids, or from a start within the support."""
+    some, own = given.select(pairs), np.nan_to_num(take_pairs(modes.mode, pairs))
+    if len(own) == 1:
+        coarse = _zoom_in(some, own[0])  # its width can be four times off
+        fine = _search(some, coarse.mode, False)[0]
+        again = GroupModes(
+            *map(functools.partial(np.where, np.isfinite(fine.height)), fine, coarse)
+        )
+    else:
+        options = 0 * own[:, None] + np.append(0, _OFFSETS)[:, None, None]
+        again = _search(some, choose_starts(some, options), False)[0]
+    return GroupModes(*(put_pairs(x, pairs, y) for x, y in zip(modes, again, strict=True)))
+
+
 def find_group_modes(given: Conditional, starts: Alike, is_normal: bool) -> GroupModes:
-    """On the host, Newton's failures are mended: by grids, or from a start within the support."""
+    """On the host, Newton's failures are mended. One group that cannot be leaves its point
+    undefined, so where many have failed, one of each point's goes first."""
     modes, reached = _search(given, starts, is_normal)
     if is_normal or not isinstance(reached, np.ndarray) or np.isfinite(modes.height).all():
         return modes
     has_failed = ~np.isfinite(modes.height if len(starts) == 1 else reached)
-    if not len(pairs := np.flatnonzero(has_failed & np.isfinite(given.constants))):
-        return modes
-    some, own = given.select(pairs), np.nan_to_num(take_pairs(modes.mode, pairs))
-    if len(starts) == 1:
-        coarse = _zoom_in(some, own[0])  # its width can be four times off
-        fine = _search(some, coarse.mode, is_normal)[0]
-        again = GroupModes(*map(functools.partial(np.where, np.isfinite(fine.height)), fine, coarse))
-    else:
-        options = 0 * own[:, None] + np.append(0, _OFFSETS)[:, None, None]
-        again = _search(some, choose_starts(some, options), is_normal)[0]
-    return GroupModes(*(put_pairs(x, pairs, y) for x, y in zip(modes, again, strict=True)))
+    has_failed &= np.isfinite(given.constants).all(axis=1, keepdims=True)
+    if has_failed.sum() > _MANY_FAILURES:
+        is_first = has_failed & (has_failed.cumsum(axis=1) == 1)
+        modes = _search_again(given, modes, np.flatnonzero(is_first))
+        widths, mode = modes.widths, np.abs(modes.mode)
+        is_mended = np.isfinite(modes.height) & is_resolved(widths, mode).all(axis=0)
+        has_failed &= ~is_first & (is_mended | ~is_first).all(axis=1, keepdims=True)
+    return _search_again(given, modes, np.flatnonzero(has_failed)) if has_failed.any() else modes

@@ -73,7 +73,11 @@ class _Proposals:
 
     def evaluate(self, places: np.ndarray) -> Block:
         ratio, points, log_q = self._ratio, self._points[places], self._log_q[places]
-        log_uniforms, first, slack = np.log(self._uniforms[places]), self._first, self._slack[places]
+        log_uniforms, first, slack = (
+            np.log(self._uniforms[places]),
+            self._first,
+            self._slack[places],
+        )
         thresholds = log_q + log_uniforms + ratio.log_bound
         was_open = np.abs(first.values[places] - thresholds) <= self._below[places]
         first.check(places, thresholds, slack)

@@ -46,7 +46,9 @@ class Leaf(NamedTuple):
         own = sources[points, self.span].T
         if (matrix := self.take(rows).matrix) is None:
             return own[0]
-        return (matrix * own).sum(axis=0) if matrix.ndim == 2 else (matrix * own).sum(-2)[..., None, :]
+        return (
+            (matrix * own).sum(axis=0) if matrix.ndim == 2 else (matrix * own).sum(-2)[..., None, :]
+        )
 
     def pull_back(self, slopes: np.ndarray) -> np.ndarray:
         """From derivatives by its value in each row, to those by the sources of its span."""

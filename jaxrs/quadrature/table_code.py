@@ -21,7 +21,9 @@ from jaxrs.symbolic.routines import Known
 from jaxrs.symbolic.tape import Level, Tape, Value
 
 REACH = 5.5  # of a level
-_MOST_BY_MONOMIALS = 2**16  # entries of them all; Horner's rule has more calls, but stays in the cache
+_MOST_BY_MONOMIALS = (
+    2**16
+)  # entries of them all; Horner's rule has more calls, but stays in the cache
 
 
 @functools.cache
@@ -193,7 +195,9 @@ class TableCode:
     def __init__(self, effects: int, degree: int) -> None:
         self.degree, tape = degree, Tape()
         self.effects = [tape.given(x, Level.EFFECTS) for x in range(effects)]
-        *self.leaves, by_maps, by_coefficients = (tape.given(-x, Level.SHARED) for x in (1, 2, 3, 4))
+        *self.leaves, by_maps, by_coefficients = (
+            tape.given(-x, Level.SHARED) for x in (1, 2, 3, 4)
+        )
         self.fixed, means = self.leaves, [by_maps, by_coefficients]
         length = 2 * len(list_powers(effects, degree)) + 2 * effects**2
         self.hoist = _Routine(lambda known: [0.0] * (1 + effects) + [known[x] for x in self.leaves])

@@ -17,8 +17,8 @@ import numpy as np
 from jaxrs.quadrature.blocks import Block, TermCode
 from jaxrs.quadrature.segments import Segments
 from jaxrs.quadrature.sources import Leaf
-from jaxrs.runtime.arrays import Alike, namespace_of
 from jaxrs.quadrature.table_code import REACH, TableCode
+from jaxrs.runtime.arrays import Alike, namespace_of
 
 _MASS_WITHIN = 3.5  # widths of a group's conditional, all of which must be within the reach
 _FAR = 8.0  # beyond the usual length of the moves; from there on, only their quadratic counts

@@ -11,8 +11,8 @@ import scipy
 from jaxrs.errors import UnreadableError
 from jaxrs.quadrature.concavity import find_curved_sources
 from jaxrs.quadrature.lowering import RowFormula
-from jaxrs.quadrature.tables import Tables, index_monomials, list_monomials
 from jaxrs.quadrature.table_code import REACH, list_powers
+from jaxrs.quadrature.tables import Tables, index_monomials, list_monomials
 from jaxrs.quadrature.terms import GroupTerms
 
 FEWEST_ROWS = 16  # for each effect of a group; with fewer, the rows are as quick as a table

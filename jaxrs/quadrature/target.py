@@ -25,9 +25,11 @@ from jaxrs.quadrature.table_code import REACH
 from jaxrs.quadrature.tables import Tables
 from jaxrs.quadrature.tabulation import apply_tables, coarsen_tables
 from jaxrs.quadrature.terms import GroupTerms
+from jaxrs.settings import SETTINGS
 from jaxrs.structure.structure import Structure
 from jaxrs.target.target import Target, transform_target
 
+ROUGH_ERROR = SETTINGS.margin / 2  # by which the error of the fit's rule may vary
 _WORK_OF_MODES = 6  # in nodes
 _SLOWER_ON_THE_HOST = 4  # for each operation, than in a compiled loop
 _DEEP = 8.0  # below a Cauchy proposal, where no maximum of the ratio matters
@@ -114,6 +116,10 @@ class IntegratedTarget(SharedTarget):
         return _SLOWER_ON_THE_HOST * self.terms.work * (nodes + _WORK_OF_MODES) + self.programs.work
 
     @property
+    def noise(self) -> float:
+        return 0.0 if self.terms.is_normal else ROUGH_ERROR
+
+    @property
     def by_differences(self) -> bool:
         return self.takes_differences
 
@@ -168,7 +174,9 @@ class IntegratedTarget(SharedTarget):
             constants = terms.add_constants(given, sources)
             if len(asked := np.flatnonzero(is_doubtful[piece])):
                 mode, widths = modes.mode[:, asked], modes.widths[:, asked]
-                beside = (terms.measure_rounding(sources[asked], mode + x) for x in (widths, -widths))
+                beside = (
+                    terms.measure_rounding(sources[asked], mode + x) for x in (widths, -widths)
+                )
                 errors = np.fmax(*beside)
                 values = constants[asked, 0] + modes.height[asked].sum(axis=1)
                 constants[asked[is_too_uncertain(values, errors, 0)]] = np.nan

@@ -40,8 +40,7 @@ FALSE_BOUNDARIES = {
     ),
     "second parameter": target(
         lambda x: (
-            jnp.where(x[0] > 0, norm.logpdf(x[0]), -jnp.inf)
-            + jnp.log(pdf(IN_THE_TAIL, x[1])).sum()
+            jnp.where(x[0] > 0, norm.logpdf(x[0]), -jnp.inf) + jnp.log(pdf(IN_THE_TAIL, x[1])).sum()
         ),
         jaxrs.real(2),
     ),
