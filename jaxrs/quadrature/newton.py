@@ -155,7 +155,9 @@ def _bracket_top(given: Conditional, grid: np.ndarray) -> _Bracket:
     heights = _evaluate(given, grid[None])
     places = (heights.argmax(axis=0) + np.arange(-1, 2)[:, None, None]).clip(0, len(grid) - 1)
     effects, (left, height, right) = (np.take_along_axis(x, places, 0) for x in (grid, heights))
-    lower = np.minimum(*(np.where(x > -np.inf, x, y) for x, y in ((left, right), (right, left))))
+    lower = np.minimum(
+        np.where(left > -np.inf, left, right), np.where(right > -np.inf, right, left)
+    )
     return _Bracket(effects[0], effects[1], effects[2], height, height - lower)
 
 

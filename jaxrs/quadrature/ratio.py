@@ -84,7 +84,7 @@ class _Proposals:
         values, errors = first.values[places], first.errors[places] + slack
         given = first.given.take(places)
         lp, rows = ratio.first.join(given, given.modes.mode, given.modes.height)
-        # The rows decide what the tables cannot, and answer whatever is asked in order to check them.
+        # The rows decide what the tables cannot, and whatever is asked in order to check those.
         is_told = (np.abs(values - thresholds) > errors) & (values - log_q < ratio.log_bound)
         if ratio.table_errors and (left := ~(was_open & is_told)).any():
             whole = Integrals(ratio.target, ratio.accuracy, points[left])

@@ -119,7 +119,8 @@ class _Term:
             self._monomials = _list_monomials(inside, code.degree)
         self.continued = [x for x, y in enumerate(self.beyond) if xp is not np or y.any()]
         self._whole = _Polynomial(coefficients, len(levels), code.degree)
-        self._polynomials, self._values = {(): self._whole}, dict[tuple[int, ...], Alike]()
+        self._polynomials: dict[tuple[int, ...], _Polynomial] = {(): self._whole}
+        self._values: dict[tuple[int, ...], Alike] = {}
 
     def _get_polynomial(self, by: tuple[int, ...]) -> _Polynomial:
         if by not in self._polynomials:
@@ -204,6 +205,6 @@ class TableCode:
         self.value = _Routine(lambda known: [_Term(self, known).evaluate()], length)
         self.expansion = _Routine(lambda known: _Term(self, known).expand())
         self.rounding = _Routine(lambda known: [abs(_Term(self, known).evaluate())])
-        varying = _Routine(lambda known: _Term(self, known).differentiate_by_leaves())
-        by_leaves = _Routine(lambda known: [known[x] for x in means])
+        varying: Any = _Routine(lambda known: _Term(self, known).differentiate_by_leaves())
+        by_leaves: Any = _Routine(lambda known: [known[x] for x in means])
         self.slopes = Slopes(varying, means, by_leaves), self.fixed, self.hoist
