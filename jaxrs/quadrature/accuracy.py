@@ -171,7 +171,10 @@ def measure_accuracy(
     values, is_typical = given.add_up(np.ones(1)), np.arange(len(given)) < len(typical)
     if np.isnan(values[is_typical]).any() or not np.isfinite(values[is_typical]).any():
         return None
-    trial = _Trial(target, given.take(is_kept := np.isfinite(values)), is_typical[is_kept])
+    is_kept = np.isfinite(values)
+    if tables := target.terms.tables:  # where they do not cover the groups, the rows decide
+        is_kept &= is_typical | tables.cover(given.prepared.sources, *given.modes)
+    trial = _Trial(target, given.take(is_kept), is_typical[is_kept])
     if isinstance(target.rule, Adaptive):
         return _measure_adaptive(trial)
     result = _choose_fixed_rules(trial, known_rows)

@@ -138,6 +138,7 @@ class Reader:
                 return choose([(z, self._read_again(x, y, places)) for x, y, z in origins])
         # A sign or a scale on top of a predictor is left out of it, so that the term shares it.
         is_on_top = step is not None and step.name in ("div", "mul", "neg")
+        is_on_top &= not (step and self._is_non_centring(step))
         is_predictor = tensor in self._affine and not is_on_top
         if (
             step is None
@@ -152,6 +153,17 @@ class Reader:
         if expander.is_linear(step):
             return self._spell_out_sum(step, places)
         return self._spell_out(step, places)
+
+    def _is_non_centring(self, step: Step) -> bool:
+        """Whether it multiplies entries of x itself by other parameters."""
+        if step.name != "mul" or not all(x.parameters for x in step.inputs):
+            return False
+        for tensor in step.inputs:
+            while tensor not in self._expander.variables and tensor.step and tensor.step.moved:
+                tensor = tensor.step.inputs[0]
+            if tensor in self._expander.variables:
+                return True
+        return False
 
     def _spell_out_sum(self, step: Step, places: Places) -> Term:
         """Of which some entries are not linear in x."""

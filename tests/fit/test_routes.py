@@ -41,7 +41,8 @@ TABLE = {
         multilevel.heavy_tailed_groups multilevel.noncentred_logistic multilevel.ordinal_raters
         multilevel.poisson_slopes multilevel.rates_under_a_beta multilevel.thousand_groups
         posteriordb.surgical rethinking.chimps rethinking.chimps_noncentred rethinking.frogs
-        routes.few_groups routes.many_groups simulated.binomial_hierarchy spellings.schools
+        routes.few_groups routes.large_groups routes.many_groups simulated.binomial_hierarchy
+        spellings.schools
     """,
     "straightened": """
         richer.short_spline
