@@ -109,6 +109,15 @@ class Tables:
         """For each point and each group that has a table."""
         return ~((self._find_levels(sources, effects) ** 2).sum(axis=0) <= REACH**2)
 
+    def centre_effects(self, sources: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """With each group that has a table moved to its middle, where every level is zero."""
+        maps, centred = np.moveaxis(self._map_levels(sources), (0, 1), (2, 3)), effects.copy()
+        slopes = np.nan_to_num(maps[..., :-1], posinf=0, neginf=0)
+        slopes[~(np.abs(np.linalg.det(slopes)) > 0)] = np.eye(len(effects))
+        solved = np.linalg.solve(slopes, -maps[..., -1:])[..., 0]
+        centred[..., self.groups] = np.moveaxis(solved, 2, 0)
+        return centred
+
     def cover(
         self, sources: np.ndarray, mode: np.ndarray, root: np.ndarray, height: np.ndarray
     ) -> np.ndarray:

@@ -168,8 +168,11 @@ class IntegratedTarget(SharedTarget):
         def solve(piece: slice) -> tuple[Any, ...]:
             starts, is_far = self._predict(points[piece])
             given = terms.given(sources := prepared.sources[piece], for_slopes=with_slopes)
-            if self.prediction and is_far.any():
-                starts = choose_starts(given, np.stack([starts, 0 * starts], axis=1))
+            options = [starts, 0 * starts] if self.prediction and is_far.any() else [starts]
+            if terms.tables and terms.tables.are_outside(sources, starts).any():
+                options.append(terms.tables.centre_effects(sources, starts))
+            if len(options) > 1:
+                starts = choose_starts(given, np.stack(options, axis=1))
             modes = find_group_modes(given, starts, terms.is_normal)
             constants = terms.add_constants(given, sources)
             if len(asked := np.flatnonzero(is_doubtful[piece])):
@@ -252,7 +255,13 @@ class IntegratedTarget(SharedTarget):
         lp, rows = (
             self.join(given, given.modes.mode, given.modes.height) if with_rows else (None, None)
         )
-        return slopes, Evaluation(given.add_up(integral.sums) - self.bias, lp, rows)
+        values = given.add_up(integral.sums) - self.bias
+        results = slopes, Evaluation(values, lp, rows)
+        # Beyond their reach tables have kinks, at which Newton's method can fail.
+        if not (tables and (is_left := np.isnan(values) & ~self._predict(points)[1]).any()):
+            return results
+        again = self.on_rows._evaluate(points[is_left], with_rows, with_gradients)
+        return merge_parts(is_left, [again, jax.tree.map(lambda x: x[~is_left], results)])
 
     def _evaluate_density(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The height of a mode is only extrapolated from Newton's last step."""
