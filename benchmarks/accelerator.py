@@ -5,8 +5,10 @@ and that of vectorised NUTS.
 
 It needs only NumPyro besides jaxrs, ends within eight minutes, and fails if any answer is wrong or
 missing. On a CPU alone it runs a small version. Each time is that of a first call, for 4,000 draws.
+Each rate is that of an envelope which was fitted for any number.
 """
 
+import functools
 import json
 import os
 import subprocess
@@ -23,15 +25,12 @@ from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 import jaxrs
-from benchmarks import report
+from benchmarks import report, warm
 from models import routes
 
 DRAWS, CHAINS, TUNING = 4000, 40, 500
 LEAST_P, MOST_ERRORS = 1e-6, 5.0
-SECONDS = {
-    "jaxrs": 280,
-    "nuts": 170,
-}  # on the device, one after the other; the CPU runs beside them
+SECONDS = {"jaxrs": 330, "nuts": 140}  # on the device, in turn; the CPU runs beside them
 Row = dict[str, float]
 
 
@@ -42,9 +41,11 @@ def draw_exactly(case: routes.Case) -> Row:
     if case.route not in repr(envelope):
         raise AssertionError(f"It took another route: {envelope}")
     answer, attrs = case.solve(), idata.sample_stats.attrs
-    draws = idata.posterior["x"].values.reshape(DRAWS, -1)[:, 0]
     error = (attrs["log_evidence"] - answer.log_evidence) / np.hypot(attrs["log_evidence_se"], 2e-3)
-    return {"s": seconds, "p": stats.kstest(draws, answer.cdf).pvalue, "errors": abs(error)}
+    draw = functools.partial(jaxrs.draw, 1, jaxrs.fit_envelope(0, model, **case.options or {}))
+    rate, each = warm.rate(draw, warm.enough(draw)), (idata.posterior["x"].values, draw(DRAWS)["x"])
+    p = min(stats.kstest(np.reshape(x, (DRAWS, -1))[:, 0], answer.cdf).pvalue for x in each)
+    return {"s": seconds, "p": p, "errors": abs(error), "rate": rate}
 
 
 def draw_many(scale: int) -> Row:
@@ -118,12 +119,15 @@ def compare() -> bool:
     scale = 1 if device.platform == "cpu" else 10
     wait_for_cpu = start_worker("jaxrs", scale, JAX_PLATFORMS="cpu") if scale > 1 else None
     ours, nuts = (start_worker(sampler, scale)(seconds) for sampler, seconds in SECONDS.items())
+    on_the_cpu = wait_for_cpu(1) if wait_for_cpu else ours
     columns = {
         "p of the draws": (ours, "p"),
         "standard errors in the evidence": (ours, "errors"),
         "seconds": (ours, "s"),
-        "on the CPU": (wait_for_cpu(1) if wait_for_cpu else ours, "s"),
+        "on the CPU": (on_the_cpu, "s"),
         "vectorised NUTS": (nuts, "s"),
+        "draws/s": (ours, "rate"),
+        "draws/s on the CPU": (on_the_cpu, "rate"),
     }
     names = [*routes.CASES, "many data sets", "chains from exact draws"]
     table = {

@@ -10,7 +10,6 @@ import json
 import math
 import resource
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -27,7 +26,7 @@ from benchmarks import nuts, speed, warm
 from models import mixed
 
 TEXTBOOK = "frogs", "surgical", "thousand_groups", "chimps", "cafes"
-KEYS = 3
+NUTS_SECONDS = 420
 # Each is lme4's nearest model. A call of `lmer` has no family.
 IN_LME4 = {
     "epilepsy": ("y ~ lbase*trt + lage + visit + (visit||subject)", "poisson"),
@@ -53,19 +52,17 @@ def build(name: str) -> jaxrs.Model:
     return mixed.build(name) if name in mixed.NAMES else speed.built(name)
 
 
-def measure_jaxrs(name: str, seed: int) -> dict[str, float]:
+def measure_jaxrs(name: str) -> dict[str, float]:
     start = time.perf_counter()
-    idata = jaxrs.sample(jax.random.key(seed), build(name))
+    idata = jaxrs.sample(jax.random.key(0), model := build(name))
+    cold, memory = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    draw = functools.partial(jaxrs.draw, 1, jaxrs.fit_envelope(0, model))
     return {
-        "cold": time.perf_counter() - start,
         "acceptance": idata.sample_stats.attrs["acceptance"],
-        "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024,
+        "draws/s": warm.rate(draw, warm.enough(draw)),
+        "peak MB": memory * 1024 / 1e6,
+        "cold s": cold,
     }
-
-
-def measure_warm(name: str) -> dict[str, float]:
-    draw = functools.partial(jaxrs.draw, 1, jaxrs.fit_envelope(0, build(name)))
-    return {"rate": warm.rate(draw, warm.enough(draw))}
 
 
 def measure_nuts(name: str) -> dict[str, float]:
@@ -101,23 +98,17 @@ def measure_lme4(name: str) -> float:
 
 def compare(name: str) -> dict[str, float]:
     run = functools.partial(speed.in_fresh_process, name=name, module="benchmarks.mixed")
-    ours = [run("jaxrs", metric=str(seed)) for seed in range(KEYS)]
-    cold, peer = statistics.median(x["cold"] for x in ours), run("numpyro")["cold"]
-    return {
-        "acceptance": min(x["acceptance"] for x in ours),
-        "draws/s": run("jaxrs", metric="warm")["rate"],
-        "cold s": cold,
-        "NumPyro cold s": peer,
-        "cold ratio": cold / peer,
-        "lme4 s": measure_lme4(name),
-        "peak MB": max(x["memory"] for x in ours) / 1e6,
-    }
+    ours = run("jaxrs")
+    try:
+        peer = run("numpyro", limit=NUTS_SECONDS)["cold"]
+    except subprocess.TimeoutExpired:
+        peer = math.nan
+    ratio = ours["cold s"] / peer
+    return ours | {"NumPyro cold s": peer, "cold ratio": ratio, "lme4 s": measure_lme4(name)}
 
 
-def work(sampler: str, name: str, variant: str) -> dict[str, float]:
-    if sampler == "numpyro":
-        return measure_nuts(name)
-    return measure_warm(name) if variant == "warm" else measure_jaxrs(name, int(variant))
+def work(sampler: str, name: str, _: str) -> dict[str, float]:
+    return measure_nuts(name) if sampler == "numpyro" else measure_jaxrs(name)
 
 
 if __name__ == "__main__":

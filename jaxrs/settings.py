@@ -38,7 +38,7 @@ class Settings:
     max_in_a_regression: int = 100  # parameters, since the Taylor polynomial has their cube
     most_effects_in_a_regression: int = 64  # parameters; with more, groups are integrated out first
     rows_worth_a_proof: int = 1000  # with fewer, the remainder is wide and the usual fit is quick
-    subset: int = 4096  # rows of the data on which a search begins, or that a coreset keeps
+    subset: int = 4096  # rows of the data on which a search begins
     rows_worth_a_search: int = 8192  # twice that
     least_radial_acceptance: float = 1e-3  # below this, its pilot says too little of it
     evaluations_in_a_fit: int = 100_000  # of the usual kind, with a gradient counted as three
@@ -66,7 +66,7 @@ class Settings:
 
     # The choice among strategies, by the relative effective sample size of Laplace's approximation.
     close_without_flow: float = 0.3  # below this, a flow is tried before the plain coordinates
-    close_without_groups: float = 0.8  # likewise for a few groups, whose hulls are costly
+    close_without_groups: float = 0.8  # likewise for a few groups, which are then drawn apart
 
     # The screening of a posterior in many dimensions, by the spread of its log-weights.
     hopeless_spread: float = 10.0  # those that a flow has covered had under 6

@@ -226,7 +226,7 @@ class _Contest:
                 fit_log.reached(name, None, "trying")
 
     def _failed_audit(self, target: Target) -> FailedAuditError | None:
-        """No other proposal under the same hulls could mend that."""
+        """No other proposal on the same marginal density could mend that."""
         audits = (x for x in self.failures if isinstance(x, FailedAuditError))
         return next((audit for audit in audits if audit.marginal is target), None)
 

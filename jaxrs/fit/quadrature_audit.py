@@ -20,12 +20,10 @@ from jaxrs.quadrature.integrals import Integrals
 from jaxrs.quadrature.ratio import IntegratedRatio
 from jaxrs.quadrature.table_errors import measure_table_errors
 from jaxrs.quadrature.target import IntegratedTarget
-from jaxrs.runtime.compilation import default_platform
 from jaxrs.settings import SETTINGS
 
 _BEYOND_REPAIR = 0.5  # an excess of the accurate ratio over the searched one, in its log
 _USUAL_LENGTH = 32  # operations at a node; longer code takes longer to compile
-_ACCELERATION = 2  # NumPy's share of a CPU's time is then all saved, and not half of it
 _CLIMBED = 4  # of the search's maxima, again and on the accurate marginal
 
 
@@ -57,7 +55,7 @@ def _repays_compiling(target: IntegratedTarget, proposals: float) -> bool:
         return False
     length = sum(x.get_code(None).value.length for x in target.terms.blocks)
     cost = SETTINGS.work_worth_compiling_groups * max(length / _USUAL_LENGTH, 1)
-    return proposals * target.work > cost / (1 if default_platform() == "cpu" else _ACCELERATION)
+    return proposals * target.work > cost
 
 
 def audit_quadrature(

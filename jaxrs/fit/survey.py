@@ -136,7 +136,7 @@ class Survey:
         if (hierarchy := self.hierarchy) is None:
             return None
         split = hierarchy.split
-        # Hulls are costly, so a few groups that are all near normal do better without.
+        # A few groups that are all near normal are quicker to draw with the rest.
         are_few = not split.gaussian and len(split.groups) <= FEW_GROUPS
         if hierarchy.is_plainly_one and not (
             are_few and self.relative_ess >= SETTINGS.close_without_groups

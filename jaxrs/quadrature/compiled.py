@@ -1,4 +1,4 @@
-"""The same work on the groups as two programs, for a long call or an accelerator.
+"""The same work on the groups as two programs, for a long call, on the default device.
 
 They serve the usual points. One that makes another of the terms' choices, or whose modes they do
 not find, is left to the host.
