@@ -41,7 +41,7 @@ class _Level(NamedTuple):
     into_pivots: Sparse
 
 
-class Factor(NamedTuple):
+class SparseCholesky(NamedTuple):
     """Where rounding has lost a pivot, it is NaN."""
 
     pivots: list[np.ndarray]
@@ -138,7 +138,7 @@ class Elimination:
         indices = owners, neighbours, first, second, targets, updated
         return _Level(own, *places, *indices, *(_build_adder(*x) for x in adders))
 
-    def factorise(self, entries: np.ndarray) -> Factor:
+    def factorise(self, entries: np.ndarray) -> SparseCholesky:
         """It changes `entries`."""
         least, pivots, multipliers = _LEAST_PIVOT * np.abs(entries[self._diagonal]), [], []
         for level in self._levels:
@@ -153,7 +153,7 @@ class Elimination:
         own, shift = corner.diagonal(0, 1, 2).T ** 2, solve_each(corner, dense[:, -1, :-1])
         own = np.where(own > least[self._left[:-1]], own, np.nan)
         log_determinant = np.log(np.vstack([*pivots, own])).sum(axis=0)
-        return Factor(
+        return SparseCholesky(
             pivots,
             multipliers,
             corner,
@@ -162,7 +162,7 @@ class Elimination:
             dense[:, -1, -1] - (shift**2).sum(axis=1),
         )
 
-    def place(self, factor: Factor, standard: np.ndarray) -> np.ndarray:
+    def place(self, factor: SparseCholesky, standard: np.ndarray) -> np.ndarray:
         """x̃, from standard normals for x. Zeros give the mean."""
         result, inner = np.ones((self.size, standard.shape[1])), self._left[:-1]
         result[inner] = solve_each(factor.corner, standard[inner].T - factor.shift, True).T
@@ -171,7 +171,7 @@ class Elimination:
             result[level.coordinates] = standard[level.coordinates] / np.sqrt(pivots) - pulls
         return result
 
-    def differentiate(self, factor: Factor) -> np.ndarray:
+    def differentiate(self, factor: SparseCholesky) -> np.ndarray:
         """The log of the integral, by each entry."""
         count = len(factor.corner)
         means = np.column_stack([solve_each(factor.corner, -factor.shift, True), np.ones(count)])

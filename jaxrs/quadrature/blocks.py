@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxrs.quadrature.lowering import RowFormula
 from jaxrs.quadrature.segments import Segments
-from jaxrs.quadrature.sources import Leaf
+from jaxrs.quadrature.sources import LinearLeaf
 from jaxrs.regression.terms import build_case
 from jaxrs.runtime.arrays import Alike, namespace_of
 from jaxrs.structure.fixed import Places
@@ -95,7 +95,7 @@ class _Branches:
     def __init__(self, formula: RowFormula, effects: int) -> None:
         self._formula, self._effects, self.tape = formula, effects, Tape()
         self.inputs = {
-            name: self.tape.given(name, Level.SHARED if isinstance(x, Leaf) else Level.DATA)
+            name: self.tape.given(name, Level.SHARED if isinstance(x, LinearLeaf) else Level.DATA)
             for name, x in formula.columns.items()
         }
         indices = (x.args[0] for x in ex.walk(formula.total) if x.op == "select")
@@ -130,21 +130,21 @@ class _Branches:
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class TermBlock:
     segments: Segments
     data: dict[Value, np.ndarray]  # it gains what is worked out from the data alone
-    leaves: dict[Value, Leaf]
+    leaves: dict[Value, LinearLeaf]
     get_code: Callable[[Choices | None], TermCode]
     choices: Routine = field(default_factory=lambda: Routine([], _is_data))
     residuals: Routine | None = None  # a narrow peak of a term lies where one of these is zero
 
     @classmethod
-    def of(cls, formula: RowFormula, shape: tuple[int, ...]) -> "Block":
+    def of(cls, formula: RowFormula, shape: tuple[int, ...]) -> "TermBlock":
         """`shape` is that of the effects."""
         branches = _Branches(formula, shape[0])
         columns = {branches.inputs[name]: x for name, x in formula.columns.items()}
-        data = {name: x for name, x in columns.items() if not isinstance(x, Leaf)}
-        leaves = {name: x for name, x in columns.items() if isinstance(x, Leaf)}
+        data = {name: x for name, x in columns.items() if not isinstance(x, LinearLeaf)}
+        leaves = {name: x for name, x in columns.items() if isinstance(x, LinearLeaf)}
         segments, tape = Segments(np.bincount(formula.owners, minlength=shape[1])), branches.tape
         effects = [tape.given(effect, Level.EFFECTS) for effect in range(shape[0])]
         residuals = [
@@ -172,12 +172,12 @@ class Block:
         choices = self.run(self.choices, leaves, rows) if self.choices.inputs else ()
         return tuple(float(x.flat[0]) if (x == x.flat[0]).all() else None for x in choices)
 
-    def keep(self, rows: Places) -> "Block":
+    def keep(self, rows: Places) -> "TermBlock":
         """Some of its rows, in order."""
         sizes = np.bincount(self.segments.owners[rows], minlength=len(self.segments.sizes))
         data = {name: x[rows] for name, x in self.data.copy().items()}
         leaves = {name: x.take(rows) for name, x in self.leaves.items()}
-        return Block(Segments(sizes), data, leaves, self.get_code, self.choices, self.residuals)
+        return TermBlock(Segments(sizes), data, leaves, self.get_code, self.choices, self.residuals)
 
 
 def _list_residuals(total: ex.Expression) -> list[ex.Node]:

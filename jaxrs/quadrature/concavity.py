@@ -11,7 +11,7 @@ import numpy as np
 from jaxrs.errors import UnreadableError
 from jaxrs.quadrature.factor import PartedFactor
 from jaxrs.quadrature.lowering import RowFormula
-from jaxrs.quadrature.sources import Leaf
+from jaxrs.quadrature.sources import LinearLeaf
 from jaxrs.regression.concavity import are_concave
 from jaxrs.regression.terms import build_case
 from jaxrs.structure.degrees import find_degrees
@@ -32,7 +32,7 @@ def find_curved_sources(formulas: Sequence[RowFormula], usual: np.ndarray) -> np
             raise UnreadableError("its likelihood is not seen to be concave")
         count = len(formula.owners)
         values = (
-            x.evaluate(usual[None])[0] if isinstance(x, Leaf) else x
+            x.evaluate(usual[None])[0] if isinstance(x, LinearLeaf) else x
             for x in formula.columns.values()
         )
         rows, total = Rows.all_of([np.broadcast_to(x, count) for x in values], count), formula.total
@@ -43,7 +43,7 @@ def find_curved_sources(formulas: Sequence[RowFormula], usual: np.ndarray) -> np
                 and len(choices := np.unique(evaluate_on_rows(index, rows))) == 1
             ):
                 total = ex.substitute(total, {index: float(choices[0])})
-        leaves = {x: y for x, y in formula.columns.items() if isinstance(y, Leaf)}
+        leaves = {x: y for x, y in formula.columns.items() if isinstance(y, LinearLeaf)}
         offsets = [x for x in leaves if x in formula.offsets]
         for freed in (offsets, [x for x in offsets if not _is_called(x, total)], []):
             entries = {x: ex.entry(-1 - place, is_positive=False) for place, x in enumerate(freed)}

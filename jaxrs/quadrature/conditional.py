@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrs.quadrature.blocks import Block, TermCode, list_pairs
+from jaxrs.quadrature.blocks import TermBlock, TermCode, list_pairs
 from jaxrs.quadrature.segments import Segments
 from jaxrs.runtime.arrays import Alike, namespace_of
 from jaxrs.structure.fixed import Places
@@ -22,7 +22,7 @@ from jaxrs.symbolic.tape import Value
 class GivenRows(NamedTuple):
     """A block, with all that the effects do not move worked out."""
 
-    block: Block
+    block: TermBlock
     code: TermCode
     segments: Segments
     fixed: dict[Value, Alike]
@@ -60,14 +60,14 @@ class Conditional(NamedTuple):
     @classmethod
     def of(
         cls,
-        blocks: Sequence[Block],
+        blocks: Sequence[TermBlock],
         sources: Alike,
         choices: Sequence[tuple[Any, ...]] | None = None,
         for_slopes: bool = False,
     ) -> "Conditional":
         """Under JAX, each block's `choices` must be given."""
         leaves = [x.evaluate_leaves(sources) for x in blocks]
-        choices = choices or list(map(Block.choose, blocks, leaves))
+        choices = choices or list(map(TermBlock.choose, blocks, leaves))
         parts = [
             _hoist(block, block.get_code(made), block.segments, own, None, for_slopes)
             for block, made, own in zip(blocks, choices, leaves, strict=True)
@@ -76,7 +76,7 @@ class Conditional(NamedTuple):
 
     @classmethod
     def of_pairs(
-        cls, blocks: Sequence[Block], sources: np.ndarray, points: Places, groups: Places
+        cls, blocks: Sequence[TermBlock], sources: np.ndarray, points: Places, groups: Places
     ) -> "Conditional":
         """As the groups of one point. No other rows are read."""
         parts = []
@@ -167,7 +167,7 @@ def _is_zero(x: object) -> bool:
 
 
 def _hoist(
-    block: Block,
+    block: TermBlock,
     code: TermCode,
     segments: Segments,
     leaves: dict[Value, Alike],

@@ -9,7 +9,7 @@ import numpy as np
 from jaxrs.errors import UnreadableError
 from jaxrs.marginal.programs import trace_shared
 from jaxrs.model.computation import Arrays, Computation
-from jaxrs.quadrature.blocks import Block
+from jaxrs.quadrature.blocks import TermBlock
 from jaxrs.quadrature.lowering import RowFormula, list_formulas
 from jaxrs.quadrature.sources import Sources
 from jaxrs.quadrature.terms import GroupTerms
@@ -44,7 +44,7 @@ def part_factor(structure: Structure) -> PartedFactor:
     if not formulas:
         raise UnreadableError("no term reads its effects")
     effects, groups = factor.inner.shape
-    blocks = tuple(Block.of(x, (effects, groups)) for x in formulas)
+    blocks = tuple(TermBlock.of(x, (effects, groups)) for x in formulas)
     terms = GroupTerms(blocks, (effects, groups), factor.is_normal)
     rest = [(x.term, np.flatnonzero(x.owners == NO_GROUP), x.is_prior) for x in factor.blocks]
     shared, data = trace_shared(

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from jaxrs.errors import UnreadableError
-from jaxrs.quadrature.sources import Leaf, Sources
+from jaxrs.quadrature.sources import LinearLeaf, Sources
 from jaxrs.regression.terms import build_case
 from jaxrs.runtime.arrays import Alike
 from jaxrs.structure import terms
@@ -49,7 +49,7 @@ class Slope(NamedTuple):
     predictor: Predictor
     effect: int
     data: np.ndarray
-    scale: Leaf | None
+    scale: LinearLeaf | None
 
 
 class RowFormula:
@@ -59,7 +59,7 @@ class RowFormula:
     def __init__(self, factor: Factor, fixed: Fixed, sources: Sources, owners: Places) -> None:
         self._factor, self._fixed, self._sources = factor, fixed, sources
         self.owners, self.total = owners, ex.add()
-        self.columns: dict[Node, np.ndarray | Leaf] = {}
+        self.columns: dict[Node, np.ndarray | LinearLeaf] = {}
         self.opaque: dict[Node, tuple[Opaque, list[Expression]]] = {}
         self.slopes: list[Slope] = []
         self.offsets: set[Node] = set()  # the leaves that are added to effects
@@ -102,9 +102,9 @@ class RowFormula:
         return name
 
     def _is_moved(self, x: Expression) -> bool:
-        return any(y.varies or isinstance(self.columns.get(y), Leaf) for y in ex.walk(x))
+        return any(y.varies or isinstance(self.columns.get(y), LinearLeaf) for y in ex.walk(x))
 
-    def _name(self, key: object, column: np.ndarray | Leaf, *facts: bool) -> Node:
+    def _name(self, key: object, column: np.ndarray | LinearLeaf, *facts: bool) -> Node:
         """Equal data must be the same column, for their terms to cancel."""
         if key not in self._names:
             self._names[key] = name = ex.column(len(self._names), 0, *facts)
@@ -151,7 +151,7 @@ class RowFormula:
         scale = self._name_leaf(Part(shared=column.shared), True) if column.shared else 1.0
         for effect in np.flatnonzero(np.bincount(effects)).tolist():
             own = compact(np.where(effects == effect, data, 0))
-            leaf = cast(Leaf, self.columns[scale]) if isinstance(scale, Node) else None
+            leaf = cast(LinearLeaf, self.columns[scale]) if isinstance(scale, Node) else None
             self.slopes.append(Slope(predictor, effect, own, leaf))
             yield ex.multiply(self._name_data(own), scale, ex.entry(effect, is_positive=False))
 

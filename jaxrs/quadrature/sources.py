@@ -21,7 +21,7 @@ from jaxrs.structure.terms import Part, Selection, pick, raise_to
 _SPARSE_FROM = 48  # columns for each entry of a row; up to there, a dense product is the quicker
 
 
-class Leaf(NamedTuple):
+class LinearLeaf(NamedTuple):
     """`sources[span] @ matrix`. It has one column if all the rows are alike. A dense one may have
     leading axes, which its values then have too."""
 
@@ -58,10 +58,10 @@ class Leaf(NamedTuple):
             return slopes if self.matrix is None else slopes @ self.matrix.T
         return (slopes @ self.matrix.mT).sum(axis=tuple(range(self.matrix.ndim - 2)))
 
-    def take(self, rows: Places) -> "Leaf":
+    def take(self, rows: Places) -> "LinearLeaf":
         if self.matrix is None or self.matrix.shape[-1] == 1:
             return self
-        return Leaf(self.span, self.matrix[..., rows])
+        return LinearLeaf(self.span, self.matrix[..., rows])
 
 
 class Sources:
@@ -72,7 +72,7 @@ class Sources:
         self._products: list[tuple[Selection, ...]] = []
         self.size = 0
 
-    def build_leaf(self, part: Part, is_scale: bool = False) -> Leaf:
+    def build_leaf(self, part: Part, is_scale: bool = False) -> LinearLeaf:
         """For a part that has no variable. A scale of the effects is a source of its own."""
         shape = [x.tensor.size for x in part.shared]
         codes = np.ravel_multi_index(np.broadcast_arrays(*(x.places for x in part.shared)), shape)
@@ -84,15 +84,17 @@ class Sources:
             self._spans[key], self.size = slice(self.size, end := self.size + len(distinct)), end
         span, (rows, width) = self._spans[key], part.shape
         if part.shape == (1, 1) and not part.data:
-            return Leaf(span)
+            return LinearLeaf(span)
         values = np.broadcast_to(math.prod(part.data, start=np.ones((1, 1))), part.shape)
         if np.array_equal(places, [np.arange(width)]):
-            return Leaf(span, np.ascontiguousarray(values.T))
+            return LinearLeaf(span, np.ascontiguousarray(values.T))
         stored = values.ravel(), np.broadcast_to(places, part.shape).ravel()
         matrix = scipy.sparse.csc_array(
             (*stored, width * np.arange(rows + 1)), (len(distinct), rows)
         )
-        return Leaf(span, matrix if len(distinct) > _SPARSE_FROM * width else matrix.toarray())
+        return LinearLeaf(
+            span, matrix if len(distinct) > _SPARSE_FROM * width else matrix.toarray()
+        )
 
     def list_products(self) -> Iterator[tuple[slice, tuple[Selection, ...]]]:
         return zip(self._spans.values(), self._products, strict=True)

@@ -14,9 +14,9 @@ from typing import cast
 
 import numpy as np
 
-from jaxrs.quadrature.blocks import Block, TermCode
+from jaxrs.quadrature.blocks import TermBlock, TermCode
 from jaxrs.quadrature.segments import Segments
-from jaxrs.quadrature.sources import Leaf
+from jaxrs.quadrature.sources import LinearLeaf
 from jaxrs.quadrature.table_code import REACH, TableCode
 from jaxrs.runtime.arrays import Alike, namespace_of
 
@@ -134,11 +134,11 @@ class Tables:
             and np.abs(self._find_levels(sources, mode)).max() < distance
         )
 
-    def build_block(self, count: int) -> Block:
+    def build_block(self, count: int) -> TermBlock:
         """With one row for each table, among so many groups."""
         code, sources = TableCode(len(self.levels), self.degree), len(self.centre)
-        maps = Leaf(slice(0, sources + 1), np.ascontiguousarray(self.levels))
-        coefficients = Leaf(slice(sources, None), np.ascontiguousarray(self.coefficients))
+        maps = LinearLeaf(slice(0, sources + 1), np.ascontiguousarray(self.levels))
+        coefficients = LinearLeaf(slice(sources, None), np.ascontiguousarray(self.coefficients))
         leaves = dict(zip(code.leaves, (maps, coefficients), strict=True))
         segments = Segments(np.bincount(self.groups, minlength=count))
-        return Block(segments, {}, leaves, lambda _: cast(TermCode, code))
+        return TermBlock(segments, {}, leaves, lambda _: cast(TermCode, code))

@@ -71,7 +71,7 @@ def _relate_scales(formulas: list[RowFormula], centre: np.ndarray, effects: int)
     return maps.reshape(effects, effects, -1)
 
 
-class _Rows:
+class _GroupSums:
     """The sum of each group's rows about a centre, as a function of its levels and the moves."""
 
     def __init__(self, terms: GroupTerms, centre: np.ndarray, mode: np.ndarray, basis: np.ndarray):
@@ -105,7 +105,7 @@ class _Rows:
         return self.terms.map_points(evaluate, len(moves))
 
 
-def _choose_groups(rows: _Rows, sizes: np.ndarray) -> tuple[int, np.ndarray]:
+def _choose_groups(rows: _GroupSums, sizes: np.ndarray) -> tuple[int, np.ndarray]:
     """The degree that leaves the least work, and the groups that it is accurate for."""
     effects, options = len(rows.mode), []
     for degree in _DEGREES[effects]:
@@ -167,7 +167,7 @@ def tabulate(
     if len(lengths) > _MOST_MOVES:
         raise UnreadableError(f"its rows read over {_MOST_MOVES} shared numbers")
     rows, whitener = (
-        _Rows(terms, centre, mode, lengths * vectors * spreads),
+        _GroupSums(terms, centre, mode, lengths * vectors * spreads),
         (vectors / lengths * units).T,
     )
     degree, groups = _choose_groups(rows, terms.sizes)

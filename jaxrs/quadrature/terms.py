@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxrs.quadrature.adaptive import Adaptive, cut_into_panels, integrate_panels
-from jaxrs.quadrature.blocks import Block
+from jaxrs.quadrature.blocks import TermBlock
 from jaxrs.quadrature.conditional import Conditional
 from jaxrs.quadrature.loops import IN_CACHE
 from jaxrs.quadrature.newton import GroupModes
@@ -27,7 +27,7 @@ _WORK_OF_A_GROUP = 12  # at a node, beside that of its rows
 
 @dataclass(frozen=True, eq=False)
 class GroupTerms:
-    blocks: tuple[Block, ...]
+    blocks: tuple[TermBlock, ...]
     shape: tuple[int, int]  # of the effects
     is_normal: bool  # whether every h is quadratic
     tables: Tables | None = None  # if the first block stands for many rows
@@ -95,7 +95,7 @@ class GroupTerms:
         slopes = pull_back(given, integral.means, self.extend(sources[:1]).shape[1])
         return self.tables.pull_back(sources, slopes)
 
-    def _run(self, block: Block, routine: Any, sources: np.ndarray, effects: np.ndarray) -> Any:
+    def _run(self, block: TermBlock, routine: Any, sources: np.ndarray, effects: np.ndarray) -> Any:
         leaves = block.evaluate_leaves(self.extend(sources))
         own = zip(block.get_code(None).effects, block.segments.spread(effects), strict=True)
         results = block.run(routine(block.get_code(block.choose(leaves))), leaves | dict(own))
