@@ -90,20 +90,28 @@ def test_so_may_a_sparse_dirichlet():
         assert_mean(idata.posterior["p"][..., 1] < limit, special.betainc(0.002, 7.004, limit))
 
 
-@slow
-def test_many_rates_that_together_have_mass_below_the_smallest_float():
+def many_rates(log=jnp.log):
     y = np.append(np.zeros(57, int), 1 + np.arange(19) % 4)
-    model = jaxrs.Model(
+    return jaxrs.Model(
         {"exposure": jaxrs.positive(), "rate": jaxrs.positive(76)},
         lambda p: (
-            norm.logpdf(p["exposure"], 1, 0.1)
-            - (0.99 * jnp.log(p["rate"]) + 0.01 * p["rate"]).sum()
+            norm.logpdf(p["exposure"], 1, 0.1) - (0.99 * log(p["rate"]) + 0.01 * p["rate"]).sum()
         ),
         lambda p, y: poisson.logpmf(y, p["exposure"] * p["rate"]),
         y,
     )
-    is_beyond = (jaxrs.draw(KEY, model, 4000)["rate"] == TINY).any(axis=1)
+
+
+@slow
+def test_many_rates_that_together_have_mass_below_the_smallest_float():
+    is_beyond = (jaxrs.draw(KEY, many_rates(), 4000)["rate"] == TINY).any(axis=1)
     assert_mean(is_beyond, 1 - special.gammaincc(0.01, 1.01 * TINY) ** 57, rounding=1e-4)
+
+
+@slow
+def test_groups_whose_terms_underflow_with_mass_left_are_refused():
+    with pytest.raises(jaxrs.JaxrsError):
+        jaxrs.draw(KEY, many_rates(lambda x: jnp.log(jnp.log1p(x))), 4000)
 
 
 @lengthy

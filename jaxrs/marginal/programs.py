@@ -15,6 +15,7 @@ from jaxrs.bijectors.straightening import Quadratic, Straightening
 from jaxrs.evaluation.batched import map_in_batches
 from jaxrs.evaluation.cost import measure
 from jaxrs.model.computation import Arrays, Computation, Traced
+from jaxrs.model.continuation import find_nearest_floats
 from jaxrs.model.layout import Layout
 from jaxrs.runtime.arrays import Array
 from jaxrs.runtime.compilation import Program, Use
@@ -120,8 +121,14 @@ class SharedPrograms:
     """`data` are always the operands of the computation."""
 
     def __init__(
-        self, layout: Layout, computation: Computation, inner: Places, locations: Places
+        self,
+        layout: Layout,
+        computation: Computation,
+        inner: Places,
+        locations: Places,
+        continued: tuple[str, ...] = (),
     ) -> None:
+        self._continued = continued
         self._layout, self._computation, self._inner = layout, computation, inner
         self.work, self.straightening = measure(computation.jaxpr).work, None
         if len(locations):
@@ -166,6 +173,7 @@ class SharedPrograms:
         order = np.append(np.delete(np.arange(self._layout.dimension), self._inner), self._inner)
         places = np.argsort(order)
         params, log_jacobian = self._layout.constrain_parts(lambda x: pick(joined, places[x]))
+        params |= find_nearest_floats(self._layout, self._continued, pick(joined, places))
         is_inside = self._layout.contains(params)
         return self._layout.to_row(params), jnp.where(is_inside, log_jacobian, np.inf)
 

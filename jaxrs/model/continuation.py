@@ -34,6 +34,18 @@ def _hold_within_reach(side: FromEdges) -> jax.Array:
     return jnp.clip(side.log_distances, nearest, _FARTHEST)
 
 
+def _measure(layout: Layout, names: Sequence[str], point: jax.Array) -> dict[str, FromEdges]:
+    return {k: s.measure_from_edges(point[part]) for k, s, part in layout.by_point() if k in names}
+
+
+def find_nearest_floats(layout: Layout, names: Sequence[str], point: jax.Array) -> Params:
+    """To those parameters at a point, within their supports."""
+    return {
+        name: edges + signs * jnp.clip(jnp.exp(log_distances), spacings, np.finfo(float).max)
+        for name, (edges, signs, spacings, log_distances) in _measure(layout, names, point).items()
+    }
+
+
 def continue_past_edges(
     log_density: Callable[[Params], jax.Array],
     layout: Layout,
@@ -43,7 +55,7 @@ def continue_past_edges(
     """The nearest floats to the parameters at a point, and the log-density there, continued in
     those that are named. It is NaN where it is not seen to be a power law."""
     params = layout.constrain(point)[0]
-    sides = {k: s.measure_from_edges(point[part]) for k, s, part in layout.by_point() if k in names}
+    sides = _measure(layout, names, point)
     held = {name: _hold_within_reach(side) for name, side in sides.items()}
     excesses = {name: side.log_distances - held[name] for name, side in sides.items()}
     greatest = jnp.stack([jnp.abs(x).max() for x in excesses.values()]).max()
@@ -59,7 +71,5 @@ def continue_past_edges(
     with_jacobian = rise + sum(x.sum() for x in excesses.values())
     is_straight = abs(last - 2 * inner + innermost) * steps <= _BENDING * (1 + abs(with_jacobian))
     continued = jnp.where(is_straight, last + rise, jnp.nan)
-    for name, (edges, signs, spacings, log_distances) in sides.items():
-        distances = jnp.clip(jnp.exp(log_distances), spacings, np.finfo(float).max)
-        params[name] = edges + signs * distances
+    params |= find_nearest_floats(layout, names, point)
     return params, jnp.where(is_beyond & (last != -jnp.inf), continued, last)

@@ -21,6 +21,8 @@ _STRAIGHTENINGS = 2  # each about the mode that the one before has led to
 _STEP = 1e-3  # in widths
 _FEWEST_SAMPLED = 8  # rows for each effect of a group
 _MOST_STARTS = _MOST_TABULATIONS = 4
+_WAY_OUT = np.geomspace(0.5, 1e5, 64)  # in a coordinate that is a logarithm
+_NEGLIGIBLE = 25.0  # below a group's mode
 _NEAR_THE_CENTRE = 1.0  # in posterior widths
 
 
@@ -100,6 +102,18 @@ def _straighten_about(target: IntegratedTarget, point: np.ndarray) -> Integrated
     gradient, *moved = np.linalg.solve(moves / _STEP, target.gradients(points)[1][:, axes].T).T
     hessian = np.linalg.solve(moves, moved - gradient)
     return replace(target, quadratic=straightening.match(first, target.operands, gradient, hessian))
+
+
+def require_whole_tails(target: IntegratedTarget, point: np.ndarray) -> None:
+    """Where a term takes the log of an exponential, its normal form has no last float. One that
+    underflows all the same would cut off a part of its group's mass."""
+    given = target.on_rows.condition(point[None])[0]
+    mode, axes = given.modes.mode, np.eye(target.terms.shape[0])
+    for direction in np.vstack([axes, -axes])[:, :, None, None, None]:
+        values = np.concatenate(given.evaluate(mode[:, None] + direction * _WAY_OUT[:, None, None]))
+        is_last = np.isfinite(values[:-1]) & ~np.isfinite(values[1:])
+        if (is_last & (values[:-1] > given.modes.height - _NEGLIGIBLE)).any():
+            raise UnreadableError("a group's term underflows where it still has mass")
 
 
 def may_have_tables(target: IntegratedTarget) -> bool:

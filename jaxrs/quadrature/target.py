@@ -105,9 +105,10 @@ class IntegratedTarget(SharedTarget):
     @functools.cached_property
     def programs(self) -> SharedPrograms:
         inner, shared, locations = self.factor.inner, self.factor.shared, self.factor.locations
-        key = self.layout, shared, inner.tobytes(), locations.tobytes()
+        continued = self.density.definition.continued
+        key = self.layout, shared, inner.tobytes(), locations.tobytes(), continued
         return self.density.program_cache.get(
-            key, lambda: SharedPrograms(self.plain.layout, shared, inner, locations)
+            key, lambda: SharedPrograms(self.plain.layout, shared, inner, locations, continued)
         )
 
     @property

@@ -8,6 +8,8 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxrs
+from jaxrs.fit import strategies
+from jaxrs.fit.routes import Choice, Route
 from jaxrs.many import routes, tiles
 from jaxrs.proposals.product import Product
 from jaxrs.runtime import devices as devices_module
@@ -235,6 +237,8 @@ def test_the_kernel_for_uneven_groups_has_no_scatter(monkeypatch):
 
     params = {"tau": jaxrs.positive(), "x": jaxrs.real(6)}
     model = jaxrs.Model(params, log_prior, lambda p, y: norm.logpdf(y, p["x"][group]), y)
+    # Groups that are read run on the host, so these are left to be found from gradients.
+    monkeypatch.setattr(strategies, "choose_routes", lambda *_: [Choice(Route.PLAIN)])
     envelope = jaxrs.fit_envelope(KEY, model, draws=1, draw_first="tau")
     draws = jaxrs.draw(KEY, envelope, 1000, devices=jax.devices()[:1])
     exported = exports(monkeypatch)

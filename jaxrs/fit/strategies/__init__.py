@@ -20,6 +20,7 @@ _OF_ROUTES: dict[Route, Strategy] = {
     Route.STRAIGHTENED: regression.propose_on_all_rows,
     Route.TABLE: table.propose,
 }
+_WITHIN_FLOATS = Route.REGRESSION, Route.LINEAR_MIXED, Route.STRAIGHTENED
 # For groups that the survey has found from gradients, as it can in a model with loops.
 _FOR_GROUPS: tuple[Strategy, ...] = (
     laplace.propose_normal,
@@ -43,13 +44,14 @@ def _list_choices(survey: Survey) -> Iterator[Choice]:
     """A density that a check has made safer is no longer the computation that would be read."""
     request, density = survey.request, survey.target.density
     definition = density.definition
-    is_changed = definition.literal or definition.by_differences or definition.continued
+    is_changed = definition.literal or definition.by_differences
     is_left_out = density.surrogate or not request.tries_brackets
     if (is_changed or is_left_out) and not density.layout.discrete().any():
         yield Choice(Route.PLAIN)
         return
     choices = choose_routes(survey.outline, request.certify, request.draw_first)
-    yield from (choice for choice in choices if choice.route not in request.failed_routes)
+    left_out = {*request.failed_routes, *(_WITHIN_FLOATS if definition.continued else ())}
+    yield from (choice for choice in choices if choice.route not in left_out)
 
 
 def list_candidates(survey: Survey) -> Iterator[tuple[Route, Candidate]]:

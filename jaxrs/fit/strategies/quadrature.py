@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxrs.errors import EnvelopeError, JaxrsError
+from jaxrs.errors import EnvelopeError, JaxrsError, UnreadableError
 from jaxrs.fit.audit import FailedAuditError
 from jaxrs.fit.candidates import Candidate, admits_flow
 from jaxrs.fit.plan import ProposalPlan
@@ -26,6 +26,7 @@ from jaxrs.quadrature.concavity import find_concave_axes
 from jaxrs.quadrature.preparation import (
     begin_target,
     may_have_tables,
+    require_whole_tails,
     settle_on_a_mode,
     settle_on_tables,
 )
@@ -38,7 +39,10 @@ Settle = Callable[[IntegratedTarget, np.random.Generator], tuple[IntegratedTarge
 
 
 def propose(survey: Survey) -> Iterator[Candidate]:
-    factor = survey.outline.parted_factor
+    outline, factor = survey.outline, survey.outline.parted_factor
+    effects = {outline.layout.names[place] for place in outline.factor.places}
+    if not effects.issuperset(outline.density.definition.continued):
+        raise UnreadableError("a shared parameter has mass beyond the last floats")
     survey.fit_log.stage(f"surveying {_NAME}")
     whole, rng = begin_target(survey.target, factor), survey.stream.child(_NAME).generator()
     survey.precompile(*whole.list_precompilations(factor.sources.size, whole.quadratic))
@@ -74,6 +78,8 @@ def _plan(
 ) -> ProposalPlan | Density:
     target, mode = settle(whole, rng)
     whitening = mode.whitening
+    if target.density.definition.continued:
+        require_whole_tails(target, whitening.centre)
     typical = whitening.place(rng.standard_normal((count_trials(whole), len(whitening.centre))))
     stretched = whitening.centre + _STRETCH * (typical[::2] - whitening.centre)
     accuracy = require_accurate(target, typical, stretched, survey.known_rows)
