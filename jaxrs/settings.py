@@ -48,7 +48,7 @@ class Settings:
     fewest_groups: int = 2
     most_effects: int = 3  # in a group, since the nodes grow with that power
     fewest_to_integrate: int = 12  # parameters in all; fewer are quicker to draw together
-    most_drawn_jointly: int = 100  # effects with no common scale, and so with no funnel
+    most_drawn_jointly: int = 16  # effects with no common scale, and so with no funnel
     sample_apart: int = 512  # for `sample`, unless there are many shared parameters
     work_worth_compiling_groups: float = 2e10  # in the draws; with less, NumPy is done sooner
     well_trained_apart: float = 0.2  # for `well_trained`, since a round is dear

@@ -52,6 +52,8 @@ class Completed(NamedTuple):
     error: float  # the greatest of their brackets' half-widths, in the log
     offenders: Block | None  # those in which some group was above its bound
     lp_error: float = 0.0  # likewise for `lp`, if it is from tables
+    log_chances: np.ndarray | None = None  # of being kept, if the groups have a say in that
+    is_kept: np.ndarray | None = None
 
 
 class Bracketed(NamedTuple):
@@ -65,6 +67,7 @@ class Bracketed(NamedTuple):
     lp: Any = None  # the middle of the bracket, if it gives one
     lp_errors: Any = None  # half its width
     complete: Callable[[np.ndarray], Completed] | None = None  # if the rows have groups to be drawn
+    has_second_stage: bool = False  # whether `complete` may reject some
 
     def contradict(self, places: np.ndarray, evaluated: Block, log_bound: float) -> np.ndarray:
         """Which of the evaluated proposals lie outside their limits."""

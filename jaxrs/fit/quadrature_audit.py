@@ -5,6 +5,7 @@ from typing import cast
 
 import numpy as np
 
+from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.envelope.mixture_ratio import MixtureRatio
 from jaxrs.envelope.ratio import Ratio
 from jaxrs.envelope.state import EnvelopeState
@@ -24,6 +25,7 @@ from jaxrs.settings import SETTINGS
 
 _BEYOND_REPAIR = 0.5  # an excess of the accurate ratio over the searched one, in its log
 _USUAL_LENGTH = 32  # operations at a node; longer code takes longer to compile
+_PILOT = 128  # proposals, where the groups have a say in their acceptance
 _CLIMBED = 4  # of the search's maxima, again and on the accurate marginal
 
 
@@ -108,6 +110,9 @@ def audit_quadrature(
     completed = IntegratedRatio(
         whole, ratio.proposal, log_bound, first, accuracy, table_errors, is_compiled
     )
+    if first.factor.centring:
+        pilot = completed.pilot(state.stream.child("centring"), _PILOT)
+        state = replace(state, pilot=WeightSums.of(pilot.log_ratios))
     return replace(
         state,
         ratio=cast(Ratio, completed),  # it is never searched

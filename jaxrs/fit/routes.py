@@ -58,6 +58,11 @@ class Outline(Structure):
             return False
         return regression.is_concave or not regression.on_rows
 
+    @property
+    def has_fixed_factor(self) -> bool:
+        """Whether it has groups to integrate out, with no scale to be learned."""
+        return not (_find_obstacle(_require_groups, self) or self.factor.has_shared_scale)
+
 
 _Test = tuple[Route, Callable[[Outline], None]]  # which raises if the route does not apply
 

@@ -89,7 +89,7 @@ class LinearTarget(SharedTarget):
         statistics.resize(elimination.entries, len(monomials))
         weights = functools.partial(form.trace_weights, monomials)
         shared, operands = trace_shared(
-            structure, structure.normal_parameters, form.rest, weights, form.summed
+            structure, np.flatnonzero(is_inner), form.rest, weights, form.summed
         )
         own = {part.name: getattr(plain, part.name) for part in fields(Target)}
         own |= {"operands": operands, "checks_rounding": True, "concave_axes": ()}

@@ -81,20 +81,22 @@ def _add_up(term: Term, rows: Places, get_value: GetValue, left_out: Collection[
 @jax.enable_x64()
 def trace_shared(
     structure: Structure,
-    integrated: Collection[int],
+    integrated: Places,
     blocks: Sequence[SharedBlock],
     trace_sources: Callable[[GetValue], jax.Array],
     left_out: Collection[Term] = (),
 ) -> tuple[Computation, Arrays]:
-    """From θ, to s and the sources. θ is all but the `integrated` parameters, and s is the sum of
+    """From θ, to s and the sources. θ is all but the `integrated` coordinates, and s is the sum of
     the blocks, less any terms in them that are `left_out`."""
     graph, constants = structure.graph, structure.fixed.list_constants()
-    places = [x for x in range(len(graph.coordinates)) if x not in integrated]
+    owners = structure.layout.owners()
+    is_shared = ~np.isin(np.arange(len(owners)), integrated)
+    places, ranks = np.unique(owners[is_shared]).tolist(), is_shared.cumsum() - 1
 
     def compute(shared: jax.Array) -> list[jax.Array]:
         values = constants | {x: np.zeros(x.size) for x in graph.coordinates}
-        for tensor in (graph.coordinates[x] for x in places):
-            values[tensor], shared = shared[: tensor.size], shared[tensor.size :]
+        for place in places:  # no term reads the entries of one that are integrated
+            values[graph.coordinates[place]] = pick(shared, ranks[owners == place].clip(0))
 
         def get_value(tensor: Tensor) -> Array:
             return graph.evaluate([tensor], values)[0]
@@ -107,7 +109,7 @@ def trace_shared(
         )
         return [jnp.where(checks.all(), sum(totals.values()), -jnp.inf), trace_sources(get_value)]
 
-    point = np.zeros(sum(graph.coordinates[x].size for x in places))
+    point = np.zeros(is_shared.sum())
     computation, operands = Traced(jax.make_jaxpr(compute)(point)).parted()
     return computation, jax.device_put(operands)
 

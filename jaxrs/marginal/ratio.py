@@ -65,7 +65,11 @@ class SharedRatio:
             block = Block(*map(np.array, proposals.evaluate(wanted)))
             if len(places := np.flatnonzero(block.log_ratios > self.log_bound - _NEGLIGIBLE)):
                 assert proposals.complete is not None
-                block.rows[places], block.lp[places], *_ = proposals.complete(places)
+                completed = proposals.complete(places)
+                block.rows[places], block.lp[places] = completed.rows, completed.lp
+                block.log_ratios[places] += (
+                    0 if completed.log_chances is None else completed.log_chances
+                )
             return block
 
         blocks = map(propose, range(-(-count // self.block_size)))
@@ -73,8 +77,9 @@ class SharedRatio:
 
     def trace(self, params: Params) -> jax.Array:
         target = self.target
-        point = target.trace_shared(target.plain.layout.unconstrain(params)[np.array(target.axes)])
+        point, log_chance = target.trace_from_plain(target.plain.layout.unconstrain(params))
         log_density = trace_on_host(target.gradients, point)
+        log_density += 0 if log_chance is None else log_chance
         is_possible = target.layout.contains(params) & (log_density > -np.inf)
         return jnp.where(is_possible, log_density - self.proposal.log_prob(point[None])[0], -np.inf)
 

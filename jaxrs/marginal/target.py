@@ -166,9 +166,9 @@ class SharedTarget(Target):
         ]
         return merge_parts(is_own, parts)
 
-    def trace_shared(self, shared: jax.Array) -> jax.Array:
-        """The point that has these plain coordinates."""
-        return shared
+    def trace_from_plain(self, whole: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+        """Its own, from a plain one; and the log of any chance that the effects are kept."""
+        return whole[np.array(self.axes)], None
 
     def prepare_chains(self, whitening: Whitening, anchors: np.ndarray) -> ChainCoordinates:
         """For chains that begin near some of its points."""

@@ -15,6 +15,7 @@ from jaxrs.quadrature.sources import Sources
 from jaxrs.quadrature.terms import GroupTerms
 from jaxrs.runtime import primitives
 from jaxrs.runtime.jaxprs import apply
+from jaxrs.structure.dummies import Centring
 from jaxrs.structure.factors import NO_GROUP
 from jaxrs.structure.fixed import Places
 from jaxrs.structure.graph import Step
@@ -32,11 +33,13 @@ class PartedFactor(NamedTuple):
     data: Arrays  # its operands
     # Among the shared coordinates: those to straighten, if another factor's effects are there.
     locations: Places
+    centring: Centring | None
 
 
 @np.errstate(all="ignore")
-def part_factor(structure: Structure) -> PartedFactor:
-    factor, graph, sources = structure.factor, structure.graph, Sources()
+def part_factor(structure: Structure, tangent_at: float | None = None) -> PartedFactor:
+    """`tangent_at` is a usual value of the intercept, if the groups are centred dummies."""
+    factor, graph, sources = structure.factor.with_tangent(tangent_at), structure.graph, Sources()
     for step in graph.find_needed([graph.likelihood, graph.prior, graph.log_jacobian]):
         if not _has_second_derivatives(step):
             raise step.refuse("JAX cannot differentiate {} twice")
@@ -48,10 +51,17 @@ def part_factor(structure: Structure) -> PartedFactor:
     terms = GroupTerms(blocks, (effects, groups), factor.is_normal)
     rest = [(x.term, np.flatnonzero(x.owners == NO_GROUP), x.is_prior) for x in factor.blocks]
     shared, data = trace_shared(
-        structure, factor.places, [x for x in rest if len(x[1])], sources.trace
+        structure, factor.inner, [x for x in rest if len(x[1])], sources.trace
     )
     return PartedFactor(
-        factor.inner, terms, formulas, sources, shared, data, find_locations(structure)
+        factor.inner,
+        terms,
+        formulas,
+        sources,
+        shared,
+        data,
+        find_locations(structure),
+        factor.centring,
     )
 
 

@@ -174,7 +174,7 @@ class RowFormula:
             inputs = [self._open(x, compact(spread(x, tensor, places))) for x in step.inputs]
             return self._apply(Operation(step.name, (), 0, step), inputs)
         parts = reader.expand(tensor, places)
-        if any(y.tensor is tensor for x in parts for y in x.shared):
+        if not step or any(y.tensor is tensor for x in parts for y in x.shared):
             return self._name_leaf(Part(shared=(Selection(tensor, places[:, None]),)))
         return ex.add(*(self._lower_part(x, None) for x in parts))
 

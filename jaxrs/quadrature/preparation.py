@@ -20,6 +20,7 @@ _FIRST_NODES = {1: 7, 2: 4, 3: 3}  # by the number of effects, until their accur
 _STRAIGHTENINGS = 2  # each about the mode that the one before has led to
 _STEP = 1e-3  # in widths
 _FEWEST_SAMPLED = 8  # rows for each effect of a group
+_ENOUGH_FOR_A_LEVEL = 128  # rows, to estimate it with no help from a prior
 _MOST_STARTS = _MOST_TABULATIONS = 4
 _WAY_OUT = np.geomspace(0.5, 1e5, 64)  # in a coordinate that is a logarithm
 _NEGLIGIBLE = 25.0  # below a group's mode
@@ -120,11 +121,23 @@ def may_have_tables(target: IntegratedTarget) -> bool:
     return target.terms.width >= SETTINGS.rows_worth_a_search and has_large_groups(target.terms)
 
 
-def _sample_rows(target: IntegratedTarget, rng: np.random.Generator) -> IntegratedTarget:
-    """The posterior given a few rows of each group."""
+def estimate_intercept(target: IntegratedTarget, rng: np.random.Generator) -> float | None:
+    """Of centred dummies. A poor estimate costs only acceptance."""
+    centring = target.factor.centring
+    assert centring is not None
+    target = _sample_rows(target, rng, _ENOUGH_FOR_A_LEVEL)
+    given = target.condition(climb_from_origin(target, rng)[None])[0]
+    intercept = target.assemble(given.prepared.shared, given.modes.mode)[0, centring.axis]
+    return float(intercept) if np.isfinite(intercept) else None
+
+
+def _sample_rows(
+    target: IntegratedTarget, rng: np.random.Generator, fewest: int = _FEWEST_SAMPLED
+) -> IntegratedTarget:
+    """The posterior given a few rows for each effect of each group."""
     (effects, groups), blocks = target.terms.shape, target.terms.blocks
     sizes = target.terms.sizes
-    shares = max(_FEWEST_SAMPLED * effects, SETTINGS.subset / groups) / np.maximum(sizes, 1)
+    shares = max(fewest * effects, SETTINGS.subset / groups) / np.maximum(sizes, 1)
     kept = [
         x
         if x.segments.has_one_each

@@ -69,7 +69,8 @@ class _Proposals:
         log_ratios = self._first.values - self._log_q
         limits = self._ratio.limit_chances(log_ratios, self._below, self._errors)
         none = np.empty((0, self._ratio.target.layout.size))
-        return Bracketed(none, self._uniforms, *limits, self.evaluate, complete=self.complete)
+        block = Bracketed(none, self._uniforms, *limits, self.evaluate, complete=self.complete)
+        return block._replace(has_second_stage=self._ratio.target.factor.centring is not None)
 
     def evaluate(self, places: np.ndarray) -> Block:
         ratio, points, log_q = self._ratio, self._points[places], self._log_q[places]
@@ -110,4 +111,6 @@ class _Proposals:
         if (is_above := drawn.chances.max(axis=1) > 1).any():
             infinities = np.full(len(lp), np.inf)
             offenders = Block(self._points[places], rows, lp, infinities, 0 * lp).take(is_above)
-        return Completed(rows, lp, float(error), offenders, float(lp_error))
+        chances = ratio.target.compute_log_chances(given.prepared.shared, drawn.effects[0])
+        is_kept = None if chances is None else np.log(self._rng.random(len(lp))) < chances
+        return Completed(rows, lp, float(error), offenders, float(lp_error), chances, is_kept)

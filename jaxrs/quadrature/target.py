@@ -25,6 +25,7 @@ from jaxrs.quadrature.table_code import REACH
 from jaxrs.quadrature.tables import Tables
 from jaxrs.quadrature.tabulation import apply_tables, coarsen_tables
 from jaxrs.quadrature.terms import GroupTerms
+from jaxrs.runtime.arrays import Alike
 from jaxrs.settings import SETTINGS
 from jaxrs.structure.structure import Structure
 from jaxrs.target.target import Target, transform_target
@@ -95,6 +96,7 @@ class IntegratedTarget(SharedTarget):
             self.plain,
             self.rule,
             self.terms.tables,
+            self.factor.centring and self.factor.centring.tangent_at,
             {x: getattr(self, x) for x in kept},
         )
 
@@ -125,15 +127,31 @@ class IntegratedTarget(SharedTarget):
         return self.takes_differences
 
     def locate(self, rows: np.ndarray) -> np.ndarray:
-        shared = super().locate(rows)
+        whole = self.plain.locate(rows)
+        shared = self._move_intercept(whole[:, self.axes], whole[:, self.factor.inner[0]], -1)
         if self.quadratic is None:
             return shared
         return self.programs.straighten(shared, self.operands, self.quadratic)
 
+    def _move_intercept(self, shared: Alike, levels: Alike, sign: int = 1) -> Alike:
+        """From α′ to the model's own α or back, if the groups are centred dummies."""
+        if (centring := self.factor.centring) is None:
+            return shared
+        is_intercept = np.equal(self.axes, centring.axis)
+        return shared + sign * (levels @ centring.means)[..., None] * is_intercept
+
+    def compute_log_chances(self, shared: Alike, levels: Alike) -> Alike | None:
+        """That a proposal is kept once its groups are drawn. None if all are."""
+        if (centring := self.factor.centring) is None:
+            return None
+        own = self._move_intercept(shared, levels)[..., self.axes.index(centring.axis)]
+        return centring.compute_log_chances(own)
+
     def assemble(self, shared: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """Points in all the model's own coordinates."""
-        points = np.empty((len(shared), self.plain.layout.dimension))
-        points[:, self.axes], points[:, self.factor.inner] = shared, effects.swapaxes(0, 1)
+        points = np.empty((effects.shape[1], self.plain.layout.dimension))
+        points[:, self.axes] = self._move_intercept(shared, effects[0])
+        points[:, self.factor.inner] = effects.swapaxes(0, 1)
         return points
 
     def prepare(self, points: np.ndarray) -> Prepared:
@@ -143,8 +161,11 @@ class IntegratedTarget(SharedTarget):
         self, given: Conditionals, effects: np.ndarray, log_densities: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The model's own log-density, and the parameters as rows."""
-        rows, log_jacobians = self.programs.join(given.prepared.shared, effects)
+        shared = given.prepared.shared
+        rows, log_jacobians = self.programs.join(self._move_intercept(shared, effects[0]), effects)
         lp = given.prepared.rest + given.constants + log_densities.sum(axis=1) - log_jacobians
+        if (log_chances := self.compute_log_chances(shared, effects[0])) is not None:
+            lp += log_chances
         return np.where(given.prepared.rest == -np.inf, -np.inf, lp), rows
 
     def _predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -289,15 +310,26 @@ class IntegratedTarget(SharedTarget):
         finer = replace(self, rule=self.finer, bias=0.0).values(points)
         return np.where(np.abs(values - finer) < tolerances, values, np.nan)
 
-    def trace_shared(self, shared: jax.Array) -> jax.Array:
-        if not (straightening := self.programs.straightening) or self.quadratic is None:
-            return shared
-        return straightening.inverse(shared, self.operands, self.quadratic)[0]
+    def trace_from_plain(self, whole: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+        levels = whole[self.factor.inner[0]]
+        point = shared = self._move_intercept(whole[np.array(self.axes)], levels, -1)
+        if (straightening := self.programs.straightening) and self.quadratic is not None:
+            point = straightening.inverse(shared, self.operands, self.quadratic)[0]
+        return point, self.compute_log_chances(shared, levels)
 
     def prepare_chains(self, whitening: Whitening, anchors: np.ndarray) -> ChainCoordinates:
         inner, steps = self.factor.inner, np.vstack([0 * whitening.centre, whitening.basis.T])
         given = self.condition(np.vstack([anchors, whitening.centre + steps]))[0]
         shared, (centre, *moved) = np.split(given.prepared.shared, [len(anchors)])
+        if self.factor.centring:  # in the model's own coordinates the groups are not independent
+            starts, (mean, *along) = np.split(
+                self.assemble(given.prepared.shared, given.modes.mode), [len(anchors)]
+            )
+            own = self.assemble(
+                0 * centre[None], np.diag(given.modes.widths[0, len(anchors)])[None]
+            )
+            axes = tuple(range(len(mean)))
+            return self.plain, axes, Whitening(mean, np.vstack([along - mean, own]).T), starts
         (usual,) = self.assemble(shared[:1], given.modes.mode[:, :1])
         groups = tuple(map(tuple, np.sort(inner.T).tolist()))
         split = Grouping(self.axes, groups, self.factor.terms.is_normal)
@@ -307,9 +339,13 @@ class IntegratedTarget(SharedTarget):
 
 
 def _restored(
-    plain: Target, rule: Rule | Adaptive, tables: Tables | None, kept: dict[str, Any]
+    plain: Target,
+    rule: Rule | Adaptive,
+    tables: Tables | None,
+    tangent_at: float | None,
+    kept: dict[str, Any],
 ) -> IntegratedTarget:
-    target = IntegratedTarget.over(plain, part_factor(Structure(plain.density)), rule)
+    target = IntegratedTarget.over(plain, part_factor(Structure(plain.density), tangent_at), rule)
     return replace(
         target, terms=apply_tables(target.terms, tables) if tables else target.terms, **kept
     )

@@ -6,7 +6,7 @@ given the other parameters.
 
 import functools
 import itertools
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +15,19 @@ from jaxrs.errors import UnreadableError
 from jaxrs.model.layout import Layout
 from jaxrs.model.supports import Between
 from jaxrs.settings import SETTINGS
+from jaxrs.structure.dummies import Centring, Dummies, Read, find_dummies
 from jaxrs.structure.fixed import Places
 from jaxrs.structure.graph import Graph, Tensor
 from jaxrs.structure.reader import Reader, RowBlock
-from jaxrs.structure.terms import ALL_ROWS, Data, Operation, Predictor, Term, list_in_order
+from jaxrs.structure.terms import (
+    ALL_ROWS,
+    Data,
+    Operation,
+    Predictor,
+    Selection,
+    Term,
+    list_in_order,
+)
 
 NO_GROUP = -1
 _MOST_TRIED = 12  # sets of parameters, each of which takes a reading
@@ -38,6 +47,25 @@ class Factor(NamedTuple):
     effects: dict[Tensor, Places]  # for each of their entries, its place among its group's effects
     blocks: list[OwnedBlock]
     reader: Reader
+    dummies: Dummies | None = None
+
+    @property
+    def centring(self) -> Centring | None:
+        return self.dummies and self.dummies.centring
+
+    def with_tangent(self, at: float | None) -> "Factor":
+        """With that in the place of the intercept's prior, if its dummies are centred."""
+        if not (self.dummies and (centring := self.centring)):
+            return self
+        centring = centring if at is None else centring._replace(tangent_at=at)
+        coefficients, levels, _ = self.dummies
+        of_levels, shared = centring.list_corrections(Selection(coefficients, levels[:, None]))
+        blocks = [
+            *self.blocks,
+            OwnedBlock(of_levels, np.arange(len(levels), dtype=np.int32), True),
+            OwnedBlock(shared, np.full(1, NO_GROUP), True),
+        ]
+        return self._replace(blocks=blocks, dummies=self.dummies._replace(centring=centring))
 
     @property
     def is_normal(self) -> bool:
@@ -70,9 +98,7 @@ class Factor(NamedTuple):
         return np.max(owners, axis=0) if owners else np.empty(0, int)
 
 
-def find_factor(
-    graph: Graph, layout: Layout, read: Callable[[Collection[Tensor], list[Tensor]], Reader]
-) -> Factor:
+def find_factor(graph: Graph, layout: Layout, read: Read) -> Factor:
     """The one with the most effects, of those that leave few enough parameters shared."""
     failure = None
     for members in _list_candidates(layout)[:_MOST_TRIED]:
@@ -86,24 +112,29 @@ def find_factor(
 def _read_factor(
     graph: Graph,
     layout: Layout,
-    read: Callable[[Collection[Tensor], list[Tensor]], Reader],
+    read: Read,
     members: Members,
 ) -> Factor:
     inner = np.concatenate([_arrange(layout, *member) for member in members])
-    numbers, groups = np.zeros((2, layout.dimension), np.int32)
-    numbers[inner], groups[inner] = np.indices(inner.shape)
     spans = {graph.coordinates[place]: layout.owners() == place for place, _ in members}
     outputs = [graph.prior, graph.log_jacobian, graph.likelihood]
-    reader, owners = read(spans, outputs), {x: groups[span] for x, span in spans.items()}
+    reader, dummies = read(spans, outputs), None
+    unowned = [(y, x is not graph.likelihood) for x in outputs for y in reader.list_blocks(x)]
+    if len(inner) == 1:
+        terms = [block.term for block, is_prior in unowned if not is_prior]
+        if dummies := find_dummies(graph, read, next(iter(spans)), terms):
+            inner = inner[:, dummies.levels]
+            unowned = [(x._replace(term=dummies.rewrite(x.term, y)), y) for x, y in unowned]
+    numbers, groups = np.zeros((2, layout.dimension), np.int32)
+    numbers[inner], groups[inner] = np.indices(inner.shape)
+    owners = {x: groups[span] for x, span in spans.items()}
     names = " and ".join(f"`{layout.names[place]}`" for place, _ in members)
     find_owners = functools.partial(_find_owners, owners, f"a term reads several groups of {names}")
-    blocks = [
-        OwnedBlock(block.term, find_owners(block), output is not graph.likelihood)
-        for output in outputs
-        for block in reader.list_blocks(output)
-    ]
+    blocks = [OwnedBlock(block.term, find_owners(block), is_prior) for block, is_prior in unowned]
+    if not 0 < layout.dimension - inner.size <= SETTINGS.most_shared:
+        raise UnreadableError(f"its groups must share from 1 to {SETTINGS.most_shared} parameters")
     effects = {x: numbers[span] for x, span in spans.items()}
-    return Factor(tuple(dict(members)), inner, effects, blocks, reader)
+    return Factor(tuple(dict(members)), inner, effects, blocks, reader, dummies)
 
 
 def _find_owners(groups: dict[Tensor, Places], refusal: str, block: RowBlock) -> Places:
@@ -161,7 +192,8 @@ def _list_candidates(layout: Layout) -> list[Members]:
     for length, alike in by_length.items():
         for members in _list_subsets(alike[:_MOST_TRIED]):
             size = sum(layout.supports[place].dimension for place, _ in members)
-            has_room = 0 < layout.dimension - size <= SETTINGS.most_shared
+            may_hold_dummies = size == length > SETTINGS.most_drawn_jointly
+            has_room = (not may_hold_dummies) <= layout.dimension - size <= SETTINGS.most_shared
             if has_room and size <= SETTINGS.most_effects * length:
                 sizes[members] = size
     return sorted(sizes, key=sizes.__getitem__, reverse=True)

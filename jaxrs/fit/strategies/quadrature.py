@@ -23,8 +23,10 @@ from jaxrs.optimize.modes import Mode, refine
 from jaxrs.optimize.multistart import has_false_gradients
 from jaxrs.quadrature.adaptive import ADAPTIVE, Adaptive
 from jaxrs.quadrature.concavity import find_concave_axes
+from jaxrs.quadrature.factor import part_factor
 from jaxrs.quadrature.preparation import (
     begin_target,
+    estimate_intercept,
     may_have_tables,
     require_whole_tails,
     settle_on_a_mode,
@@ -41,11 +43,15 @@ Settle = Callable[[IntegratedTarget, np.random.Generator], tuple[IntegratedTarge
 def propose(survey: Survey) -> Iterator[Candidate]:
     outline, factor = survey.outline, survey.outline.parted_factor
     effects = {outline.layout.names[place] for place in outline.factor.places}
+    effects -= set(outline.layout.names) if outline.factor.dummies else set()
     if not effects.issuperset(outline.density.definition.continued):
         raise UnreadableError("a shared parameter has mass beyond the last floats")
     survey.fit_log.stage(f"surveying {_NAME}")
     whole, rng = begin_target(survey.target, factor), survey.stream.child(_NAME).generator()
     survey.precompile(*whole.list_precompilations(factor.sources.size, whole.quadratic))
+    if factor.centring:
+        factor = part_factor(outline, estimate_intercept(whole, rng))
+        whole = begin_target(survey.target, factor)
     for name, plan in _list_plans(survey, whole, rng):
         if isinstance(plan, ProposalPlan) and len(factor.locations) and len(plan.modes) == 1:
             # The scales have heavy tails, which a joint proposal would give to every location too.

@@ -39,7 +39,7 @@ def propose(survey: Survey) -> Iterator[Candidate]:
     except UnreadableError as error:
         # A surrogate hides which groups are independent, so it must save much to be worth that.
         is_plain = regression and not regression.on_rows and regression.has_independent_priors
-        if certify or not (is_tall or is_plain):
+        if certify or not (is_plain or (is_tall and not outline.has_fixed_factor)):
             raise
         logging.getLogger("jaxrs").debug("no radial envelope, since %s", error)
     yield Candidate("a regression", plan or _replace_likelihood(survey, regression, rng))
