@@ -23,7 +23,7 @@ from jaxrs.structure.degrees import read_power
 from jaxrs.structure.fixed import Places, compact, spread
 from jaxrs.structure.graph import Tensor
 from jaxrs.structure.structure import Structure
-from jaxrs.structure.terms import Data, Operation, Part, Predictor, Term, get_number
+from jaxrs.structure.terms import Data, Operation, Part, Predictor, Selection, Term, get_number
 
 _MOST_DISTINCT = 32  # products of scales in one part of a predictor, each of which is a matrix
 _MOST_ENTRIES = 2**25  # of one matrix
@@ -130,9 +130,23 @@ class QuadraticForm:
             return self._read(term, rows).diagonal()
         if isinstance(term, Data):
             return build_diagonal(1 / term.values, rows)
-        if not isinstance(term, Predictor) or term.whole is None:
+        if not isinstance(term, Predictor) or term.whole is None or not term.parts:
             raise UnreadableError("it divides by a sum of scales")
-        return self._read_part(Part(shared=(term.whole._replace(power=-1),)), rows).diagonal()
+        if (product := self._factorise(term.whole)) is None:
+            product = Part(shared=(term.whole,))
+        shared = tuple(x._replace(power=-x.power) for x in product.shared)
+        inverse = Part(1 / product.coefficient, tuple(1 / x for x in product.data), shared)
+        return self._read_part(inverse, rows).diagonal()
+
+    def _factorise(self, scale: Selection) -> Part | None:
+        """If it is data times a few scales, as with known weights, or is the square of that."""
+        (tensor, places, _), step = scale, scale.tensor.step
+        if step and read_power(step) == 2 and len(places) > 1:
+            root = self._factorise(Selection(step.inputs[0], places))
+            return root and Part(root.coefficient**2, 2 * root.data, 2 * root.shared)
+        parts = self._reader.expand(tensor, places[:, 0])
+        is_product = len(parts) == 1 and parts[0].shape[1] == 1 and parts[0].find_used().all()
+        return parts[0] if is_product else None
 
     def _linearise(self, term: Operation, rows: int) -> Iterator[tuple[Term, MatrixPolynomial]]:
         """Its inputs, each with the diagonal matrix that gives its share of the result."""

@@ -77,6 +77,10 @@ def by_groups(p, d):
     return norm.logpdf(d["y"], p["mu"] + p["a"][d["i"]], 1 + p["scales"][d["j"] % 2])
 
 
+def with_weights(p, d):
+    return norm.logpdf(d["y"], scaled(p, d), p["scales"][1] / jnp.sqrt(1 + d["x"] ** 2))
+
+
 def with_a_heavy_prior(p):
     return standard({k: x for k, x in p.items() if k != "mu"}) + t.logpdf(p["mu"], 3)
 
@@ -90,6 +94,7 @@ FORMS = {
     "missing values": (standard, with_a_mask, "mu a b"),
     "a check of the scales": (standard, with_a_check, "mu a b"),
     "a noise for each group": (standard, by_groups, "mu a b"),
+    "known weights": (standard, with_weights, "mu a b"),
     "a heavy prior": (with_a_heavy_prior, with_a_check, "a b"),
 }
 
