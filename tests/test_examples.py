@@ -26,7 +26,7 @@ EXPECTED = {
     "modes": r"2 modes.*P\(theta > 0\) = 0\.(69|70|71)",
     "period": r"period 7\.3[01]\d ± 0\.00\d days, among \d+ peaks",
     "ode": r"R0 is between 3\.[0-3]\d and 3\.[4-7]\d",
-    "hierarchy": r"for mu, tau, then 8 groups.*mean 3\.[567]",
+    "hierarchy": r"for tau, then 9 normal parameters.*mean 3\.[567]",
     "change_point": r"P\(k = 12\) = 0\.4[45]",
     "many_genes": r"2000 of 2000 genes succeeded.*intervals hold the truth for 9[1-8]\.\d%",
     "bambi_groups": r"treated +0\.[5-9].*clinic new: 0\.[45].*probability (0\.99|1)",

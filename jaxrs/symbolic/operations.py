@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from jax import lax
@@ -87,6 +88,17 @@ def _upper_gamma(shape: Expression, x: Expression) -> Expression:
     return ex.multiply(_exponentiate(x, -1), _evaluate_polynomial(x, *rising))
 
 
+def _select(index: Expression, *options: Expression) -> Expression:
+    """JAX's normal distribution function chooses by the sign of x between Φ(−|x|) and 1 − Φ(−|x|),
+    which are both Φ(x)."""
+    if ex.op_of(index) == "is_positive" and len(options) == 2:
+        (x,) = cast(ex.Node, index).args
+        tail = call("ndtr", ex.scale(call("abs", x), -_ROOT_TWO))
+        if options == (ex.scale(tail, 2), ex.scale(ex.negate(tail), 2)):
+            return ex.scale(call("ndtr", ex.scale(x, _ROOT_TWO)), 2)
+    return ex.select(index, options)
+
+
 def _hold_in_all_rows(truth: Expression) -> Expression:
     if ex.on_rows(truth):
         raise UnreadableError("it may fail in some rows")
@@ -131,7 +143,7 @@ _ENTRYWISE: dict[str, Callable[..., Expression]] = {
     "le": lambda x, y: _is_at_least(y, x),
     "eq": functools.partial(call, "is_equal"),
     "ne": lambda x, y: ex.negate(call("is_equal", x, y)),
-    "select_n": lambda index, *options: ex.select(index, options),
+    "select_n": _select,
     "copy": lambda x: x,
     "stop_gradient": lambda x: x,
     "logaddexp": _logaddexp,

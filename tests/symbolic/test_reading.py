@@ -99,3 +99,9 @@ def test_a_common_function_leaves_every_quick_route_open(name):
 def test_a_function_with_no_rule_is_named():
     with pytest.raises(UnreadableError, match="bessel_i0e"):
         find_regression(Structure(build(lambda eta, x, k: special.i0e(eta))._density()))
+
+
+def test_the_normal_distribution_function_is_read_with_no_branches():
+    model = build(lambda eta, x, k: jnp.log(stats.norm.cdf(eta)))
+    with host_numerics():
+        assert find_regression(Structure(model._density())).is_concave
