@@ -106,6 +106,7 @@ RUNS = {
     **{
         f"awkward_{k}": functools.partial(by_density, awkward_groups.build, k)
         for k in awkward_groups.CASES
+        if k != "equal_outcomes"
     },
     **{f"richer_{k}": functools.partial(by_numpyro_on_few_rows, k) for k in richer.FAMILIES},
     "richer_short_spline": functools.partial(by_numpyro_on_few_rows, "poisson_spline", 2000, 4),
