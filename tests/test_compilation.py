@@ -42,17 +42,22 @@ def test_a_first_call_compiles_six_programs_at_most(compiled):
 
 @pytest.mark.lengthy
 @pytest.mark.parametrize(
-    ("build", "others"),
+    ("build", "others", "first"),
     [
-        (classic.bioassay, lambda d: [d | {"deaths": y} for y in ([0, 0, 0, 0], [5, 2, 4, 1])]),
-        (hard.clutter, lambda y: [np.abs(y), 3 * y]),
-        (lambda: hard.groups(np.arange(3.0)), lambda y: [-3 * y]),
+        (
+            classic.bioassay,
+            lambda d: [d | {"deaths": y} for y in ([0, 0, 0, 0], [5, 2, 4, 1])],
+            4000,
+        ),
+        (hard.clutter, lambda y: [np.abs(y), 3 * y], 4000),
+        (lambda: hard.groups(np.arange(3.0)), lambda y: [-3 * y], 50_000),
     ],
     ids=["bioassay", "other numbers of modes", "hierarchy"],
 )
-def test_further_data_sets_compile_nothing(build, others, compiled):
+def test_further_data_sets_compile_nothing(build, others, first, compiled):
+    """Only a mixed model has programs of its own for a long call."""
     model = build()
-    jaxrs.draw(KEY, model, 4000)
+    jaxrs.draw(KEY, model, first)
     assert compiled
     compiled.clear()
     for data in others(model.data):
