@@ -26,7 +26,7 @@ from benchmarks import nuts, speed, warm
 from models import mixed
 
 TEXTBOOK = "frogs", "surgical", "thousand_groups", "chimps", "cafes"
-NUTS_SECONDS = 420
+NUTS_SECONDS = 600
 # Each is lme4's nearest model. A call of `lmer` has no family.
 IN_LME4 = {
     "epilepsy": ("y ~ lbase*trt + lage + visit + (visit||subject)", "poisson"),
