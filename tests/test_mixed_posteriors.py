@@ -46,6 +46,8 @@ def test_crossed_factors_that_are_not_normal(name):
     assert_matches_nuts(mixed.build(name), f"mixed_{name}")
 
 
-@pytest.mark.parametrize("name", ["survey_100", "survey_1000", "survey_5000"])
+@pytest.mark.parametrize(
+    "name", ["survey_100", "survey_1000", "survey_5000", "slopes_250", "uneven", "fixed_factor"]
+)
 def test_many_rows(name):
     assert_matches_nuts(mixed.build(name), f"mixed_{name}")
