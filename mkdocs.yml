@@ -48,6 +48,7 @@ nav:
       - analyses/bambi_groups.md
       - analyses/million_rows.md
       - analyses/spline.md
+      - analyses/poststratification.md
       - analyses/pymc_predictions.md
       - analyses/compare_models.md
       - analyses/period.md

@@ -1,9 +1,10 @@
-"""Models that are hard or out of reach: the wait for a refusal, and the fallback beside NumPyro.
+"""Models that are hard or out of reach, by `fallback="mcmc"` and by NumPyro's NUTS.
 
     python -m benchmarks.fallback [NAME ...]
 
 Each figure is from a fresh process, compilation included. NumPyro has its defaults, and two chains
-on two cores. The ESS is the least, in the bulk, of the variables on which two runs can agree.
+on two cores. The ESS is the least, in the bulk or the tails, of the variables on which two runs can
+agree. With no fallback, a call is given 20 seconds to draw or to refuse.
 """
 
 import json
@@ -12,62 +13,72 @@ import sys
 import time
 import warnings
 
+import arviz
 import numpy as np
 
 import jaxrs
 from benchmarks import nuts, report
 from benchmarks.speed import COLD_DRAWS, in_fresh_process
-from models.out_of_reach import CASES, FOR_NUTS, IDENTIFIED
+from models import for_chains, mixed, out_of_reach
+
+IN_NUMPYRO = for_chains.CASES | {"aggression": mixed.aggression} | out_of_reach.CASES
+OTHERS = {"disease_map_in_pymc": for_chains.disease_map_in_pymc, "words": mixed.words}
+PATIENCE = 20  # seconds
 
 
-def work(sampler: str, name: str, variant: str) -> dict[str, float]:
-    function, arguments = CASES[name]()
-    start, fallback = time.perf_counter(), variant or None
-    if sampler == "numpyro":
-        mcmc = nuts.run_as_written(function, arguments, False, COLD_DRAWS)
-        chains, stats = mcmc.get_samples(True), mcmc.get_extra_fields()
+def find_least_ess(chains: dict[str, np.ndarray]) -> float:
+    entries = np.concatenate([np.reshape(x, (*x.shape[:2], -1)) for x in chains.values()], axis=2)
+    varying = [x for x in np.moveaxis(entries, 2, 0) if np.ptp(x) > 1e-12]
+    return min(float(arviz.ess(x, method=y)) for x in varying for y in ("bulk", "tail"))
+
+
+def work(sampler: str, name: str, fallback: str) -> dict[str, float]:
+    source = (IN_NUMPYRO | OTHERS)[name]()
+    start = time.perf_counter()
+    if sampler == "numpyro" and name in IN_NUMPYRO:
+        chains = nuts.run_as_written(*source, False, COLD_DRAWS).get_samples(True)
+    elif sampler == "numpyro":
+        model = jaxrs.from_bambi(source) if name in mixed.IN_BAMBI else jaxrs.from_pymc(source)
+        points = np.asarray(nuts.run(model, False, COLD_DRAWS).get_samples())
+        drawn = nuts.constrained(model, points)
+        chains = {k: x.reshape(nuts.CHAINS, -1, *x.shape[1:]) for k, x in drawn.items()}
     else:
+        model = jaxrs.from_numpyro(source[0], **source[1]) if name in IN_NUMPYRO else source
+        options = {"fallback": fallback} if fallback else {"max_seconds": PATIENCE}
         try:
             with warnings.catch_warnings(action="ignore"):
-                idata = jaxrs.sample(
-                    0, jaxrs.from_numpyro(function, **arguments), fallback=fallback
-                )
-        except jaxrs.JaxrsError:
-            return {"seconds": time.perf_counter() - start, "drew": 0}
-        chains, stats = idata.posterior, idata.sample_stats
-    seconds, kept = time.perf_counter() - start, IDENTIFIED.get(name, chains)
-    rows = [np.reshape(np.asarray(chains[k]), (*chains[k].shape[:2], -1)) for k in kept]
-    return {
-        "seconds": seconds,
-        "drew": 1,
-        "ESS": nuts.smallest_of_rows(np.concatenate(rows, axis=2)),
-        "divergences": float(np.sum(np.asarray(stats.get("diverging", 0)))),
-    }
+                idata = jaxrs.sample(0, model, **options)
+        except jaxrs.JaxrsError as error:
+            is_late = type(error) is jaxrs.BudgetError
+            return {"refusal": math.nan if is_late else time.perf_counter() - start}
+        chains = {k: x.to_numpy() for k, x in idata.posterior.items()}
+    seconds, kept = time.perf_counter() - start, out_of_reach.IDENTIFIED.get(name, chains)
+    result = {"seconds": seconds, "ESS": find_least_ess({k: np.asarray(chains[k]) for k in kept})}
+    if sampler == "jaxrs":
+        result["k"] = idata.sample_stats.attrs.get("pareto_k", math.nan)
+    return result
 
 
 def compare(name: str) -> dict[str, float]:
     def run(sampler: str, variant: str = "") -> dict[str, float]:
         return in_fresh_process(sampler, name, variant, "benchmarks.fallback")
 
-    refusal = run("jaxrs")
-    ours = theirs = dict.fromkeys(("seconds", "ESS", "divergences"), math.nan)
-    if name in FOR_NUTS:
-        ours, theirs = run("jaxrs", "nuts"), run("numpyro")
-    return {
-        "s to a refusal": refusal["seconds"],
-        "exact draws": COLD_DRAWS * refusal["drew"],
-        "fallback s": ours["seconds"],
+    ours, theirs = run("jaxrs", "mcmc"), run("numpyro")
+    row = {
+        "s to a refusal": run("jaxrs").get("refusal", math.nan),
+        "Pareto k": ours["k"],
+        "seconds": ours["seconds"],
         "ESS": ours["ESS"],
-        "divergences": ours["divergences"],
         "NumPyro s": theirs["seconds"],
         "NumPyro ESS": theirs["ESS"],
-        "NumPyro divergences": theirs["divergences"],
         "ESS/s ratio": ours["ESS"] / ours["seconds"] * theirs["seconds"] / theirs["ESS"],
     }
+    print(name, json.dumps(row), file=sys.stderr, flush=True)
+    return row
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--worker"]:
         print(json.dumps(work(*sys.argv[2:])))
     else:
-        report.print_table({name: compare(name) for name in sys.argv[1:] or CASES})
+        report.print_table({name: compare(name) for name in sys.argv[1:] or IN_NUMPYRO | OTHERS})

@@ -21,6 +21,7 @@ from jaxrs.fit import stages
 from jaxrs.fit.attempt import Attempt, Progress
 from jaxrs.fit.audit import FailedAuditError
 from jaxrs.fit.candidates import Candidate
+from jaxrs.fit.costs import require_worth_training
 from jaxrs.fit.fit_log import FitLog
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.refusals import choose_most_telling, report_out_of_reach, report_too_large
@@ -74,7 +75,7 @@ def mend(request: Request, state: EnvelopeState, fault: Block | Density) -> Enve
             return mended
         state, mended = mended, state.ratio.target.density
     request = request._replace(
-        max_proposals=None, tries_brackets=state.refits < SETTINGS.most_refits
+        max_proposals=None, may_fall_back=False, tries_brackets=state.refits < SETTINGS.most_refits
     )
     fresh = fit(request, mended, FitLog(), state.known_rows)
     return replace(fresh, refits=state.refits + 1)
@@ -132,6 +133,8 @@ class _Contest:
                 self.routes[candidate.name] = route
                 name, outcome = candidate.name, self._enter(candidate)
             elif leader is not None:
+                if leader.status is Progress.ASSESSED:
+                    require_worth_training(self.survey.request, leader)
                 self.attempts.remove(leader)
                 name = leader.name
                 outcome = run_stage(self._advance, leader, in_groups=leader.plan.is_grouped)

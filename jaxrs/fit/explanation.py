@@ -28,7 +28,7 @@ _METHODS = {
 }
 _TOO_MANY = (
     f"With over {SETTINGS.max_dimension} parameters, it is refused unless its gradients show "
-    'independent groups. Pass fallback="nuts" to get a Markov chain then.'
+    'independent groups. Pass fallback="mcmc" to get a Markov chain then.'
 )
 
 

@@ -10,7 +10,7 @@ from jaxrs.errors import EnvelopeError, FaultError, JaxrsError, ModelError, OutO
 from jaxrs.fit.attempt import Attempt
 from jaxrs.fit.audit import FailedAuditError
 from jaxrs.fit.fit_log import FitLog
-from jaxrs.fit.request import CHAINS, DEFAULT_PROPOSALS, Request
+from jaxrs.fit.request import CHAINS, DEFAULT_PROPOSALS, HOPELESS, Request
 from jaxrs.model.layout import Layout
 from jaxrs.optimize import probes
 from jaxrs.optimize.screening import HopelessError, name_costliest
@@ -44,10 +44,10 @@ def offer_fallback(layout: Layout) -> str:
     """The last sentence of a refusal."""
     if integers := [k for k, x in zip(layout.names, layout.supports, strict=True) if x.discrete]:
         return (
-            f' fallback="nuts" cannot serve, since NUTS cannot move the integers {integers}. '
+            f" A fallback cannot serve, since its chains cannot move the integers {integers}. "
             "It can once they are summed out of the model."
         )
-    return ' For ordinary MCMC in place of exact draws, call jaxrs.sample with fallback="nuts".'
+    return ' For ordinary MCMC in place of exact draws, call jaxrs.sample with fallback="mcmc".'
 
 
 @contextmanager
@@ -90,13 +90,16 @@ def report_out_of_reach(attempt: Attempt, request: Request, fit_log: FitLog) -> 
     fit_log.acceptances[attempt.name] = attempt.best.acceptance
     acceptance = attempt.best.acceptance
     budget = request.max_proposals or DEFAULT_PROPOSALS
-    needed = min(request.draws / max(acceptance, 1e-300), 1e300)
     # Chains need few proposals, but the full search may yet lower the acceptance.
     is_near = request.draws > CHAINS and CHAINS / max(acceptance, 1e-300) < budget / 10
+    shortfall = "next to no proposals would be accepted"
+    if acceptance > HOPELESS:
+        shortfall = (
+            f"{request.draws:,} of them are forecast to need {request.draws / acceptance:.0e} "
+            f"proposals, and max_proposals is {budget:.0e}"
+        )
     return OutOfReach(
-        f"Exact draws are out of reach, since the best proposal has an acceptance of about "
-        f"{acceptance:.0e}. So {request.draws:,} draws are forecast to need about {needed:.0e} "
-        f"proposals, and max_proposals is {budget:.0e}. The posterior is hardest to cover along "
+        f"Exact draws are out of reach, since {shortfall}. The posterior is hardest to cover along "
         f"{_costliest(attempt)}."
         + " Its ratio to the proposal keeps rising far out, as in a very heavy tail or a funnel."
         * is_far

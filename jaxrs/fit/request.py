@@ -21,6 +21,7 @@ class Request(NamedTuple):
     proposal: Proposal | None = None
     log_bound: float | None = None
     certify: bool = False
+    may_fall_back: bool = False  # whether a chain will do, if exact draws are much slower
     tries_brackets: bool = True  # false once refits have not helped
     failed_routes: tuple[str, ...] = ()  # those whose surrogates have failed
 

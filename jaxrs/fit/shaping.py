@@ -4,16 +4,17 @@ It is fitted by weighted maximum likelihood, as in population Monte Carlo (CappÃ
 weights are tempered until enough points count, so each round moves only part of the way.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy
 
-from jaxrs.envelope.mixture_ratio import MixtureRatio
+from jaxrs.envelope.ratio import Block
 from jaxrs.optimize.types import Evaluated, comparable
 from jaxrs.proposals.product import Product
 from jaxrs.proposals.training import train
 from jaxrs.runtime.streams import Stream
 from jaxrs.settings import SETTINGS
-from jaxrs.target.target import Target
 
 _STEPS = 60
 _MOST_DIMENSIONS = 40  # beyond this, weighted draws say too little of a covariance
@@ -25,13 +26,17 @@ def measure_relative_ess(weights: np.ndarray) -> float:
 
 
 def shape_proposal(
-    target: Target, proposal: Product, stream: Stream, size: int, goal: float
+    pilot: Callable[[Product, Stream, int], Block],
+    proposal: Product,
+    stream: Stream,
+    size: int,
+    goal: float,
 ) -> tuple[Product, list[Evaluated]]:
     """Until the effective share of a sample reaches `goal`. Gives the log-densities met as well."""
     powers: list[float] = []
     met = []
     for index in range(SETTINGS.shaping_rounds * (len(proposal.axes[0]) <= _MOST_DIMENSIONS)):
-        block = MixtureRatio(target, proposal).pilot(stream.child(index), size)
+        block = pilot(proposal, stream.child(index), size)
         points, log_ratios = block.points, comparable(block.log_ratios)
         log_q = proposal.log_prob(points)
         met.append(Evaluated(points[None], (block.log_ratios + log_q)[None]))

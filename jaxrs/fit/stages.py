@@ -55,7 +55,13 @@ def begin(attempt: Attempt) -> Attempt | Density:
     met: list[Evaluated] = []
     if not are_many:  # or too few draws fall to each, and Laplace's shapes must do
         size, goal = (settings.shaped_on // 2, 0.85) if uses_flow else (settings.shaped_on, 0.25)
-        proposal, met = shape_proposal(target, proposal, stream.child("shaping"), size, goal)
+        proposal, met = shape_proposal(
+            lambda x, *rest: plan.ratio(x).pilot(*rest),
+            proposal,
+            stream.child("shaping"),
+            size,
+            goal,
+        )
     first = rounds.begin_round(
         MixtureOnHost(plan.ratio(proposal)),
         heaviest.whitening.stacked(),

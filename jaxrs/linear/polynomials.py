@@ -46,6 +46,10 @@ class MatrixPolynomial:
         terms = ((tuple(sorted(m + n)), left @ right) for (m, left), (n, right) in pairs)
         return MatrixPolynomial(terms, (self.shape[0], other.shape[1]))
 
+    def evaluate(self, scalars: np.ndarray) -> Sparse:
+        terms = (scalars[list(m)].prod() * x for m, x in self.terms.items())
+        return sum(terms, scipy.sparse.csr_array(self.shape))
+
     def _map(self, function: Callable[[Sparse], Sparse], *shape: Any) -> "MatrixPolynomial":
         return MatrixPolynomial(((m, function(x)) for m, x in self.terms.items()), shape)
 

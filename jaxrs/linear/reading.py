@@ -8,7 +8,7 @@ the Aₖ. So the rows are read once, here.
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import jax
@@ -22,6 +22,7 @@ from jaxrs.marginal.programs import GetValue, SharedBlock
 from jaxrs.structure.degrees import read_power
 from jaxrs.structure.fixed import Places, compact, spread
 from jaxrs.structure.graph import Tensor
+from jaxrs.structure.reader import RowBlock
 from jaxrs.structure.structure import Structure
 from jaxrs.structure.terms import Data, Operation, Part, Predictor, Selection, Term, get_number
 
@@ -46,18 +47,20 @@ class QuadraticTerm(NamedTuple):
 
 
 class QuadraticForm:
-    """Of a structure, in its normal parameters."""
+    """Of a structure, in the parameters at some `places`."""
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, places: Collection[int]) -> None:
         self._structure, graph = structure, structure.graph
-        inputs = [graph.coordinates[place] for place in sorted(structure.normal_parameters)]
+        inputs = [graph.coordinates[place] for place in sorted(places)]
+        self.is_inner = np.isin(structure.layout.owners(), list(places))
         self._reader = structure.read(inputs, [graph.prior, graph.likelihood, graph.log_jacobian])
         # What `list_terms` has read, and the parts of that which it has taken for its own.
         self.rest, self.summed = list[SharedBlock](), set[Term]()
+        self.curved = list[RowBlock]()  # what it has left out, as not quadratic
         ends = np.cumsum([x.size for x in inputs])
         self._starts = {x: end - x.size for x, end in zip(inputs, ends, strict=True)}
         self.size, self._scalars = int(ends[-1]), dict[Scalar, int]()
-        self._read = functools.cache(self._build)
+        self.read = functools.cache(self._build)
         self._find_equal = functools.cache(self._find_equal_entries)
         self._solve = functools.cache(self._solve_recurrence)
 
@@ -127,7 +130,7 @@ class QuadraticForm:
     def _read_scale(self, term: Term, rows: int, power: int = 1) -> MatrixPolynomial:
         """The diagonal matrix of a term that x does not move."""
         if power == 1:
-            return self._read(term, rows).diagonal()
+            return self.read(term, rows).diagonal()
         if isinstance(term, Data):
             return build_diagonal(1 / term.values, rows)
         if not isinstance(term, Predictor) or term.whole is None or not term.parts:
@@ -169,19 +172,22 @@ class QuadraticForm:
     def _build(self, term: Term, rows: int) -> MatrixPolynomial:
         """The matrix that gives a term of degree one or zero from x̃."""
         if isinstance(term, Operation):
-            return add_up(matrix @ self._read(x, rows) for x, matrix in self._linearise(term, rows))
+            return add_up(matrix @ self.read(x, rows) for x, matrix in self._linearise(term, rows))
         parts = term.parts if isinstance(term, Predictor) else [Part(data=(term.values[:, None],))]
         return add_up(self._read_part(x, rows) for x in parts or [Part(0.0)])
 
     def list_terms(self, output: Tensor) -> Iterator[QuadraticTerm]:
         """Those that an output of the graph adds up. The weights are passed back to them."""
         for rows, whole in self._reader.list_blocks(output):
+            if whole.degree > 2:
+                self.curved.append(RowBlock(rows, whole))
+                continue
             waiting, ones = [(whole, build_diagonal(1, rows))], Data(np.ones(1))
             self.rest.append((whole, np.arange(rows), output is self._structure.graph.prior))
             for term, weights in waiting:
                 if term.degree == 1:
                     self.summed.add(term)
-                    yield QuadraticTerm(weights, self._read(term, rows), self._read(ones, rows))
+                    yield QuadraticTerm(weights, self.read(term, rows), self.read(ones, rows))
                 elif isinstance(term, Operation) and term.degree:
                     if max(x.degree for x in term.inputs) > 1:
                         waiting += [
@@ -190,9 +196,14 @@ class QuadraticForm:
                     elif term.is_square or term.name == "mul":
                         self.summed.add(term)
                         sides = term.inputs[0], term.inputs[0 if term.is_square else 1]
-                        yield QuadraticTerm(weights, *(self._read(x, rows) for x in sides))
+                        yield QuadraticTerm(weights, *(self.read(x, rows) for x in sides))
                     else:
                         raise UnreadableError(f"its effects pass through `{term.name}`")
+
+    @property
+    def scalars(self) -> int:
+        """How many the monomials have been made of so far."""
+        return len(self._scalars)
 
     def trace_weights(self, monomials: list[Monomial], get_value: GetValue) -> jax.Array:
         """The wₖ."""

@@ -17,9 +17,9 @@ from jaxrs.evaluation.batched import Evaluation
 from jaxrs.linear.elimination import Elimination
 from jaxrs.linear.parents import build_basis
 from jaxrs.linear.polynomials import MatrixPolynomial, Sparse
-from jaxrs.linear.reading import QuadraticForm, sum_terms
+from jaxrs.linear.reading import QuadraticForm, QuadraticTerm, sum_terms
 from jaxrs.linear.squares import Squares, list_squares
-from jaxrs.marginal.programs import SharedPrograms, trace_shared
+from jaxrs.marginal.programs import SharedBlock, SharedPrograms, trace_shared
 from jaxrs.marginal.target import ChainCoordinates, SharedTarget
 from jaxrs.model.computation import Computation
 from jaxrs.model.rounding import is_too_uncertain
@@ -62,14 +62,26 @@ class LinearTarget(SharedTarget):
     def read(
         cls, plain: Target, structure: Structure, origin: np.ndarray | None = None
     ) -> "LinearTarget":
-        form, owners, graph = QuadraticForm(structure), structure.layout.owners(), structure.graph
-        is_inner = np.isin(owners, list(structure.normal_parameters))
+        form, graph = QuadraticForm(structure, structure.normal_parameters), structure.graph
         outputs = graph.prior, graph.likelihood, graph.log_jacobian
         priors, *others = (list(form.list_terms(x)) for x in outputs)
+        return cls.of_terms(plain, structure, form, priors, others[0] + others[1], [], origin)
+
+    @classmethod
+    def of_terms(
+        cls,
+        plain: Target,
+        structure: Structure,
+        form: QuadraticForm,
+        priors: list[QuadraticTerm],
+        others: list[QuadraticTerm],
+        rest: list[SharedBlock],
+        origin: np.ndarray | None = None,
+    ) -> "LinearTarget":
+        """Of those terms in x, and with the `rest` added to the form's own."""
+        owners, is_inner, terms = structure.layout.owners(), form.is_inner, priors + others
         basis = build_basis(priors, np.bincount(owners)[owners[is_inner]], origin)
-        precision = sum_terms(
-            terms := [*priors, *others[0], *others[1]], MatrixPolynomial.constant(basis)
-        )
+        precision = sum_terms(terms, MatrixPolynomial.constant(basis))
         elimination = Elimination(sum(map(abs, precision.terms.values())))
         lower = [scipy.sparse.tril(x).tocoo() for x in precision.terms.values()]
         places = np.concatenate([elimination.locate(*x.coords) for x in lower])
@@ -89,7 +101,7 @@ class LinearTarget(SharedTarget):
         statistics.resize(elimination.entries, len(monomials))
         weights = functools.partial(form.trace_weights, monomials)
         shared, operands = trace_shared(
-            structure, np.flatnonzero(is_inner), form.rest, weights, form.summed
+            structure, np.flatnonzero(is_inner), form.rest + rest, weights, form.summed
         )
         own = {part.name: getattr(plain, part.name) for part in fields(Target)}
         own |= {"operands": operands, "checks_rounding": True, "concave_axes": ()}
@@ -175,13 +187,24 @@ class LinearTarget(SharedTarget):
 
         return self.solve(points, get_standard=draw_standard)
 
-    def _find_effects(self, solution: Solution) -> np.ndarray:
+    def find_effects(self, solution: Solution) -> np.ndarray:
         assert solution.coordinates is not None
         return (self.basis @ solution.coordinates.T)[:-1].T
 
+    def weigh_effects(self, points: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """Their log-density given the scales."""
+        _, _, rest, weights = self.programs.prepare(points, self.operands, None)
+        own = self._basis_factor.solve(np.column_stack([effects, np.ones(len(effects))]).T)
+        squares = np.array([(own * (x @ own)).sum(axis=0) for x in self.matrices])
+        return rest - (weights * squares.T).sum(axis=1) / 2 - self.solve(points).values
+
+    @functools.cached_property
+    def _basis_factor(self) -> Any:
+        return scipy.sparse.linalg.splu(self.basis.tocsc())
+
     def join(self, points: np.ndarray, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         """The model's own log-density, and the parameters as rows."""
-        rows, log_jacobians = self.programs.join(points, self._find_effects(solution)[None])
+        rows, log_jacobians = self.programs.join(points, self.find_effects(solution)[None])
         return solution.log_densities - log_jacobians, rows
 
     def _evaluate(
@@ -210,7 +233,7 @@ class LinearTarget(SharedTarget):
         spread = whitening.place(rng.standard_normal((_DRAWS_FOR_A_METRIC, len(self.axes))))
         points = np.empty((len(anchors) + len(spread), self.plain.layout.dimension))
         points[:, self.axes] = shared = np.vstack([anchors, spread])
-        points[:, self.inner] = self._find_effects(self.draw(shared, rng))
+        points[:, self.inner] = self.find_effects(self.draw(shared, rng))
         starts, drawn = np.split(points, [len(anchors)])
         whole, outer = self.plain, np.delete(np.arange(points.shape[1]), inner)
         if len(inner):

@@ -52,7 +52,7 @@ class Prepared(NamedTuple):
         return Prepared(*(x[index] for x in self))
 
 
-def _evaluate_offset(get_value: GetValue, part: Part, rows: Places) -> Array:
+def _evaluate_part(get_value: GetValue, part: Part, rows: Places) -> Array:
     part = part.without_zeros().map(lambda x: x if len(x) == 1 else compact(x[rows]))
     data = np.where(part.find_used(), math.prod(part.data, start=part.coefficient), 0)
     shared = [raise_to(pick(get_value(x.tensor), x.places), x.power) for x in part.shared]
@@ -61,13 +61,18 @@ def _evaluate_offset(get_value: GetValue, part: Part, rows: Places) -> Array:
     return math.prod(shared, start=compact(data)).sum(axis=1)
 
 
+def evaluate_offset(get_value: GetValue, predictor: Predictor, rows: Places) -> Array:
+    """Its value where x is zero."""
+    parts = (_evaluate_part(get_value, x, rows) for x in predictor.parts if x.variable is None)
+    return sum(parts, np.zeros(1)).astype(predictor.dtype)
+
+
 def _add_up(term: Term, rows: Places, get_value: GetValue, left_out: Collection[Term]) -> jax.Array:
     def of_leaf(leaf: Term) -> Array | None:
         if leaf in left_out:
             return np.zeros(1)
         if isinstance(leaf, Predictor):
-            parts = (_evaluate_offset(get_value, x, rows) for x in leaf.parts if x.variable is None)
-            return sum(parts, np.zeros(1)).astype(leaf.dtype)
+            return evaluate_offset(get_value, leaf, rows)
         if isinstance(leaf, Data):
             return leaf.values if len(leaf.values) == 1 else leaf.values[rows]
         if leaf.name == ALL_ROWS and leaf.step:

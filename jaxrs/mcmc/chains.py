@@ -12,7 +12,7 @@ from jaxrs.evaluation.batched import map_in_batches
 from jaxrs.mcmc.transitions import Transition
 from jaxrs.model.density import Operands
 from jaxrs.runtime.callbacks import exclusive_if
-from jaxrs.runtime.compilation import Program
+from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.deadline import check_deadline
 from jaxrs.runtime.host import map_on_all_cores
 from jaxrs.runtime.streams import Stream, block_key
@@ -59,7 +59,7 @@ class Chains:
         # Many chains are vectorised in groups, and groups run on separate cores.
         group = min(-(-count // 2), target.batched.sizes.gradient)
         self._target, self.group = target, group if count > _FEW else 1
-        self._program = Program(functools.partial(_run_group, build))
+        self._program = Program(functools.partial(_run_group, build), Use.BOTH)
         if name is not None:
             self._program = target.batched.programs.setdefault(name, self._program)
 

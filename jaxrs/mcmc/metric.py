@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrs.optimize.types import Whitening
 
-_MOST_DENSE, _RANK = 300, 64  # coordinates; and the directions that are stretched beyond that
+_MOST_DENSE, _RANK = 300, 16  # coordinates; and the directions that are stretched beyond that
 _MOST_ENTRIES = 2**17  # of those directions, since every step of a chain reads them all
 _MOST_DRAWS = 256  # in an estimate of the directions
 _WEIGHT_OF_THE_LAST = 4  # in draws

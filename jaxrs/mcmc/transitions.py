@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxrs.errors import ModelError
 from jaxrs.evaluation.batched import Batched
 from jaxrs.mcmc.metric import Metric
 from jaxrs.model.density import Definition, Operands
+from jaxrs.runtime.arguments import read_finite_number, read_whole_number
 from jaxrs.runtime.derivatives import differentiate
 
 Stats = dict[str, jax.Array]
@@ -29,6 +31,18 @@ class Transition(NamedTuple):
 class Recipe(NamedTuple):
     target_acceptance: float
     stride: int  # steps of a pilot chain between updates of the tuning
+    legs: int = 200  # of that many steps, in all the tuning
+
+    def overridden(self, tune: Any, target_accept: Any) -> "Recipe":
+        """By a user's arguments, unless they are None."""
+        recipe = self
+        if tune is not None:
+            recipe = recipe._replace(legs=-(-read_whole_number("tune", tune, 0) // self.stride))
+        if target_accept is not None:
+            if not 0 < (rate := read_finite_number("target_accept", target_accept)) < 1:
+                raise ModelError(f"target_accept must lie between 0 and 1; got {rate:g}.")
+            recipe = recipe._replace(target_acceptance=rate)
+        return recipe
 
 
 RECIPES = {

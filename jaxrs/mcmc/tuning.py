@@ -11,8 +11,9 @@ from jaxrs.mcmc.transitions import Recipe, Tuning
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.streams import Stream
 
-_WINDOWS = (15, 15, 25, 45, 70, 30)  # legs
-_MOST_CUTS, _CUT = 3, 0.6  # of the step size, while the pilots diverge
+_WINDOW_ENDS = np.array([0.075, 0.15, 0.275, 0.5, 0.85, 1])  # as shares of the tuning
+_SHORTEST_WINDOW = 8  # legs
+_MOST_CUTS, CUT = 3, 0.6  # of the step size, while the pilots diverge
 
 
 @functools.cache
@@ -22,18 +23,26 @@ def _compile_averaging(target_acceptance: float) -> list[Program]:
     return [Program(x, Use.BRIEF) for x in dual_averaging_adaptation(target_acceptance)[:2]]
 
 
+def _list_windows(legs: int) -> list[int]:
+    """One that is too short to estimate a metric is joined to the next."""
+    ends = np.rint(_WINDOW_ENDS * legs).astype(int)
+    is_kept = np.append(np.diff(ends, prepend=0)[:-1] >= _SHORTEST_WINDOW, legs > 0)
+    return np.diff(ends[is_kept], prepend=0).tolist()
+
+
 def tune(
     chains: Chains,
     recipe: Recipe,
     metric: Metric,
     starts: np.ndarray,
     stream: Stream,
-    on_progress: Callable[[float], None] = lambda share: None,
-) -> tuple[Tuning, np.ndarray]:
-    """Gives the points at which the pilots end, too."""
+    on_progress: Callable[[int], None],
+) -> tuple[Tuning, np.ndarray, float]:
+    """With the points at which the pilots end, and the gradients that a step of theirs took."""
     begin, update = _compile_averaging(recipe.target_acceptance)
     positions, step_size = metric.whiten(starts), 0.1
-    for window, legs in enumerate(_WINDOWS):
+    points, stats = starts, dict[str, np.ndarray]()
+    for window, legs in enumerate(windows := _list_windows(recipe.legs)):
         averaging, visited, gradients = begin(np.float64(step_size)), [], []
         for leg in range(legs):
             tuning = Tuning(metric, float(np.exp(averaging.log_step_size)))
@@ -45,9 +54,9 @@ def tune(
                 visited.append(positions)
                 gradients += [stats["gradient"][:, -1]] if "gradient" in stats else []
             averaging = update(averaging, stats["acceptance_rate"].mean())
-            on_progress((sum(_WINDOWS[:window]) + leg + 1) / sum(_WINDOWS))
+            on_progress((sum(windows[:window]) + leg + 1) * recipe.stride)
         step_size, points = float(np.exp(averaging.log_step_size_avg)), metric.place(positions)
-        if window < len(_WINDOWS) - 1:
+        if window < len(windows) - 1:
             metric = metric.refit(
                 np.stack(visited, 1), np.stack(gradients, 1) if gradients else None
             )
@@ -58,5 +67,5 @@ def tune(
         positions, points = path[:, -1], metric.place(path[:, -1])
         if not stats["diverging"].any():
             break
-        step_size *= _CUT
-    return Tuning(metric, step_size), points
+        step_size *= CUT
+    return Tuning(metric, step_size), points, float(np.mean(stats.get("n_steps", np.inf)))

@@ -21,16 +21,22 @@ _STRAIGHTENINGS = 2  # each about the mode that the one before has led to
 _STEP = 1e-3  # in widths
 _FEWEST_SAMPLED = 8  # rows for each effect of a group
 _ENOUGH_FOR_A_LEVEL = 128  # rows, to estimate it with no help from a prior
+_USUAL_SAVING = 4  # by tables, at the least
 _MOST_STARTS = _MOST_TABULATIONS = 4
 _WAY_OUT = np.geomspace(0.5, 1e5, 64)  # in a coordinate that is a logarithm
 _NEGLIGIBLE = 25.0  # below a group's mode
 _NEAR_THE_CENTRE = 1.0  # in posterior widths
 
 
-def begin_target(plain: Target, factor: PartedFactor) -> IntegratedTarget:
+def build_first_target(plain: Target, factor: PartedFactor) -> IntegratedTarget:
     effects = len(factor.inner)
     rule = build_rule(2 if factor.terms.is_normal else _FIRST_NODES[effects], effects)
-    target = IntegratedTarget.over(plain, factor, rule)
+    return IntegratedTarget.over(plain, factor, rule)
+
+
+def begin_target(plain: Target, factor: PartedFactor) -> IntegratedTarget:
+    """With a first straightening, which takes a compilation."""
+    target = build_first_target(plain, factor)
     if not (straightening := target.programs.straightening):
         return target
     point = np.full(target.layout.dimension, _STEP)
@@ -119,6 +125,12 @@ def require_whole_tails(target: IntegratedTarget, point: np.ndarray) -> None:
 
 def may_have_tables(target: IntegratedTarget) -> bool:
     return target.terms.width >= SETTINGS.rows_worth_a_search and has_large_groups(target.terms)
+
+
+def forecast_work(target: IntegratedTarget) -> float:
+    """Of an evaluation, once it has any tables."""
+    saving = _USUAL_SAVING if may_have_tables(target) else 1
+    return (target.work - target.programs.work) / saving + target.programs.work
 
 
 def estimate_intercept(target: IntegratedTarget, rng: np.random.Generator) -> float | None:

@@ -24,10 +24,10 @@ def _meter(show: bool | None, **options: Any) -> Any:
 
 @contextmanager
 def progress_bar(
-    total: int, show: bool | None, unit: str = " draws"
+    total: int, show: bool | None, unit: str = " draws", doing: str | None = None
 ) -> Iterator[Callable[[int], None]]:
     """Yields a function to call with the number so far, which may also fall."""
-    with _meter(show, total=total, unit=unit, unit_scale=total >= 1e5) as bar:
+    with _meter(show, total=total, desc=doing, unit=unit, unit_scale=total >= 1e5) as bar:
         yield lambda count: None if bar is None else bar.update(min(count, total) - bar.n)
 
 

@@ -7,14 +7,17 @@ import numpy as np
 
 from jaxrs.errors import ModelError
 from jaxrs.fit.envelope import Envelope, read_source
+from jaxrs.mcmc.transitions import RECIPES
 from jaxrs.model.model import Model
 from jaxrs.results.report import Report
 from jaxrs.runtime.arguments import read_whole_number
 from jaxrs.runtime.streams import Key, Stream, read_key
-from jaxrs.sampling.fallback import Fallback
+from jaxrs.sampling.fallback import ChainOptions, Fallback
+from jaxrs.sampling.habits import explaining_habits
 from jaxrs.sampling.job import Job, model_of, require_room_for_report
 
 
+@explaining_habits
 def sample(
     key: Key,
     source: Model | Envelope,
@@ -32,6 +35,8 @@ def sample(
     posterior_predictive: Callable[..., Any] | bool | None = None,
     var_names: str | Sequence[str] | None = None,
     fallback: str | None = None,
+    tune: int | None = None,
+    target_accept: float | None = None,
 ) -> Any:
     """Make exact, independent draws from a posterior.
 
@@ -55,8 +60,11 @@ def sample(
             for one draw. For a NumPyro or PyMC model, True simulates its observations.
         var_names: The variables to keep in `posterior`. Deterministics, derived quantities and
             summed-out labels that are left out are not computed.
-        fallback: With "nuts", the call gives Markov chains and a warning where exact draws are out
-            of reach, or would not fit in the budget. That result's `guarantee` is "none".
+        fallback: With "mcmc", the call gives the best Markov chains, and a warning, where exact
+            draws are out of reach, would not fit in the budget, or would be much slower. With
+            "nuts", those chains are always NUTS. Such a result's `guarantee` is "none".
+        tune: The number of steps in which NUTS is tuned, if it is run. The default is 400.
+        target_accept: The mean acceptance that NUTS is tuned to, if it is run. The default is 0.8.
 
     Returns:
         ArviZ's `InferenceData` under ArviZ 0.x, or a `DataTree` under 1.x. The attributes of its
@@ -77,8 +85,9 @@ def sample(
     key, source = read_key(key), read_source(source)
     model = model_of(source)
     draws, chains = read_whole_number("draws", draws), read_whole_number("chains", chains)
-    if not (fallback is None or (isinstance(fallback, str) and fallback == "nuts")):
-        raise ModelError(f'fallback must be None or "nuts"; got {fallback!r}.')
+    if not (fallback is None or (isinstance(fallback, str) and fallback in ("mcmc", "nuts"))):
+        raise ModelError(f'fallback must be None, "mcmc" or "nuts"; got {fallback!r}.')
+    recipe = RECIPES["nuts"].overridden(tune, target_accept)
     report = Report(
         model, key, coords, dims, derived, log_likelihood, posterior_predictive, var_names
     )
@@ -93,7 +102,8 @@ def sample(
 
     job = Job(key, source, draws * chains, max_proposals, max_seconds, devices)
     if fallback is not None:
-        return Fallback(job, report, chains, Stream.from_key(key), package).run(progress)
+        options = ChainOptions(chains, recipe, allows_independent=fallback == "mcmc")
+        return Fallback(job, report, options, Stream.from_key(key), package).run(progress)
     return job.within_budget(lambda: job.complete(progress), package, job.done, report)
 
 

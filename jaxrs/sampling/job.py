@@ -81,25 +81,30 @@ class Job:
         self._run: Run | None = None
 
     def complete(
-        self, progress: bool | None, rows_only: bool = False, leaves_time: bool = False
+        self, progress: bool | None, rows_only: bool = False, may_fall_back: bool = False
     ) -> EnvelopeState:
         """Make the exact draws, and return the envelope's state that they were made under. If it
-        `leaves_time`, it stops as soon as they are forecast to be late."""
+        `may_fall_back`, it stops once they are forecast to be late, or much slower than a chain."""
         team = Team(self._devices)
         with team.together():
             if self.envelope is None:
-                request = Request(Stream.from_key(self._key), self.count, self._max_proposals)
-                with time_limit(_SHARE_FOR_THE_FIT * seconds_left() if leaves_time else None):
+                request = Request(
+                    Stream.from_key(self._key),
+                    self.count,
+                    self._max_proposals,
+                    may_fall_back=may_fall_back,
+                )
+                with time_limit(_SHARE_FOR_THE_FIT * seconds_left() if may_fall_back else None):
                     self.envelope = fit_model(self.model, request, progress, self.fit_log)
             bound = team.bound = get_bound(self.envelope)
             run = self._run = Run(bound, self._stream, self.count, self._max_proposals, rows_only)
             offer = offering_fallback(self.model._layout)
             with (
-                progress_bar(self.count, progress) as show,
+                progress_bar(self.count, progress, doing=f"{bound.latest.route} route") as show,
                 offer if bound.latest.is_automatic else contextlib.nullcontext(),
             ):
                 run.complete(
-                    Devices.among(self._devices), team, _Pace(run, show) if leaves_time else show
+                    Devices.among(self._devices), team, _Pace(run, show) if may_fall_back else show
                 )
         return run.state
 

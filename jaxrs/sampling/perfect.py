@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 import scipy
 
 from jaxrs.envelope.state import EnvelopeState
@@ -11,6 +12,7 @@ from jaxrs.errors import ModelError
 from jaxrs.fit.envelope import Envelope, read_source
 from jaxrs.mcmc import transitions
 from jaxrs.mcmc.coordinates import build_coordinates
+from jaxrs.mcmc.independent import TRIAL, IndependentWalker
 from jaxrs.mcmc.walkers import ChainsSoFar, TunedWalker, UsersWalker
 from jaxrs.model.model import Model
 from jaxrs.model.tracing import abstract_key, abstract_params, trace
@@ -18,12 +20,17 @@ from jaxrs.optimize.types import comparable
 from jaxrs.results.report import Report
 from jaxrs.runtime.arguments import read_whole_number
 from jaxrs.runtime.streams import Key, Stream, read_key
+from jaxrs.sampling.habits import explaining_habits
 from jaxrs.sampling.job import Job, model_of, require_room
+from jaxrs.sampling.ledger import Accepted
 from jaxrs.target.edges import MOST_LEFT_OUT, report_mass_beyond
 
 _PILOT = 4096  # proposals
+_INDEPENDENT = "independent"
+_KERNELS = [*transitions.RECIPES, _INDEPENDENT]
 
 
+@explaining_habits
 def sample_mcmc(
     key: Key,
     source: Model | Envelope,
@@ -41,6 +48,8 @@ def sample_mcmc(
     log_likelihood: bool = False,
     posterior_predictive: Callable[..., Any] | bool | None = None,
     var_names: str | Sequence[str] | None = None,
+    tune: int | None = None,
+    target_accept: float | None = None,
 ) -> Any:
     """Run Markov chains from exact draws, so that they need no burn-in.
 
@@ -53,9 +62,9 @@ def sample_mcmc(
         source: A `Model`, a PyMC or Bambi model, or an `Envelope` that has been fitted already.
         draws: The number of draws in each chain.
         chains: The number of chains, and so of exact draws.
-        kernel: One of "nuts", "hmc", "mala" and "rwm", of which only the last moves integers. Or a
-            function `kernel(key, params, log_density) -> params` that leaves the posterior
-            invariant.
+        kernel: One of "nuts", "hmc", "mala", "rwm" and "independent", of which only the last two
+            move integers. Or a function `kernel(key, params, log_density) -> params` that leaves
+            the posterior invariant.
         max_proposals: As in `sample`.
         max_seconds: As in `sample`.
         progress: As in `sample`.
@@ -66,6 +75,8 @@ def sample_mcmc(
         log_likelihood: As in `sample`.
         posterior_predictive: As in `sample`.
         var_names: As in `sample`.
+        tune: As in `sample`, and for "nuts" alone.
+        target_accept: As in `sample`, and for "nuts" alone.
 
     Returns:
         ArviZ data like that of `sample`, with the kernel's statistics in `sample_stats`.
@@ -85,6 +96,9 @@ def sample_mcmc(
     model = model_of(source)
     draws, chains = read_whole_number("draws", draws), read_whole_number("chains", chains)
     _check_kernel(kernel, model)
+    if kernel != "nuts" and (tune is not None or target_accept is not None):
+        raise ModelError('tune and target_accept are for kernel="nuts" alone. Leave them out.')
+    nuts = transitions.RECIPES["nuts"].overridden(tune, target_accept)
     report = Report(
         model, key, coords, dims, derived, log_likelihood, posterior_predictive, var_names
     )
@@ -97,13 +111,19 @@ def sample_mcmc(
         _require_starts_within_floats(state)
         starts, stream = job.outcome().draws, Stream.from_key(key).child("chains")
         record.add(starts.rows[:, None], {"lp": starts.lp[:, None]})
+        if kernel == _INDEPENDENT:
+            record.fill(_start_independently(state, starts, record, stream), stream, progress)
+            return
         walker: TunedWalker | UsersWalker
         target = state.ratio.target
         if callable(kernel):
             walker = UsersWalker(kernel, target.density, chains)
         else:
             coordinates = build_coordinates(target, state.whitening, state.undefined.anchor[None])
-            walker = TunedWalker(kernel, coordinates, chains, stream.child("tuning"), progress)
+            recipe = nuts if kernel == "nuts" else transitions.RECIPES[kernel]
+            walker = TunedWalker(
+                kernel, recipe, coordinates, chains, stream.child("tuning"), progress
+            )
         record.describe(walker.move_to(starts.rows))
         record.fill(walker, stream, progress)
 
@@ -111,6 +131,19 @@ def sample_mcmc(
         return report.to_arviz(*record.so_far(), job.describe())
 
     return job.within_budget(work, result, record.__str__, report)
+
+
+def _start_independently(
+    state: EnvelopeState, starts: Accepted, record: ChainsSoFar, stream: Stream
+) -> IndependentWalker:
+    """The envelope's own proposal has bounded weights, so its chain cannot stick for long."""
+    ratio, layout = state.ratio, state.ratio.target.density.layout
+    walker = IndependentWalker(
+        ratio.pilot, ratio.pilot(stream.child("trial"), TRIAL), len(starts.lp)
+    )
+    log_weights = np.array([state.compiled_log_ratio(layout.from_rows(x)) for x in starts.rows])
+    record.describe(walker.start_at(starts.rows, starts.lp, log_weights))
+    return walker
 
 
 def _require_starts_within_floats(state: EnvelopeState) -> None:
@@ -135,12 +168,12 @@ def _check_kernel(kernel: Any, model: Model) -> None:
 
         name = "kernel(key, params, log_density)"
         trace(name, step, layout, abstract_key(), abstract_params(layout))
-    elif not isinstance(kernel, str) or kernel not in transitions.RECIPES:
+    elif not isinstance(kernel, str) or kernel not in _KERNELS:
         raise ModelError(
-            f"kernel must be one of {list(transitions.RECIPES)} or a function "
+            f"kernel must be one of {_KERNELS} or a function "
             f"kernel(key, params, log_density) -> params; got {kernel!r}."
         )
-    elif kernel != "rwm" and layout.discrete().any():
+    elif kernel not in ("rwm", _INDEPENDENT) and layout.discrete().any():
         integers = [name for name, support in model.params.items() if support.discrete]
         raise ModelError(
             f"The {kernel!r} kernel follows gradients and cannot move the integer parameters "

@@ -12,7 +12,6 @@ Its normal prior then ties the levels together, but that is a tangent at any t, 
 The tangent is a sum over the levels. The square gives a chance of acceptance, which is near one.
 """
 
-import functools
 import math
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
@@ -29,7 +28,6 @@ from jaxrs.structure.fixed import Places, compact
 from jaxrs.structure.graph import Graph, Tensor
 from jaxrs.structure.reader import Reader
 from jaxrs.structure.terms import (
-    Data,
     Operation,
     Part,
     Predictor,
@@ -37,6 +35,7 @@ from jaxrs.structure.terms import (
     Term,
     evaluate,
     list_in_order,
+    substitute,
 )
 
 Read = Callable[[Collection[Tensor], list[Tensor]], Reader]
@@ -73,16 +72,13 @@ class Dummies(NamedTuple):
     def rewrite(self, term: Term, is_prior: bool) -> Term:
         """So that only the levels are variables, and a row reads no level but its own."""
 
-        @functools.cache
-        def visit(x: Term) -> Term:
-            if isinstance(x, Operation):
-                return replace(x, inputs=tuple(map(visit, x.inputs)))
-            if isinstance(x, Data):
-                return x
+        def rewrite(x: Term) -> Term | None:
+            if not isinstance(x, Predictor):
+                return None
             parts = x.parts if is_prior else self._uncentre(x)
             return replace(x, parts=tuple(z for y in parts for z in self._part_levels(y)))
 
-        return visit(term)
+        return substitute(term, rewrite)
 
     def _uncentre(self, predictor: Predictor) -> tuple[Part, ...]:
         if self.centring is None:

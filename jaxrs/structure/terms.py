@@ -6,7 +6,7 @@ Each array here has the rows of its block on its first axis, or one row that sta
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -173,6 +173,18 @@ def list_in_order(results: Iterable[Term]) -> list[Term]:
     for result in results:
         visit(result)
     return list(order)
+
+
+def substitute(term: Term, replacement: Callable[[Term], Term | None]) -> Term:
+    """With each of its parts replaced that has a replacement."""
+
+    @functools.cache
+    def visit(x: Term) -> Term:
+        if (other := replacement(x)) is not None or not isinstance(x, Operation):
+            return other or x
+        return replace(x, inputs=tuple(map(visit, x.inputs)))
+
+    return visit(term)
 
 
 def evaluate(results: Sequence[Term], of_leaf: Callable[[Term], Array | None]) -> list[Array]:

@@ -20,6 +20,7 @@ from benchmarks import nuts
 from models import (
     applied,
     awkward_groups,
+    for_chains,
     in_numpyro,
     in_pymc,
     mixed,
@@ -111,6 +112,10 @@ RUNS = {
     **{f"richer_{k}": functools.partial(by_numpyro_on_few_rows, k) for k in richer.FAMILIES},
     "richer_short_spline": functools.partial(by_numpyro_on_few_rows, "poisson_spline", 2000, 4),
     **{f"beyond_{k}": functools.partial(by_numpyro_in_part, k) for k in out_of_reach.FOR_NUTS},
+    **{
+        f"chains_{k}": functools.partial(by_numpyro, for_chains.CASES[k], 4000)
+        for k in ("poll_in_cells", "pair", "disease_map", "marketing_mix")
+    },
     **{f"pymc_{k}": functools.partial(by_pymc, build) for k, build in in_pymc.MODELS.items()},
     **{k: functools.partial(by_numpyro, case, 20_000) for k, case in in_numpyro.CASES.items()},
     **{

@@ -81,7 +81,7 @@ def test_a_fit_that_takes_too_long_gives_chains_after_a_warm_up(monkeypatch):
     assert idata.sample_stats.attrs["fallback"] == "warm-up" and "max_seconds = 600" in text
     assert_chains_match_reference(idata.posterior, GAMMA)
 
-    with pytest.raises(jaxrs.BudgetError, match='still fitting.*fallback="nuts"') as caught:
+    with pytest.raises(jaxrs.BudgetError, match='still fitting.*fallback="mcmc"') as caught:
         jaxrs.sample(KEY, classic.gamma_poisson(), max_seconds=600)
     assert "fewer draws" not in str(caught.value) and "sample_mcmc" not in str(caught.value)
 
@@ -105,7 +105,7 @@ def test_draws_that_are_forecast_to_be_late_stop_early(monkeypatch):
 @pytest.mark.parametrize("most_in_groups", [25_000, 300], ids=["surveyed", "refused at once"])
 def test_it_works_past_the_limits_on_size(most_in_groups, monkeypatch):
     monkeypatch.setattr(driver, "SETTINGS", replace(driver.SETTINGS, max_in_groups=most_in_groups))
-    with pytest.raises(jaxrs.JaxrsError, match='too many.*fallback="nuts"'):
+    with pytest.raises(jaxrs.JaxrsError, match='too many.*fallback="mcmc"'):
         jaxrs.sample(KEY, autoregression(), draws=10)
     idata, _ = fall_back(autoregression())
     posterior, normal = idata.posterior.isel(x_dim_0=[0, 200, -1]), exact_reference(stats.norm())
@@ -155,7 +155,7 @@ def test_integers_are_refused_with_the_reason():
 
 @pytest.mark.parametrize("value", [True, "NUTS", "hmc", ["nuts"]])
 def test_no_other_fallback_is_taken(value):
-    with pytest.raises(jaxrs.ModelError, match='fallback must be None or "nuts"'):
+    with pytest.raises(jaxrs.ModelError, match='fallback must be None, "mcmc" or "nuts"'):
         jaxrs.sample(KEY, classic.bioassay(), fallback=value)
 
 
@@ -168,3 +168,36 @@ def test_what_is_out_of_reach_matches_a_long_run(name, needs_rethinking):
     assert "modes" in text if name == "network" else "several modes" not in text
     assert np.mean(idata.sample_stats["diverging"]) < 0.05
     assert_chains_match_reference(idata.posterior, by_nuts(f"beyond_{name}"))
+
+
+@lengthy
+def test_nuts_is_tuned_as_it_is_told():
+    model = classic.gamma_poisson()
+    careful, untuned = (
+        fall_back(model, max_proposals=500, **x)[0].sample_stats
+        for x in ({"target_accept": 0.99, "tune": 1000}, {"tune": 0})
+    )
+    assert careful["acceptance_rate"].mean() > 0.97
+    assert (untuned["step_size"] == 0.1).all()
+    rash = jaxrs.sample_mcmc(KEY, model, target_accept=0.5, tune=30).sample_stats
+    assert rash["step_size"].mean() > careful["step_size"].mean()
+
+
+@pytest.mark.parametrize(
+    ("options", "text"),
+    [
+        ({"tune": -1}, "tune must be a whole number"),
+        ({"target_accept": 95}, "between 0 and 1"),
+        ({"random_seed": 1}, "Pass the seed first"),
+        ({"cores": 2, "progressbar": False}, "all the cores.*progress=False"),
+    ],
+)
+@pytest.mark.parametrize("call", [jaxrs.sample, jaxrs.sample_mcmc])
+def test_an_argument_from_another_library_gets_its_remedy(call, options, text):
+    with pytest.raises(jaxrs.ModelError, match=text):
+        call(KEY, classic.bioassay(), **options)
+
+
+def test_only_nuts_takes_a_tuning():
+    with pytest.raises(jaxrs.ModelError, match='"nuts" alone'):
+        jaxrs.sample_mcmc(KEY, classic.bioassay(), kernel="rwm", tune=100)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxrs.errors import EnvelopeError, JaxrsError, UnreadableError
 from jaxrs.fit.audit import FailedAuditError
 from jaxrs.fit.candidates import Candidate, admits_flow
+from jaxrs.fit.costs import require_worth_fitting
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.quadrature_audit import audit_quadrature, count_trials, require_accurate
 from jaxrs.fit.survey import Survey, run_stage
@@ -26,7 +27,9 @@ from jaxrs.quadrature.concavity import find_concave_axes
 from jaxrs.quadrature.factor import part_factor
 from jaxrs.quadrature.preparation import (
     begin_target,
+    build_first_target,
     estimate_intercept,
+    forecast_work,
     may_have_tables,
     require_whole_tails,
     settle_on_a_mode,
@@ -47,6 +50,8 @@ def propose(survey: Survey) -> Iterator[Candidate]:
     if not effects.issuperset(outline.density.definition.continued):
         raise UnreadableError("a shared parameter has mass beyond the last floats")
     survey.fit_log.stage(f"surveying {_NAME}")
+    first = build_first_target(survey.target, factor)
+    require_worth_fitting(survey.request, first, forecast_work(first))
     whole, rng = begin_target(survey.target, factor), survey.stream.child(_NAME).generator()
     survey.precompile(*whole.list_precompilations(factor.sources.size, whole.quadratic))
     if factor.centring:

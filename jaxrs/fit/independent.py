@@ -1,0 +1,105 @@
+"""The proposal of an independence chain: the scales from a mixture, and then normal effects.
+
+    q(θ, x) = q(θ) · N(x | θ),   where the normal is that of the nearest linear mixed model
+
+Its weights are those of the model's own density, so a poor approximation costs only efficiency.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrs.envelope.ratio import Block
+from jaxrs.errors import EnvelopeError, UnreadableError
+from jaxrs.fit.plan import ProposalPlan
+from jaxrs.fit.shaping import shape_proposal
+from jaxrs.latent.approximation import approximate
+from jaxrs.latent.expansion import build_elimination
+from jaxrs.latent.reading import LatentModel
+from jaxrs.linear.target import LinearTarget
+from jaxrs.marginal.scale_search import search_scales
+from jaxrs.optimize.mode_search import FoundModes
+from jaxrs.optimize.modes import count_heavy
+from jaxrs.optimize.types import SearchOptions
+from jaxrs.proposals.product import Product
+from jaxrs.runtime.compilation import compiling_ahead
+from jaxrs.runtime.streams import Stream
+from jaxrs.structure.structure import Structure
+from jaxrs.target.target import Target
+
+_WORK_OF_A_ROUND, _FEWEST, _MOST = 2**28, 256, 2048  # of shaping; and its proposals
+_DEAREST = 300  # a factorisation, in evaluations of the density; NUTS needs fewer for a draw
+_GOAL = 0.8  # for the effective share of those
+
+
+class SeveralModesError(EnvelopeError):
+    """The proposal would cover one, and its weights might never show the others."""
+
+
+class LaplaceProposal(NamedTuple):
+    nearest: LinearTarget
+    scales: Product | None  # none if the model has none
+
+    def _draw_scales(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        if self.scales is None:
+            return np.empty((count, 0)), np.zeros(count)
+        return (points := self.scales.draw(rng, count)), self.scales.log_prob(points)
+
+    def pilot(self, stream: Stream, count: int) -> Block:
+        """Its points are the scales."""
+        nearest, rng = self.nearest, stream.generator()
+        scales, log_q = self._draw_scales(rng, count)
+        solution, points = (
+            nearest.draw(scales, rng),
+            np.empty((count, nearest.plain.layout.dimension)),
+        )
+        points[:, nearest.axes], points[:, nearest.inner] = scales, nearest.find_effects(solution)
+        values, lp, rows = nearest.plain.evaluate(points)
+        log_ratios = values - log_q - (solution.log_densities - solution.values)
+        return Block(scales, rows, lp, log_ratios, np.log1p(-rng.random(count)))
+
+    def weigh(self, rows: np.ndarray) -> np.ndarray:
+        """The log-weights of any values of the parameters."""
+        nearest, points = self.nearest, self.nearest.plain.locate(rows)
+        scales, effects = points[:, nearest.axes], points[:, nearest.inner]
+        log_q = 0 if self.scales is None else self.scales.log_prob(scales)
+        return nearest.plain.values(points) - log_q - nearest.weigh_effects(scales, effects)
+
+    def weigh_scales(self, stream: Stream, count: int) -> Block:
+        """Under the nearest model, whose weights have no noise from the effects."""
+        scales, log_q = self._draw_scales(stream.generator(), count)
+        log_ratios = self.nearest.values(scales) - log_q
+        return Block(scales, scales, log_ratios, log_ratios, log_ratios)
+
+
+def fit_laplace_proposal(
+    plain: Target, stream: Stream, show: Callable[[str], None]
+) -> LaplaceProposal:
+    model, rng = LatentModel(Structure(plain.density)), stream.generator()
+    if (elimination := build_elimination(model)).work > _DEAREST * plain.work:
+        raise UnreadableError("its crossed effects take too long to factorise")
+    show("finding the nearest linear mixed model")
+    with compiling_ahead() as precompile:
+        precompile(lambda: plain.evaluate(np.zeros((_FEWEST, plain.layout.dimension))))
+        nearest, mode = approximate(plain, model, elimination, rng)
+    if mode is None:
+        return LaplaceProposal(nearest, None)
+    found = search_scales(nearest, mode, rng, SearchOptions(allows_rugged=False))
+    if not isinstance(found, FoundModes) or count_heavy(found.modes) > 1:
+        raise SeveralModesError("Its scales have several modes.")
+    show("shaping the proposal of the scales")
+    plan = ProposalPlan(nearest, tuple(range(len(nearest.axes))), modes=(mode,), masses=(mode,))
+    scales = plan.first_proposal(rng, uses_flow=True)
+    size = nearest.affordable(_WORK_OF_A_ROUND, _FEWEST, _MOST)
+
+    def shape(weigh: Callable[..., Block], scales: Product, name: str) -> Product:
+        def pilot(tried: Product, stream: Stream, count: int) -> Block:
+            return weigh(LaplaceProposal(nearest, tried), stream, count)
+
+        return shape_proposal(pilot, scales, stream.child(name), size, _GOAL)[0]
+
+    scales = shape(LaplaceProposal.weigh_scales, scales, "nearest")
+    if any(x.reads_scales for x in model.blocks):  # which the nearest model follows only roughly
+        scales = shape(LaplaceProposal.pilot, scales, "own")
+    return LaplaceProposal(nearest, scales)
