@@ -80,6 +80,10 @@ class Family(NamedTuple):
         likelihoods = np.exp(logs - logs.max(axis=0))
         mu, sd = points[:, :size], np.exp(points[:, size:])
         weights = [stats.norm.pdf(line, mu[:, i, None], sd[:, i, None]) for i in range(size)]
+        # A normal that is narrower than the grid would gain mass on it, once for each group.
+        weights = [
+            x / np.maximum(x.sum(axis=1, keepdims=True), 1 / np.diff(line[:2])) for x in weights
+        ]
         sums = np.tensordot(weights[-1], np.reshape(likelihoods, (len(line), -1, self.groups)), 1)
         sums = sums[:, 0] if size == 1 else (sums * weights[0][:, :, None]).sum(axis=1)
         return np.log(sums).sum(axis=1) + jax.vmap(self.log_prior)(mu, sd)
