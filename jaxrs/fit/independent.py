@@ -3,12 +3,15 @@
     q(θ, x) = q(θ) · N(x | θ),   where the normal is that of the nearest linear mixed model
 
 Its weights are those of the model's own density, so a poor approximation costs only efficiency.
+One factor serves several *tries* of x. One of them is proposed, by its weight, and the proposal has
+their mean weight. The chain still converges to the posterior (Andrieu, Doucet and Holenstein 2010).
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jaxrs.envelope.ratio import Block
 from jaxrs.errors import EnvelopeError, UnreadableError
@@ -21,7 +24,7 @@ from jaxrs.linear.target import LinearTarget
 from jaxrs.marginal.scale_search import search_scales
 from jaxrs.optimize.mode_search import FoundModes
 from jaxrs.optimize.modes import count_heavy
-from jaxrs.optimize.types import SearchOptions
+from jaxrs.optimize.types import SearchOptions, comparable
 from jaxrs.proposals.product import Product
 from jaxrs.runtime.compilation import compiling_ahead
 from jaxrs.runtime.streams import Stream
@@ -40,6 +43,7 @@ class SeveralModesError(EnvelopeError):
 class LaplaceProposal(NamedTuple):
     nearest: LinearTarget
     scales: Product | None  # none if the model has none
+    tries: int = 1
 
     def _draw_scales(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         if self.scales is None:
@@ -48,19 +52,27 @@ class LaplaceProposal(NamedTuple):
 
     def pilot(self, stream: Stream, count: int) -> Block:
         """Its points are the scales."""
-        nearest, rng = self.nearest, stream.generator()
-        scales, log_q = self._draw_scales(rng, count)
-        solution, points = (
-            nearest.draw(scales, rng),
-            np.empty((count, nearest.plain.layout.dimension)),
-        )
-        points[:, nearest.axes], points[:, nearest.inner] = scales, nearest.find_effects(solution)
+        rng, size = stream.generator(), -(-count // self.tries)
+        pieces = [self._propose(rng, min(size, count - x)) for x in range(0, count, size)]
+        return Block(*map(np.concatenate, zip(*pieces, strict=True)))
+
+    def _propose(self, rng: np.random.Generator, count: int) -> Block:
+        nearest, (scales, log_q) = self.nearest, self._draw_scales(rng, count)
+        solution = nearest.draw(scales, rng, self.tries)
+        assert solution.coordinates is not None and solution.log_densities is not None
+        stacked = solution._replace(coordinates=np.concatenate(solution.coordinates.mT))
+        points = np.empty((count * self.tries, nearest.plain.layout.dimension))
+        points[:, nearest.axes] = scales.repeat(self.tries, axis=0)
+        points[:, nearest.inner] = nearest.find_effects(stacked)
         values, lp, rows = nearest.plain.evaluate(points)
-        log_ratios = values - log_q - (solution.log_densities - solution.values)
-        return Block(scales, rows, lp, log_ratios, np.log1p(-rng.random(count)))
+        log_q = (log_q - solution.values)[:, None] + solution.log_densities
+        logs = comparable(values.reshape(log_q.shape) - log_q)
+        chosen = self.tries * np.arange(count) + (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
+        log_means = scipy.special.logsumexp(logs, axis=1) - np.log(self.tries)
+        return Block(scales, rows[chosen], lp[chosen], log_means, np.log1p(-rng.random(count)))
 
     def weigh(self, rows: np.ndarray) -> np.ndarray:
-        """The log-weights of any values of the parameters."""
+        """The log-weights of any values of the parameters, as single tries."""
         nearest, points = self.nearest, self.nearest.plain.locate(rows)
         scales, effects = points[:, nearest.axes], points[:, nearest.inner]
         log_q = 0 if self.scales is None else self.scales.log_prob(scales)

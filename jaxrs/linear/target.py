@@ -153,11 +153,13 @@ class LinearTarget(SharedTarget):
             if get_standard is None:
                 return Solution(values, rounding, slopes)
             standard = get_standard(piece)
-            changes = (factor.log_determinant - constant - (standard**2).sum(axis=0)) / 2
+            changes = (factor.log_determinant - constant - (standard**2).sum(axis=-2)) / 2
             log_densities = np.where(values == -np.inf, values, values + changes)
-            return Solution(
-                values, rounding, slopes, elimination.place(factor, standard).T, log_densities
-            )
+            each = [
+                elimination.place(factor, x) for x in standard.reshape(-1, *standard.shape[-2:])
+            ]
+            coordinates = np.reshape(each, (*standard.shape[:-2], *each[0].shape))
+            return Solution(values, rounding, slopes, coordinates.T, log_densities.T)
 
         return self.map_points(solve, len(points), elimination.width)
 
@@ -178,12 +180,13 @@ class LinearTarget(SharedTarget):
     def list_zeros(self, piece: slice) -> np.ndarray:
         return np.zeros((len(self.inner), piece.stop - piece.start))
 
-    def draw(self, points: np.ndarray, rng: np.random.Generator) -> Solution:
+    def draw(self, points: np.ndarray, rng: np.random.Generator, *tries: int) -> Solution:
+        """With a number of `tries`, the effects and their densities have a last axis of so many."""
         seed = rng.integers(2**63, size=2).tolist()
 
         def draw_standard(piece: slice) -> np.ndarray:
             own = np.random.default_rng([*seed, piece.start])
-            return own.standard_normal((len(self.inner), piece.stop - piece.start))
+            return own.standard_normal((*tries, len(self.inner), piece.stop - piece.start))
 
         return self.solve(points, get_standard=draw_standard)
 

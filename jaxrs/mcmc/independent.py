@@ -43,6 +43,10 @@ class Quality(NamedTuple):
     def moves_often(self) -> bool:
         return self.moves > _FEWEST_MOVES
 
+    @property
+    def proposals_for_a_draw(self) -> int:
+        return min(round(np.clip(self.moves, _FEWEST_MOVES, 1) ** -_POWER), _MOST_STEPS)
+
     def is_good(self, is_a_trial: bool = False) -> bool:
         return self.moves_often and self.pareto_k < _WORST_PARETO_K + _NOISE_OF_A_TRIAL * is_a_trial
 
@@ -65,8 +69,7 @@ class IndependentWalker:
 
     def __init__(self, pilot: Pilot, trial: Block, count: int) -> None:
         self._pilot, self._count, self._log_weights = pilot, count, list[np.ndarray]()
-        moves = max(Quality.of(trial.log_ratios).moves, _FEWEST_MOVES)
-        self._steps = min(round(min(moves, 1) ** -_POWER), _MOST_STEPS)
+        self._steps = Quality.of(trial.log_ratios).proposals_for_a_draw
         proposals = min(_MOST_NUMBERS // trial.rows.shape[1], _MOST_PROPOSALS)
         self.leg_length = max(proposals // (count * self._steps), 1)
 

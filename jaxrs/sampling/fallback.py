@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from jaxrs.envelope.importance_weights import WeightSums
+from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.errors import EnvelopeError, ModelError, UnreadableError
 from jaxrs.fit.audit import FailedAuditError
@@ -25,7 +26,6 @@ from jaxrs.mcmc.walkers import AlternatingWalker, ChainsSoFar, TunedWalker, Walk
 from jaxrs.model.density import Density
 from jaxrs.optimize.rugged_search import UnfinishedSearchError
 from jaxrs.optimize.screening import HopelessError
-from jaxrs.optimize.types import comparable
 from jaxrs.results.report import Report
 from jaxrs.runtime.deadline import OutOfTimeError, check_deadline, seconds_left, time_limit
 from jaxrs.runtime.progress import progress_line
@@ -166,30 +166,30 @@ class Fallback:
         """None if it seldom moves. Its draws and its evidence stand only if it sets `pareto_k`."""
         stream = self._stream.child("independent")
         trial = proposal.pilot(stream.child("trial"), TRIAL)
-        logs = comparable(trial.log_ratios)
+        logs = trial.log_ratios
         _LOGGER.info("a trial of the independence chain has %s", quality := Quality.of(logs))
         best = trial.take(np.argsort(-logs)[:2])
         if not quality.moves_often or proposal.nearest.reference.safer_if_disputed(
             best.rows, best.lp
         ):
             return None
-        walker = IndependentWalker(proposal.pilot, trial, self._chains)
-        starts = trial.take(
-            stream.generator().choice(TRIAL, self._chains, p=scipy.special.softmax(logs))
-        )
-        walker.start_at(starts.rows, starts.lp, starts.log_ratios)
+        single = _start_by_weight(proposal, trial, self._chains, stream)
         if not quality.is_good(is_a_trial=True):
-            return walker
+            return single
+        if (tries := quality.proposals_for_a_draw) > 1:
+            proposal = proposal._replace(tries=tries)
+            trial = proposal.pilot(stream.child("tries"), TRIAL // 3)
+        walker = _start_by_weight(proposal, trial, self._chains, stream)
         self._how, self._attrs = "resampled starts", {"chain": "independent"}
         self._record.fill(walker, stream, progress)
-        logs = np.append(logs, walker.log_weights)
+        logs = np.append(trial.log_ratios, walker.log_weights)
         _LOGGER.info("the independence chain has %s", quality := Quality.of(logs))
         if quality.is_good():
             sums, model = WeightSums.of(logs), self._job.model._unreduced()
             self._attrs |= {"pareto_k": quality.pareto_k, "log_evidence": sums.log_mean}
             self._attrs |= {"log_evidence_se": sums.log_mean_se}
-            self._attrs |= model._describe_evidence(proposal.nearest.density, starts.rows[0])
-        return walker if quality.moves_often else None
+            self._attrs |= model._describe_evidence(proposal.nearest.density, best.rows[0])
+        return single if quality.moves_often else None
 
     def _may_go_on(self, stop: Exception) -> bool:
         """A fault of the model, or of the user's own proposal, stays an error."""
@@ -264,3 +264,15 @@ class Fallback:
         elif self._is_unsearched and self._attrs["chain"] == "nuts":
             text += " The fit gave up before its search for modes, so there may be several."
         return text
+
+
+def _start_by_weight(
+    proposal: LaplaceProposal, trial: Block, chains: int, stream: Stream
+) -> IndependentWalker:
+    walker, shares = (
+        IndependentWalker(proposal.pilot, trial, chains),
+        scipy.special.softmax(trial.log_ratios),
+    )
+    starts = trial.take(stream.generator().choice(len(shares), chains, p=shares))
+    walker.start_at(starts.rows, starts.lp, starts.log_ratios)
+    return walker

@@ -117,6 +117,18 @@ def test_a_proposal_s_weight_can_be_had_from_its_values():
         np.testing.assert_allclose(proposal.weigh(block.rows), block.log_ratios, atol=1e-6)
 
 
+@slow
+def test_a_proposal_from_several_tries_has_the_right_weight(without_exact_draws, monkeypatch):
+    exact = jaxrs.sample(KEY, model := crossed(LIKELIHOODS["logistic"]))
+    monkeypatch.setattr(Quality, "proposals_for_a_draw", 4)
+    without_exact_draws()
+    idata, attrs = fall_back(model)
+    assert_chains_match_reference(idata.posterior, summarise(exact))
+    known = exact.sample_stats.attrs
+    allowed = 5 * np.hypot(attrs["log_evidence_se"], known["log_evidence_se"])
+    assert abs(attrs["log_evidence"] - known["log_evidence"]) < allowed
+
+
 @pytest.fixture
 def without_exact_draws(monkeypatch):
     def refuse(_):
@@ -184,12 +196,11 @@ def test_a_chain_whose_proposal_has_light_tails_is_not_returned(
     exact = jaxrs.sample(KEY, model := crossed(LIKELIHOODS["poisson"]))
     solve, weigh = LinearTarget.solve, LinearTarget.weigh_effects
 
-    def draw_narrowly(self, points, rng):
-        standard = rng.standard_normal((len(self.inner), len(points)))
-        solution = solve(self, points, get_standard=lambda x: narrowing * standard[:, x])
-        change = (narrowing**2 - 1) * (standard**2).sum(axis=0) / 2 - len(standard) * np.log(
-            narrowing
-        )
+    def draw_narrowly(self, points, rng, tries):
+        standard = rng.standard_normal((tries, len(self.inner), len(points)))
+        solution = solve(self, points, get_standard=lambda x: narrowing * standard[..., x])
+        squares = (standard**2).sum(axis=1).T
+        change = (narrowing**2 - 1) * squares / 2 - len(self.inner) * np.log(narrowing)
         return solution._replace(log_densities=solution.log_densities + change)
 
     def weigh_narrowly(self, points, effects):
