@@ -19,10 +19,11 @@ from pathlib import Path
 import arviz  # noqa: F401  The cold clock leaves imports out.
 import bambi  # noqa: F401
 import jax
+import numpy as np
 import pandas
 
 import jaxrs
-from benchmarks import nuts, speed, warm
+from benchmarks import nuts, speed, tall, warm
 from models import mixed
 
 TEXTBOOK = "frogs", "surgical", "thousand_groups", "chimps", "cafes"
@@ -35,7 +36,7 @@ IN_LME4 = {
     "pigs": ("Weight ~ Time + (Time||Pig)", ""),
     "pupils": ("y ~ x + (1|school) + (1|classroom)", ""),
     "districts": ("y ~ x + (1|district) + (1|school)", ""),
-    "lectures": ("y ~ service + (1|s) + (1|d) + (1|dept)", ""),
+    "lectures": ("y ~ x + (1|s) + (1|d) + (1|dept)", ""),
     "words": ("y ~ x + (x||subject) + (1|item)", "binomial"),
     "aggression": ("y ~ (1|person) + (1|item)", "binomial"),
     "survey_100": ("y ~ x1 + x2 + x3 + x4 + (1|group)", "binomial"),
@@ -44,6 +45,13 @@ IN_LME4 = {
     "slopes_60": ("y ~ x1 + x2 + x3 + (x1|group)", "binomial"),
     "slopes_250": ("y ~ x1 + x2 + x3 + (x1|group)", "binomial"),
     "uneven": ("y ~ x1 + x2 + x3 + (1|group)", "poisson"),
+}
+# NUTS's time for these is estimated in its own favour, as in `tall`.
+ESTIMATED = {
+    "districts": lambda: mixed.with_normal_factors(
+        mixed.districts().data, "x", ("district", "school")
+    ),
+    "lectures": mixed.lectures,
 }
 IN_NUMPYRO = speed.IN_NUMPYRO | mixed.IN_NUMPYRO
 
@@ -66,6 +74,10 @@ def measure_jaxrs(name: str) -> dict[str, float]:
 
 
 def measure_nuts(name: str) -> dict[str, float]:
+    if name in ESTIMATED:
+        model, data = ESTIMATED[name]()
+        run, entries = functools.partial(tall.time_numpyro, model), 10 * len(data["y"])
+        return {"cold": tall.estimate(run, data, nuts.WARMUP, entries)}
     start = time.perf_counter()
     if name in IN_NUMPYRO:
         nuts.run_as_written(*IN_NUMPYRO[name](), False, speed.COLD_DRAWS)
@@ -78,8 +90,9 @@ def tabulate(name: str) -> pandas.DataFrame:
     if name in mixed.IN_BAMBI:
         return mixed.IN_BAMBI[name]().data
     data = mixed.IN_NUMPYRO[name]()[1]
-    predictors = {f"x{i}": x for i, x in enumerate(data.pop("x").T)} if "x" in data else {}
-    return pandas.DataFrame(data | predictors)
+    if np.ndim(data.get("x")) == 2:
+        data |= {f"x{i}": x for i, x in enumerate(data.pop("x").T)}
+    return pandas.DataFrame(data)
 
 
 def measure_lme4(name: str) -> float:

@@ -8,6 +8,7 @@ Each sampler runs in a fresh process. A whole run of a peer would take up to hou
 scaled up from short ones, in its own favour. See `peer_seconds`.
 """
 
+import functools
 import json
 import os
 import resource
@@ -57,10 +58,14 @@ def ours(family: str, rows: int, columns: int) -> dict[str, float]:
 
 
 def numpyro_run(family: str, data: dict, tuning: int, draws: int, depth: int) -> Run:
+    return time_numpyro(get_module(family).in_numpyro(family), data, tuning, draws, depth)
+
+
+def time_numpyro(model: Callable, data: dict, tuning: int, draws: int, depth: int) -> Run:
     """The seconds of a run that is already compiled, and each chain's gradients."""
     from numpyro.infer import NUTS
 
-    kernel = NUTS(get_module(family).in_numpyro(family), max_tree_depth=depth)
+    kernel = NUTS(model, max_tree_depth=depth)
     state = kernel.init(jax.random.key(0), tuning, model_kwargs=data)
 
     def chain(state: object, data: dict) -> jax.Array:
@@ -101,16 +106,20 @@ def start_peer(peer: str) -> Callable[..., Run]:
 
 
 def peer_seconds(peer: str, family: str, rows: int, columns: int) -> dict[str, float]:
+    run, data = start_peer(peer), get_module(family).simulate(family, rows, columns)
+    return {"seconds": estimate(functools.partial(run, family), data, TUNING[peer], rows * columns)}
+
+
+def estimate(run: Callable[..., Run], data: dict, tuning: int, entries: int) -> float:
     """The gradients of a default run on 2,000 rows, times the seconds of a gradient on all of them.
 
     Compilation is left out, as is the longer warm-up that a narrower posterior needs.
     """
-    run, data = start_peer(peer), get_module(family).simulate(family, rows, columns)
     few = {name: x[:SMALL_RUN] for name, x in data.items()}
-    gradients = run(family, few, TUNING[peer], DRAWS // CHAINS, 10)[1].sum(axis=1).mean()
-    length = max(8 * 10**7 // (rows * columns), 12)
-    seconds, steps = run(family, data, length, length // 4, 4)
-    return {"seconds": gradients * seconds / steps.sum(axis=1).max()}
+    gradients = run(few, tuning, DRAWS // CHAINS, 10)[1].sum(axis=1).mean()
+    length = max(8 * 10**7 // entries, 12)
+    seconds, steps = run(data, length, length // 4, 4)
+    return gradients * seconds / steps.sum(axis=1).max()
 
 
 def growth(family: str, rows: int, columns: int) -> dict[str, float]:

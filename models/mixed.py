@@ -68,18 +68,21 @@ def kidney() -> Any:
 
 def lectures() -> Case:
     """Three crossed factors, with 4,114 levels in all. Bambi would make a dense matrix of them."""
-    frame = _read("lectures")
-    factors = {name: frame[name].factorize()[0] for name in ("s", "d", "dept")}
+    return with_normal_factors(_read("lectures"), "service", ("s", "d", "dept"))
 
-    def model(service, y, **factors):
-        mean = sample("a", dist.Normal(3, 3)) + sample("b", dist.Normal(0, 3)) * service
+
+def with_normal_factors(frame: Any, predictor: str, names: tuple[str, ...]) -> Case:
+    factors = {name: frame[name].factorize()[0] for name in names}
+
+    def model(x, y, **factors):
+        mean = sample("a", dist.Normal(3, 3)) + sample("b", dist.Normal(0, 3)) * x
         for name, count in counts.items():
             scale = sample(f"sd_{name}", dist.HalfNormal(3))
             mean += scale * sample(f"z_{name}", dist.Normal().expand([count]))[factors[name]]
         sample("y", dist.Normal(mean, sample("sigma", dist.HalfNormal(3))), obs=y)
 
     counts = {name: int(codes.max()) + 1 for name, codes in factors.items()}
-    return model, factors | {name: frame[name].to_numpy(float) for name in ("service", "y")}
+    return model, factors | {"x": frame[predictor].to_numpy(float), "y": frame["y"].to_numpy(float)}
 
 
 def radon_slopes() -> Any:
