@@ -15,6 +15,7 @@ import scipy
 
 from jaxrs.envelope.ratio import Block
 from jaxrs.errors import EnvelopeError, UnreadableError
+from jaxrs.fit.first_proposal import estimate_whitening
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.shaping import shape_proposal
 from jaxrs.latent.approximation import approximate
@@ -23,8 +24,9 @@ from jaxrs.latent.reading import LatentModel
 from jaxrs.linear.target import LinearTarget
 from jaxrs.marginal.scale_search import search_scales
 from jaxrs.optimize.mode_search import FoundModes
-from jaxrs.optimize.modes import count_heavy
+from jaxrs.optimize.modes import Mode, count_heavy
 from jaxrs.optimize.types import SearchOptions, comparable
+from jaxrs.proposals.mixture import Mixture
 from jaxrs.proposals.product import Product
 from jaxrs.runtime.compilation import compiling_ahead
 from jaxrs.runtime.streams import Stream
@@ -33,16 +35,45 @@ from jaxrs.target.target import Target
 
 _WORK_OF_A_ROUND, _FEWEST, _MOST = 2**28, 256, 2048  # of shaping; and its proposals
 _DEAREST = 300  # a factorisation, in evaluations of the density; NUTS needs fewer for a draw
-_GOAL = 0.8  # for the effective share of those
+_WIDE_SHARE, _WIDE_DEGREES, _WIDENING = 0.2, 8.0, 3.0
+_GOAL = 0.93  # for the effective share of those
 
 
 class SeveralModesError(EnvelopeError):
     """The proposal would cover one, and its weights might never show the others."""
 
 
+class Widened(NamedTuple):
+    """Weighted likelihood fits a bulk well, but leaves too light the long tail of a log scale."""
+
+    shaped: Product
+    wide: Mixture
+
+    @classmethod
+    def of(cls, shaped: Product, mode: Mode, rng: np.random.Generator) -> "Widened":
+        """With a Student-t for each axis, which is stretched along that alone."""
+        bulk = estimate_whitening(
+            shaped.draw(rng, _MOST), np.full(_MOST, 1 / _MOST), mode.whitening
+        )
+        stretches = (np.eye(len(x)) + (_WIDENING - 1) * np.outer(x, x) for x in bulk.normals())
+        whitenings = [bulk._replace(basis=bulk.basis @ x) for x in stretches]
+        ones = np.ones(len(whitenings))
+        return cls(
+            shaped, Mixture.build(np.append(ones, 0), whitenings, _WIDE_DEGREES * ones, bulk)
+        )
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        is_wide = rng.random((count, 1)) < _WIDE_SHARE
+        return np.where(is_wide, self.wide.draw(rng, count), self.shaped.draw(rng, count))
+
+    def log_prob(self, points: np.ndarray) -> np.ndarray:
+        shaped, wide = (x.log_prob(points) for x in self)
+        return np.logaddexp(np.log1p(-_WIDE_SHARE) + shaped, np.log(_WIDE_SHARE) + wide)
+
+
 class LaplaceProposal(NamedTuple):
     nearest: LinearTarget
-    scales: Product | None  # none if the model has none
+    scales: Product | Widened | None  # none if the model has none
     tries: int = 1
 
     def _draw_scales(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -114,4 +145,4 @@ def fit_laplace_proposal(
     scales = shape(LaplaceProposal.weigh_scales, scales, "nearest")
     if any(x.reads_scales for x in model.blocks):  # which the nearest model follows only roughly
         scales = shape(LaplaceProposal.pilot, scales, "own")
-    return LaplaceProposal(nearest, scales)
+    return LaplaceProposal(nearest, Widened.of(scales, mode, rng))

@@ -94,9 +94,9 @@ def crossed(log_likelihood, y=None):
 
     def log_prior(p):
         logs = jnp.log(p["scales"])
-        total = (
-            (norm.logpdf(logs, -0.5, 0.5) - logs).sum() + norm.logpdf(p["cuts"]).sum() + np.log(2)
-        )
+        total = (norm.logpdf(logs, -0.5, 0.5) - logs).sum() + norm.logpdf(
+            p["cuts"], np.array([-0.5, 1]), 0.15
+        ).sum()
         effects = norm.logpdf(p["u"]).sum() + norm.logpdf(p["v"], 0, p["scales"][1]).sum()
         return total + effects + norm.logpdf(p["a"])
 
