@@ -94,6 +94,7 @@ class _Branches:
 
     def __init__(self, formula: RowFormula, effects: int) -> None:
         self._formula, self._effects, self.tape = formula, effects, Tape()
+        self.read = functools.cache(self._read)  # or nested opaque operations double the work
         self.inputs = {
             name: self.tape.given(name, Level.SHARED if isinstance(x, LinearLeaf) else Level.DATA)
             for name, x in formula.columns.items()
@@ -103,7 +104,7 @@ class _Branches:
         self.choices = Routine(list(map(self.read, self._indices)), _is_data)
         self._codes: dict[Choices, TermCode] = {}
 
-    def read(self, x: ex.Expression) -> Formula:
+    def _read(self, x: ex.Expression) -> Formula:
         def name(node: ex.Node) -> Formula:
             if node in self._formula.opaque:
                 operation, inputs = self._formula.opaque[node]

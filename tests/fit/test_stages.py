@@ -95,7 +95,7 @@ def test_the_verdict_is_short_and_names_what_costs_the_most():
         return norm.logpdf(p["easy"]).sum() - 2 * jnp.log1p(p["heavy"] ** 2).sum()
 
     model = jaxrs.Model({"easy": jaxrs.real(10), "heavy": jaxrs.real(70)}, log_prior)
-    with pytest.raises(jaxrs.BudgetError, match=r"along heavy.*fallback=.nuts") as caught:
+    with pytest.raises(jaxrs.BudgetError, match=r"along heavy.*fallback=.mcmc") as caught:
         jaxrs.sample(KEY, model)
     assert isinstance(caught.value, jaxrs.EnvelopeError)
     assert len(str(caught.value)) < 700

@@ -79,7 +79,7 @@ def shared_outcomes():
 @contextmanager
 def when_under_way(action):
     @contextmanager
-    def bar(total, show):
+    def bar(total, show, **__):
         yield lambda count: action()
 
     original, job.progress_bar = job.progress_bar, bar

@@ -16,7 +16,7 @@ def after_blocks(monkeypatch, blocks, action):
     counts = []
 
     @contextmanager
-    def bar(total, show):
+    def bar(total, show, **__):
         yield lambda count: (counts.append(count), len(counts) == blocks and action())
 
     monkeypatch.setattr(job, "progress_bar", bar)

@@ -94,7 +94,7 @@ def test_a_raise_by_another_thread_as_a_call_ends_loses_no_draws(
                 pool.submit(np.errstate(all="ignore")(raise_bound)).result()
 
     @contextmanager
-    def bar(total, show):
+    def bar(total, show, **__):
         yield lambda count: moment == "last block" and count >= total and once_on_another_thread()
         once_on_another_thread()
 
