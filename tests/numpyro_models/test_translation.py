@@ -119,12 +119,17 @@ def test_limits_that_depend_on_other_sites():
     assert_evidence(idata, 0)
 
 
-def test_an_observation_limits_a_parameter_even_with_validation_off():
+@pytest.fixture
+def no_validation(monkeypatch):
+    """NumPyro 0.21's own `validation_enabled` leaves validation on, for every later test."""
+    monkeypatch.setattr(dist.Distribution, "_validate_args", False)
+
+
+def test_an_observation_limits_a_parameter_even_with_validation_off(no_validation):
     def tanks(y):
         sample("y", dist.Uniform(0, sample("most", dist.Pareto(1.0, 2))), obs=y)
 
-    with numpyro.validation_enabled(False):
-        model = jaxrs.from_numpyro(tanks, np.array([1.0, 3, 2]))
+    model = jaxrs.from_numpyro(tanks, np.array([1.0, 3, 2]))
     assert_follows(jaxrs.draw(KEY, model, 5000)["most"], stats.pareto(5, scale=3).cdf)
 
 
@@ -214,9 +219,8 @@ def test_it_is_a_snapshot_of_its_arguments():
     assert jax.numpy.zeros(1).dtype == np.float32
 
 
-def test_each_integer_keeps_its_own_limits_even_with_validation_off(x64):
-    with numpyro.validation_enabled(False):
-        model = jaxrs.from_numpyro(lambda: sample("k", dist.DiscreteUniform(0, np.array([1, 5]))))
+def test_each_integer_keeps_its_own_limits_even_with_validation_off(x64, no_validation):
+    model = jaxrs.from_numpyro(lambda: sample("k", dist.DiscreteUniform(0, np.array([1, 5]))))
     assert model.log_prior({"k": np.array([1, 4])}) == pytest.approx(-np.log(12))
     assert model.log_prior({"k": np.array([4, 1])}) == -np.inf
 
@@ -285,13 +289,12 @@ def test_multinomial_rows_have_their_own_totals():
         assert_follows(share, stats.beta(count, 31 - count).cdf)
 
 
-def test_an_observation_under_a_mask_still_limits_a_parameter(x64):
+def test_an_observation_under_a_mask_still_limits_a_parameter(x64, no_validation):
     def tanks(y):
         most = sample("most", dist.Pareto(1.0, 2))
         sample("y", dist.Uniform(0, most).mask(np.array([True, False])), obs=y)
 
-    with numpyro.validation_enabled(False):
-        density = jaxrs.from_numpyro(tanks, np.array([2.0, 9]))._density()
+    density = jaxrs.from_numpyro(tanks, np.array([2.0, 9]))._density()
     assert density.log_density({"most": 1.5}) == -np.inf < density.log_density({"most": 2.5})
 
 
