@@ -53,7 +53,6 @@ class Completed(NamedTuple):
     offenders: Block | None  # those in which some group was above its bound
     lp_error: float = 0.0  # likewise for `lp`, if it is from tables
     log_chances: np.ndarray | None = None  # of being kept, if the groups have a say in that
-    is_kept: np.ndarray | None = None
 
 
 class Bracketed(NamedTuple):
@@ -67,7 +66,7 @@ class Bracketed(NamedTuple):
     lp: Any = None  # the middle of the bracket, if it gives one
     lp_errors: Any = None  # half its width
     complete: Callable[[np.ndarray], Completed] | None = None  # if the rows have groups to be drawn
-    has_second_stage: bool = False  # whether `complete` may reject some
+    second_log_uniforms: np.ndarray | None = None  # if that gives `log_chances`
 
     def contradict(self, places: np.ndarray, evaluated: Block, log_bound: float) -> np.ndarray:
         """Which of the evaluated proposals lie outside their limits."""

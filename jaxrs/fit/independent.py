@@ -31,6 +31,7 @@ from jaxrs.proposals.product import Product
 from jaxrs.runtime.compilation import compiling_ahead
 from jaxrs.runtime.streams import Stream
 from jaxrs.structure.structure import Structure
+from jaxrs.target.boundaries import NEGLIGIBLE
 from jaxrs.target.target import Target
 
 _WORK_OF_A_ROUND, _FEWEST, _MOST = 2**28, 256, 2048  # of shaping; and its proposals
@@ -43,14 +44,14 @@ class SeveralModesError(EnvelopeError):
     """The proposal would cover one, and its weights might never show the others."""
 
 
-class Widened(NamedTuple):
+class DefensiveMixture(NamedTuple):
     """Weighted likelihood fits a bulk well, but leaves too light the long tail of a log scale."""
 
     shaped: Product
     wide: Mixture
 
     @classmethod
-    def of(cls, shaped: Product, mode: Mode, rng: np.random.Generator) -> "Widened":
+    def of(cls, shaped: Product, mode: Mode, rng: np.random.Generator) -> "DefensiveMixture":
         """With a Student-t for each axis, which is stretched along that alone."""
         bulk = estimate_whitening(
             shaped.draw(rng, _MOST), np.full(_MOST, 1 / _MOST), mode.whitening
@@ -73,7 +74,7 @@ class Widened(NamedTuple):
 
 class LaplaceProposal(NamedTuple):
     nearest: LinearTarget
-    scales: Product | Widened | None  # none if the model has none
+    scales: Product | DefensiveMixture | None  # none if the model has none
     tries: int = 1
 
     def _draw_scales(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -96,8 +97,11 @@ class LaplaceProposal(NamedTuple):
         points[:, nearest.axes] = scales.repeat(self.tries, axis=0)
         points[:, nearest.inner] = nearest.find_effects(stacked)
         values, lp, rows = nearest.plain.evaluate(points)
-        log_q = (log_q - solution.values)[:, None] + solution.log_densities
-        logs = comparable(values.reshape(log_q.shape) - log_q)
+        expected = comparable(solution.values - log_q)  # the log-weights under the nearest model
+        logs = values.reshape(count, -1) + expected[:, None] - solution.log_densities
+        # Honest code overflows far out. Nearer in, NaN stays, and so rules the chain out.
+        is_far = ~(expected > np.median(expected) - NEGLIGIBLE)
+        logs[is_far] = comparable(logs[is_far])
         chosen = self.tries * np.arange(count) + (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
         log_means = scipy.special.logsumexp(logs, axis=1) - np.log(self.tries)
         return Block(scales, rows[chosen], lp[chosen], log_means, np.log1p(-rng.random(count)))
@@ -145,4 +149,4 @@ def fit_laplace_proposal(
     scales = shape(LaplaceProposal.weigh_scales, scales, "nearest")
     if any(x.reads_scales for x in model.blocks):  # which the nearest model follows only roughly
         scales = shape(LaplaceProposal.pilot, scales, "own")
-    return LaplaceProposal(nearest, Widened.of(scales, mode, rng))
+    return LaplaceProposal(nearest, DefensiveMixture.of(scales, mode, rng))

@@ -67,9 +67,11 @@ class SharedRatio:
                 assert proposals.complete is not None
                 completed = proposals.complete(places)
                 block.rows[places], block.lp[places] = completed.rows, completed.lp
-                block.log_ratios[places] += (
-                    0 if completed.log_chances is None else completed.log_chances
-                )
+                if completed.log_chances is not None:
+                    block.log_ratios[places] += completed.log_chances
+                if completed.offenders is not None:
+                    is_above = (block.points[:, None] == completed.offenders.points).all(axis=2)
+                    block.log_ratios[is_above.any(axis=1)] = np.inf
             return block
 
         blocks = map(propose, range(-(-count // self.block_size)))

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from jaxrs.envelope.ratio import Block
 from jaxrs.optimize.types import comparable
@@ -25,19 +26,18 @@ _MOST_NUMBERS, _MOST_PROPOSALS = 2**22, 1024  # in a leg
 _NEGLIGIBLE = 700.0  # below the greatest log-weight
 
 
-class Quality(NamedTuple):
+class WeightDiagnostics(NamedTuple):
     pareto_k: float
     moves: float  # the share of steps, once the chain follows the posterior
 
     @classmethod
-    def of(cls, log_weights: np.ndarray) -> "Quality":
-        logs = np.sort(comparable(log_weights))
+    def of(cls, log_weights: np.ndarray) -> "WeightDiagnostics":
+        """One weight that is undefined could be the greatest of all."""
+        logs = np.sort(log_weights)
         if not np.isfinite(logs[-1]):
             return cls(np.inf, 0.0)
-        weights = np.exp(logs := np.maximum(logs - logs[-1], -_NEGLIGIBLE))
-        # The mean over pairs of the lesser weight, over the mean weight.
-        moves = 2 * weights @ np.arange(len(weights))[::-1] / (len(weights) - 1) / weights.sum()
-        return cls(_estimate_pareto_k(logs), float(moves))
+        logs = np.maximum(logs - logs[-1], -_NEGLIGIBLE)
+        return cls(_estimate_pareto_k(logs), _estimate_moves(logs))
 
     @property
     def moves_often(self) -> bool:
@@ -45,10 +45,20 @@ class Quality(NamedTuple):
 
     @property
     def proposals_for_a_draw(self) -> int:
-        return min(round(np.clip(self.moves, _FEWEST_MOVES, 1) ** -_POWER), _MOST_STEPS)
+        return _count_steps(self.moves)
 
     def is_good(self, is_a_trial: bool = False) -> bool:
         return self.moves_often and self.pareto_k < _WORST_PARETO_K + _NOISE_OF_A_TRIAL * is_a_trial
+
+
+def _estimate_moves(log_weights: np.ndarray) -> float:
+    """The mean over pairs of the lesser weight, over the mean weight."""
+    shares = scipy.special.softmax(np.sort(log_weights))
+    return float(2 * shares @ np.arange(len(shares))[::-1] / (len(shares) - 1))
+
+
+def _count_steps(moves: float) -> int:
+    return min(round(np.fmax(moves, _FEWEST_MOVES) ** -_POWER), _MOST_STEPS)
 
 
 def _estimate_pareto_k(log_weights: np.ndarray) -> float:
@@ -69,7 +79,7 @@ class IndependentWalker:
 
     def __init__(self, pilot: Pilot, trial: Block, count: int) -> None:
         self._pilot, self._count, self._log_weights = pilot, count, list[np.ndarray]()
-        self._steps = Quality.of(trial.log_ratios).proposals_for_a_draw
+        self._steps = _count_steps(_estimate_moves(comparable(trial.log_ratios)))
         proposals = min(_MOST_NUMBERS // trial.rows.shape[1], _MOST_PROPOSALS)
         self.leg_length = max(proposals // (count * self._steps), 1)
 
@@ -80,7 +90,8 @@ class IndependentWalker:
 
     def advance(self, stream: Stream, length: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         count, block = self._count, self._pilot(stream, length * self._steps * self._count)
-        self._log_weights.append(proposed := comparable(block.log_ratios))
+        self._log_weights.append(block.log_ratios)
+        proposed = comparable(block.log_ratios)
         rows, lp, logs = map(
             np.concatenate, zip(self._states, (block.rows, block.lp, proposed), strict=True)
         )

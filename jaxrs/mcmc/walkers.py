@@ -157,8 +157,11 @@ class ChainsSoFar:
 
     def __init__(self, chains: int, draws: int, row_size: int) -> None:
         self._rows = np.empty((chains, draws, row_size))
-        self._stats = {"lp": np.empty((chains, draws))}
+        self.clear()
+
+    def clear(self) -> None:
         self.length = 0
+        self._stats = {"lp": np.empty(self._rows.shape[:2])}
 
     def add(self, rows: np.ndarray, stats: dict[str, Any]) -> None:
         self._rows[:, self.length : self.length + rows.shape[1]] = rows

@@ -70,7 +70,9 @@ class _Proposals:
         limits = self._ratio.limit_chances(log_ratios, self._below, self._errors)
         none = np.empty((0, self._ratio.target.layout.size))
         block = Bracketed(none, self._uniforms, *limits, self.evaluate, complete=self.complete)
-        return block._replace(has_second_stage=self._ratio.target.factor.centring is not None)
+        if self._ratio.target.factor.centring is None:
+            return block
+        return block._replace(second_log_uniforms=-self._rng.standard_exponential(len(log_ratios)))
 
     def evaluate(self, places: np.ndarray) -> Block:
         ratio, points, log_q = self._ratio, self._points[places], self._log_q[places]
@@ -112,5 +114,4 @@ class _Proposals:
             infinities = np.full(len(lp), np.inf)
             offenders = Block(self._points[places], rows, lp, infinities, 0 * lp).take(is_above)
         chances = ratio.target.compute_log_chances(given.prepared.shared, drawn.effects[0])
-        is_kept = None if chances is None else np.log(self._rng.random(len(lp))) < chances
-        return Completed(rows, lp, float(error), offenders, float(lp_error), chances, is_kept)
+        return Completed(rows, lp, float(error), offenders, float(lp_error), chances)

@@ -12,7 +12,8 @@ from jaxrs.model.model import Model
 from jaxrs.results.report import Report
 from jaxrs.runtime.arguments import read_whole_number
 from jaxrs.runtime.streams import Key, Stream, read_key
-from jaxrs.sampling.fallback import ChainOptions, Fallback
+from jaxrs.sampling.fallback import Fallback
+from jaxrs.sampling.fallback_chains import ChainOptions
 from jaxrs.sampling.habits import explaining_habits
 from jaxrs.sampling.job import Job, model_of, require_room_for_report
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.errors import BudgetError, Interrupted, OutOfReach
 from jaxrs.fit.envelope import Envelope, fit_model, get_bound, get_fitted_model
@@ -107,6 +108,12 @@ class Job:
                     Devices.among(self._devices), team, _Pace(run, show) if may_fall_back else show
                 )
         return run.state
+
+    def propose(self, stream: Stream, count: int) -> Block:
+        """More proposals under the envelope of its draws, and under the same running check."""
+        assert self._run is not None
+        self._run.check(block := self._run.state.ratio.pilot(stream, count))
+        return block
 
     def for_fewer(self, count: int) -> "Job":
         """With the same envelope, new proposals, and what is left of their budget."""

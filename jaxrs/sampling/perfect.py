@@ -22,7 +22,7 @@ from jaxrs.runtime.arguments import read_whole_number
 from jaxrs.runtime.streams import Key, Stream, read_key
 from jaxrs.sampling.habits import explaining_habits
 from jaxrs.sampling.job import Job, model_of, require_room
-from jaxrs.sampling.ledger import Accepted
+from jaxrs.sampling.run import WithdrawnError
 from jaxrs.target.edges import MOST_LEFT_OUT, report_mass_beyond
 
 _PILOT = 4096  # proposals
@@ -107,12 +107,19 @@ def sample_mcmc(
     record = ChainsSoFar(chains, draws, model._layout.size)
 
     def work() -> None:
+        while record.length < draws:
+            try:
+                run_chains()
+            except WithdrawnError:
+                record.clear()
+
+    def run_chains() -> None:
         state = job.complete(progress)
         _require_starts_within_floats(state)
         starts, stream = job.outcome().draws, Stream.from_key(key).child("chains")
         record.add(starts.rows[:, None], {"lp": starts.lp[:, None]})
         if kernel == _INDEPENDENT:
-            record.fill(_start_independently(state, starts, record, stream), stream, progress)
+            record.fill(_start_independently(job, state, record, stream), stream, progress)
             return
         walker: TunedWalker | UsersWalker
         target = state.ratio.target
@@ -134,13 +141,11 @@ def sample_mcmc(
 
 
 def _start_independently(
-    state: EnvelopeState, starts: Accepted, record: ChainsSoFar, stream: Stream
+    job: Job, state: EnvelopeState, record: ChainsSoFar, stream: Stream
 ) -> IndependentWalker:
     """The envelope's own proposal has bounded weights, so its chain cannot stick for long."""
-    ratio, layout = state.ratio, state.ratio.target.density.layout
-    walker = IndependentWalker(
-        ratio.pilot, ratio.pilot(stream.child("trial"), TRIAL), len(starts.lp)
-    )
+    starts, layout = job.outcome().draws, state.ratio.target.density.layout
+    walker = IndependentWalker(job.propose, job.propose(stream.child("trial"), TRIAL), job.count)
     log_weights = np.array([state.compiled_log_ratio(layout.from_rows(x)) for x in starts.rows])
     record.describe(walker.start_at(starts.rows, starts.lp, log_weights))
     return walker

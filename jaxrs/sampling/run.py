@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxrs.envelope.bound import Bound
 from jaxrs.envelope.importance_weights import WeightSums
+from jaxrs.envelope.ratio import Block
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.fit.routes import Route
 from jaxrs.model.density import Density
@@ -36,6 +37,10 @@ class Outcome(NamedTuple):
 
 class OverBudgetError(Exception):
     """The proposals have run out, or are sure to."""
+
+
+class WithdrawnError(Exception):
+    """The envelope that some draws were made under has since been found at fault."""
 
 
 class Run:
@@ -137,6 +142,15 @@ class Run:
         self._lp_error = max(self._lp_error, verdict.lp_error)
         self._quadrature_error = max(self._quadrature_error, verdict.quadrature_error)
         self._consumed += 1
+
+    def check(self, block: Block) -> None:
+        """Further proposals under its envelope. If they speak against that, it has no draws."""
+        self._bound.report(self.state, block)
+        self._examine(block.points[np.isnan(block.log_ratios)])
+        state, _, is_sound = self._bound.standing()
+        if state is not self.state or not is_sound:
+            self._finished = None
+            raise WithdrawnError
 
     def _compare(self, draws: Accepted, lp_error: float) -> None:
         """Put the most varied of the first draws before the user's own functions."""

@@ -159,16 +159,15 @@ class Judge:
             block, index, self._allowed(index), log_bound, tolerance
         )
         if block.complete and len(kept):
-            rows, lp, error, offenders, lp_error, log_chances, is_kept = block.complete(kept)
+            rows, lp, error, offenders, lp_error, log_chances = block.complete(kept)
         else:
             rows, error, offenders, log_chances = block.rows[kept], 0.0, None, np.empty(0)
-            lp, is_kept = np.empty(0) if block.complete else lp, None
-        if block.has_second_stage and log_chances is not None:  # it is known for these alone
-            weight_sums = WeightSums.of(log_chances + log_bound)._replace(
-                proposals=self._allowed(index)
-            )
-        if is_kept is not None:
-            assert lp is not None
+            lp = np.empty(0) if block.complete else lp
+        if block.second_log_uniforms is not None:
+            assert lp is not None and log_chances is not None
+            weight_sums = WeightSums.of(log_chances + log_bound)  # they are known for these alone
+            weight_sums = weight_sums._replace(proposals=self._allowed(index))
+            is_kept = block.second_log_uniforms[kept] < log_chances
             rows, lp, kept = rows[is_kept], lp[is_kept], kept[is_kept]
         accepted = Accepted(rows)
         if lp is not None:

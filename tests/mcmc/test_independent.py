@@ -1,5 +1,6 @@
 """The independence chain: its steps, the judging of its weights, and the fallback that runs it."""
 
+import dataclasses
 import warnings
 
 import jax.numpy as jnp
@@ -13,10 +14,12 @@ import jaxrs
 from jaxrs.envelope.ratio import Block
 from jaxrs.errors import OutOfReach
 from jaxrs.fit import driver, independent
+from jaxrs.fit.envelope import get_bound
 from jaxrs.linear.target import LinearTarget
-from jaxrs.mcmc.independent import IndependentWalker, Quality
+from jaxrs.mcmc.independent import IndependentWalker, WeightDiagnostics
 from jaxrs.runtime.host import host_numerics
 from jaxrs.runtime.streams import Stream
+from jaxrs.sampling import verdicts
 from jaxrs.target.target import build_posterior_target
 from models import classic, for_chains, mixed
 from tests.checks import (
@@ -62,12 +65,12 @@ def test_many_chains_end_in_the_target(power):
 @pytest.mark.versions
 def test_weights_are_judged_by_their_tail_and_their_moves():
     wide, narrow, vast = (
-        Quality.of(propose_normals(x)(STREAM, 200_000).log_ratios) for x in (2, 0.2, 50)
+        WeightDiagnostics.of(propose_normals(x)(STREAM, 200_000).log_ratios) for x in (2, 0.2, 50)
     )
     assert wide.is_good() and wide.moves == pytest.approx(4 / np.pi * np.arctan(1 / 2), abs=0.01)
     assert narrow.pareto_k > 0.7 and not narrow.is_good()
     assert vast.pareto_k < 0.7 and not vast.is_good()
-    assert not Quality.of(np.full(100, np.nan)).is_good()
+    assert not WeightDiagnostics.of(np.append(np.linspace(0, 1, 99), np.nan)).is_good()
 
 
 def predict(p):
@@ -120,7 +123,7 @@ def test_a_proposal_s_weight_can_be_had_from_its_values():
 @slow
 def test_a_proposal_from_several_tries_has_the_right_weight(without_exact_draws, monkeypatch):
     exact = jaxrs.sample(KEY, model := crossed(LIKELIHOODS["logistic"]))
-    monkeypatch.setattr(Quality, "proposals_for_a_draw", 4)
+    monkeypatch.setattr(WeightDiagnostics, "proposals_for_a_draw", 4)
     without_exact_draws()
     idata, attrs = fall_back(model)
     assert_chains_match_reference(idata.posterior, summarise(exact))
@@ -223,7 +226,7 @@ def test_a_chain_whose_proposal_has_light_tails_is_not_returned(
 @slow
 def test_proposals_in_turn_with_nuts_keep_the_posterior(without_exact_draws, monkeypatch):
     exact = jaxrs.sample(KEY, model := crossed(LIKELIHOODS["poisson"]))
-    monkeypatch.setattr(Quality, "is_good", lambda *_, **__: False)
+    monkeypatch.setattr(WeightDiagnostics, "is_good", lambda *_, **__: False)
     without_exact_draws()
     idata, attrs = fall_back(model)
     assert attrs["chain"] == "alternating"
@@ -297,6 +300,27 @@ def test_it_runs_from_exact_starts():
         idata.posterior, {"rate": exact_reference(stats.gamma(5, scale=1 / 4))}
     )
     assert 0.5 < idata.sample_stats["acceptance_rate"].mean() < 1
+
+
+def test_a_proposal_of_the_chain_above_the_bound_withdraws_the_starts(monkeypatch):
+    """The bound is too low, and the check of the starts' own proposals is made to miss that."""
+    envelope = jaxrs.fit_envelope(KEY, classic.gamma_poisson())
+    bound = get_bound(envelope)
+    top = bound.latest.log_bound - bound.latest.margin
+    bound._state = dataclasses.replace(bound.latest, log_bound=top - 0.5)
+    monkeypatch.setattr(verdicts, "_suspects", lambda *_: ())
+    idata = jaxrs.sample_mcmc(KEY, envelope, kernel="independent", draws=50)
+    assert idata.sample_stats.attrs["log_bound"] >= top - 1e-3
+    assert idata.posterior.sizes["draw"] == 50
+
+
+@slow
+def test_a_density_that_is_nan_near_its_mass_gives_no_evidence(without_exact_draws):
+    def log_likelihood(p, y):
+        return LIKELIHOODS["poisson"](p, y) + 0 * jnp.log(0.6 - p["scales"][0])
+
+    without_exact_draws()
+    assert fall_back(crossed(log_likelihood), draws=50, tune=50)[1]["chain"] == "nuts"
 
 
 @slow
