@@ -40,6 +40,7 @@ from jaxrs.symbolic.expressions import Expression, Node
 from jaxrs.symbolic.operations import apply_operation
 
 _WITHOUT_DERIVATIVES = ex.OF_DATA.keys() - {"power"}  # on a tape
+_LONGEST = 512  # operations in a row's term; usual ones have under 100, and 1,000 take seconds
 _MOST_CASES = 24  # of one block; with more, its choices are left in its formula
 
 
@@ -225,6 +226,8 @@ def list_formulas(factor: Factor, fixed: Fixed, sources: Sources) -> list[RowFor
     """Terms on the same rows are added up in one case. It adds to the `sources`."""
     cases: dict[object, RowFormula] = {}
     for term, owners, is_prior in factor.blocks:
+        if len(list_in_order([term])) > _LONGEST:
+            raise UnreadableError(f"a row's term has over {_LONGEST} operations")
         for rows in _split_rows(term, owners, factor):
             if (key := (is_prior, _digest(own := owners[rows]))) not in cases:
                 cases[key] = RowFormula(factor, fixed, sources, own)

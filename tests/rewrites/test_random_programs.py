@@ -153,6 +153,12 @@ def test_so_does_a_random_program(names, seed):
     assert_all_agree(evaluate_each_way(names, seed))
 
 
+def test_a_very_long_term_is_not_integrated():
+    density = build(["outer betaln"], 0)._density()
+    with host_numerics(), pytest.raises(UnreadableError, match="over 512 operations"):
+        part_factor(Structure(density))
+
+
 def test_a_rewrite_that_swaps_two_inputs_would_be_noticed(monkeypatch):
     monkeypatch.setitem(rows.SPECIAL_FUNCTIONS, "xlogy", lambda x, y: special.xlogy(y, x))
     with pytest.raises(AssertionError):
