@@ -52,6 +52,7 @@ class Settings:
     sample_apart: int = 512  # for `sample`, unless there are many shared parameters
     work_worth_compiling_groups: float = 2e10  # in the draws; with less, NumPy is done sooner
     well_trained_apart: float = 0.2  # for `well_trained`, since a round is dear
+    search_cost_apart: float = 8_000  # likewise for `search_cost`, by the benchmark's searches
     patience_apart: float = 0.7  # likewise for `patience`
     widest_bracket: float = 0.04  # half of it, in the log; so many proposals need a finer rule
     margin_of_an_effect: float = 0.08  # on a group's bound, for a top that lies between nodes

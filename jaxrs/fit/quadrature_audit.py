@@ -52,12 +52,12 @@ def require_accurate(
     return result
 
 
-def _repays_compiling(target: IntegratedTarget, proposals: float) -> bool:
+def _repays_compiling(target: IntegratedTarget, draws: int, acceptance: float) -> bool:
     if isinstance(target.rule, Adaptive) or target.density.definition.checks_rounding:
         return False
     length = sum(x.get_code(None).value.length for x in target.terms.blocks)
     cost = SETTINGS.work_worth_compiling_groups * max(length / _USUAL_LENGTH, 1)
-    return proposals * target.work > cost
+    return draws >= SETTINGS.draws_worth_compiling or draws / acceptance * target.work > cost
 
 
 def audit_quadrature(
@@ -106,7 +106,7 @@ def audit_quadrature(
         )
     # Most of these points were not climbed from, so a rise counts twice.
     log_bound = float(state.log_bound + max(2 * lift, table_errors.marginal if table_errors else 0))
-    is_compiled = _repays_compiling(first, draws / state.acceptance)
+    is_compiled = _repays_compiling(first, draws, state.acceptance)
     completed = IntegratedRatio(
         whole, ratio.proposal, log_bound, first, accuracy, table_errors, is_compiled
     )

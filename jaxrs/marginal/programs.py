@@ -34,7 +34,7 @@ from jaxrs.structure.terms import (
     raise_to,
 )
 
-_WORK_OF_A_CALL = 2**15  # that of a batch of points is about as much
+_WORK_OF_A_CALL = 2**18  # that of a batch of points is about as much
 _MANY_POINTS = 2048
 _SOURCES_OF_A_PARAMETER = 6  # that the straightening keeps, where they are as many as the rows
 

@@ -90,6 +90,7 @@ class SharedTarget(Target):
             far_probes=min(settings.far_probes, sample // 4),
             shaped_on=min(settings.shaped_on, max(sample, 32 * self.layout.dimension)),
             round_cost=min(settings.round_cost, 5 * sample),
+            search_cost=settings.search_cost_apart,
             well_trained=settings.well_trained_apart,
             patience=settings.patience_apart,
             same_value=max(settings.same_value, self.noise),

@@ -17,6 +17,7 @@ from jaxrs.quadrature.target import IntegratedTarget
 from jaxrs.runtime.sizes import power_of_two
 
 _WORK_OF_A_BLOCK = 2**27  # beside which the host's own share is small
+_LONGER_IF_COMPILED = 4  # since the same work is then quicker, and the host's share is not
 _MOST_IN_A_BLOCK = 2**19  # numbers of one array
 
 
@@ -45,8 +46,9 @@ class IntegratedRatio(SharedRatio):
     @property
     def block_size(self) -> int:
         widest = max(self.target.layout.size, self.target.factor.sources.size)
-        wanted = max(_WORK_OF_A_BLOCK / self.first.work, 128)
-        return power_of_two(min(wanted, _MOST_IN_A_BLOCK / widest), 4, 1024)
+        length = _LONGER_IF_COMPILED if self.is_compiled else 1
+        wanted = max(length * _WORK_OF_A_BLOCK / self.first.work, 128)
+        return power_of_two(min(wanted, _MOST_IN_A_BLOCK / widest), 4, length * 1024)
 
     def enclose(self, rng: np.random.Generator) -> Bracketed:
         return _Proposals(self, rng).enclose()
