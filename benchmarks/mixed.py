@@ -47,12 +47,7 @@ IN_LME4 = {
     "uneven": ("y ~ x1 + x2 + x3 + (1|group)", "poisson"),
 }
 # NUTS's time for these is estimated in its own favour, as in `tall`.
-ESTIMATED = {
-    "districts": lambda: mixed.with_normal_factors(
-        mixed.districts().data, "x", ("district", "school")
-    ),
-    "lectures": mixed.lectures,
-}
+ESTIMATED = {"districts": mixed.districts_in_numpyro, "lectures": mixed.lectures}
 IN_NUMPYRO = speed.IN_NUMPYRO | mixed.IN_NUMPYRO
 
 

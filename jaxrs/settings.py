@@ -57,6 +57,7 @@ class Settings:
     widest_bracket: float = 0.04  # half of it, in the log; so many proposals need a finer rule
     margin_of_an_effect: float = 0.08  # on a group's bound, for a top that lies between nodes
     most_shared: int = 150  # parameters; beyond this, their own proposal is hopeless
+    most_crossed_in_quadrature: int = 64  # effects of other factors, whose small skews add up
 
     # Linear mixed models.
     most_scales: int = 16  # and other parameters that are not normal

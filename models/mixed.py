@@ -242,6 +242,11 @@ def districts(rows: int = 30_000, schools: int = 2400, count: int = 130) -> Any:
     return _in_bambi("y ~ x + (1|district) + (1|school)", d)
 
 
+def districts_in_numpyro() -> Case:
+    """Its twin, whose priors are as vague but not the same."""
+    return with_normal_factors(districts().data, "x", ("district", "school"))
+
+
 def words(scale: int = 1) -> Any:
     """Subjects, with slopes, crossed with items."""
     rng, d = _design(1200 * scale, subject=40, item=15)

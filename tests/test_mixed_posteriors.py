@@ -26,9 +26,20 @@ def assert_matches_nuts(model, reference, key=KEY):
 
 
 # Each kind is a test of its own, so that a run of a third of the cases has one of each.
-@pytest.mark.parametrize("name", ["penicillin", "pigs", "pupils"])
+@pytest.mark.parametrize("name", ["penicillin", "pigs", "pupils", "lectures"])
 def test_a_linear_mixed_model(name):
     assert_matches_nuts(mixed.build(name), f"mixed_{name}")
+
+
+def test_thousands_of_nested_groups_in_either_library():
+    function, arguments = mixed.districts_in_numpyro()
+    assert_matches_nuts(jaxrs.from_numpyro(function, **arguments), "mixed_districts")
+    drawn = jaxrs.sample(KEY, mixed.districts()).posterior
+    names = {"b": "x", "sigma": "sigma"} | {
+        f"sd_{x}": f"1|{x}_sigma" for x in ("district", "school")
+    }
+    draws = {name: drawn[own].values.ravel() for name, own in names.items()}
+    assert_matches_reference(draws, {x: by_nuts("mixed_districts")[x] for x in names})
 
 
 @pytest.mark.parametrize("name", ["herds", "ticks", "shares", "wine", "imputed", "kidney", "items"])

@@ -21,7 +21,7 @@ from jaxrs.fit import stages
 from jaxrs.fit.attempt import Attempt, Progress
 from jaxrs.fit.audit import FailedAuditError
 from jaxrs.fit.candidates import Candidate
-from jaxrs.fit.costs import require_worth_training
+from jaxrs.fit.costs import forecast_attempt, require_quicker_than_chain
 from jaxrs.fit.fit_log import FitLog
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.refusals import choose_most_telling, report_out_of_reach, report_too_large
@@ -31,6 +31,7 @@ from jaxrs.fit.strategies import list_candidates
 from jaxrs.fit.survey import Survey, run_stage
 from jaxrs.model.density import Density
 from jaxrs.optimize import probes
+from jaxrs.optimize.modes import count_heavy
 from jaxrs.regression.surrogate_ratio import restore_density
 from jaxrs.runtime.compilation import compiling_ahead
 from jaxrs.settings import SETTINGS
@@ -134,8 +135,9 @@ class _Contest:
                 name, outcome = candidate.name, self._enter(candidate)
             elif leader is not None:
                 if leader.status is Progress.ASSESSED:
-                    require_worth_training(self.survey.request, leader)
+                    self._weigh_cost(leader)
                 self.attempts.remove(leader)
+                self.survey.fit_log.turn_to(self.routes[leader.name])
                 name = leader.name
                 outcome = run_stage(self._advance, leader, in_groups=leader.plan.is_grouped)
             else:
@@ -154,6 +156,13 @@ class _Contest:
 
     def _forecast(self, attempt: Attempt) -> float:
         return attempt.forecast(self.survey.request.draws)
+
+    def _weigh_cost(self, attempt: Attempt) -> None:
+        """A chain is no substitute where there are several modes, or integers."""
+        request, plan = self.survey.request, attempt.plan
+        whole, self.survey.fit_log.work_left = forecast_attempt(request, attempt)
+        if not plan.table and count_heavy(plan.modes) == 1:
+            require_quicker_than_chain(request, plan.target.density, whole)
 
     def _is_promising(self, leader: Attempt | None) -> bool:
         # Little else beats groups and a flow together.

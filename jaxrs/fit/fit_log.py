@@ -10,6 +10,7 @@ from jaxrs.optimize.hierarchy import Hierarchy
 from jaxrs.optimize.modes import count_heavy
 
 _LOGGER = logging.getLogger("jaxrs")
+_WORK_OF_A_SECOND, _HOUR = 2e9, 3600
 
 
 @dataclass
@@ -19,6 +20,8 @@ class FitLog:
     density: Density | None = None  # the safest that it has turned to
     hierarchy: Hierarchy | None = None  # if it has a funnel, or is too large to tell
     plans: list[ProposalPlan] = field(default_factory=list)
+    route: str = ""  # that is being tried
+    work_left: float | None = None  # as `costs` forecasts it
 
     @property
     def has_several_modes(self) -> bool:
@@ -28,11 +31,22 @@ class FitLog:
         self.density, self.plans, self.acceptances = density, [], {}
         self.stage("surveying the posterior")
 
+    def turn_to(self, route: str) -> None:
+        """A surrogate is fitted as a plain density, on behalf of the route that made it."""
+        if route != self.route and not (self.density and self.density.whole):
+            self.route, self.work_left = route, None
+
     def stage(self, doing: str) -> None:
         reached = [x for x in self.acceptances.values() if x is not None]
         line = doing + (f"; acceptance so far {max(reached):.2g}" if reached else "")
         _LOGGER.info(line)
-        self.show(line)
+        self.show(f"{self.route} route: " * bool(self.route) + line + self._describe_wait())
+
+    def _describe_wait(self) -> str:
+        if self.work_left is None:
+            return ""
+        seconds = max(float(f"{self.work_left / _WORK_OF_A_SECOND:.1g}"), 1)
+        return f"; roughly {seconds:.0f} s left" if seconds <= _HOUR else "; over an hour left"
 
     def reached(self, candidate: str, acceptance: float | None, doing: str) -> None:
         self.acceptances[candidate] = acceptance

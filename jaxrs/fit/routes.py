@@ -63,6 +63,21 @@ class Outline(Structure):
         """Whether it has groups to integrate out, with no scale to be learned."""
         return not (_find_obstacle(_require_groups, self) or self.factor.has_shared_scale)
 
+    @property
+    def crossed_effects(self) -> int:
+        """Those with a learned scale that would be left once its groups were integrated out."""
+        if _find_obstacle(lambda x: x.factor, self):
+            return 0
+        effects, _ = self.find_scaled(self.factor.places)
+        return sum(self.layout.supports[x].dimension for x in effects)
+
+
+def describe_crossed(outline: Outline) -> str:
+    return (
+        f"it has {outline.crossed_effects} effects beside those of its largest factor, and the "
+        f"limit under a likelihood that is not normal is {SETTINGS.most_crossed_in_quadrature}"
+    )
+
 
 _Test = tuple[Route, Callable[[Outline], None]]  # which raises if the route does not apply
 
@@ -180,6 +195,8 @@ def _require_groups(outline: Outline) -> None:
         raise UnreadableError("its effects are few, and share no scale")
     if _MOST_SHARED_FOR_AN_EFFECT * count < outline.layout.dimension - count:
         raise UnreadableError("most of its parameters are in no group")
+    if outline.crossed_effects > SETTINGS.most_crossed_in_quadrature:
+        raise UnreadableError(describe_crossed(outline))
     _ = outline.parted_factor
 
 

@@ -45,6 +45,9 @@ class Metric(NamedTuple):
     def whiten(self, points: np.ndarray) -> np.ndarray:
         return self._stretch((points - self.centre) / self.scales, -1)
 
+    def spreads(self) -> np.ndarray:
+        return self.scales * np.sqrt(1 + self.directions**2 @ (self.stretches**2 - 1))
+
     def refit(self, positions: np.ndarray, gradients: np.ndarray | None) -> "Metric":
         """From pilot chains, with the axes (chain, draw, coordinate). Each is centred on its own
         mean, since chains may be in different modes."""
@@ -69,8 +72,7 @@ class Metric(NamedTuple):
         rows = [draws, self.directions.T, draws[:0] if slopes is None else slopes]
         span = np.linalg.qr(np.vstack(rows).T).Q
         # The last metric's correlations, with the new scales, stand for a few more draws.
-        lengths = np.sqrt(1 + self.directions**2 @ (self.stretches**2 - 1))[:, None]
-        root = self._stretch((span / lengths).T, 1)
+        root = self._stretch(span.T * self.scales / self.spreads(), 1)
         last = root @ root.T
         if slopes is None:
             covariance = _average(draws @ span, last, 3 * span.shape[1])
@@ -80,6 +82,12 @@ class Metric(NamedTuple):
                 _average(draws @ span, last, _WEIGHT_OF_THE_LAST), precision
             )
         return _with_covariance(points.mean(axis=(0, 1)), scales, span, covariance)
+
+    def refit_diagonal(self, positions: np.ndarray) -> "Metric":
+        """From the variances alone."""
+        if not (spreads := _centred(points := self.place(positions)).std(axis=0)).all():
+            return self
+        return Metric.of(points.mean(axis=(0, 1)))._replace(scales=spreads)
 
 
 def _centred(chains: np.ndarray) -> np.ndarray:

@@ -14,6 +14,9 @@ from jaxrs.runtime.streams import Stream
 _WINDOW_ENDS = np.array([0.075, 0.15, 0.275, 0.5, 0.85, 1])  # as shares of the tuning
 _SHORTEST_WINDOW = 8  # legs
 _MOST_CUTS, CUT = 3, 0.6  # of the step size, while the pilots diverge
+_FIRST_JUDGED = 2  # of the windows; before it, the pilots are still on their way to the mass
+_LAG, _SLOW = 2, 0.5  # in legs; and the autocorrelation there of a coordinate that mixes slowly
+_NARROW = 3.0  # times the metric's spread; posteriors near a normal have under two
 
 
 @functools.cache
@@ -30,6 +33,15 @@ def _list_windows(legs: int) -> list[int]:
     return np.diff(ends[is_kept], prepend=0).tolist()
 
 
+def _is_too_narrow(metric: Metric, points: np.ndarray) -> bool:
+    """Far from a normal, a metric that fits the gradients can end NUTS's paths long before they
+    cross the posterior. The pilots then mix slowly, and Stan's diagonal metric does better."""
+    variances = points.var(axis=1).mean(axis=0)
+    jumps = np.square(points[:, _LAG:] - points[:, :-_LAG]).mean(axis=(0, 1))
+    is_slow = (jumps < 2 * (1 - _SLOW) * variances).any()
+    return bool(is_slow and (np.sqrt(variances) > _NARROW * metric.spreads()).any())
+
+
 def tune(
     chains: Chains,
     recipe: Recipe,
@@ -41,7 +53,7 @@ def tune(
     """With the points at which the pilots end, and the gradients that a step of theirs took."""
     begin, update = _compile_averaging(recipe.target_acceptance)
     positions, step_size = metric.whiten(starts), 0.1
-    points, stats = starts, dict[str, np.ndarray]()
+    points, stats, is_diagonal = starts, dict[str, np.ndarray](), False
     for window, legs in enumerate(windows := _list_windows(recipe.legs)):
         averaging, visited, gradients = begin(np.float64(step_size)), [], []
         for leg in range(legs):
@@ -57,9 +69,10 @@ def tune(
             on_progress((sum(windows[:window]) + leg + 1) * recipe.stride)
         step_size, points = float(np.exp(averaging.log_step_size_avg)), metric.place(positions)
         if window < len(windows) - 1:
-            metric = metric.refit(
-                np.stack(visited, 1), np.stack(gradients, 1) if gradients else None
-            )
+            pilots = np.stack(visited, 1)
+            fitted = metric.refit(pilots, np.stack(gradients, 1) if gradients else None)
+            is_diagonal |= window >= _FIRST_JUDGED and _is_too_narrow(fitted, metric.place(pilots))
+            metric = metric.refit_diagonal(pilots) if is_diagonal else fitted
             positions = metric.whiten(points)
     for cut in range(_MOST_CUTS * ("diverging" in stats)):
         tuning, own = Tuning(metric, step_size), stream.child("divergences").child(cut)

@@ -10,9 +10,10 @@ from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.modes import Mode, refine
 from jaxrs.optimize.types import Whitening
 from jaxrs.quadrature.factor import PartedFactor
+from jaxrs.quadrature.prediction import Prediction
 from jaxrs.quadrature.rules import build_rule
 from jaxrs.quadrature.tabulation import apply_tables, has_large_groups, tabulate
-from jaxrs.quadrature.target import IntegratedTarget, Prediction
+from jaxrs.quadrature.target import IntegratedTarget
 from jaxrs.settings import SETTINGS
 from jaxrs.target.target import Target
 

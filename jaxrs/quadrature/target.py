@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from jaxrs.quadrature.compiled import CompiledGroups
 from jaxrs.quadrature.factor import PartedFactor, part_factor
 from jaxrs.quadrature.groups import Conditionals
 from jaxrs.quadrature.newton import choose_starts, find_group_modes
+from jaxrs.quadrature.prediction import Prediction
 from jaxrs.quadrature.rules import MOST_GAUSS_HERMITE, Integral, Rule, build_rule
 from jaxrs.quadrature.table_code import REACH
 from jaxrs.quadrature.tables import Tables
@@ -35,26 +36,6 @@ _WORK_OF_MODES = 6  # in nodes
 _SLOWER_ON_THE_HOST = 4  # for each operation, than in a compiled loop
 _DEEP = 8.0  # below a Cauchy proposal, where no maximum of the ratio matters
 _ROUGHNESS = 1.5  # the most by which quadratic tables misjudge a fall within their reach
-_PREDICTED = 6.0  # posterior widths beyond the usual distance from the centre
-
-
-class Prediction(NamedTuple):
-    """Of the groups' modes: linear in the point, and level far from the centre."""
-
-    centre: np.ndarray
-    whitener: np.ndarray
-    modes: np.ndarray
-    slopes: np.ndarray  # (effect, whitened coordinate, group)
-
-    def measure_radii(self, points: np.ndarray) -> np.ndarray:
-        return np.linalg.norm((points - self.centre) @ self.whitener.T, axis=1)
-
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With which of the points are far."""
-        whitened = (points - self.centre) @ self.whitener.T
-        excess = np.linalg.norm(whitened, axis=1) / (np.sqrt(points.shape[1]) + _PREDICTED)
-        whitened /= np.maximum(excess, 1)[:, None]
-        return self.modes[:, None] + whitened @ self.slopes, ~(excess < 1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -64,17 +64,25 @@ class Structure:
     def factor(self) -> Factor:
         return find_factor(self.graph, self.layout, self.read)
 
-    def find_locations(self, integrated: Collection[int] = ()) -> np.ndarray:
-        """Which coordinates are unconstrained and are not scales, if any effects have a scale.
-        Those of the parameters that are `integrated` out do not count."""
-        layout = self.layout
-        limited = layout.owners()[layout.logarithmic() | layout.bounded()].tolist()
-        real = set(range(len(layout.names))) - set(limited)
-        effects = {place for place in real if layout.supports[place].dimension >= _FEWEST_EFFECTS}
-        scales = set[int]()
+    def find_scaled(self, integrated: Collection[int] = ()) -> tuple[set[int], set[int]]:
+        """The places of the effects that have a learned scale, and those of the scales. Parameters
+        that are `integrated` out do not count."""
+        supports, scaled, scales = self.layout.supports, set[int](), set[int]()
+        effects = {x for x in self._find_real() if supports[x].dimension >= _FEWEST_EFFECTS}
         for step in (x for x in self.graph.steps if x.name in primitives.SCALING):
             sides = [x.parameters for x in step.inputs]
             for side, other in (sides, sides[::-1]):
-                if side & effects and not other & effects and (side | other).isdisjoint(integrated):
-                    scales |= other
-        return np.isin(layout.owners(), list(real - scales)) & bool(scales)
+                is_scaled = side & effects and other and not other & effects
+                if is_scaled and (side | other).isdisjoint(integrated):
+                    scaled, scales = scaled | (side & effects), scales | other
+        return scaled, scales
+
+    def find_locations(self, integrated: Collection[int] = ()) -> np.ndarray:
+        """Which coordinates are unconstrained and are not scales, if any effects have a scale."""
+        _, scales = self.find_scaled(integrated)
+        return np.isin(self.layout.owners(), list(self._find_real() - scales)) & bool(scales)
+
+    def _find_real(self) -> set[int]:
+        layout = self.layout
+        limited = layout.owners()[layout.logarithmic() | layout.bounded()].tolist()
+        return set(range(len(layout.names))) - set(limited)

@@ -42,7 +42,7 @@ TABLE = {
         multilevel.poisson_slopes multilevel.rates_under_a_beta multilevel.thousand_groups
         posteriordb.surgical rethinking.chimps rethinking.chimps_noncentred rethinking.frogs
         routes.few_groups routes.large_groups routes.many_groups simulated.binomial_hierarchy
-        spellings.schools for_chains.poll for_chains.poll_in_cells
+        spellings.schools
     """,
     "straightened": """
         richer.short_spline
@@ -79,7 +79,7 @@ TABLE = {
         textbook.the_same,_at_the_best_rate textbook.the_same,_both_unnormalised
         textbook.two_humps_under_one_normal textbook.two_humps_under_two_normals
         for_chains.disease_map for_chains.disease_map_in_pymc for_chains.marketing_mix
-        for_chains.pair
+        for_chains.pair for_chains.poll for_chains.poll_in_cells
     """,
 }
 ROUTES = {name: route for route, names in TABLE.items() for name in names.split()}

@@ -1,6 +1,7 @@
 """What the fit chooses, what it tells the user, and how it stops."""
 
 import logging
+import re
 import signal
 
 import jax.numpy as jnp
@@ -59,10 +60,8 @@ def test_a_normal_posterior_tries_nothing_else(caplog, capsys):
         jaxrs.fit_envelope(KEY, classic.normal_mean(np.zeros(3)), progress=True)
     assert "flow" not in caplog.text
     assert sum(message.startswith("searching") for message in caplog.messages) == 1
-    assert (
-        "searching the bound under plain coordinates; acceptance so far 0."
-        in capsys.readouterr().err
-    )
+    line = r"plain route: searching the bound under plain coordinates; acceptance so far 0\.\d+; "
+    assert re.search(line + r"roughly \d s left", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize("stage", ["surveying", "trying", "training", "searching"])

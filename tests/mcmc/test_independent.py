@@ -343,6 +343,13 @@ def test_everyday_models_match_long_runs_of_nuts(name, key):
     )
 
 
+def test_too_many_crossed_effects_are_refused_before_any_fit(monkeypatch):
+    monkeypatch.delattr(driver._Contest, "_enter")
+    function, arguments = for_chains.poll(in_cells=True)
+    with pytest.raises(OutOfReach, match=r'89 effects beside .* is 64\. .* fallback="mcmc"'):
+        jaxrs.sample(KEY, jaxrs.from_numpyro(function, **arguments))
+
+
 @slow
 def test_a_disease_map_in_pymc_matches_its_twin():
     idata, attrs = fall_back(for_chains.disease_map_in_pymc())

@@ -104,6 +104,7 @@ RUNS = {
         f"mixed_{name}": functools.partial(by_numpyros_defaults, mixed.IN_NUMPYRO[name])
         for name in ("survey_1000", "slopes_250", "uneven", "fixed_factor", "lectures")
     },
+    "mixed_districts": functools.partial(by_numpyros_defaults, mixed.districts_in_numpyro),
     **{
         f"awkward_{k}": functools.partial(by_density, awkward_groups.build, k)
         for k in awkward_groups.CASES

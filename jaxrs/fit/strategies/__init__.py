@@ -4,9 +4,9 @@ import logging
 from collections.abc import Callable, Iterator
 
 from jaxrs.certify.certify import require_certifiable
-from jaxrs.errors import UnreadableError
+from jaxrs.errors import OutOfReach, UnreadableError
 from jaxrs.fit.candidates import Candidate
-from jaxrs.fit.routes import Choice, Route, choose_routes
+from jaxrs.fit.routes import Choice, Route, choose_routes, describe_crossed
 from jaxrs.fit.strategies import laplace, linear_mixed, plain, quadrature, regression, table
 from jaxrs.fit.survey import Survey, Turn
 from jaxrs.settings import SETTINGS
@@ -34,23 +34,35 @@ def _list_strategies(survey: Survey, route: Route) -> Iterator[Strategy]:
         return
     if survey.target.layout.dimension > SETTINGS.max_by_gradients:
         return
+    _require_few_crossed_effects(survey)
     yield laplace.propose_straightened
     yield from _FOR_GROUPS if survey.turn_of_groups is Turn.FIRST else ()
     yield plain.propose
     yield from _FOR_GROUPS if survey.turn_of_groups is Turn.LAST else ()
 
 
-def _list_choices(survey: Survey) -> Iterator[Choice]:
+def _require_few_crossed_effects(survey: Survey) -> None:
+    """Drawing the largest factor with the others could only do worse than integrating it out."""
+    outline, is_read = survey.outline, not _is_left_unread(survey)
+    is_large = outline.layout.dimension > SETTINGS.max_in_a_regression
+    if is_read and is_large and outline.crossed_effects > SETTINGS.most_crossed_in_quadrature:
+        raise OutOfReach(f"Exact draws are out of reach, since {describe_crossed(outline)}.")
+
+
+def _is_left_unread(survey: Survey) -> bool:
     """A density that a check has made safer is no longer the computation that would be read."""
+    density = survey.target.density
+    is_changed = density.definition.literal or density.definition.by_differences
+    return bool(is_changed or density.surrogate or not survey.request.tries_brackets)
+
+
+def _list_choices(survey: Survey) -> Iterator[Choice]:
     request, density = survey.request, survey.target.density
-    definition = density.definition
-    is_changed = definition.literal or definition.by_differences
-    is_left_out = density.surrogate or not request.tries_brackets
-    if (is_changed or is_left_out) and not density.layout.discrete().any():
+    if _is_left_unread(survey) and not density.layout.discrete().any():
         yield Choice(Route.PLAIN)
         return
     choices = choose_routes(survey.outline, request.certify, request.draw_first)
-    left_out = {*request.failed_routes, *(_WITHIN_FLOATS if definition.continued else ())}
+    left_out = {*request.failed_routes, *(_WITHIN_FLOATS if density.definition.continued else ())}
     yield from (choice for choice in choices if choice.route not in left_out)
 
 
@@ -61,6 +73,7 @@ def list_candidates(survey: Survey) -> Iterator[tuple[Route, Candidate]]:
             for strategy in () if obstacle else _list_strategies(survey, route):
                 if strategy not in tried:
                     tried.add(strategy)
+                    survey.fit_log.turn_to(route)
                     yield from ((route, candidate) for candidate in strategy(survey))
         except UnreadableError as error:
             obstacle = str(error)

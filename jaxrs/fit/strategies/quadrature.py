@@ -12,7 +12,7 @@ import numpy as np
 from jaxrs.errors import EnvelopeError, JaxrsError, UnreadableError
 from jaxrs.fit.audit import FailedAuditError
 from jaxrs.fit.candidates import Candidate, admits_flow
-from jaxrs.fit.costs import require_worth_fitting
+from jaxrs.fit.costs import forecast_fit, require_quicker_than_chain
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.quadrature_audit import audit_quadrature, count_trials, require_accurate
 from jaxrs.fit.survey import Survey, run_stage
@@ -49,9 +49,11 @@ def propose(survey: Survey) -> Iterator[Candidate]:
     effects -= set(outline.layout.names) if outline.factor.dummies else set()
     if not effects.issuperset(outline.density.definition.continued):
         raise UnreadableError("a shared parameter has mass beyond the last floats")
-    survey.fit_log.stage(f"surveying {_NAME}")
     first = build_first_target(survey.target, factor)
-    require_worth_fitting(survey.request, first, forecast_work(first))
+    work = forecast_fit(survey.request, first, forecast_work(first), len(factor.locations) > 0)
+    require_quicker_than_chain(survey.request, first.density, work)
+    survey.fit_log.work_left = work
+    survey.fit_log.stage(f"surveying {_NAME}")
     whole, rng = begin_target(survey.target, factor), survey.stream.child(_NAME).generator()
     survey.precompile(*whole.list_precompilations(factor.sources.size, whole.quadratic))
     if factor.centring:
