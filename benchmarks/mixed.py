@@ -1,6 +1,7 @@
 """Mixed models beside NumPyro's NUTS, and beside lme4's point estimate where R has it.
 
     python -m benchmarks.mixed [NAME ...]
+    python -m benchmarks.mixed --growth     jaxrs alone, on ten times the rows or the groups
 
 Each sampler and model runs in a fresh process. The clocks begin before the model is built.
 """
@@ -23,7 +24,7 @@ import numpy as np
 import pandas
 
 import jaxrs
-from benchmarks import nuts, speed, tall, warm
+from benchmarks import nuts, report, speed, tall, warm
 from models import mixed
 
 TEXTBOOK = "frogs", "surgical", "thousand_groups", "chimps", "cafes"
@@ -48,6 +49,12 @@ IN_LME4 = {
 }
 # NUTS's time for these is estimated in its own favour, as in `tall`.
 ESTIMATED = {"districts": mixed.districts_in_numpyro, "lectures": mixed.lectures}
+GROWING = {  # by a factor
+    "logistic, 20,000 rows in the same 100 groups": lambda x: mixed.survey(20_000 * x, 100),
+    "logistic, 1,000 groups of four rows": lambda x: mixed.survey(4000 * x, 1000 * x),
+    "correlated slopes, 5,000 rows in the same 25 groups": lambda x: mixed.sloped(5000 * x, 25),
+    "linear, 2,400 nested groups": lambda x: mixed.districts_in_numpyro(30_000 * x, 2400 * x),
+}
 IN_NUMPYRO = speed.IN_NUMPYRO | mixed.IN_NUMPYRO
 
 
@@ -115,12 +122,36 @@ def compare(name: str) -> dict[str, float]:
     return ours | {"NumPyro cold s": peer, "cold ratio": ratio, "lme4 s": measure_lme4(name)}
 
 
-def work(sampler: str, name: str, _: str) -> dict[str, float]:
+def measure_size(name: str, factor: int) -> dict[str, float]:
+    function, arguments = GROWING[name](factor)
+    start = time.perf_counter()
+    result = jaxrs.sample(0, jaxrs.from_numpyro(function, **arguments)).posterior
+    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {"seconds": seconds, "memory": (peak * 1024 - result.nbytes) / 1e6}
+
+
+def compare_sizes(name: str) -> dict[str, float]:
+    small, large = (
+        speed.in_fresh_process("jaxrs", name, x, "benchmarks.mixed") for x in ("1", "10")
+    )
+    return {
+        "seconds": small["seconds"],
+        "tenfold": large["seconds"],
+        "ratio": large["seconds"] / small["seconds"],
+        "MB beyond the result": large["memory"],
+    }
+
+
+def work(sampler: str, name: str, factor: str) -> dict[str, float]:
+    if name in GROWING:
+        return measure_size(name, int(factor))
     return measure_nuts(name) if sampler == "numpyro" else measure_jaxrs(name)
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--worker"]:
         print(json.dumps(work(*sys.argv[2:])))
+    elif sys.argv[1:] == ["--growth"]:
+        report.print_table({name: compare_sizes(name) for name in GROWING})
     else:
         speed.main(sys.argv[1:] or [*mixed.NAMES, *TEXTBOOK], compare)

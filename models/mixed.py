@@ -233,18 +233,28 @@ def pupils(scale: int = 1) -> Any:
     return _in_bambi("y ~ x + (1|school) + (1|classroom)", d)
 
 
-def districts(rows: int = 30_000, schools: int = 2400, count: int = 130) -> Any:
+def _simulate_districts(
+    rows: int = 30_000, schools: int = 2400, count: int = 130
+) -> dict[str, np.ndarray]:
     """Pupils in schools, whose labels are unique, in districts."""
     rng, d = _design(rows, school=schools)
     d["district"] = d["school"] % count
     effects = rng.normal(0, 0.4, schools)[d["school"]] + rng.normal(0, 0.6, count)[d["district"]]
     d["y"] = rng.normal(3 + 0.5 * d["x"] + effects)
-    return _in_bambi("y ~ x + (1|district) + (1|school)", d)
+    return d
 
 
-def districts_in_numpyro() -> Case:
+def districts(*sizes: int) -> Any:
+    return _in_bambi("y ~ x + (1|district) + (1|school)", _simulate_districts(*sizes))
+
+
+def districts_in_numpyro(*sizes: int) -> Case:
     """Its twin, whose priors are as vague but not the same."""
-    return with_normal_factors(districts().data, "x", ("district", "school"))
+    import pandas
+
+    return with_normal_factors(
+        pandas.DataFrame(_simulate_districts(*sizes)), "x", ("district", "school")
+    )
 
 
 def words(scale: int = 1) -> Any:

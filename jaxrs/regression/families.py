@@ -89,6 +89,6 @@ def name_family(structure: Structure) -> tuple[int, str]:
     # Only the counts that multiply its predictor tell a Poisson from a survival time.
     weights = {y for x in nodes if x.op == "product" and x.is_affine for y in x.args} - {_OF_A_ROW}
     counts = (evaluate_on_rows(x, y.rows) for x in weights if not ex.varies(x) for y in cases)
-    if functions == {"exp"} and any(x.max() > 1 for x in counts):
+    if functions == {"exp"} and any(x.max() > 1 and not (x % 1).any() for x in counts):
         functions.add("count")
     return rows, _NAMES.get(" ".join(sorted(functions)), "")

@@ -40,6 +40,18 @@ def test_a_family_is_named_only_if_it_is_that(family, words):
     assert words in jaxrs.explain(module.by_hand(family, module.simulate(family, 300, 3)))
 
 
+def test_a_gamma_regression_is_not_taken_for_a_poisson():
+    import pymc as pm
+
+    rng = np.random.default_rng(0)
+    group, x = rng.integers(30, size=300), rng.uniform(size=300)
+    with pm.Model() as model:
+        shape, level = pm.Gamma("shape", 2, 0.3), pm.Normal("level", shape=30)
+        mean = pm.math.exp(level[group] + pm.Normal("slope") * x)
+        pm.Gamma("y", alpha=shape, beta=shape / mean, observed=rng.gamma(4, 2, 300))
+    assert "as: 300 rows" in jaxrs.explain(model)
+
+
 def test_an_unreadable_model_takes_the_plain_route_and_its_line_is_named():
     def log_likelihood(p, d):
         ranked = jnp.sort(d["x"] @ p["beta"])
