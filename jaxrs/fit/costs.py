@@ -44,16 +44,16 @@ def forecast_fit(request: Request, target: Target, work: float, is_straightened:
 def forecast_attempt(request: Request, attempt: Attempt) -> Forecast:
     """From the acceptance that its rounds have reached."""
     target, acceptance, spent = attempt.plan.target, attempt.best.acceptance, len(attempt.records)
-    rounds = 0
+    rounds, each = 0, min(target.work, attempt.plan.most_work)
     if not attempt.is_trained(request.draws):
         rounds = math.ceil(max(math.log10(_HOPED / max(acceptance, 1e-300)), 0))
         acceptance = max(acceptance, _HOPED)
     is_wide_flow = attempt.uses_flow and target.layout.dimension > SETTINGS.few_dimensions
 
     def add_up(rounds: int) -> float:
-        work = _forecast_evaluations(target, target.work, rounds)
+        work = _forecast_evaluations(target, each, rounds)
         work += is_wide_flow * (rounds * _ROUND_OF_A_FLOW + _SEARCH_OF_A_FLOW)
-        return work + _forecast_draws(request, target.work, acceptance)
+        return work + _forecast_draws(request, each, acceptance)
 
     return Forecast(add_up(spent - 1 + rounds), add_up(rounds))
 

@@ -30,6 +30,7 @@ from jaxrs.proposals.mixture import Mixture
 from jaxrs.proposals.product import Product
 from jaxrs.runtime.compilation import compiling_ahead
 from jaxrs.runtime.streams import Stream
+from jaxrs.settings import SETTINGS
 from jaxrs.structure.structure import Structure
 from jaxrs.target.boundaries import NEGLIGIBLE
 from jaxrs.target.target import Target
@@ -124,7 +125,10 @@ def fit_laplace_proposal(
     plain: Target, stream: Stream, show: Callable[[str], None]
 ) -> LaplaceProposal:
     model, rng = LatentModel(Structure(plain.density)), stream.generator()
-    if (elimination := build_elimination(model)).work > _DEAREST * plain.work:
+    elimination = build_elimination(model)
+    # The exact route, which has been found too slow, would not even have factorised such a model.
+    is_reducible = not model.blocks and elimination.crossed > SETTINGS.most_crossed_unreduced
+    if is_reducible or elimination.work > _DEAREST * plain.work:
         raise UnreadableError("its crossed effects take too long to factorise")
     show("finding the nearest linear mixed model")
     with compiling_ahead() as precompile:

@@ -35,6 +35,7 @@ class ProposalPlan(NamedTuple):
     note: str = ""
     is_grouped: bool = False
     has_compiled_kernel: bool = True  # or else its audit gives it a bracket
+    most_work: float = np.inf  # of an evaluation or a draw, where a stand-in spares the target's
     modes: tuple[Mode, ...] = ()  # the heaviest first
     masses: tuple[Mode, ...] = ()  # the same, each moved to where its mass is
     rugged_maxima: RuggedMaxima | None = None

@@ -13,6 +13,7 @@ import scipy
 from jaxrs.bijectors.flow import MOST_IN_A_FLOW
 from jaxrs.envelope.mixture_ratio import MixtureRatio
 from jaxrs.errors import EnvelopeError, JaxrsError, ModelError
+from jaxrs.fit.costs import SlowerThanChainError
 from jaxrs.fit.fit_log import FitLog
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.request import Request
@@ -38,6 +39,7 @@ from jaxrs.target.target import Target
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
+_FINAL = UnfinishedSearchError, ExactFitError, SlowerThanChainError
 
 
 class Turn(enum.Enum):
@@ -58,7 +60,7 @@ def run_stage(
         return stage(*arguments)
     except (EnvelopeError, ModelError) as failure:
         is_final = isinstance(failure, ModelError) and not in_groups
-        if is_final or isinstance(failure, UnfinishedSearchError | ExactFitError):
+        if is_final or isinstance(failure, _FINAL):
             raise
         logging.getLogger("jaxrs").debug("set aside: %s", failure)
         return failure

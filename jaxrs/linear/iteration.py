@@ -16,11 +16,12 @@ _MOST_STEPS = 2000
 _USUAL_STEPS, _WORK_OF_A_NORMAL = 20, 18
 
 
-def is_quicker_than_a_factor(target: ReducedTarget) -> bool:
+def forecast_iteration(target: ReducedTarget) -> float:
+    """The work of one draw."""
     if target.squares is None:
-        return False
+        return np.inf
     work = _USUAL_STEPS * sum(x.nnz + 2 * x.shape[0] for x in target.matrices)
-    return work + _WORK_OF_A_NORMAL * sum(x.rows for x in target.squares) < target.elimination.work
+    return work + _WORK_OF_A_NORMAL * sum(x.rows for x in target.squares)
 
 
 def draw_by_iteration(

@@ -9,6 +9,7 @@ from jaxrs.marginal.scale_search import climb_from_origin
 from jaxrs.optimize.ascent import climb
 from jaxrs.optimize.modes import Mode, refine
 from jaxrs.optimize.types import Whitening
+from jaxrs.quadrature.adaptive import ADAPTIVE
 from jaxrs.quadrature.factor import PartedFactor
 from jaxrs.quadrature.prediction import Prediction
 from jaxrs.quadrature.rules import build_rule
@@ -130,8 +131,12 @@ def may_have_tables(target: IntegratedTarget) -> bool:
 
 def forecast_work(target: IntegratedTarget) -> float:
     """Of an evaluation, once it has any tables."""
-    saving = _USUAL_SAVING if may_have_tables(target) else 1
-    return (target.work - target.programs.work) / saving + target.programs.work
+    terms, saving = target.terms, _USUAL_SAVING if may_have_tables(target) else 1
+    codes = [(x.segments.rows, x.get_code(None).value) for x in terms.blocks]
+    slowing = 1 + sum(rows * (x.cost - x.length) for rows, x in codes) / terms.work
+    if target.is_adaptive_far_out:  # where about half of a search's points lie
+        slowing *= max(ADAPTIVE[0].size / target.rule.size / 2, 1)
+    return (target.work - target.programs.work) * slowing / saving + target.programs.work
 
 
 def estimate_intercept(target: IntegratedTarget, rng: np.random.Generator) -> float | None:

@@ -185,6 +185,10 @@ class _Routine(NamedTuple):
     length: int = 0  # about how many operations it takes for each group
     inputs: tuple[Value, ...] = ()  # of the data
 
+    @property
+    def cost(self) -> int:
+        return self.length
+
     def __call__(self, known: Known, xp: object = np) -> list[Alike]:
         return self.function(known)
 

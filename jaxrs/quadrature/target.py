@@ -100,6 +100,12 @@ class IntegratedTarget(SharedTarget):
         return _SLOWER_ON_THE_HOST * self.terms.work * (nodes + _WORK_OF_MODES) + self.programs.work
 
     @property
+    def is_adaptive_far_out(self) -> bool:
+        """Groups that need so many nodes in the bulk are beyond any fixed rule farther out."""
+        is_hard = isinstance(self.finer, Adaptive) and self.rule.size > MOST_GAUSS_HERMITE[1]
+        return is_hard and not self.terms.tables
+
+    @property
     def noise(self) -> float:
         return 0.0 if self.terms.is_normal else ROUGH_ERROR
 
@@ -247,9 +253,7 @@ class IntegratedTarget(SharedTarget):
         prepared, tables = self.prepare(points), self.terms.tables
         if tables and not (is_near := tables.are_concave_at(prepared.sources)).all():
             return self.evaluate_in_parts(self.on_rows, is_near, points, with_rows, with_gradients)
-        # Groups that need so many nodes here are beyond any fixed rule farther out.
-        is_hard = isinstance(self.finer, Adaptive) and self.rule.size > MOST_GAUSS_HERMITE[1]
-        if is_hard and not tables and (is_far := self._predict(points)[1]).any():
+        if self.is_adaptive_far_out and (is_far := self._predict(points)[1]).any():
             adaptive = replace(self, rule=ADAPTIVE[0], finer=None, bias=0.0)
             return self.evaluate_in_parts(adaptive, ~is_far, points, with_rows, with_gradients)
         given, (integral,), slopes = self.condition(points, [self.rule], with_gradients, prepared)

@@ -10,6 +10,7 @@ from jaxrs.symbolic.tape import Formula, Value
 
 Known = Mapping[Value, Alike]
 IsKnown = Callable[[Value], bool]
+_SPECIAL, _COST_OF_SPECIAL = ("lgamma", "log_ndtr", "ndtr"), 20  # SciPy's, in products
 
 
 def _choose_operation(x: Value, is_known: IsKnown) -> tuple[str | Opaque, tuple[Formula, ...]]:
@@ -51,6 +52,7 @@ class Routine:
             for turn, (op, args) in enumerate(operations)
         ]
         self._outputs, self.length = [slots[x] for x in outputs], len(steps)
+        self.cost = sum(_COST_OF_SPECIAL if op in _SPECIAL else 1 for op, _ in operations)
 
     def __call__(self, known: Known, xp: object = np) -> list[Alike]:
         """A result has only those axes of its inputs that it depends on."""

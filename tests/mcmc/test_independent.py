@@ -20,6 +20,8 @@ from jaxrs.mcmc.independent import IndependentWalker, WeightDiagnostics
 from jaxrs.runtime.host import host_numerics
 from jaxrs.runtime.streams import Stream
 from jaxrs.sampling import verdicts
+from jaxrs.sampling.fallback_chains import FallbackChains
+from jaxrs.sampling.run import Run
 from jaxrs.target.target import build_posterior_target
 from models import classic, for_chains, mixed
 from tests.checks import (
@@ -348,6 +350,17 @@ def test_too_many_crossed_effects_are_refused_before_any_fit(monkeypatch):
     function, arguments = for_chains.poll(in_cells=True)
     with pytest.raises(OutOfReach, match=r'89 effects beside .* is 64\. .* fallback="mcmc"'):
         jaxrs.sample(KEY, jaxrs.from_numpyro(function, **arguments))
+
+
+@slow
+def test_large_crossed_factors_that_are_normal_keep_their_exact_draws(needs_mixed, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Run, "complete", stop)
+    monkeypatch.delattr(FallbackChains, "run")
+    with pytest.raises(KeyboardInterrupt, match="0 of 4,000 draws"):
+        jaxrs.sample(KEY, mixed.build("lectures"), fallback="mcmc")
 
 
 @slow

@@ -15,7 +15,7 @@ from jaxrs.fit.audit import draw_trials
 from jaxrs.fit.candidates import Candidate, admits_flow
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.survey import Survey, run_stage
-from jaxrs.linear.iteration import is_quicker_than_a_factor
+from jaxrs.linear.iteration import forecast_iteration
 from jaxrs.linear.ratio import LinearRatio, ReducedRatio, measure_growth
 from jaxrs.linear.reduction import ReducedTarget, reduce_about
 from jaxrs.linear.target import LinearTarget
@@ -77,6 +77,7 @@ def _plan(
         is_grouped=True,
         has_compiled_kernel=False,
         audit=functools.partial(_audit, survey.request.draws),
+        most_work=forecast_iteration(target) if isinstance(target, ReducedTarget) else np.inf,
     )
     return plan.place_on(found, rng)
 
@@ -91,7 +92,7 @@ def _audit(draws: int, state: EnvelopeState, maxima: LocalMaxima) -> EnvelopeSta
     if isinstance(target, ReducedTarget):
         error, log_bound = _measure_reduced(target, state, maxima, rng)
         completed = replace(completed, log_bound=log_bound)
-        if is_quicker_than_a_factor(target):
+        if forecast_iteration(target) < target.elimination.work:
             completed = ReducedRatio(exact, ratio.proposal, log_bound, target, error)
     return replace(
         state,

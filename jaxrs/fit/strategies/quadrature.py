@@ -49,10 +49,7 @@ def propose(survey: Survey) -> Iterator[Candidate]:
     effects -= set(outline.layout.names) if outline.factor.dummies else set()
     if not effects.issuperset(outline.density.definition.continued):
         raise UnreadableError("a shared parameter has mass beyond the last floats")
-    first = build_first_target(survey.target, factor)
-    work = forecast_fit(survey.request, first, forecast_work(first), len(factor.locations) > 0)
-    require_quicker_than_chain(survey.request, first.density, work)
-    survey.fit_log.work_left = work
+    _weigh_cost(survey, build_first_target(survey.target, factor))
     survey.fit_log.stage(f"surveying {_NAME}")
     whole, rng = begin_target(survey.target, factor), survey.stream.child(_NAME).generator()
     survey.precompile(*whole.list_precompilations(factor.sources.size, whole.quadratic))
@@ -68,6 +65,13 @@ def propose(survey: Survey) -> Iterator[Candidate]:
         yield Candidate(name, plan)
         if admits_flow(plan):
             yield Candidate(f"{name} and a learned flow", plan, uses_flow=True)
+
+
+def _weigh_cost(survey: Survey, target: IntegratedTarget) -> None:
+    is_straightened = len(target.factor.locations) > 0
+    work = forecast_fit(survey.request, target, forecast_work(target), is_straightened)
+    require_quicker_than_chain(survey.request, target.density, work)
+    survey.fit_log.work_left = work
 
 
 def _list_plans(
@@ -100,6 +104,8 @@ def _plan(
     (sources,) = target.prepare(whitening.centre[None]).sources
     axes = find_concave_axes(survey.outline, target.factor, sources)
     target = replace(target, rule=rule, finer=accuracy.independent, bias=bias, concave_axes=axes)
+    _weigh_cost(survey, target)  # now that its rule is known
+    survey.fit_log.stage(f"searching for modes, with {_NAME}")
     if isinstance(rule, Adaptive) and has_false_gradients(OnHost(target), whitening):
         target = replace(target, takes_differences=True)  # a step in a group moves with the point
     found = search_scales(
