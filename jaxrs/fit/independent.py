@@ -100,7 +100,7 @@ class LaplaceProposal(NamedTuple):
         values, lp, rows = nearest.plain.evaluate(points)
         expected = comparable(solution.values - log_q)  # the log-weights under the nearest model
         logs = values.reshape(count, -1) + expected[:, None] - solution.log_densities
-        # Honest code overflows far out. Nearer in, NaN stays, and so rules the chain out.
+        # Honest code overflows far out. Nearer in, NaN stays, so that the chain gives no evidence.
         is_far = ~(expected > np.median(expected) - NEGLIGIBLE)
         logs[is_far] = comparable(logs[is_far])
         chosen = self.tries * np.arange(count) + (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)

@@ -33,11 +33,12 @@ class WeightDiagnostics(NamedTuple):
     @classmethod
     def of(cls, log_weights: np.ndarray) -> "WeightDiagnostics":
         """One weight that is undefined could be the greatest of all."""
-        logs = np.sort(log_weights)
-        if not np.isfinite(logs[-1]):
+        logs = comparable(log_weights)
+        if not np.isfinite(top := logs.max()):
             return cls(np.inf, 0.0)
-        logs = np.maximum(logs - logs[-1], -_NEGLIGIBLE)
-        return cls(_estimate_pareto_k(logs), _estimate_moves(logs))
+        logs = np.maximum(logs - top, -_NEGLIGIBLE)
+        pareto_k = np.inf if np.isnan(log_weights).any() else _estimate_pareto_k(logs)
+        return cls(pareto_k, _estimate_moves(logs))
 
     @property
     def moves_often(self) -> bool:

@@ -16,7 +16,7 @@ _SHORTEST_WINDOW = 8  # legs
 _MOST_CUTS, CUT = 3, 0.6  # of the step size, while the pilots diverge
 _FIRST_JUDGED = 2  # of the windows; before it, the pilots are still on their way to the mass
 _LAG, _SLOW = 2, 0.5  # in legs; and the autocorrelation there of a coordinate that mixes slowly
-_NARROW = 3.0  # times the metric's spread; posteriors near a normal have under two
+_NARROW = 3.0  # times the median range, in the metric's units; most posteriors have under two
 
 
 @functools.cache
@@ -39,7 +39,8 @@ def _is_too_narrow(metric: Metric, points: np.ndarray) -> bool:
     variances = points.var(axis=1).mean(axis=0)
     jumps = np.square(points[:, _LAG:] - points[:, :-_LAG]).mean(axis=(0, 1))
     is_slow = (jumps < 2 * (1 - _SLOW) * variances).any()
-    return bool(is_slow and (np.sqrt(variances) > _NARROW * metric.spreads()).any())
+    ranges = np.sqrt(variances) / metric.spreads()
+    return bool(is_slow and ranges.max() > _NARROW * np.median(ranges))
 
 
 def tune(

@@ -322,7 +322,7 @@ def test_a_density_that_is_nan_near_its_mass_gives_no_evidence(without_exact_dra
         return LIKELIHOODS["poisson"](p, y) + 0 * jnp.log(0.6 - p["scales"][0])
 
     without_exact_draws()
-    assert fall_back(crossed(log_likelihood), draws=50, tune=50)[1]["chain"] == "nuts"
+    assert fall_back(crossed(log_likelihood), draws=50, tune=50)[1]["chain"] != "independent"
 
 
 @slow
