@@ -65,11 +65,13 @@ class Outline(Structure):
 
     @property
     def crossed_effects(self) -> int:
-        """Those with a learned scale that would be left once its groups were integrated out."""
+        """Those with a learned scale that would be left once its groups were integrated out. A
+        parameter with an entry for each group may be further effects of the same groups."""
         if _find_obstacle(lambda x: x.factor, self):
             return 0
         effects, _ = self.find_scaled(self.factor.places)
-        return sum(self.layout.supports[x].dimension for x in effects)
+        supports, groups = (self.layout.supports[x] for x in effects), self.factor.inner.shape[1]
+        return sum(x.dimension for x in supports if groups not in x.shape)
 
 
 def describe_crossed(outline: Outline) -> str:

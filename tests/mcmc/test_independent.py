@@ -352,6 +352,21 @@ def test_too_many_crossed_effects_are_refused_before_any_fit(monkeypatch):
         jaxrs.sample(KEY, jaxrs.from_numpyro(function, **arguments))
 
 
+def test_a_fourth_effect_of_each_group_is_not_a_crossed_one():
+    group, x = np.arange(700) % 70, np.random.default_rng(0).normal(size=(4, 700))
+    model = jaxrs.Model(
+        {"scale": jaxrs.positive(), "other": jaxrs.positive()}
+        | dict.fromkeys("abcd", jaxrs.real(70)),
+        lambda p: sum(norm.logpdf(x).sum() for x in p.values()),
+        lambda p, x: log_sigmoid(
+            p["scale"] * sum(p[k][group] * y for k, y in zip("abc", x, strict=False))
+            + p["other"] * p["d"][group] * x[3]
+        ),
+        x,
+    )
+    assert "beside those of its largest factor" not in jaxrs.explain(model)
+
+
 @slow
 def test_large_crossed_factors_that_are_normal_keep_their_exact_draws(needs_mixed, monkeypatch):
     def stop(*_):

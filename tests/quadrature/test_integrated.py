@@ -158,7 +158,8 @@ def test_an_envelope_is_audited_pickled_and_starts_chains(skewed):
 
 @lengthy
 @pytest.mark.versions
-def test_compiled_programs_decide_as_the_host_does_and_draw_the_groups(skewed):
+def test_compiled_programs_decide_as_the_host_does_and_draw_the_groups(skewed, monkeypatch):
+    monkeypatch.setattr("jaxrs.quadrature.ratio._LONGER_IF_COMPILED", 1)  # for the same proposals
     envelope, log_likelihoods = skewed
     ratio = replace(envelope._bound.latest.ratio, is_compiled=True)
     compiled = checks.with_bound(envelope, envelope.log_bound, ratio=ratio, bracket=ratio.bracket)
