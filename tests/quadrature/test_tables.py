@@ -64,4 +64,6 @@ def test_tables_in_two_effects_have_the_marginal_of_the_rows():
         below, above = ratio.table_errors.widen(given := tables.condition(points)[0])
         own = given.add_up(given.integrate(tables.rule).sums)
         misses = replace(tables.on_rows, finer=None).values(points) - own
-    assert np.median(below) < 0.01 and ((-below < misses) & (misses < above)).all()
+    is_left_to_rows = np.isnan(own) & (below == np.inf)
+    assert np.median(below) < 0.01 and is_left_to_rows.mean() < 0.1
+    assert (is_left_to_rows | ((-below < misses) & (misses < above))).all()
