@@ -40,7 +40,7 @@ from jaxrs.symbolic.expressions import Expression, Node
 from jaxrs.symbolic.operations import apply_operation
 
 _WITHOUT_DERIVATIVES = ex.OF_DATA.keys() - {"power"}  # on a tape
-_LONGEST = 512  # operations in a row's term; usual ones have under 100, and 1,000 take seconds
+_LONGEST = 8192  # operations in a row's term; usual ones have under 100, and 15,000 take 30 s
 _MOST_CASES = 24  # of one block; with more, its choices are left in its formula
 
 
@@ -227,7 +227,7 @@ def list_formulas(factor: Factor, fixed: Fixed, sources: Sources) -> list[RowFor
     cases: dict[object, RowFormula] = {}
     for term, owners, is_prior in factor.blocks:
         if len(list_in_order([term])) > _LONGEST:
-            raise UnreadableError(f"a row's term has over {_LONGEST} operations")
+            raise UnreadableError(f"a row's term has over {_LONGEST:,} operations")
         for rows in _split_rows(term, owners, factor):
             if (key := (is_prior, _digest(own := owners[rows]))) not in cases:
                 cases[key] = RowFormula(factor, fixed, sources, own)

@@ -153,7 +153,8 @@ def test_so_does_a_random_program(names, seed):
     assert_all_agree(evaluate_each_way(names, seed))
 
 
-def test_a_very_long_term_is_not_integrated():
+def test_a_very_long_term_is_not_integrated(monkeypatch):
+    monkeypatch.setattr("jaxrs.quadrature.lowering._LONGEST", 512)
     density = build(["outer betaln"], 0)._density()
     with host_numerics(), pytest.raises(UnreadableError, match="over 512 operations"):
         part_factor(Structure(density))
