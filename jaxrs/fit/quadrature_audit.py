@@ -112,6 +112,8 @@ def audit_quadrature(
     )
     if first.factor.centring:
         pilot = completed.pilot(state.stream.child("centring"), _PILOT)
+        if (pilot.log_ratios > log_bound).any():
+            raise EnvelopeError("A trial proposal is above the bound that the search has found.")
         state = replace(state, pilot=WeightSums.of(pilot.log_ratios))
     return replace(
         state,

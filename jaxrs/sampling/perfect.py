@@ -115,7 +115,7 @@ def sample_mcmc(
 
     def run_chains() -> None:
         state = job.complete(progress)
-        _require_starts_within_floats(state)
+        _require_starts_within_floats(job, state)
         starts, stream = job.outcome().draws, Stream.from_key(key).child("chains")
         record.add(starts.rows[:, None], {"lp": starts.lp[:, None]})
         if kernel == _INDEPENDENT:
@@ -151,10 +151,10 @@ def _start_independently(
     return walker
 
 
-def _require_starts_within_floats(state: EnvelopeState) -> None:
+def _require_starts_within_floats(job: Job, state: EnvelopeState) -> None:
     """A draw that is given as the nearest float no longer says where it was."""
     if names := (density := state.ratio.target.density).definition.continued:
-        pilot = state.ratio.pilot(state.stream.child("edges"), _PILOT)
+        pilot = job.propose(state.stream.child("edges"), _PILOT)
         weights = scipy.special.softmax(comparable(pilot.log_ratios))
         if weights @ density.layout.crowds_edge(pilot.rows).any(axis=1) > MOST_LEFT_OUT:
             raise report_mass_beyond(
