@@ -26,7 +26,7 @@ _BESIDE_REPOSITORY = Path(__file__).resolve().parents[2] / "shared" / "mixed"
 FOLDER = Path(os.environ.get("JAXRS_MIXED", _BESIDE_REPOSITORY))
 
 
-def _read(name: str) -> Any:
+def read(name: str) -> Any:
     import pandas
 
     return pandas.read_csv(FOLDER / "data" / f"{name}.csv")
@@ -40,27 +40,27 @@ def _in_bambi(formula: str, data: Any, family: str = "gaussian", link: str | Non
 
 
 def epilepsy() -> Any:
-    data = _read("epilepsy").eval("visit = (2 * period - 5) / 10")
+    data = read("epilepsy").eval("visit = (2 * period - 5) / 10")
     return _in_bambi("y ~ lbase*trt + lage + visit + (visit|subject)", data, "poisson")
 
 
 def penicillin() -> Any:
-    return _in_bambi("diameter ~ 1 + (1|plate) + (1|sample)", _read("penicillin"))
+    return _in_bambi("diameter ~ 1 + (1|plate) + (1|sample)", read("penicillin"))
 
 
 def wine() -> Any:
-    data = _read("wine")
+    data = read("wine")
     data["rating"] = data["rating"].astype("category").cat.as_ordered()
     return _in_bambi("rating ~ temp + contact + (1|judge)", data, "cumulative")
 
 
 def pigs() -> Any:
-    return _in_bambi("Weight ~ Time + (Time|Pig)", _read("pigs"))
+    return _in_bambi("Weight ~ Time + (Time|Pig)", read("pigs"))
 
 
 def kidney() -> Any:
     """Censored times, with a frailty for each patient."""
-    data = _read("kidney")
+    data = read("kidney")
     data["cut"] = np.where(data["status"] == 1, "none", "right")
     formula = "censored(time, cut) ~ scale(age) + C(sex) + disease + (1|id)"
     return _in_bambi(formula, data, "weibull", "log")
@@ -68,7 +68,7 @@ def kidney() -> Any:
 
 def lectures() -> Case:
     """Three crossed factors, with 4,114 levels in all. Bambi would make a dense matrix of them."""
-    return with_normal_factors(_read("lectures"), "service", ("s", "d", "dept"))
+    return with_normal_factors(read("lectures"), "service", ("s", "d", "dept"))
 
 
 def with_normal_factors(frame: Any, predictor: str, names: tuple[str, ...]) -> Case:
@@ -106,7 +106,7 @@ def aggression() -> Case:
         b = t * sample("x", dist.Normal().expand([24]))
         sample("y", dist.Bernoulli(logits=theta[person] - b[item]), obs=y)
 
-    data = _read("aggression")
+    data = read("aggression")
     person, item = (data[name].factorize()[0] for name in ("id", "item"))
     return model, {"person": person, "item": item, "y": 1 * (data["r2"] == "Y").to_numpy()}
 
