@@ -58,6 +58,8 @@ class Settings:
     margin_of_an_effect: float = 0.08  # on a group's bound, for a top that lies between nodes
     most_shared: int = 150  # parameters; beyond this, their own proposal is hopeless
     most_crossed_in_quadrature: int = 64  # effects of other factors, whose small skews add up
+    most_beside_a_forest: int = 64  # shared parameters, where the groups are nested or in series
+    fewest_parents: int = 8  # effects of an outer level; fewer may be left among the shared ones
 
     # Linear mixed models.
     most_scales: int = 16  # and other parameters that are not normal

@@ -21,6 +21,7 @@ from jaxrs.structure.structure import Structure
 _METHODS = {
     Route.REGRESSION: "the rows are summed up once, and few proposals read them again",
     Route.LINEAR_MIXED: "the scales are drawn first, and then all the effects in closed form",
+    Route.FOREST: "the states are integrated out in one pass, and then drawn one after another",
     Route.QUADRATURE: "the groups are integrated out, and drawn once the shared parameters are",
     Route.STRAIGHTENED: "the coefficients are measured from their mode given their scales",
     Route.TABLE: "the integers are drawn from a table, and the other parameters given those",

@@ -92,11 +92,10 @@ class LaplaceProposal(NamedTuple):
     def _propose(self, rng: np.random.Generator, count: int) -> Block:
         nearest, (scales, log_q) = self.nearest, self._draw_scales(rng, count)
         solution = nearest.draw(scales, rng, self.tries)
-        assert solution.coordinates is not None and solution.log_densities is not None
-        stacked = solution._replace(coordinates=np.concatenate(solution.coordinates.mT))
+        assert solution.effects is not None and solution.log_densities is not None
         points = np.empty((count * self.tries, nearest.plain.layout.dimension))
         points[:, nearest.axes] = scales.repeat(self.tries, axis=0)
-        points[:, nearest.inner] = nearest.find_effects(stacked)
+        points[:, nearest.inner] = np.concatenate(solution.effects.mT)
         values, lp, rows = nearest.plain.evaluate(points)
         expected = comparable(solution.values - log_q)  # the log-weights under the nearest model
         logs = values.reshape(count, -1) + expected[:, None] - solution.log_densities

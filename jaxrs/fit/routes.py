@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from jaxrs.certify.certify import MAX_DIMENSION
 from jaxrs.errors import UnreadableError
+from jaxrs.forest.reading import ForestReading, read_forest
 from jaxrs.quadrature.factor import PartedFactor, part_factor
 from jaxrs.regression.coefficients import Coefficients, find_regression_on_coefficients
 from jaxrs.regression.regression import Regression, find_regression
@@ -23,6 +24,7 @@ _MOST_SHARED_FOR_AN_EFFECT = 4  # with more, integrating the effects out gains l
 class Route(enum.StrEnum):
     REGRESSION = "regression"
     LINEAR_MIXED = "linear mixed"
+    FOREST = "forest"
     QUADRATURE = "quadrature"
     STRAIGHTENED = "straightened"
     TABLE = "table"
@@ -35,11 +37,15 @@ class Choice(NamedTuple):
 
 
 class Outline(Structure):
-    """A structure, with its readings as a regression and as groups."""
+    """A structure, with its readings as a regression, as groups and as a forest."""
 
     @functools.cached_property
     def parted_factor(self) -> PartedFactor:
         return part_factor(self)
+
+    @functools.cached_property
+    def forest(self) -> ForestReading:
+        return read_forest(self)
 
     @functools.cached_property
     def regression(self) -> Regression:
@@ -95,6 +101,7 @@ def choose_routes(
     regression: _Test = Route.REGRESSION, functools.partial(_require_regression, certify=certify)
     for_groups: list[_Test] = [
         (Route.LINEAR_MIXED, _require_linear_mixed),
+        (Route.FOREST, _require_forest),
         (Route.QUADRATURE, _require_groups),
     ]
     straightened: _Test = Route.STRAIGHTENED, _require_scaled_coefficients
@@ -186,6 +193,15 @@ def _require_effects(outline: Outline) -> None:
     except UnreadableError:
         if _find_obstacle(lambda x: x.factor, outline) or not outline.factor.has_shared_scale:
             raise
+
+
+def _require_forest(outline: Outline) -> None:
+    _require_enough_parameters(outline)
+    if not _find_obstacle(lambda x: x.factor, outline):
+        others, _ = outline.find_scaled(outline.factor.places)
+        if sum(outline.layout.supports[x].dimension for x in others) < SETTINGS.fewest_parents:
+            raise UnreadableError("its groups are independent, or lie within very few others")
+    _ = outline.forest
 
 
 def _require_groups(outline: Outline) -> None:

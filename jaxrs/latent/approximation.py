@@ -4,6 +4,8 @@ Each row's term is replaced by a quadratic. That model gives the scales a margin
 rows are expanded again at its mode, until the mode stays where it is (Breslow and Clayton 1993).
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxrs.latent.expansion import Conditional
@@ -48,5 +50,6 @@ def approximate(
             break
         whitening = mode.whitening
         at_mean = target.solve(whitening.centre[None], get_standard=target.list_zeros)
-        vector = np.append(target.find_effects(at_mean), 1)
-    return target, mode
+        assert at_mean.coordinates is not None
+        vector = target.basis @ at_mean.coordinates[0]
+    return replace(target, peak=(mode.whitening.centre, mode.log_density)), mode

@@ -20,17 +20,13 @@ _MOST_CONVEX = 0.01  # of the rows' curvature; with more, x may have several mod
 
 
 def build_elimination(model: LatentModel) -> Elimination:
-    pattern = sum(map(abs, model.precision.terms.values()), _build_zeros(model))
+    pattern = model.precision.pattern
     for block in model.blocks:
-        touched: Sparse = sum(abs(y) for x in block.matrices for y in x.terms.values())
+        touched: Sparse = sum(x.pattern for x in block.matrices)
         pattern = pattern + touched.T @ touched
     last = scipy.sparse.csr_array(np.arange(pattern.shape[0])[None] == pattern.shape[0] - 1)
     every = scipy.sparse.csr_array(np.ones(last.shape))
     return Elimination(pattern + last.T @ every + every.T @ last)
-
-
-def _build_zeros(model: LatentModel) -> Sparse:
-    return scipy.sparse.csr_array(model.precision.shape)
 
 
 class Conditional:

@@ -195,9 +195,8 @@ class LatentModel:
         self._compute_given = lambda point: program(point, operands)
 
     def _trace_given(self, get_value: GetValue) -> jax.Array:
-        parts: list[Array] = [
-            self.form.trace_weights([*zip(range(self.form.scalars)), ()], get_value)
-        ]
+        numbers = range(1, len(self.form.scalars) + 1)
+        parts: list[Array] = [self.form.scalars.trace([*zip(numbers)], get_value)]
         parts += [
             evaluate_offset(get_value, y, np.arange(x.rows)) for x in self.blocks for y in x.shared
         ]

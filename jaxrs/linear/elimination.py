@@ -3,9 +3,10 @@
     ∫ exp(−½ x̃ᵀ A x̃) dx,   where x̃ = (x, 1)
 
 Coordinates that touch no other of their *level* are eliminated together, the fewest neighbours
-first (Liu 1985). Nested factors leave no fill. What crossed factors leave is a dense *corner*, for
-LAPACK. Going back through the levels gives the gradient, which is the selected inverse (Takahashi
-et al. 1973), or a draw. Arrays have the entries on their first axis, and the points on their last.
+first (Liu 1985). Nested factors and series leave little fill. What a field leaves is a band, and
+what crossed factors leave is a dense *corner*; both are for LAPACK. Going back through the levels
+gives the gradient, which is the selected inverse (Takahashi et al. 1973), or a draw. Arrays have
+the entries on their first axis, and the points on their last.
 """
 
 import contextlib
@@ -15,13 +16,16 @@ import numpy as np
 import scipy
 
 from jaxrs.errors import OutOfReach
+from jaxrs.linear.band import Band, BandFactor
 from jaxrs.linear.polynomials import Sparse
 from jaxrs.settings import SETTINGS
 
 _SPARSE_ENOUGH = 9  # a coordinate with over this share of the others as neighbours joins the corner
 _FEW_NEIGHBOURS = 24  # unless it has no more than these, and the corner is small
 _MOST_UPDATES = 2**25  # in all the levels
+_WORK_OF_AN_UPDATE, _NEVER_A_BAND = 8, 128  # coordinates
 _LEAST_PIVOT = 64 * np.finfo(float).eps  # as a share of its diagonal entry
+_SLIGHT = 1e-9  # rounding in the log of the integral
 _BATCHED = 48  # the largest corner that NumPy inverts for all the points in one call
 
 
@@ -42,14 +46,17 @@ class _Level(NamedTuple):
 
 
 class SparseCholesky(NamedTuple):
-    """Where rounding has lost a pivot, it is NaN."""
+    """Where rounding has lost a pivot, the determinant is NaN."""
 
     pivots: list[np.ndarray]
     multipliers: list[np.ndarray]  # the columns over their pivots
+    band: BandFactor | None
     corner: np.ndarray  # its Cholesky factor, with the points first
     shift: np.ndarray  # its linear terms, whitened by that
     log_determinant: np.ndarray
     least: np.ndarray  # of x̃ᵀ A x̃
+    diagonal: np.ndarray  # of A
+    cancellation: np.ndarray  # the greatest ratio of a diagonal entry to its pivot
 
 
 def _build_adder(places: np.ndarray, count: int) -> Sparse:
@@ -80,20 +87,50 @@ def _refuse(what: str) -> OutOfReach:
     )
 
 
+class _Order(NamedTuple):
+    stages: list[
+        tuple[np.ndarray, ...]
+    ]  # each level's coordinates, and their counts and neighbours
+    left: np.ndarray
+    work: float
+    band: Band | None = None
+
+
+def _measure_corner(size: int) -> float:
+    return _WORK_OF_AN_UPDATE * size**2 / 2 + size**3 / 80
+
+
+def _choose_order(pattern: Sparse) -> _Order:
+    """The levels end early if a band for the rest takes less work."""
+    order, updates = _Order([], np.arange(pattern.shape[0]), 0.0), 0.0
+    banded = order._replace(work=np.inf)
+    while order.work < banded.work and updates <= _MOST_UPDATES:
+        stages, left, work, _ = order
+        if len(left) > _NEVER_A_BAND and (band := Band.find(pattern)):
+            total = work + band.work + _measure_corner(len(band.border))
+            band = Band(left[band.coordinates], band.width, left[band.border])
+            banded = min(banded, _Order(stages, band.border, total, band), key=lambda x: x.work)
+        if len(chosen := _choose_level(pattern)) <= 1:
+            whole = order._replace(work=work + _measure_corner(len(left)))
+            return min(whole, banded, key=lambda x: x.work)
+        others = np.delete(np.arange(len(left)), chosen)
+        counts = np.diff((border := pattern[chosen][:, others]).indptr)
+        updates += (own := (counts.astype(float) ** 2).sum() / 2)
+        stage = left[chosen], counts, left[others][border.indices]
+        work += _WORK_OF_AN_UPDATE * (own + counts.sum() + len(counts))
+        order = _Order([*stages, stage], left[others], work)
+        if updates <= _MOST_UPDATES:
+            pattern = (pattern[others][:, others] + border.T @ border).tocsr()
+    if banded.work > _WORK_OF_AN_UPDATE * _MOST_UPDATES:
+        raise _refuse(f"take over {_MOST_UPDATES:,} updates to factorise")
+    return banded
+
+
 class Elimination:
     def __init__(self, pattern: Sparse) -> None:
-        self.size, left = pattern.shape[0], np.arange(pattern.shape[0])
+        self.size = pattern.shape[0]
         pattern = scipy.sparse.csr_array(pattern + scipy.sparse.eye_array(self.size), dtype=bool)
-        stages, updates = [], 0
-        while len(chosen := _choose_level(pattern)) > 1:
-            others = np.delete(np.arange(len(left)), chosen)
-            border = pattern[chosen][:, others]
-            if (
-                updates := updates + (np.diff(border.indptr).astype(float) ** 2).sum() / 2
-            ) > _MOST_UPDATES:
-                raise _refuse(f"take over {_MOST_UPDATES:,} updates to factorise")
-            stages.append((left[chosen], np.diff(border.indptr), left[others][border.indices]))
-            pattern, left = (pattern[others][:, others] + border.T @ border).tocsr(), left[others]
+        stages, left, work, self.band = _choose_order(pattern)
         if len(left) > SETTINGS.most_crossed + 1:
             raise _refuse(
                 f"leave {len(left) - 1:,} in one dense block, "
@@ -103,16 +140,18 @@ class Elimination:
         keys = [self._encode(*(left[x] for x in self._lower))]
         for own, counts, neighbours in stages:
             keys += [self._encode(own, own), self._encode(own.repeat(counts), neighbours)]
-        self._keys = np.sort(np.concatenate(keys))
-        self._corner, self._diagonal = (
-            self._keys.searchsorted(keys[0]),
-            self.locate(*[np.arange(self.size)] * 2),
-        )
+        in_band = self._encode(*self.band.list_entries()) if self.band else np.empty((0, 0), int)
+        self._keys = np.sort(np.concatenate([*keys, np.unique(in_band)]))
+        self._corner, self._in_band = (self._keys.searchsorted(x) for x in (keys[0], in_band))
+        self._diagonal = self.locate(*[np.arange(self.size)] * 2)
         self._levels = [self._build_level(*x) for x in stages]
         self.first_level = stages[0][0] if stages else left[:0]
-        self.entries, self.crossed = len(self._keys), len(left) - 1
+        self.entries, self.crossed, self.work = len(self._keys), len(left) - 1, int(work)
         self.width = max([self.entries, *(len(x.first) for x in self._levels)])
-        self.work = int(8 * (self.entries + updates) + len(left) ** 3 / 80)
+
+    def list_entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each."""
+        return np.divmod(self._keys, self.size)
 
     def _encode(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return np.maximum(rows, columns).astype(np.int64) * self.size + np.minimum(rows, columns)
@@ -140,36 +179,55 @@ class Elimination:
 
     def factorise(self, entries: np.ndarray) -> SparseCholesky:
         """It changes `entries`."""
-        least, pivots, multipliers = _LEAST_PIVOT * np.abs(entries[self._diagonal]), [], []
+        diagonal, multipliers, band = np.abs(entries[self._diagonal]), [], None
+        pivots, every = [], np.empty((self.size - 1, entries.shape[1]))
         for level in self._levels:
             own, columns = entries.take(level.pivots, 0), entries.take(level.columns, 0)
-            pivots.append(np.where(own > least[level.coordinates], own, np.nan))
-            multipliers.append(columns / pivots[-1].take(level.owners, 0))
+            pivots.append(own)
+            multipliers.append(columns / own.take(level.owners, 0))
             products = columns.take(level.first, 0) * multipliers[-1].take(level.second, 0)
             entries[level.updated] -= level.into_updated @ products
+            every[level.coordinates] = own
         dense = np.zeros((entries.shape[1], len(self._left), len(self._left)))
         dense[:, *self._lower] = entries.take(self._corner, 0).T
+        if self.band:
+            band = self.band.factorise(entries.T[:, self._in_band])
+            dense -= band.border @ band.border.mT
+            every[self.band.coordinates] = band.lower[:, :, 0].T ** 2
         corner = factorise_each(dense[:, :-1, :-1])
-        own, shift = corner.diagonal(0, 1, 2).T ** 2, solve_each(corner, dense[:, -1, :-1])
-        own = np.where(own > least[self._left[:-1]], own, np.nan)
-        log_determinant = np.log(np.vstack([*pivots, own])).sum(axis=0)
+        every[self._left[:-1]] = corner.diagonal(0, 1, 2).T ** 2
+        shift = solve_each(corner, dense[:, -1, :-1])
+        cancellation = (diagonal[:-1] / every).max(axis=0)
+        is_kept = cancellation < 1 / _LEAST_PIVOT
+        log_determinant = np.where(is_kept, np.log(every).sum(axis=0), np.nan)
+        least = dense[:, -1, -1] - (shift**2).sum(axis=1)
         return SparseCholesky(
-            pivots,
-            multipliers,
-            corner,
-            shift,
-            log_determinant,
-            dense[:, -1, -1] - (shift**2).sum(axis=1),
+            pivots, multipliers, band, corner, shift, log_determinant, least, diagonal, cancellation
         )
 
     def place(self, factor: SparseCholesky, standard: np.ndarray) -> np.ndarray:
         """x̃, from standard normals for x. Zeros give the mean."""
         result, inner = np.ones((self.size, standard.shape[1])), self._left[:-1]
         result[inner] = solve_each(factor.corner, standard[inner].T - factor.shift, True).T
+        if (band := self.band) and factor.band:
+            own = standard[band.coordinates].T
+            result[band.coordinates] = band.place(factor.band, own, result[self._left].T).T
         for level, pivots, multipliers in list(zip(self._levels, *factor[:2], strict=True))[::-1]:
             pulls = level.into_pivots @ (multipliers * result.take(level.neighbours, 0))
             result[level.coordinates] = standard[level.coordinates] / np.sqrt(pivots) - pulls
         return result
+
+    def measure_rounding(self, factor: SparseCholesky) -> np.ndarray:
+        """In the log of the integral. The factor is exact for a matrix whose entries differ in
+        their last digits, and that changes the integral by about ε Σ Aᵢᵢ E[xᵢ²]."""
+        eps = np.finfo(float).eps
+        rough = eps * (factor.diagonal[-1] + self.size * factor.cancellation)
+        if not self.band and (rough < _SLIGHT).all():
+            return rough
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (self.size - 1, 1))
+        typical = self.place(factor, signs.repeat(len(rough), axis=1))
+        closer = eps * (factor.diagonal * typical**2).sum(axis=0)
+        return closer if self.band else np.where(rough < _SLIGHT, rough, closer)
 
     def differentiate(self, factor: SparseCholesky) -> np.ndarray:
         """The log of the integral, by each entry."""
@@ -179,6 +237,11 @@ class Elimination:
         moments[:, :-1, :-1] += invert_each(factor.corner)
         slopes, (rows, columns) = np.zeros((self.entries, count)), self._lower
         slopes[self._corner] = (moments[:, rows, columns] * np.where(rows == columns, -0.5, -1)).T
+        if self.band and factor.band:
+            own = -self.band.list_moments(factor.band, mirror(moments))
+            own[:, :, 0] /= 2
+            is_inside = self.band.find_inside()
+            slopes[self._in_band[is_inside]] = own[:, is_inside].T
         for level, pivots, multipliers in list(zip(self._levels, *factor[:2], strict=True))[::-1]:
             own = slopes.take(level.targets, 0)
             pulls = level.into_first @ (own * multipliers.take(level.second, 0))
@@ -186,6 +249,10 @@ class Elimination:
             slopes[level.columns] = -pulls
             slopes[level.pivots] = (level.into_pivots @ (pulls * multipliers) - 1 / pivots) / 2
         return slopes
+
+
+def mirror(lower: np.ndarray) -> np.ndarray:
+    return np.tril(lower) + np.tril(lower, -1).mT
 
 
 def factorise_each(matrices: np.ndarray) -> np.ndarray:

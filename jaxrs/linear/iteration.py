@@ -51,7 +51,8 @@ def draw_by_iteration(
     for _ in range(_MOST_STEPS):
         if sizes.max() < _TOLERANCE**2:
             log_densities = rest - (solution * multiply(solution)).sum(axis=0) / 2
-            return Solution(rest, 0 * rest, None, solution.T, log_densities)
+            effects = target.find_effects(solution.T, weights)
+            return Solution(rest, 0 * rest, None, solution.T, effects, log_densities)
         check_deadline()
         product = multiply(direction)
         lengths = np.nan_to_num(sizes / (direction * product).sum(axis=0))

@@ -6,7 +6,7 @@ With a tiny scale, such effects then leave nothing to cancel in the factorisatio
 import numpy as np
 import scipy
 
-from jaxrs.linear.polynomials import Sparse
+from jaxrs.linear.polynomials import FEW_MONOMIALS, Sparse
 from jaxrs.linear.reading import QuadraticTerm
 
 _MOST_PARENTS = 16
@@ -15,9 +15,9 @@ _MOST_PARENTS = 16
 def build_basis(
     priors: list[QuadraticTerm], lengths: np.ndarray, origin: np.ndarray | None
 ) -> Sparse:
-    """The matrix that gives x̃ from those coordinates, less any `origin`.
+    """The matrix that gives the terms' coordinates from those, less any `origin`.
 
-    `lengths` are of the parameter that each coordinate is in. A parent's is less than its child's.
+    `lengths` are of the array that each coordinate is in. A parent's is less than its child's.
     """
     parents, size = _find_parents(priors, lengths), len(lengths)
     basis = power = scipy.sparse.eye_array(size + 1, format="csr")
@@ -33,7 +33,8 @@ def _find_parents(priors: list[QuadraticTerm], lengths: np.ndarray) -> Sparse:
     """Each prior mean as a weighted sum of other coordinates, from the differences squared."""
     size = len(lengths)
     places, weights = np.zeros((size, _MOST_PARENTS), np.int32), np.zeros((size, _MOST_PARENTS))
-    for matrix in (x[:, :size] for term in priors for x in term.left.terms.values()):
+    simple = (x.left for x in priors if len(x.left.monomials) <= FEW_MONOMIALS)
+    for matrix in (y[:, :size] for x in simple for y in x.by_monomials.values()):
         counts = np.diff(matrix.indptr)
         for row in np.flatnonzero((counts > 1) & (counts <= _MOST_PARENTS + 1)):
             span = slice(*matrix.indptr[row : row + 2])

@@ -11,31 +11,41 @@ import math
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy
 
 from jaxrs.errors import UnreadableError
-from jaxrs.linear.polynomials import MatrixPolynomial, Monomial, add_up, build_diagonal
-from jaxrs.marginal.programs import GetValue, SharedBlock
+from jaxrs.linear.polynomials import (
+    MatrixPolynomial,
+    Terms,
+    add_up,
+    build_diagonal,
+    build_matrix,
+    stack,
+)
+from jaxrs.linear.scalars import Scalars
+from jaxrs.linear.substitution import Substitution, solve_equations
+from jaxrs.linear.sums import LongSum, choose_disjoint
+from jaxrs.marginal.programs import SharedBlock
 from jaxrs.structure.degrees import read_power
-from jaxrs.structure.fixed import Places, compact, spread
+from jaxrs.structure.fixed import Places
 from jaxrs.structure.graph import Tensor
 from jaxrs.structure.reader import RowBlock
 from jaxrs.structure.structure import Structure
-from jaxrs.structure.terms import Data, Operation, Part, Predictor, Selection, Term, get_number
+from jaxrs.structure.terms import (
+    Data,
+    Operation,
+    Part,
+    Predictor,
+    Selection,
+    Term,
+    get_number,
+    list_in_order,
+)
 
-_MOST_DISTINCT = 32  # products of scales in one part of a predictor, each of which is a matrix
+# Products of scales in one part of a predictor. With more than these, and than two for each of x,
+# the rows have no short statistics.
+_MOST_DISTINCT = 32
 _MOST_ENTRIES = 2**25  # of one matrix
-
-
-class Scalar(NamedTuple):
-    """An entry of a tensor that the scales alone move, to the power of 1 or −1."""
-
-    tensor: Tensor
-    entry: int
-    power: int
 
 
 class QuadraticTerm(NamedTuple):
@@ -45,92 +55,108 @@ class QuadraticTerm(NamedTuple):
     left: MatrixPolynomial
     right: MatrixPolynomial
 
+    @property
+    def is_square(self) -> bool:
+        return self.left is self.right
+
+    @property
+    def is_linear(self) -> bool:
+        return bool((self.right.terms.columns == self.right.shape[1] - 1).all())
+
+    def list_precisions(self) -> MatrixPolynomial:
+        """Of a square's rows, as a column."""
+        rows = self.weights.shape[0]
+        return self.weights @ build_matrix(np.arange(rows), 0, -2, (rows, 1))
+
 
 class QuadraticForm:
-    """Of a structure, in the parameters at some `places`."""
+    """Of a structure, in the parameters at some `places`.
+
+    Its *unknowns* are x, the states of any recurrences, any partial sums, and 1. Its matrices are
+    in as many coordinates as x̃ has, which a `substitution` takes to those if they are others.
+    """
 
     def __init__(self, structure: Structure, places: Collection[int]) -> None:
         self._structure, graph = structure, structure.graph
         inputs = [graph.coordinates[place] for place in sorted(places)]
         self.is_inner = np.isin(structure.layout.owners(), list(places))
-        self._reader = structure.read(inputs, [graph.prior, graph.likelihood, graph.log_jacobian])
+        outputs = [graph.prior, graph.likelihood, graph.log_jacobian]
+        self.reader = reader = structure.read(inputs, outputs)
+        self._blocks = {x: list(reader.list_blocks(x)) for x in outputs}
         # What `list_terms` has read, and the parts of that which it has taken for its own.
         self.rest, self.summed = list[SharedBlock](), set[Term]()
         self.curved = list[RowBlock]()  # what it has left out, as not quadratic
-        ends = np.cumsum([x.size for x in inputs])
-        self._starts = {x: end - x.size for x, end in zip(inputs, ends, strict=True)}
-        self.size, self._scalars = int(ends[-1]), dict[Scalar, int]()
-        self.read = functools.cache(self._build)
-        self._find_equal = functools.cache(self._find_equal_entries)
-        self._solve = functools.cache(self._solve_recurrence)
+        self.scalars, self.size = Scalars(structure.fixed), int(self.is_inner.sum())
+        self._read_unknowns = functools.cache(self._build)
+        self.read = functools.cache(self._read_coordinates)
+        states = [x for step in reader.steps for x in step.outputs if x in graph.states]
+        self._begin_unknowns(inputs + states, [reader.read_definition(x) for x in states])
 
-    def _find_equal_entries(self, tensor: Tensor) -> Places:
-        """For each entry of a tensor that x does not move, the first that is seen to equal it."""
-        step, fixed, labels = tensor.step, self._structure.fixed, np.arange(tensor.size)
-        if not tensor.parameters:
-            labels = fixed.get_value(tensor).ravel()
-        elif step and tensor.size > 1 and step.moved:
-            every, origins = labels, list(fixed.find_origins(tensor, labels))
-            for number, (source, places, is_chosen) in enumerate(origins):
-                own = self._find_equal(source)[places] * len(origins) + number
-                labels = np.where(is_chosen, np.broadcast_to(own, every.shape), labels)
-        elif step and tensor.size > 1 and step.is_entrywise:
-            each = [self._find_equal(x)[spread(x, tensor, labels)] for x in step.inputs]
-            labels = np.broadcast_to(_label_together(each)[0], tensor.size)
-        _, firsts, places = np.unique(labels, return_index=True, return_inverse=True)
-        return firsts[places]
+    def _begin_unknowns(self, tensors: list[Tensor], definitions: list[Predictor]) -> None:
+        sizes, states = [x.size for x in tensors], tensors[len(tensors) - len(definitions) :]
+        self.starts = dict(zip(tensors, np.cumsum([0, *sizes]).tolist(), strict=False))
+        predictors = [*zip(definitions, (x.size for x in states), strict=True)] + [
+            (x, max(y.shape[0] for y in x.parts))
+            for block in (y for x in self._blocks.values() for y in x)
+            for x in list_in_order([block.term])
+            if isinstance(x, Predictor) and x.degree
+        ]
+        found = (self._find_sum(y) for x, _ in predictors for y in x.parts)
+        sums = choose_disjoint(x[0] for x in found if x)
+        sizes += [len(x.columns) for x in sums]
+        self._sums = [*zip(sums, np.cumsum(sizes)[len(tensors) :].tolist(), strict=True)]
+        self._width = sum(sizes) + 1
+        self.substitution: Substitution | None = None
+        self.lengths = np.repeat(sizes, sizes)  # of the array that each coordinate is in
+        if self._width == self.size + 1:
+            return
+        equations = []
+        for tensor, (definition, count) in zip(states, predictors, strict=False):
+            every, shape = np.arange(count), (count, self._width)
+            own = build_matrix(every, self.starts[tensor] + every, -1, shape)
+            equations.append(own + self._read_unknowns(definition, count))
+        patterns = [x.pattern for x in equations]
+        patterns += [self._read_unknowns(*x).pattern for x in predictors if sums]
+        for one, end in self._sums:
+            equations.append(one.build_equations(patterns, end - len(one.columns), self._width))
+        ranks = np.where(np.arange(self._width - 1) < self.size, 1 + self.lengths, 1)
+        self.substitution = solve_equations(stack(equations), np.append(ranks, 0))
+        self.lengths = self.lengths[self.substitution.kept[:-1]]
 
-    def _build_matrix(self, part: Part, rows: int, columns: Places, width: int) -> MatrixPolynomial:
+    def _find_sum(self, part: Part) -> tuple[LongSum, Part] | None:
+        return part.variable and LongSum.of(part, self.starts[part.variable.tensor])
+
+    def _build_matrix(self, part: Part, rows: int, columns: Places) -> MatrixPolynomial:
         """With a monomial for each distinct product of the part's scales."""
         if rows * part.shape[1] > _MOST_ENTRIES:
             raise UnreadableError("its predictors have too many entries")
-        labels, distinct = _label_together(
-            [self._find_equal(x.tensor)[x.places] for x in part.shared]
-        )
-        if len(distinct) > _MOST_DISTINCT:
+        labels, distinct = self.scalars.label(part.shared)
+        if len(distinct) > max(_MOST_DISTINCT, 2 * self.size):
             raise UnreadableError("its scales differ from row to row")
         values = math.prod(part.data, start=np.full((rows, part.shape[1]), part.coefficient))
-        labels, columns = (np.broadcast_to(x, values.shape) for x in (labels, columns))
-        terms = []
-        for label, entries in enumerate(distinct):
-            scalars = (
-                Scalar(x.tensor, y, x.power) for x, y in zip(part.shared, entries, strict=True)
-            )
-            monomial = sorted(self._scalars.setdefault(x, len(self._scalars)) for x in scalars)
-            places = np.nonzero((labels == label) & (values != 0))
-            matrix = scipy.sparse.csr_array(
-                (values[places], (places[0], columns[places])), (rows, width)
-            )
-            terms.append((tuple(monomial), matrix))
-        return MatrixPolynomial(terms, (rows, width))
+        places = np.nonzero(values)
+        others = (np.broadcast_to(x, values.shape)[places] for x in (columns, values, labels))
+        monomials = [self.scalars.multiply(part.shared, x) for x in distinct]
+        return MatrixPolynomial(Terms(places[0], *others), monomials, (rows, self._width))
 
     def _read_part(self, part: Part, rows: int) -> MatrixPolynomial:
-        part = part.without_zeros()
-        if part.variable is None:
-            return self._build_matrix(part, rows, np.array(self.size), self.size + 1)
+        if found := self._find_sum(part):
+            for end in (y for x, y in self._sums if x.equals(found[0])):
+                return self._build_matrix(found[1], rows, np.array(end - 1))
+        if (part := part.without_zeros()).variable is None:
+            return self._build_matrix(part, rows, np.array(self._width - 1))
         tensor, places, _ = part.variable
-        if tensor in self._starts:
-            return self._build_matrix(part, rows, self._starts[tensor] + places, self.size + 1)
-        return self._build_matrix(part, rows, places, tensor.size) @ self._solve(tensor)
+        return self._build_matrix(part, rows, self.starts[tensor] + places)
 
-    def _solve_recurrence(self, states: Tensor) -> MatrixPolynomial:
-        """States that are T · states + B · x̃ are (I + T)(I + T²)(I + T⁴)… B · x̃."""
-        parts, size = self._reader.read_definition(states).parts, states.size
-        lags = [x for x in parts if x.variable and x.variable.tensor not in self._starts]
-        if size**2 > _MOST_ENTRIES or any(
-            x.shared or x.selections[-1].tensor != states for x in lags
-        ):
-            raise UnreadableError("its series is long, or its steps depend on the scales")
-        total = add_up(self._read_part(x, size) for x in parts if not any(x is y for y in lags))
-        lag = add_up(self._build_matrix(x, size, x.selections[-1].places, size) for x in lags)
-        while lag.terms:
-            total, lag = total + lag @ total, lag @ lag
-        return total
+    def _read_coordinates(self, term: Term, rows: int) -> MatrixPolynomial:
+        """The matrix that gives a term of degree one or zero."""
+        matrix = self._read_unknowns(term, rows)
+        return matrix.substitute(self.substitution.matrix) if self.substitution else matrix
 
     def _read_scale(self, term: Term, rows: int, power: int = 1) -> MatrixPolynomial:
         """The diagonal matrix of a term that x does not move."""
         if power == 1:
-            return self.read(term, rows).diagonal()
+            return self._read_unknowns(term, rows).diagonal()
         if isinstance(term, Data):
             return build_diagonal(1 / term.values, rows)
         if not isinstance(term, Predictor) or term.whole is None or not term.parts:
@@ -147,7 +173,7 @@ class QuadraticForm:
         if step and read_power(step) == 2 and len(places) > 1:
             root = self._factorise(Selection(step.inputs[0], places))
             return root and Part(root.coefficient**2, 2 * root.data, 2 * root.shared)
-        parts = self._reader.expand(tensor, places[:, 0])
+        parts = self.reader.expand(tensor, places[:, 0])
         is_product = len(parts) == 1 and parts[0].shape[1] == 1 and parts[0].find_used().all()
         return parts[0] if is_product else None
 
@@ -170,15 +196,14 @@ class QuadraticForm:
             raise step.refuse(what) if step else UnreadableError(what.format(f"`{name}`"))
 
     def _build(self, term: Term, rows: int) -> MatrixPolynomial:
-        """The matrix that gives a term of degree one or zero from x̃."""
         if isinstance(term, Operation):
-            return add_up(matrix @ self.read(x, rows) for x, matrix in self._linearise(term, rows))
+            return add_up(y @ self._read_unknowns(x, rows) for x, y in self._linearise(term, rows))
         parts = term.parts if isinstance(term, Predictor) else [Part(data=(term.values[:, None],))]
         return add_up(self._read_part(x, rows) for x in parts or [Part(0.0)])
 
     def list_terms(self, output: Tensor) -> Iterator[QuadraticTerm]:
         """Those that an output of the graph adds up. The weights are passed back to them."""
-        for rows, whole in self._reader.list_blocks(output):
+        for rows, whole in self._blocks[output]:
             if whole.degree > 2:
                 self.curved.append(RowBlock(rows, whole))
                 continue
@@ -200,34 +225,6 @@ class QuadraticForm:
                     else:
                         raise UnreadableError(f"its effects pass through `{term.name}`")
 
-    @property
-    def scalars(self) -> int:
-        """How many the monomials have been made of so far."""
-        return len(self._scalars)
-
-    def trace_weights(self, monomials: list[Monomial], get_value: GetValue) -> jax.Array:
-        """The wₖ."""
-        scalars = [
-            jnp.ravel(get_value(tensor))[entry].astype(float) ** power
-            for tensor, entry, power in self._scalars
-        ]
-        return jnp.stack(
-            [math.prod((scalars[i] for i in x), start=jnp.ones(())) for x in monomials]
-        )
-
-
-def _label_together(arrays: list[Places]) -> tuple[Places, list[list[int]]]:
-    """A number for each distinct combination of their entries, and those combinations."""
-    if not arrays:
-        return np.zeros(1, int), [[]]
-    arrays = list(np.broadcast_arrays(*map(compact, arrays)))
-    labels = np.zeros(arrays[0].size, int)
-    for array in arrays:
-        _, firsts, labels = np.unique(labels * (array.max() + 1) + array.ravel(), True, True)
-    return labels.reshape(arrays[0].shape), np.transpose(
-        [x.ravel()[firsts] for x in arrays]
-    ).tolist()
-
 
 def _list_possible(branches: tuple[Term, ...]) -> list[Term]:
     """All but those that only refuse a value."""
@@ -235,7 +232,7 @@ def _list_possible(branches: tuple[Term, ...]) -> list[Term]:
 
 
 def sum_terms(terms: list[QuadraticTerm], basis: MatrixPolynomial) -> MatrixPolynomial:
-    """Σ wₖ Aₖ, in coordinates that `basis` maps to x̃."""
+    """Σ wₖ Aₖ, in coordinates that `basis` maps to the terms' own."""
     total = add_up(
         (left @ basis).transpose() @ (weights @ (right @ basis)) for weights, left, right in terms
     )

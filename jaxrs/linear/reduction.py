@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrs.linear.elimination import factorise_each, invert_each, solve_each
+from jaxrs.linear.elimination import factorise_each, invert_each, mirror, solve_each
 from jaxrs.linear.polynomials import Sparse
 from jaxrs.linear.target import GetStandard, LinearTarget, Solution
 from jaxrs.optimize.types import Whitening
@@ -89,18 +89,23 @@ class ReducedTarget(LinearTarget):
             ratios = factor.diagonal(0, 1, 2) / other.diagonal(0, 1, 2)
             values = (shift**2).sum(axis=1) - dense[:, -1, -1] - np.log(own).sum(axis=1)
             values = values / 2 - np.log(ratios).sum(axis=1)
-            values, rounding = self.conclude(values, rest[piece], weights[piece])
+            rounding = np.finfo(float).eps * np.abs(weights[piece]) @ np.abs(matrices[:, -1, -1])
+            values = self.conclude(values, rest[piece], rounding)
             means = np.column_stack([solve_each(factor, -shift, True), np.ones(len(shift))])
             slopes = coordinates = None
             if with_slopes:
                 moments = means[:, :, None] * means[:, None]
-                moments[:, :-1, :-1] += _mirror(invert_each(factor))
-                slopes = np.tensordot(_mirror(invert_each(other)), of_diagonals, ((1, 2), (1, 2)))
+                moments[:, :-1, :-1] += mirror(invert_each(factor))
+                slopes = np.tensordot(mirror(invert_each(other)), of_diagonals, ((1, 2), (1, 2)))
                 slopes -= np.tensordot(moments, matrices, ((1, 2), (1, 2))) + 1 / own @ diagonals.T
                 slopes /= 2
             if get_standard:
                 coordinates = np.column_stack([means[:, :-1] @ subspace.T, means[:, -1]])
-            return Solution(values, rounding, slopes, coordinates, values if get_standard else None)
+            effects = (
+                None if coordinates is None else self.find_effects(coordinates, weights[piece])
+            )
+            log_densities = values if get_standard else None
+            return Solution(values, rounding, slopes, coordinates, effects, log_densities)
 
         return self.map_points(solve, len(points), max(len(subspace), matrices[0].size))
 
@@ -123,10 +128,6 @@ class ReducedTarget(LinearTarget):
         coefficients = np.linalg.lstsq(monomials, misses[np.isfinite(misses)])[0]
         correction = blank._replace(coefficients=coefficients)
         return replace(self, reduction=self.reduction._replace(correction=correction))
-
-
-def _mirror(lower: np.ndarray) -> np.ndarray:
-    return np.tril(lower) + np.tril(lower, -1).mT
 
 
 def reduce_about(exact: LinearTarget, whitening: Whitening) -> ReducedTarget:

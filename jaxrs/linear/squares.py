@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrs.linear.polynomials import MatrixPolynomial, Monomial, Sparse
+from jaxrs.linear.polynomials import MatrixPolynomial, Sparse
 from jaxrs.linear.reading import QuadraticTerm
+from jaxrs.linear.weights import Weights
 from jaxrs.structure.fixed import compact
 
 
@@ -26,24 +27,19 @@ class Squares(NamedTuple):
 
 
 def list_squares(
-    terms: list[QuadraticTerm], basis: Sparse, monomials: list[Monomial]
+    terms: list[QuadraticTerm], basis: Sparse, weights: Weights
 ) -> list[Squares] | None:
-    """None if some term is another product, or may have the wrong sign. It adds to `monomials`."""
-
-    def place(monomial: Monomial) -> int:
-        monomials.extend([monomial] * (monomial not in monomials))
-        return monomials.index(monomial)
-
+    """None if some term is another product, or may have the wrong sign."""
     squares = []
-    for weights, left, right in terms:
-        if not any(x[:, :-1].nnz for x in right.terms.values()):  # it is linear
-            continue
-        precisions = {place(k): -2 * x.diagonal() for k, x in weights.terms.items()}
-        if left is not right or len(precisions) != 1 or min(map(np.min, precisions.values())) < 0:
+    for term in (x for x in terms if not x.is_linear):
+        precisions = {
+            weights.place(k): -2 * x.diagonal() for k, x in term.weights.by_monomials.items()
+        }
+        if not term.is_square or len(precisions) != 1 or min(map(np.min, precisions.values())) < 0:
             return None
-        matrices = (left @ MatrixPolynomial.constant(basis)).terms
-        transposes = {place(k): x.T.tocsr() for k, x in matrices.items()}
+        matrices = (term.left @ MatrixPolynomial.constant(basis)).by_monomials
+        transposes = {weights.place(k): x.T.tocsr() for k, x in matrices.items()}
         squares.append(
-            Squares({k: compact(x) for k, x in precisions.items()}, transposes, left.shape[0])
+            Squares({k: compact(x) for k, x in precisions.items()}, transposes, term.left.shape[0])
         )
     return squares

@@ -20,6 +20,7 @@ from jaxrs.target.target import Target
 # Cancellation is looked for beyond these: in a coordinate that is a logarithm, and in any other.
 _EXTREME_LOG, _EXTREME = 20.0, 1e6
 _LEAST_WORK = 2**18  # that an evaluation costs in NumPy's calls, however small the model is
+_DRAWS_FOR_A_METRIC, _MOST_IN_A_DENSE_METRIC = 512, 100
 _BULK = 8.0  # posterior widths
 _LOG_REACH = 16.0  # of a probe along a scale; an ascent goes on from there if it still rises
 
@@ -33,6 +34,15 @@ def merge_parts(is_first: np.ndarray, parts: list[Any]) -> Any:
     """The results for some points and for the others, in the order of the points."""
     places = np.argsort(np.argsort(~is_first, kind="stable"))
     return jax.tree.map(lambda *columns: np.concatenate(columns)[places], *parts)
+
+
+def estimate_metric(drawn: np.ndarray) -> Whitening:
+    """For chains, from some draws."""
+    drawn = drawn[np.isfinite(drawn).all(axis=1)]
+    basis = np.diag(drawn.std(axis=0))
+    if drawn.shape[1] <= _MOST_IN_A_DENSE_METRIC:
+        basis = basis @ np.linalg.cholesky(np.atleast_2d(np.corrcoef(drawn.T)))
+    return Whitening(drawn.mean(axis=0), basis)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +59,11 @@ class SharedTarget(Target):
     @functools.cached_property
     def layout(self) -> Section:
         return Section(self.plain.layout.names, self.plain.layout.supports, self.axes)
+
+    @functools.cached_property
+    def inner(self) -> np.ndarray:
+        """The other axes."""
+        return np.delete(np.arange(self.plain.layout.dimension), self.axes)
 
     @property
     def by_differences(self) -> bool:
@@ -170,6 +185,16 @@ class SharedTarget(Target):
     def trace_from_plain(self, whole: jax.Array) -> tuple[jax.Array, jax.Array | None]:
         """Its own, from a plain one; and the log of any chance that the effects are kept."""
         return whole[np.array(self.axes)], None
+
+    def list_chain_points(
+        self, whitening: Whitening, anchors: np.ndarray, draw_effects: Callable[[np.ndarray], Any]
+    ) -> np.ndarray:
+        """In the model's own coordinates: at the anchors, and then enough others for a metric."""
+        standard = np.random.default_rng(0).standard_normal((_DRAWS_FOR_A_METRIC, len(self.axes)))
+        points = np.empty((len(anchors) + len(standard), self.plain.layout.dimension))
+        points[:, self.axes] = shared = np.vstack([anchors, whitening.place(standard)])
+        points[:, self.inner] = draw_effects(shared)
+        return points
 
     def prepare_chains(self, whitening: Whitening, anchors: np.ndarray) -> ChainCoordinates:
         """For chains that begin near some of its points."""

@@ -34,6 +34,7 @@ _MOST_MISSED = 0.5  # by the nodes, of the log of a group's highest ratio
 _LEAST_ACCEPTANCE = {1: 0.02, 2: 0.002, 3: 0.002}  # of a group; one effect has panels to turn to
 _MANY_ROOTS = 512  # of one group
 ROUNDING = 1e-8  # in the marginal log-density
+UNDECIDED = 1e-5  # the widest bracket whose middle may decide, once there is no finer rule
 
 
 class Accuracy(NamedTuple):

@@ -4,18 +4,17 @@ If they are, a tangent lies above them, and only those other sources can give th
 likelihood a second mode (Prékopa 1973).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from jaxrs.errors import UnreadableError
-from jaxrs.quadrature.factor import PartedFactor
 from jaxrs.quadrature.lowering import RowFormula
-from jaxrs.quadrature.sources import LinearLeaf
+from jaxrs.quadrature.sources import LinearLeaf, Sources
 from jaxrs.regression.concavity import are_concave
 from jaxrs.regression.terms import build_case
 from jaxrs.structure.degrees import find_degrees
-from jaxrs.structure.factors import NO_GROUP
+from jaxrs.structure.graph import Tensor
 from jaxrs.structure.structure import Structure
 from jaxrs.structure.terms import Predictor, Selection, Term, list_in_order
 from jaxrs.symbolic import expressions as ex
@@ -63,28 +62,33 @@ def _is_called(leaf: ex.Node, total: ex.Expression) -> bool:
 
 
 def find_concave_axes(
-    structure: Structure, factor: PartedFactor, usual: np.ndarray
+    structure: Structure,
+    inner: np.ndarray,
+    formulas: Sequence[RowFormula],
+    sources: Sources,
+    rest: Iterable[Term],
+    usual: np.ndarray,
+    scales: Iterable[Tensor] = (),
 ) -> tuple[int, ...] | None:
-    """Among the shared coordinates: those that only move offsets, linearly, and whose other terms
-    are normal. None if the rows are not concave at the `usual` sources."""
+    """Among the coordinates that are not `inner`: those that only move offsets, linearly, move no
+    `scales`, and in which the `rest` is normal. None if the rows are not concave at the `usual`
+    sources."""
     try:
-        is_curved = find_curved_sources(factor.formulas, usual)
+        is_curved = find_curved_sources(formulas, usual)
     except UnreadableError:
         return None
     graph, layout, chosen = structure.graph, structure.layout, list[int]()
-    products = list(factor.sources.list_products())
-    limits = [(x, 0 if is_curved[span].any() else 1) for span, x in products]
-    for term, owners, _ in structure.factor.blocks:
-        if (owners == NO_GROUP).any():
-            limits += _list_limits(term)
-    for place in set(range(len(layout.names))) - set(structure.factor.places):
+    limits = [(x, 0 if is_curved[span].any() else 1) for span, x in sources.list_products()]
+    limits += [y for x in rest for y in _list_limits(x)]
+    limits += [((Selection(x, np.zeros((1, 1), int)),), 0) for x in scales]
+    for place in set(range(len(layout.names))) - set(layout.owners()[inner.ravel()].tolist()):
         degrees = find_degrees(graph, [graph.coordinates[x] for x in (*chosen, place)])
         totals = (
             (sum(degrees.get(x.tensor, 0) * _WEIGHTS[x.power] for x in y), z) for y, z in limits
         )
         if all(total <= limit for total, limit in totals):
             chosen.append(place)
-    owners = np.delete(layout.owners(), factor.inner.ravel())
+    owners = np.delete(layout.owners(), inner.ravel())
     return tuple(np.flatnonzero(np.isin(owners, chosen)).tolist())
 
 

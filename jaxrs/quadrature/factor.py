@@ -18,7 +18,7 @@ from jaxrs.runtime.jaxprs import apply
 from jaxrs.structure.dummies import Centring
 from jaxrs.structure.factors import NO_GROUP
 from jaxrs.structure.fixed import Places
-from jaxrs.structure.graph import Step
+from jaxrs.structure.graph import Graph, Step
 from jaxrs.structure.structure import Structure
 
 _MAY_LACK_DERIVATIVES = ("igamma", "igammac", "nextafter", "regularized_incomplete_beta", "zeta")
@@ -39,10 +39,8 @@ class PartedFactor(NamedTuple):
 @np.errstate(all="ignore")
 def part_factor(structure: Structure, tangent_at: float | None = None) -> PartedFactor:
     """`tangent_at` is a usual value of the intercept, if the groups are centred dummies."""
-    factor, graph, sources = structure.factor.with_tangent(tangent_at), structure.graph, Sources()
-    for step in graph.find_needed([graph.likelihood, graph.prior, graph.log_jacobian]):
-        if not _has_second_derivatives(step):
-            raise step.refuse("JAX cannot differentiate {} twice")
+    factor, sources = structure.factor.with_tangent(tangent_at), Sources()
+    require_second_derivatives(structure.graph)
     formulas = list_formulas(factor, structure.fixed, sources)
     if not formulas:
         raise UnreadableError("no term reads its effects")
@@ -63,6 +61,12 @@ def part_factor(structure: Structure, tangent_at: float | None = None) -> Parted
         find_locations(structure),
         factor.centring,
     )
+
+
+def require_second_derivatives(graph: Graph) -> None:
+    for step in graph.find_needed([graph.likelihood, graph.prior, graph.log_jacobian]):
+        if not _has_second_derivatives(step):
+            raise step.refuse("JAX cannot differentiate {} twice")
 
 
 def _has_second_derivatives(step: Step) -> bool:

@@ -5,7 +5,13 @@ from typing import Any
 import numpy as np
 
 from jaxrs.errors import EnvelopeError
-from jaxrs.quadrature.accuracy import ROUNDING, Accuracy, build_dense_rule, estimate_errors
+from jaxrs.quadrature.accuracy import (
+    ROUNDING,
+    UNDECIDED,
+    Accuracy,
+    build_dense_rule,
+    estimate_errors,
+)
 from jaxrs.quadrature.adaptive import Adaptive
 from jaxrs.quadrature.compiled import CompiledGroups
 from jaxrs.quadrature.draws import Drawn
@@ -14,7 +20,6 @@ from jaxrs.quadrature.target import IntegratedTarget
 
 _DOUBT = 8  # on an estimate at an unusual point, where the rules may be slow to converge
 _WORTH_SELECTING = 0.8  # a share of the pairs; with more, all are refined
-_UNDECIDED = 1e-5  # the widest bracket whose middle may decide, once there is no finer rule
 
 
 class Integrals:
@@ -58,7 +63,7 @@ class Integrals:
         if (level := self._levels[places][0] + 1) == len(self._accuracy.rules):
             return False
         errors = self._pair_errors[places]
-        is_wanted = ~(_DOUBT * errors.shape[1] * errors < _UNDECIDED)
+        is_wanted = ~(_DOUBT * errors.shape[1] * errors < UNDECIDED)
         is_wanted[np.arange(len(places)), errors.argmax(axis=1)] = True
         some = None if every_group or is_wanted.mean() > _WORTH_SELECTING else is_wanted
         integral = self.given.take(places).integrate(self._accuracy.rules[level], some)
@@ -78,7 +83,7 @@ class Integrals:
             places, thresholds, slack = places[is_open], thresholds[is_open], slack[is_open]
             if not (len(places) and self._refine(places)):
                 break
-        for place in places[self.errors[places] > _UNDECIDED]:
+        for place in places[self.errors[places] > UNDECIDED]:
             raise self.report(place, int(self._pair_errors[place].argmax()))
 
     def check(self, places: np.ndarray, thresholds: np.ndarray, slack: Any = 0.0) -> None:

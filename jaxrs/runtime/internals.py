@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray, Tracer, eval_jaxpr
+from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend.core import ClosedJaxpr, DebugInfo, Jaxpr, Literal, Var, jaxprs_in_params
 from jax.extend.core import JaxprEqn as Equation
 
@@ -50,6 +51,12 @@ def build_jaxpr(
 ) -> Jaxpr:
     effects = set().union(*(equation.effects for equation in steps))
     return Jaxpr(list(constants), list(inputs), list(outputs), list(steps), effects, _DEBUG_INFO)
+
+
+def as_one_kernel(function: Callable[..., Item]) -> Callable[..., Item]:
+    """XLA's CPU backend then compiles its loops whole, as it does tiny ones by itself. Otherwise it
+    launches each operation of each step, which takes twice as long as the work in a short one."""
+    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
 
 
 def with_constants(closed: ClosedJaxpr, constants: Sequence[object]) -> ClosedJaxpr:

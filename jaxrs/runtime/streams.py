@@ -93,10 +93,20 @@ def _threefry(key: jax.Array, high: jax.Array, low: jax.Array) -> tuple[jax.Arra
     return x, y
 
 
+def draw_uniforms(key_data: jax.Array, index: jax.Array, first: jax.Array, count: int) -> jax.Array:
+    """On [0, 1), from JAX's generator at the counters from (index, first)."""
+    counters = first.astype(np.uint32) + lax.iota(np.uint32, count)
+    high, low = (
+        x.astype(np.uint64) for x in _threefry(key_data, index.astype(np.uint32), counters)
+    )
+    from_one_to_two = high << 20 | low >> 12 | np.float64(1).view(np.uint64)
+    return lax.bitcast_convert_type(from_one_to_two, np.float64) - 1
+
+
 def block_uniforms(
     key_data: jax.Array, index: jax.Array, shape: tuple[int, int], part: Any = 0
 ) -> jax.Array:
-    """Uniforms on [0, 1) for one part of a block, from JAX's generator at counters (index, ·).
+    """Those for one part of a block.
 
     On a CPU, `jax.random` runs that generator as a loop of passes over memory, which takes longer.
     The loop here stops XLA from computing the uniforms again inside each of their users.
@@ -104,10 +114,6 @@ def block_uniforms(
     rows, width = shape
 
     def fill(row: jax.Array) -> jax.Array:
-        first = ((part * rows + row) * width).astype(np.uint32)
-        words = _threefry(key_data, index.astype(np.uint32), first + lax.iota(np.uint32, width))
-        high, low = (word.astype(np.uint64) for word in words)
-        from_one_to_two = high << 20 | low >> 12 | np.float64(1).view(np.uint64)
-        return lax.bitcast_convert_type(from_one_to_two, np.float64) - 1
+        return draw_uniforms(key_data, index, (part * rows + row) * width, width)
 
     return lax.map(fill, lax.iota(np.int32, rows))

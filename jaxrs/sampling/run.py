@@ -220,7 +220,7 @@ class Run:
                 "log_evidence": weight_sums.log_mean,
                 "log_evidence_se": weight_sums.log_mean_se,
             }
-        if self.state.route == Route.QUADRATURE:
+        if self.state.route in (Route.FOREST, Route.QUADRATURE):
             attrs["quadrature_error"] = self._quadrature_error
         if self._lp_error or (self.state.bracket and not self.state.has_estimated_bracket):
             attrs["lp_error"] = self._lp_error

@@ -13,7 +13,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxrs.errors import UnreadableError
-from jaxrs.model.computation import Arrays, Computation
+from jaxrs.model.computation import Arrays, Computation, fingerprint
 from jaxrs.model.layout import Layout
 from jaxrs.runtime import primitives
 from jaxrs.runtime.arrays import Array
@@ -130,12 +130,14 @@ class Graph:
     ) -> None:
         self.steps: list[Step] = []
         self.states: dict[Tensor, Tensor] = {}
+        self._known: dict[object, Step] = {}
         kinds = list(map(type_of, computation.jaxpr.invars[: -len(operands)]))
         if layout is None:
             self.values = [Tensor(x.shape, x.dtype, frozenset([i])) for i, x in enumerate(kinds)]
         else:
             self._begin_at_coordinates(layout)
         first, arguments = len(self.steps), [*self.values, *map(as_tensor, operands)]
+        self._known.clear()
         self.likelihood, self.prior = self._record(computation.jaxpr, arguments)
         # These have the same places with or without a layout.
         self.tensors = self.values + [x for step in self.steps[first:] for x in step.outputs]
@@ -198,8 +200,16 @@ class Graph:
         return self._add_step(equation, inputs, caller or equation)
 
     def _add_step(self, equation: Equation, inputs: list[Tensor], caller: Equation) -> list[Tensor]:
+        """Work that is repeated is one step, so that its results are seen to be equal."""
+        numbers = (
+            fingerprint(x.given) if x.size == 1 and x.given is not None else x for x in inputs
+        )
+        key = equation.primitive, fingerprint([*equation.params.items()]), *numbers
+        if key in self._known and not equation.effects:
+            return self._known[key].outputs
         parameters = frozenset[int]().union(*(x.parameters for x in inputs))
         self.steps.append(step := Step(equation, inputs, [], caller))
+        self._known[key] = step
         for kind in map(type_of, equation.outvars):
             step.outputs.append(Tensor(kind.shape, kind.dtype, parameters, step))
         return step.outputs

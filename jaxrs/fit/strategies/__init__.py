@@ -7,7 +7,7 @@ from jaxrs.certify.certify import require_certifiable
 from jaxrs.errors import OutOfReach, UnreadableError
 from jaxrs.fit.candidates import Candidate
 from jaxrs.fit.routes import Choice, Route, choose_routes, describe_crossed
-from jaxrs.fit.strategies import laplace, linear_mixed, plain, quadrature, regression, table
+from jaxrs.fit.strategies import forest, laplace, linear_mixed, plain, quadrature, regression, table
 from jaxrs.fit.survey import Survey, Turn
 from jaxrs.settings import SETTINGS
 
@@ -16,11 +16,12 @@ Strategy = Callable[[Survey], Iterator[Candidate]]
 _OF_ROUTES: dict[Route, Strategy] = {
     Route.REGRESSION: regression.propose,
     Route.LINEAR_MIXED: linear_mixed.propose,
+    Route.FOREST: forest.propose,
     Route.QUADRATURE: quadrature.propose,
     Route.STRAIGHTENED: regression.propose_on_all_rows,
     Route.TABLE: table.propose,
 }
-_WITHIN_FLOATS = Route.REGRESSION, Route.LINEAR_MIXED, Route.STRAIGHTENED
+_WITHIN_FLOATS = Route.REGRESSION, Route.LINEAR_MIXED, Route.FOREST, Route.STRAIGHTENED
 # For groups that the survey has found from gradients, as it can in a model with loops.
 _FOR_GROUPS: tuple[Strategy, ...] = (
     laplace.propose_normal,

@@ -26,7 +26,6 @@ from jaxrs.optimize import probes
 from jaxrs.optimize.mode_search import FoundModes
 from jaxrs.optimize.modes import refine
 from jaxrs.optimize.types import LocalMaxima, Whitening, comparable
-from jaxrs.settings import SETTINGS
 
 _NAME = "normal effects integrated out"
 _CHECKED, _TRIALS = 2, 16  # typical points, for the reading and for the reduced model
@@ -42,9 +41,7 @@ def propose(survey: Survey) -> Iterator[Candidate]:
     )
     survey.fit_log.stage(f"surveying {_NAME}")
     survey.precompile(*target.list_precompilations(target.statistics.shape[1]))
-    is_large = (
-        target.elimination.crossed > SETTINGS.most_crossed_unreduced and not survey.known_rows
-    )
+    is_large = target.matrices and not survey.known_rows
     for reduces in (True, False) if is_large else (False,):
         name = _NAME + ", on a reduced model" * reduces
         yield Candidate(
@@ -65,6 +62,7 @@ def _plan(
     if reduces:
         target = reduce_about(target, mode.whitening).corrected(mode.whitening, rng)
         mode = refine(target, *mode.whitening)
+    target = replace(target, peak=(mode.whitening.centre, mode.log_density))
     found = search_scales(target, mode, rng, survey.request.search_options)
     if reduces and not (isinstance(found, FoundModes) and len(found.modes) == 1):
         raise EnvelopeError("A reduced model holds near one mode only.")

@@ -36,6 +36,7 @@ from jaxrs.quadrature.preparation import (
     settle_on_tables,
 )
 from jaxrs.quadrature.target import IntegratedTarget
+from jaxrs.structure.factors import NO_GROUP
 
 _NAME = "groups integrated out"
 _STRETCH = 2.0  # of some trial points
@@ -102,7 +103,11 @@ def _plan(
     accuracy = require_accurate(target, typical, stretched, survey.known_rows)
     rule, bias = accuracy.rough or (accuracy.rules[0], 0.0)
     (sources,) = target.prepare(whitening.centre[None]).sources
-    axes = find_concave_axes(survey.outline, target.factor, sources)
+    factor, blocks = target.factor, survey.outline.factor.blocks
+    rest = (x.term for x in blocks if (x.owners == NO_GROUP).any())
+    axes = find_concave_axes(
+        survey.outline, factor.inner, factor.formulas, factor.sources, rest, sources
+    )
     target = replace(target, rule=rule, finer=accuracy.independent, bias=bias, concave_axes=axes)
     _weigh_cost(survey, target)  # now that its rule is known
     survey.fit_log.stage(f"searching for modes, with {_NAME}")

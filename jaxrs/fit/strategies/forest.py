@@ -1,0 +1,106 @@
+"""A forest of states, integrated out by a pass from its leaves and then drawn from its roots."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from jaxrs.envelope.mixture_ratio import MixtureRatio
+from jaxrs.envelope.ratio import Ratio
+from jaxrs.envelope.state import EnvelopeState
+from jaxrs.errors import EnvelopeError
+from jaxrs.fit.audit import draw_trials
+from jaxrs.fit.candidates import Candidate, admits_flow
+from jaxrs.fit.plan import ProposalPlan
+from jaxrs.fit.survey import Survey, run_stage
+from jaxrs.forest.accuracy import Integrals, Levels, choose_levels
+from jaxrs.forest.programs import BATCH
+from jaxrs.forest.ratio import ForestRatio
+from jaxrs.forest.target import ForestTarget
+from jaxrs.marginal.scale_search import climb_from_origin, search_scales
+from jaxrs.model.density import Density
+from jaxrs.optimize import probes
+from jaxrs.optimize.modes import refine
+from jaxrs.optimize.types import LocalMaxima, comparable
+from jaxrs.quadrature.concavity import find_concave_axes
+
+_NAME = "states integrated out"
+_STRETCH = 2.0  # of some trial points
+_BEYOND_REPAIR = 0.5  # an excess of the accurate ratio over the searched one, in its log
+_CLIMBED = 4  # of the search's maxima, again and on the accurate marginal
+
+
+def propose(survey: Survey) -> Iterator[Candidate]:
+    target = ForestTarget.over(survey.target, survey.outline.forest)
+    survey.fit_log.stage(f"surveying {_NAME}")
+    survey.precompile(*target.list_precompilations(target.reading.width))
+    rng = survey.stream.child(_NAME).generator()
+    yield Candidate(_NAME, plan := run_stage(_plan, survey, target, rng, in_groups=True))
+    if admits_flow(plan):
+        yield Candidate(f"{_NAME} and a learned flow", plan, uses_flow=True)
+
+
+def _plan(survey: Survey, target: ForestTarget, rng: np.random.Generator) -> ProposalPlan | Density:
+    whitening = refine(target, climb_from_origin(target, rng)).whitening
+    target, reading, layout = target.predict_from(whitening), target.reading, target.layout
+    typical = whitening.place(rng.standard_normal((BATCH, layout.dimension)))
+    stretched = whitening.centre + _STRETCH * (typical - whitening.centre)
+    levels = choose_levels(target, typical, stretched)
+    (usual,) = target.programs.prepare(whitening.centre[None], target.operands, None).sources
+    axes = find_concave_axes(
+        survey.outline,
+        target.inner,
+        reading.formulas,
+        reading.sources,
+        reading.rest,
+        usual,
+        reading.scales,
+    )
+    target = replace(target, level=levels.rough, bias=levels.bias, concave_axes=axes)
+    survey.fit_log.stage(f"searching for modes, with {_NAME}")
+    options = survey.request.search_options._replace(allows_rugged=False)
+    found = search_scales(target, refine(target, *whitening), rng, options)
+    names = ", ".join(dict.fromkeys(layout.names[i] for i in layout.owners()))
+    plan = ProposalPlan(
+        target,
+        tuple(range(layout.dimension)),
+        note=f" for {names}, then {len(target.inner):,} states given those, integrated out by "
+        "quadrature from the leaves up",
+        is_grouped=True,
+        has_compiled_kernel=False,
+        audit=functools.partial(_audit, levels),
+    )
+    return plan.place_on(found, rng)
+
+
+def _audit(levels: Levels, state: EnvelopeState, maxima: LocalMaxima) -> EnvelopeState | Density:
+    """Finer rules are tried in the bulk, at the search's maxima, and far out."""
+    ratio, whitening = cast(MixtureRatio, state.ratio), state.whitening
+    target, rng = cast(ForestTarget, ratio.target), state.stream.child("states").generator()
+    typical, stretched = draw_trials(ratio, whitening, BATCH, rng)
+    highest = probes.choose_distinct_standouts(whitening, maxima.points, maxima.values, BATCH)
+    if safer := target.check_reading(np.vstack([typical[:1], stretched[:2], highest[:1]])):
+        return safer
+    far = target.confine(probes.far_probes(rng, whitening, 2 * BATCH), whitening)
+    points, top = np.vstack([highest, stretched, far]), state.log_bound - state.margin
+    log_q = ratio.proposal.log_prob(points)
+    integrals = Integrals(target, levels.bracket, points)
+    integrals.settle(np.arange(len(points)), log_q + top + state.margin / 2)
+    lift = comparable(integrals.values - log_q).max() - top
+    if lift > _BEYOND_REPAIR:
+        raise EnvelopeError(
+            "Quadrature is too coarse where the posterior is highest beside its proposal. Give the "
+            "scale of the steps a prior with a lighter tail."
+        )
+    # These points were not climbed from, so a rise counts twice.
+    log_bound = float(state.log_bound + 2 * max(lift, 0))
+    completed = ForestRatio(target, ratio.proposal, log_bound, levels.bracket, levels.states)
+    return replace(
+        state,
+        ratio=cast(Ratio, completed),  # it is never searched
+        log_bound=log_bound,
+        bracket=completed.bracket,
+        has_estimated_bracket=True,
+    )

@@ -1,0 +1,1 @@
+"""Scalar states that each depend on one parent, under any likelihood: series, and nested groups."""

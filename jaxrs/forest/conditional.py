@@ -1,0 +1,87 @@
+"""The states' density at one batch of points: its integral by each rule, its slopes, and draws."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrs.forest.draws import Paths
+from jaxrs.forest.messages import SIZES, Passed
+from jaxrs.forest.normal import Quadratic
+from jaxrs.forest.programs import ForestPrograms
+from jaxrs.forest.reading import ForestReading
+from jaxrs.marginal.programs import Prepared
+from jaxrs.quadrature.accuracy import UNDECIDED
+from jaxrs.quadrature.conditional import Conditional
+from jaxrs.quadrature.rules import pull_back
+
+
+class States:
+    """Rules go by their `level` in `SIZES`. Arrays of states have the axes (node, point)."""
+
+    def __init__(
+        self,
+        reading: ForestReading,
+        programs: ForestPrograms,
+        prepared: Prepared,
+        starts: np.ndarray,
+        for_slopes: bool = False,
+    ) -> None:
+        self._reading, self._programs, self.prepared = reading, programs, prepared
+        # A point that is not possible would call for other code, and is given another's sources.
+        is_possible = np.isfinite(prepared.rest + prepared.sources.sum(axis=1))
+        lanes = np.where(is_possible, np.arange(len(is_possible)), is_possible.argmax())
+        sources, self._weights = np.split(prepared.sources[lanes], [reading.sources.size], axis=1)
+        self.given = Conditional.of(reading.blocks, sources, for_slopes=for_slopes)
+        table = np.zeros((reading.quadratic.shape[0], len(lanes)))
+        table[reading.quadratic.rows] = reading.quadratic.list_entries(self._weights)
+        own = Quadratic(*np.split(table[:-1], len(Quadratic._fields)))
+        self.quadratic = own._replace(pull=own.pull + self.given.linear[0].T)
+        rest = prepared.rest + table[-1] + self.given.constants.sum(axis=1)
+        self._rest = np.where(is_possible, rest, np.nan)
+        self.normal = programs.approximate(self.given.rows, self.quadratic, starts[lanes].T)
+
+    def integrate(self, level: int, with_products: bool = False) -> Passed:
+        return self._programs.integrate(self.given.rows, self.normal, SIZES[level], with_products)
+
+    def _conclude(self, values: np.ndarray) -> np.ndarray:
+        values = np.where(np.isfinite(values := values + self._rest), values, np.nan)
+        return np.where(self.prepared.rest == -np.inf, -np.inf, values)
+
+    def add_up(self, passed: Passed) -> np.ndarray:
+        """The marginal log-density."""
+        log_jacobians = self._reading.substitution.measure_log_jacobians(self._weights)
+        return self._conclude(self.normal.log_mass + passed.gains.sum(axis=0) + log_jacobians)
+
+    def differentiate(self, level: int) -> tuple[Passed, np.ndarray]:
+        """With the slopes of that by the sources."""
+        reading, weights = self._reading, self._weights
+        passed, slopes, means = self._programs.differentiate(
+            self.given.rows, self.quadratic, self.normal, SIZES[level]
+        )
+        table = np.vstack([*slopes, np.ones(len(weights))])[reading.quadratic.rows]
+        own = reading.quadratic.pull_back(table, weights.shape[1])
+        reading.substitution.add_slopes(weights, own)
+        of_rows = pull_back(self.given, [[y.T for y in x] for x in means], reading.sources.size)
+        return passed, np.hstack([of_rows, own])
+
+    def draw(self, level: int, count: int, rng: np.random.Generator) -> Paths:
+        """By that rule and the next, and again by finer ones while a decision is open at any of
+        the first `count` points."""
+        words = rng.integers(2**32, size=2, dtype=np.uint32)
+        products = [self.integrate(level, with_products=True).products]
+        for finer in range(level + 1, len(SIZES)):
+            products.append(self.integrate(finer, with_products=True).products)
+            products = products if len(products) <= 4 else products[:2] + products[-2:]
+            paths = self._programs.draw(self.given.rows, self.normal, products, words)
+            if (paths.undecided[:count] <= UNDECIDED / len(paths.states)).all():
+                break
+        return paths
+
+    def place(self, states: np.ndarray, heights: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The model's own coordinates, and the log-density there, given the sum of ℓ."""
+        precision, slope, shift, pull, curvature = self.quadratic
+        steps = states - slope * self._reading.forest.take_parents(states) - shift
+        terms = states * (pull - curvature * states / 2) - precision * steps**2 / 2
+        whole = np.vstack([states, np.ones(states.shape[1])])
+        effects = self._reading.substitution.matrix.multiply(self._weights, whole)[:-1].T
+        return effects, self._conclude(terms.sum(axis=0) + heights)
