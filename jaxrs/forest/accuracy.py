@@ -87,11 +87,10 @@ class Levels(NamedTuple):
     states: int  # likewise for the states' decisions
 
 
-def _compare_products(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
-    """For each state, about the chance that they decide a proposal differently."""
-    first, second = (build_rule(x.shape[1]).analyse(x) for x in (coarse, fine))
-    second[:, : first.shape[1]] -= first
-    return np.sqrt(np.square(second).sum(axis=1) / np.square(first).sum(axis=1))
+def _compare_messages(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+    """For each state, about the chance that they decide its parent's proposal differently."""
+    difference = fine - np.pad(coarse, [(0, 0), (0, fine.shape[1] - coarse.shape[1]), (0, 0)])
+    return np.sqrt(np.square(difference).sum(axis=1))
 
 
 def choose_levels(target: ForestTarget, typical: np.ndarray, others: np.ndarray) -> Levels:
@@ -102,9 +101,9 @@ def choose_levels(target: ForestTarget, typical: np.ndarray, others: np.ndarray)
     for level in range(len(SIZES) - _SPARE_RULES):
 
         def measure(given: States, _: slice, level: int = level) -> tuple[np.ndarray, ...]:
-            coarse, fine = (given.integrate(x, with_products=True) for x in (level, level + 1))
+            coarse, fine = (given.integrate(x, with_messages=True) for x in (level, level + 1))
             changes = np.nan_to_num(np.abs(fine.gains - coarse.gains), nan=np.inf)
-            doubts = _compare_products(coarse.products, fine.products).sum(axis=0)
+            doubts = _compare_messages(coarse.messages, fine.messages).sum(axis=0)
             return (
                 *map(given.add_up, (coarse, fine)),
                 changes.sum(axis=0),

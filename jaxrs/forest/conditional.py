@@ -40,8 +40,8 @@ class States:
         self._rest = np.where(is_possible, rest, np.nan)
         self.normal = programs.approximate(self.given.rows, self.quadratic, starts[lanes].T)
 
-    def integrate(self, level: int, with_products: bool = False) -> Passed:
-        return self._programs.integrate(self.given.rows, self.normal, SIZES[level], with_products)
+    def integrate(self, level: int, with_messages: bool = False) -> Passed:
+        return self._programs.integrate(self.given.rows, self.normal, SIZES[level], with_messages)
 
     def _conclude(self, values: np.ndarray) -> np.ndarray:
         values = np.where(np.isfinite(values := values + self._rest), values, np.nan)
@@ -68,11 +68,11 @@ class States:
         """By that rule and the next, and again by finer ones while a decision is open at any of
         the first `count` points."""
         words = rng.integers(2**32, size=2, dtype=np.uint32)
-        products = [self.integrate(level, with_products=True).products]
+        messages = [self.integrate(level, with_messages=True).messages]
         for finer in range(level + 1, len(SIZES)):
-            products.append(self.integrate(finer, with_products=True).products)
-            products = products if len(products) <= 4 else products[:2] + products[-2:]
-            paths = self._programs.draw(self.given.rows, self.normal, products, words)
+            messages.append(self.integrate(finer, with_messages=True).messages)
+            messages = messages if len(messages) <= 4 else messages[:2] + messages[-2:]
+            paths = self._programs.draw(self.given.rows, self.normal, messages, words)
             if (paths.undecided[:count] <= UNDECIDED / len(paths.states)).all():
                 break
         return paths

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxrs.forest.forest import Forest, take
-from jaxrs.forest.messages import build_rule, measure_remainder
+from jaxrs.forest.messages import measure_remainder
 from jaxrs.forest.normal import Normal
 from jaxrs.forest.rows import Rows, evaluate
 from jaxrs.rewrites.elementary import log
@@ -25,9 +25,8 @@ _FIRST_PLACES = np.array([[-1.0], [1.0]])  # of the chords, which is best for a 
 _CHORD = 0.02  # half its length, as a share of the distance between the two
 _LEAST_DROP, _MOST_DROP = 0.25, 3.0  # from the envelope's top to a chord, which is best at one
 _MARGIN, _WIDEST_MARGIN = 0.02, 4.0  # on the envelope; the two rules' difference is added to it
-_ROUNDING = 1e-14  # in a coefficient
 
-# At some values of the noise: its log-density but for the children, their two messages, and ℓ.
+# At some values of the noise: its log-density but for the children, their product by two rules, and ℓ.
 Density = Callable[[jax.Array, Sequence[jax.Array]], tuple[jax.Array, ...]]
 
 
@@ -126,10 +125,10 @@ def draw_paths(
     forest: Forest,
     blocks: Sequence[Rows],
     normal: Normal,
-    products: Sequence[jax.Array],
+    messages: Sequence[jax.Array],
     words: jax.Array,
 ) -> Paths:
-    """The `products` are by ever finer rules. The first two shape the envelopes, and the last two
+    """The `messages` are by ever finer rules. The first two shape the envelopes, and the last two
     decide. So with more of them and the same `words`, the same proposals are decided again."""
     points = normal.mean.shape[1]
 
@@ -137,17 +136,20 @@ def draw_paths(
         def density(noise: jax.Array, series: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
             standard = own.correlation * parent + own.width * noise
             terms = evaluate(blocks, node, own.mean + own.spread * standard)
-            messages = (1 + _sum_series(x, standard) for x in series)
-            return measure_remainder(own, standard, terms) - noise**2 / 2, *messages, terms
+
+            def multiply(child: jax.Array, products: list[jax.Array]) -> list[jax.Array]:
+                factors = (_sum_series(take(x, child), standard) for x in series)
+                return list(map(jnp.multiply, products, factors))
+
+            products = forest.loop_over_children(node, multiply, [jnp.ones(noise.shape)] * 2)
+            return measure_remainder(own, standard, terms) - noise**2 / 2, *products, terms
 
         def draw(turn: jax.Array) -> jax.Array:
             count = 2 * _TRIES * points
             return draw_uniforms(words, node, turn * count, count).reshape(-1, points)
 
-        series = [build_rule(x.shape[1]).analyse(take(x, node) - 1) for x in products]
-        series = [jnp.where(abs(x) < _ROUNDING * abs(x).max(axis=0), 0, x) for x in series]
-        envelope = _build_envelope(density, series[:2], points)
-        noise, *results = _draw_noise(density, series[-2:], envelope, draw)
+        envelope = _build_envelope(density, messages[:2], points)
+        noise, *results = _draw_noise(density, messages[-2:], envelope, draw)
         standard = own.correlation * parent + own.width * noise
         return standard, (own.mean + own.spread * standard, *results)
 

@@ -53,6 +53,13 @@ class Forest(NamedTuple):
     def count_children(self) -> np.ndarray:
         return np.bincount(self.parents[self.parents != NO_PARENT], minlength=self.size)
 
+    def loop_over_children(self, node: jax.Array, step: Callable[..., Any], first: Any) -> Any:
+        """`step` takes a child's number, and what the step before has given."""
+        limits = np.append(0, self.count_children().cumsum()).astype(np.int32)
+        children = np.argsort(self.parents % (self.size + 1), kind="stable").astype(np.int32)
+        ends = take(limits, node), take(limits, node + 1)
+        return lax.fori_loop(*ends, lambda place, x: step(take(children, place), x), first)
+
     def measure_depth(self) -> int:
         depths = [0] * (self.size + 1)
         for node, parent in reversed(list(enumerate(self.parents.tolist()))):
@@ -74,12 +81,12 @@ class Forest(NamedTuple):
         """A node receives its children's messages combined, or `blank` if it has none."""
 
         def step(slots: jax.Array, row: Any) -> tuple[jax.Array, Any]:
-            node, own, above, entry = row
-            message, results = visit(node, take(slots, own), entry)
-            slots = put(slots, blank, own)
-            return put(slots, combine(take(slots, above), message), above), results
+            node, own, above, (is_leaf, entry) = row
+            message, results = visit(node, jnp.where(is_leaf, blank, take(slots, own)), entry)
+            earlier = jnp.where(own == above, blank, take(slots, above))
+            return put(slots, combine(earlier, message), above), results
 
-        return lax.scan(step, *self._begin(blank, entries))[1]
+        return lax.scan(step, *self._begin(blank, (self.count_children() == 0, entries)))[1]
 
     def pass_down(self, visit: Visit, blank: jax.Array, entries: Any) -> Any:
         """A node receives its parent's message, or `blank` if it has none."""

@@ -63,8 +63,8 @@ def build_rule(size: int) -> HermiteRule:
 class Passed(NamedTuple):
     gains: Any  # each state's share of the log-integral, with no axis for the rule
     heights: Any  # the sum of ℓ at the means, for each point
-    products: Any  # of the children's messages, at the nodes
-    values: Any  # F there, as a share of its mean
+    messages: Any  # the coefficients of g
+    values: Any  # F at the nodes, as a share of its mean
 
 
 def measure_remainder(own: Normal, standard: Any, values: jax.Array) -> jax.Array:
@@ -80,8 +80,8 @@ def integrate(forest: Forest, blocks: Sequence[Rows], normal: Normal, rule: Herm
         values = jnp.exp(measure_remainder(own, rule.nodes, terms - height)) * product
         coefficients = rule.analyse(values)
         scale = 1 / coefficients[0]
-        message = rule.synthesise(coefficients * scale * rule.raise_to_degrees(own.correlation))
-        return message, (coefficients[0], height, product, values * scale)
+        message = coefficients * scale * rule.raise_to_degrees(own.correlation)
+        return rule.synthesise(message), (coefficients[0], height, message, values * scale)
 
     blank, entries = jnp.ones((rule.size, normal.mean.shape[1])), normal._replace(log_mass=None)
     means, heights, *arrays = forest.pass_up(visit, jnp.multiply, blank, entries)

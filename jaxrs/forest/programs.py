@@ -23,7 +23,7 @@ from jaxrs.runtime.internals import as_one_kernel
 from jaxrs.symbolic.routines import Routine
 
 BATCH = 16  # points; with fewer, a step's own overhead is most of its time
-_MOST_WASTED = 2**21  # numbers that a pass writes for nothing, sooner than be compiled twice
+_MOST_WASTED = 2**17  # numbers that a pass writes for nothing, sooner than be compiled twice
 
 
 class ForestPrograms:
@@ -78,10 +78,10 @@ class ForestPrograms:
         return self._run(approximate, (), lambda x: [x.expansion], blocks, given, start)
 
     def integrate(
-        self, blocks: Sequence[GivenRows], normal: Normal, size: int, with_products: bool = False
+        self, blocks: Sequence[GivenRows], normal: Normal, size: int, with_messages: bool = False
     ) -> Passed:
-        with_products |= self._forest.size * size * BATCH <= _MOST_WASTED
-        return self._run(_integrate, (size, with_products), _get_values, blocks, normal)
+        with_messages |= self._forest.size * size * BATCH <= _MOST_WASTED
+        return self._run(_integrate, (size, with_messages), _get_values, blocks, normal)
 
     def differentiate(
         self, blocks: Sequence[GivenRows], given: Quadratic, normal: Normal, size: int
@@ -92,9 +92,9 @@ class ForestPrograms:
         return self._run(_differentiate, (size,), get_routines, blocks, given, normal)
 
     def draw(
-        self, blocks: Sequence[GivenRows], normal: Normal, products: list[Any], words: np.ndarray
+        self, blocks: Sequence[GivenRows], normal: Normal, messages: list[Any], words: np.ndarray
     ) -> Paths:
-        return self._run(draw_paths, (), _get_values, blocks, normal, products, words)
+        return self._run(draw_paths, (), _get_values, blocks, normal, messages, words)
 
 
 def _get_values(code: TermCode) -> list[Routine]:
@@ -102,10 +102,10 @@ def _get_values(code: TermCode) -> list[Routine]:
 
 
 def _integrate(
-    forest: Forest, blocks: list[Rows], normal: Normal, size: int, with_products: bool
+    forest: Forest, blocks: list[Rows], normal: Normal, size: int, with_messages: bool
 ) -> Passed:
     passed = integrate(forest, blocks, normal, build_rule(size))
-    return Passed(*passed[:2], passed.products if with_products else None, None)
+    return Passed(*passed[:2], passed.messages if with_messages else None, None)
 
 
 def _differentiate(

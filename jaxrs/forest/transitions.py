@@ -53,11 +53,10 @@ def _sum_levels(predictors: MatrixPolynomial, ties: MatrixPolynomial) -> Substit
     scales = predictors.rebuild(own._replace(rows=read, coefficients=0.0 * read + 1), (size, size))
     scales += build_matrix(unread, unread, 1, (size, size))
     before = terms.take(firsts - 1)
-    follows = (firsts > 0) & (before.rows == own.rows)
-    ratios = -(before.coefficients / own.coefficients)[follows]
-    differences = build_diagonal(1, size) + build_matrix(
-        read[follows], before.columns[follows], ratios, (size, size)
-    )
+    before = before._replace(rows=read, coefficients=-before.coefficients / own.coefficients)
+    follows = (firsts > 0) & (terms.rows[firsts - 1] == own.rows)
+    parents = predictors.rebuild(before.take(follows), (size, size)) @ scales.invert_terms()
+    differences = build_diagonal(1, size) + parents
     pivots = scales @ build_matrix(np.arange(size), 0, 1, (size, 1))
     return Substitution(scales.invert_terms() @ differences, pivots, np.arange(size))
 
