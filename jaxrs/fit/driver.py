@@ -26,7 +26,7 @@ from jaxrs.fit.fit_log import FitLog
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.refusals import choose_most_telling, report_out_of_reach, report_too_large
 from jaxrs.fit.request import Request
-from jaxrs.fit.routes import Route
+from jaxrs.fit.routes import Route, describe_series
 from jaxrs.fit.strategies import list_candidates
 from jaxrs.fit.survey import Survey, run_stage
 from jaxrs.model.density import Density
@@ -149,10 +149,15 @@ class _Contest:
             self.survey.fit_log.stage(
                 f"giving up, after {self.survey.fit_log.summary() or 'no trial'}"
             )
-            raise choose_most_telling(
-                self.failures or [report_too_large(self.survey.target.layout)]
-            )
+            raise self._explain_failure()
         return max(self.states, key=lambda state: state.acceptance)
+
+    def _explain_failure(self) -> JaxrsError:
+        error = choose_most_telling(self.failures or [report_too_large(self.survey.target.layout)])
+        note = describe_series(self.survey.outline) if isinstance(error, OutOfReach) else ""
+        if note not in str(error):
+            error.args = (f"{error} {note[0].upper()}{note[1:]}.",)
+        return error
 
     def _forecast(self, attempt: Attempt) -> float:
         return attempt.forecast(self.survey.request.draws)

@@ -31,7 +31,8 @@ def report_too_large(layout: Layout) -> ModelError:
     return TooLargeError(
         f"The model has {layout.dimension:,} parameters, which is too many for exact draws. jaxrs "
         f"handles at most {SETTINGS.max_dimension}; or {SETTINGS.max_in_groups:,} if all but a few "
-        "are in independent groups of up to three parameters each, or are normal given those few."
+        "are in independent groups of up to three parameters each, are normal given those few, or "
+        "are the states of a series or of nested groups."
     )
 
 

@@ -16,6 +16,7 @@ from jaxrs.regression.coefficients import Coefficients, find_regression_on_coeff
 from jaxrs.regression.regression import Regression, find_regression
 from jaxrs.settings import SETTINGS
 from jaxrs.structure.degrees import find_degrees
+from jaxrs.structure.series import has_series
 from jaxrs.structure.structure import Structure
 
 _MOST_SHARED_FOR_AN_EFFECT = 4  # with more, integrating the effects out gains little
@@ -85,6 +86,14 @@ def describe_crossed(outline: Outline) -> str:
         f"it has {outline.crossed_effects} effects beside those of its largest factor, and the "
         f"limit under a likelihood that is not normal is {SETTINGS.most_crossed_in_quadrature}"
     )
+
+
+def describe_series(outline: Outline) -> str:
+    """Why no route integrates it out, if it has a series and none does."""
+    if _find_obstacle(lambda x: x.graph, outline) or not has_series(outline):
+        return ""
+    obstacles = [_find_obstacle(x, outline) for x in (_require_linear_mixed, _require_forest)]
+    return f"it has a series that cannot be integrated out: {obstacles[1]}" * all(obstacles)
 
 
 _Test = tuple[Route, Callable[[Outline], None]]  # which raises if the route does not apply

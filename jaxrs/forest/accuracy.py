@@ -8,40 +8,56 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrs.errors import EnvelopeError
-from jaxrs.forest.conditional import States
-from jaxrs.forest.messages import SIZES, Passed, build_rule
+from jaxrs.errors import EnvelopeError, OutOfReach
+from jaxrs.forest.conditional import States, count_rules
+from jaxrs.forest.grid import OnePoint
+from jaxrs.forest.rules import HERMITE
 from jaxrs.forest.target import ForestTarget
 from jaxrs.quadrature.accuracy import ROUNDING, UNDECIDED
 from jaxrs.quadrature.target import ROUGH_ERROR
 from jaxrs.settings import SETTINGS
 
 _DOUBT = 2  # on an estimate
-_REDRAWN = 0.003  # the share of the paths that may be left open, if the forest is large
-_REDRAWN_IF_SMALL, _SMALL = 1e-4, 512  # there finer rules cost less than compiling them later
-_SPARE_RULES = 2  # beyond those that typical points need
+_LEFT_OPEN = 0.01  # about the share of the paths that the first rules may leave open
+_HIDDEN = 1e-4  # the most by which a grid may exceed the rules, in the log, through its own error
 
 
-class UnresolvedError(EnvelopeError):
-    """At a `point` of the shared parameters."""
-
-    point: np.ndarray
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return EnvelopeError, self.args
-
-
-def report_unresolved(target: ForestTarget, point: np.ndarray, node: int) -> UnresolvedError:
+def _name_state(target: ForestTarget, node: int) -> str:
     matrix, names = target.reading.substitution.matrix, target.plain.layout.coordinate_names()
-    name = names[target.inner[matrix.rows[matrix.columns == node].min()]]
-    error = UnresolvedError(
-        f"The states cannot be integrated out near {name}, at {target.describe(point)}. There they "
-        "have several modes, a hard limit, or steps far wider than what the data can tell apart. "
-        "Give the scale of the steps a prior with a lighter tail, or use a likelihood that is "
-        "concave in them."
+    return names[target.inner[matrix.rows[matrix.columns == node].min()]]
+
+
+def report_unresolved(target: ForestTarget, point: np.ndarray, node: int) -> OutOfReach:
+    causes = "several modes, a hard limit, or " * (target.concave_axes is None)
+    return OutOfReach(
+        f"Exact draws are out of reach, since quadrature cannot resolve the states near "
+        f"{_name_state(target, node)}, at {target.describe(point)}. There they have {causes}steps "
+        "far wider than the data can tell apart. Give the scale of the steps a prior with a "
+        "lighter tail."
     )
-    error.point = point
-    return error
+
+
+def find_further_modes(target: ForestTarget, level: int, points: np.ndarray) -> str:
+    """The signs of them at those points, in words, if there are any."""
+
+    def examine(given: States, piece: slice) -> np.ndarray:
+        coarse, fine = (given.integrate(x).gains for x in (level, level + 1))
+        limits = given.normal.log_mass + (fine + _DOUBT * np.abs(fine - coarse)).sum(axis=0)
+        results = np.tile([-1, np.nan], (piece.stop - piece.start, 1))
+        for lane in np.flatnonzero(np.isfinite(limits[: len(results)])).tolist():
+            several, peaks = (own := OnePoint(target.reading.forest, given, lane)).find_peaks()
+            if several.any():
+                results[lane, 0] = several.argmax()
+            else:
+                results[lane, 1] = own.integrate(peaks) - limits[lane]
+        return results
+
+    nodes, excesses = target.map_batches(examine, points).T
+    if (nodes >= 0).any():
+        return f"the likelihood of {_name_state(target, int(nodes.max()))} has several peaks"
+    if np.isnan(excesses).all():
+        return "they range too widely, beside their steps, for a grid to rule that out"
+    return "a grid finds mass away from the mode" * bool(np.nanmax(excesses) > _HIDDEN)
 
 
 class Integrals:
@@ -55,7 +71,7 @@ class Integrals:
         def measure(given: States, _: slice) -> tuple[np.ndarray, ...]:
             coarse, fine = (given.integrate(x).gains for x in (level, level + 1))
             changes = np.nan_to_num(np.abs(fine - coarse), nan=np.inf)
-            values = given.add_up(Passed(fine, None, None, None))
+            values = given.add_up(fine)
             return values, _DOUBT * changes.sum(axis=0) + ROUNDING, changes.argmax(axis=0)
 
         return self._target.map_batches(measure, points)
@@ -64,11 +80,11 @@ class Integrals:
         self, places: np.ndarray, thresholds: np.ndarray, at_least_once: bool = False
     ) -> None:
         """Refine until each value is known to lie on one side of its threshold."""
-        for level in range(self._level + 1, len(SIZES)):
+        for level in range(self._level + 1, count := count_rules(len(self._target.inner))):
             is_open = np.abs(self.values[places] - thresholds) <= self.errors[places]
             is_open = (is_open & (self.errors[places] > 2 * ROUNDING)) | at_least_once
             places, thresholds, at_least_once = places[is_open], thresholds[is_open], False
-            if not len(places) or level + 1 == len(SIZES):
+            if not len(places) or level + 1 == count:
                 break
             results = self._measure(self._points[places], level)
             self.values[places], self.errors[places], self._culprits[places] = results
@@ -87,44 +103,42 @@ class Levels(NamedTuple):
     states: int  # likewise for the states' decisions
 
 
-def _compare_messages(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
-    """For each state, about the chance that they decide its parent's proposal differently."""
-    difference = fine - np.pad(coarse, [(0, 0), (0, fine.shape[1] - coarse.shape[1]), (0, 0)])
-    return np.sqrt(np.square(difference).sum(axis=1))
+def _choose_for_integrals(
+    target: ForestTarget, points: np.ndarray, typical: int
+) -> tuple[int, float, int]:
+    """The first so many points are typical. The fit's rule must do at the others too."""
+    values, bracket = list[np.ndarray](), None
+    for level in range(count_rules(len(target.inner)) - 1):
+
+        def measure(given: States, _: slice, level: int = level) -> tuple[np.ndarray, ...]:
+            coarse, fine = (given.integrate(x).gains for x in (level, level + 1))
+            changes = np.nan_to_num(np.abs(fine - coarse), nan=np.inf)
+            return *map(given.add_up, (coarse, fine)), changes.sum(axis=0), changes.argmax(axis=0)
+
+        coarse, fine, changes, culprits = target.map_batches(measure, points)
+        values += [coarse] * (level < len(HERMITE))
+        if not len(usable := np.flatnonzero(np.isfinite(values[0][:typical]))):
+            raise EnvelopeError("The states have no mode near the posterior's.")
+        if bracket is None and _DOUBT * np.median(changes[usable]) < SETTINGS.widest_bracket:
+            bracket = level
+        errors = (np.array(values) - fine)[:, np.isfinite(values[0])]
+        biases = np.median(errors, axis=1)
+        spreads = np.nan_to_num(np.abs(errors - biases[:, None]).max(axis=1), nan=np.inf)
+        if bracket is not None and (spreads.min() < ROUGH_ERROR or level + 1 >= len(HERMITE)):
+            rough = int(np.maximum(spreads, ROUGH_ERROR).argmin())
+            return rough, float(biases[rough]), bracket
+    worst = usable[changes[usable].argmax()]
+    raise report_unresolved(target, points[worst], culprits[worst])
 
 
 def choose_levels(target: ForestTarget, typical: np.ndarray, others: np.ndarray) -> Levels:
-    """The coarsest rules that will do at typical points. The fit's must do at the others too."""
-    points, count = np.vstack([typical, others]), len(typical)
-    redrawn = _REDRAWN if len(target.inner) > _SMALL else _REDRAWN_IF_SMALL
-    values, bracket, states = list[np.ndarray](), None, None
-    for level in range(len(SIZES) - _SPARE_RULES):
+    """The coarsest rules that will do, at one batch of typical points."""
 
-        def measure(given: States, _: slice, level: int = level) -> tuple[np.ndarray, ...]:
-            coarse, fine = (given.integrate(x, with_messages=True) for x in (level, level + 1))
-            changes = np.nan_to_num(np.abs(fine.gains - coarse.gains), nan=np.inf)
-            doubts = _compare_messages(coarse.messages, fine.messages).sum(axis=0)
-            return (
-                *map(given.add_up, (coarse, fine)),
-                changes.sum(axis=0),
-                doubts,
-                changes.argmax(axis=0),
-            )
+    def choose_for_states(given: States, _: slice) -> np.ndarray:
+        for level, _messages, doubts in given.list_messages(0):
+            if np.nanmedian(doubts) < _LEFT_OPEN:
+                return np.array([level])
+        raise report_unresolved(target, typical[0], int(given.normal.spread[:, 0].argmax()))
 
-        coarse, fine, changes, doubts, culprits = target.map_batches(measure, points)
-        values.append(coarse)
-        if not (is_usable := np.isfinite(values[0]) & (np.arange(len(points)) < count)).any():
-            raise EnvelopeError("The states have no mode near the posterior's.")
-        if bracket is None and _DOUBT * np.median(changes[is_usable]) < SETTINGS.widest_bracket:
-            bracket = level
-        is_last = level + 1 == len(SIZES) - _SPARE_RULES
-        if states is None and np.median(doubts[is_usable]) < (1 if is_last else redrawn):
-            states = level
-        errors = (np.array(values) - fine)[:, np.isfinite(values[0])]
-        biases = np.median(errors, axis=1)
-        is_fine = np.abs(errors - biases[:, None]).max(axis=1) < ROUGH_ERROR
-        if bracket is not None and states is not None and (is_fine.any() or is_last):
-            rough = int(is_fine.argmax()) if is_fine.any() else level
-            return Levels(rough, float(biases[rough]), bracket, states)
-    worst = np.where(is_usable, changes, 0).argmax()
-    raise report_unresolved(target, points[worst], culprits[worst])
+    for_integrals = _choose_for_integrals(target, np.vstack([typical, others]), len(typical))
+    return Levels(*for_integrals, int(target.map_batches(choose_for_states, typical)[0]))

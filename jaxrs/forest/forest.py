@@ -16,7 +16,6 @@ from jax import lax
 from jaxrs.structure.fixed import Places
 
 NO_PARENT = -1
-_FEWEST_SLOTS = 4  # so that most forests of one size share their programs
 
 # From a node's number, what it has received and its own entries: what it sends, and its results.
 Visit = Callable[[jax.Array, jax.Array, Any], tuple[jax.Array, Any]]
@@ -60,18 +59,12 @@ class Forest(NamedTuple):
         ends = take(limits, node), take(limits, node + 1)
         return lax.fori_loop(*ends, lambda place, x: step(take(children, place), x), first)
 
-    def measure_depth(self) -> int:
-        depths = [0] * (self.size + 1)
-        for node, parent in reversed(list(enumerate(self.parents.tolist()))):
-            depths[node] = depths[parent] + 1
-        return max(depths)
-
     def take_parents(self, values: np.ndarray) -> np.ndarray:
         """Zeros for the roots."""
         return np.where(self.parents[:, None] == NO_PARENT, 0, values[self.parents])
 
     def _begin(self, blank: jax.Array, entries: Any) -> tuple[jax.Array, Any]:
-        slots = jnp.broadcast_to(blank, (max(self.slots.max() + 1, _FEWEST_SLOTS), *blank.shape))
+        slots = jnp.broadcast_to(blank, (self.slots.max() + 1, *blank.shape))
         above = np.append(self.slots, np.int32(0))[self.parents]
         return slots, (jnp.arange(self.size, dtype=np.int32), self.slots, above, entries)
 

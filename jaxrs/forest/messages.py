@@ -1,69 +1,31 @@
-"""What Laplace's approximation leaves out, passed up the forest in Hermite polynomials.
+"""What Laplace's approximation leaves out, passed up the forest; and the slopes of the result.
 
 Let ξ be a standardised state, and r(ξ) its log-likelihood less the quadratic that stood for it.
 
     Fᵥ(ξ) = exp rᵥ(ξ) · Π_children g(ξ),   where gᵥ(ξ_parent) = E[Fᵥ(ξ) | ξ_parent]
 
-By Mehler's formula, that mean multiplies the kth Hermite coefficient of F by the kth power of the
-correlation. Products are taken at the nodes of a Gauss–Hermite rule, so for a lone state this is
-adaptive quadrature. Arrays have the axes (state, node of the rule or degree, point).
+Products are taken at the nodes of a rule, so for a lone state this is adaptive quadrature. Arrays
+have the axes (state, node of the rule, point).
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 
 from jaxrs.forest.forest import Forest
 from jaxrs.forest.normal import Normal, Quadratic
 from jaxrs.forest.rows import Rows, begin_means, evaluate, record_means
+from jaxrs.forest.rules import HermiteRule, Rule
 from jaxrs.rewrites.elementary import log
-
-SIZES = 9, 15, 25, 41, 67, 109, 175  # of the rules, which all have a node at zero
-
-
-class HermiteRule(NamedTuple):
-    nodes: np.ndarray  # a column
-    weights: np.ndarray  # likewise
-    polynomials: np.ndarray  # orthonormal, with a row for each degree
-
-    @property
-    def size(self) -> int:
-        return len(self.nodes)
-
-    def analyse(self, values: Any) -> Any:
-        """The coefficients of the polynomial through some values at the nodes."""
-        return (self.polynomials * self.weights.T) @ values
-
-    def synthesise(self, coefficients: Any) -> Any:
-        return np.ascontiguousarray(self.polynomials.T) @ coefficients
-
-    def raise_to_degrees(self, correlation: jax.Array) -> jax.Array:
-        degrees, powers = np.arange(self.size)[:, None], jnp.ones(())
-        for bit in range((self.size - 1).bit_length()):
-            powers = powers * jnp.where(degrees >> bit & 1, correlation, 1)
-            correlation = correlation * correlation
-        return powers
-
-
-@functools.cache
-def build_rule(size: int) -> HermiteRule:
-    nodes = scipy.special.roots_hermitenorm(size)[0]
-    rows = [np.zeros(size), np.ones(size)]
-    for degree in range(1, size):
-        rows.append((nodes * rows[-1] - np.sqrt(degree - 1) * rows[-2]) / np.sqrt(degree))
-    weights = 1 / np.square(rows).sum(axis=0)
-    return HermiteRule(nodes[:, None], weights[:, None], np.array(rows[1:]))
 
 
 class Passed(NamedTuple):
     gains: Any  # each state's share of the log-integral, with no axis for the rule
     heights: Any  # the sum of ℓ at the means, for each point
-    messages: Any  # the coefficients of g
+    messages: Any  # what the rule keeps of g
     values: Any  # F at the nodes, as a share of its mean
 
 
@@ -73,15 +35,13 @@ def measure_remainder(own: Normal, standard: Any, values: jax.Array) -> jax.Arra
     return values - move * (own.slope - own.curvature * move / 2)
 
 
-def integrate(forest: Forest, blocks: Sequence[Rows], normal: Normal, rule: HermiteRule) -> Passed:
+def integrate(forest: Forest, blocks: Sequence[Rows], normal: Normal, rule: Rule) -> Passed:
     def visit(node: jax.Array, product: jax.Array, own: Normal) -> Any:
         terms = evaluate(blocks, node, own.mean + own.spread * rule.nodes)
         height = terms[rule.size // 2]
         values = jnp.exp(measure_remainder(own, rule.nodes, terms - height)) * product
-        coefficients = rule.analyse(values)
-        scale = 1 / coefficients[0]
-        message = coefficients * scale * rule.raise_to_degrees(own.correlation)
-        return rule.synthesise(message), (coefficients[0], height, message, values * scale)
+        mean, kept, message = rule.send(values, own.correlation, own.width)
+        return message, (mean, height, kept, values * (1 / mean))
 
     blank, entries = jnp.ones((rule.size, normal.mean.shape[1])), normal._replace(log_mass=None)
     means, heights, *arrays = forest.pass_up(visit, jnp.multiply, blank, entries)

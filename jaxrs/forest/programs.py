@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxrs.forest.draws import Paths, draw_paths
 from jaxrs.forest.forest import Forest
-from jaxrs.forest.messages import Passed, build_rule, differentiate, integrate
+from jaxrs.forest.messages import Passed, differentiate, integrate
 from jaxrs.forest.normal import Normal, Quadratic, approximate
 from jaxrs.forest.rows import Rows
+from jaxrs.forest.rules import HermiteRule, Messages, Rule
 from jaxrs.model.computation import Traced
 from jaxrs.model.program_cache import ProgramCache
 from jaxrs.quadrature.blocks import TermCode
@@ -78,23 +79,28 @@ class ForestPrograms:
         return self._run(approximate, (), lambda x: [x.expansion], blocks, given, start)
 
     def integrate(
-        self, blocks: Sequence[GivenRows], normal: Normal, size: int, with_messages: bool = False
+        self, blocks: Sequence[GivenRows], normal: Normal, rule: Rule, with_messages: bool
     ) -> Passed:
-        with_messages |= self._forest.size * size * BATCH <= _MOST_WASTED
-        return self._run(_integrate, (size, with_messages), _get_values, blocks, normal)
+        with_messages |= self._forest.size * rule.size * BATCH <= _MOST_WASTED
+        return self._run(_integrate, (rule, with_messages), _get_values, blocks, normal)
 
     def differentiate(
-        self, blocks: Sequence[GivenRows], given: Quadratic, normal: Normal, size: int
+        self, blocks: Sequence[GivenRows], given: Quadratic, normal: Normal, rule: HermiteRule
     ) -> tuple[Passed, Quadratic, Any]:
         def get_routines(code: TermCode) -> list[Routine]:
             return [code.value, code.slopes[0].varying]
 
-        return self._run(_differentiate, (size,), get_routines, blocks, given, normal)
+        return self._run(_differentiate, (rule,), get_routines, blocks, given, normal)
 
     def draw(
-        self, blocks: Sequence[GivenRows], normal: Normal, messages: list[Any], words: np.ndarray
+        self,
+        blocks: Sequence[GivenRows],
+        normal: Normal,
+        messages: Messages,
+        paths: Paths,
+        words: np.ndarray,
     ) -> Paths:
-        return self._run(draw_paths, (), _get_values, blocks, normal, messages, words)
+        return self._run(draw_paths, (), _get_values, blocks, normal, messages, paths, words)
 
 
 def _get_values(code: TermCode) -> list[Routine]:
@@ -102,15 +108,15 @@ def _get_values(code: TermCode) -> list[Routine]:
 
 
 def _integrate(
-    forest: Forest, blocks: list[Rows], normal: Normal, size: int, with_messages: bool
+    forest: Forest, blocks: list[Rows], normal: Normal, rule: Rule, with_messages: bool
 ) -> Passed:
-    passed = integrate(forest, blocks, normal, build_rule(size))
+    passed = integrate(forest, blocks, normal, rule)
     return Passed(*passed[:2], passed.messages if with_messages else None, None)
 
 
 def _differentiate(
-    forest: Forest, blocks: list[Rows], given: Quadratic, normal: Normal, size: int
+    forest: Forest, blocks: list[Rows], given: Quadratic, normal: Normal, rule: HermiteRule
 ) -> tuple[Passed, Quadratic, Any]:
-    passed = integrate(forest, blocks, normal, rule := build_rule(size))
+    passed = integrate(forest, blocks, normal, rule)
     slopes, means = differentiate(forest, blocks, given, normal, rule, passed.values)
     return Passed(*passed[:2], None, None), slopes, means

@@ -7,10 +7,10 @@ import numpy as np
 from jaxrs.envelope.ratio import Block, Bracketed, Completed
 from jaxrs.forest.accuracy import Integrals, report_unresolved
 from jaxrs.forest.conditional import States
+from jaxrs.forest.draws import NONE
 from jaxrs.forest.programs import BATCH
 from jaxrs.forest.target import ForestTarget
 from jaxrs.marginal.ratio import SharedRatio
-from jaxrs.quadrature.accuracy import UNDECIDED
 from jaxrs.runtime.sizes import power_of_two
 
 _MOST_IN_A_BLOCK = 2**21  # numbers of its rows
@@ -56,11 +56,11 @@ def draw_states(
     def draw(given: States, piece: slice) -> tuple[np.ndarray, ...]:
         count = piece.stop - piece.start
         paths = given.draw(level, count, np.random.default_rng([*seed, piece.start]))
-        is_above = paths.excess > 1
-        # Under a concave likelihood only the rules' errors can do that, and a new fit mends those.
-        is_lost = (paths.undecided > UNDECIDED) | (is_above & (target.concave_axes is None))
-        for lane in np.flatnonzero(is_lost[:count]):
-            raise report_unresolved(target, points[piece][lane], paths.culprit[lane])
-        return *target.join(given, paths.states, paths.heights), is_above
+        # Under a concave likelihood a bound is exceeded only by a rule's error, so it is mended.
+        culprits = np.maximum(paths.stop, paths.exceeded if target.concave_axes is None else NONE)
+        for lane in np.flatnonzero(culprits != NONE):
+            raise report_unresolved(target, points[piece][lane], culprits[lane])
+        joined = target.join(given, paths.standard, paths.heights.sum(axis=0))
+        return *joined, paths.exceeded != NONE
 
     return target.map_batches(draw, points)

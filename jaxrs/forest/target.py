@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxrs.evaluation.batched import Evaluation, padded
 from jaxrs.forest.conditional import States
-from jaxrs.forest.messages import SIZES
 from jaxrs.forest.programs import BATCH, ForestPrograms
 from jaxrs.forest.reading import ForestReading, read_forest
+from jaxrs.forest.rules import HERMITE
 from jaxrs.marginal.programs import Prepared, SharedPrograms
 from jaxrs.marginal.target import ChainCoordinates, SharedTarget, estimate_metric
 from jaxrs.optimize.types import Whitening
@@ -57,7 +57,7 @@ class ForestTarget(SharedTarget):
 
     @property
     def work(self) -> int:
-        size, blocks = SIZES[self.level], self.reading.blocks
+        size, blocks = HERMITE[self.level].size, self.reading.blocks
         of_rows = sum(x.segments.rows * (x.get_code(None).value.cost + 2) for x in blocks)
         each = _WORK_OF_A_STATE + size * (_WORK_OF_A_NODE + size // 4)
         return each * self.reading.forest.size + size * of_rows + self.programs.work
@@ -86,10 +86,10 @@ class ForestTarget(SharedTarget):
         return jax.tree.map(lambda *x: np.concatenate(x), *map_on_all_cores(run, pieces))
 
     def join(
-        self, given: States, states: np.ndarray, heights: Any
+        self, given: States, standard: Any, heights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The model's own log-density, and the parameters as rows."""
-        effects, log_densities = given.place(states, heights)
+        effects, log_densities = given.place(standard, heights)
         rows, log_jacobians = self.programs.join(given.prepared.shared, effects[None])
         return log_densities - log_jacobians, rows
 
@@ -102,10 +102,8 @@ class ForestTarget(SharedTarget):
                 if with_gradients
                 else (given.integrate(self.level), None)
             )
-            lp, rows = (
-                self.join(given, given.normal.mean, passed.heights) if with_rows else (None,) * 2
-            )
-            return slopes, Evaluation(given.add_up(passed) - self.bias, lp, rows)
+            lp, rows = self.join(given, 0.0, passed.heights) if with_rows else (None,) * 2
+            return slopes, Evaluation(given.add_up(passed.gains) - self.bias, lp, rows)
 
         slopes, evaluation = self.map_batches(evaluate, points, with_gradients)
         if with_gradients:
@@ -126,11 +124,11 @@ class ForestTarget(SharedTarget):
         return replace(self, prediction=prediction)
 
     def prepare_chains(self, whitening: Whitening, anchors: np.ndarray) -> ChainCoordinates:
-        """The model's own, with a metric from draws of Laplace's approximation."""
+        """The model's own, with a metric from draws."""
 
         def draw_effects(given: States, piece: slice) -> np.ndarray:
-            paths = given.draw(self.level, 0, np.random.default_rng(piece.start))
-            return given.place(paths.states, paths.heights)[0]
+            paths = given.draw(self.level, BATCH, np.random.default_rng(piece.start))
+            return given.place(paths.standard, paths.heights.sum(axis=0))[0]
 
         points = self.list_chain_points(
             whitening, anchors, functools.partial(self.map_batches, draw_effects)

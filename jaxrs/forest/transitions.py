@@ -43,7 +43,8 @@ def _without_offsets(matrix: MatrixPolynomial) -> MatrixPolynomial:
 
 def _sum_levels(predictors: MatrixPolynomial, ties: MatrixPolynomial) -> Substitution:
     """Each state also takes in its scale, so that it is in the units of the predictor."""
-    size, terms = predictors.shape[1], _without_offsets(predictors).terms
+    predictors = _without_offsets(predictors)
+    size, terms = predictors.shape[1], predictors.terms
     pattern = _without_offsets(ties).pattern
     is_tied = pattern[np.diff(pattern.indptr) > 1].sum(axis=0) > 0
     widths = 2 * np.bincount(terms.columns, minlength=size) + is_tied

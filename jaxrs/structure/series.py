@@ -6,6 +6,7 @@ A centred series has a block whose rows read (xₜ₋ₖ, …, xₜ). One that i
 parameter, and the same line as the definition of a scan's or a running sum's states.
 """
 
+import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -38,6 +39,15 @@ def find_series(structure: Structure) -> Series:
     if not is_chained or (order := max(int(x.max()) for x in spans)) > MOST_SPELLED_OUT:
         raise UnreadableError("its terms do not tie each entry of a parameter to those before it")
     return Series(place, order)
+
+
+def has_series(structure: Structure) -> bool:
+    """Whether or not it is linear."""
+    graph = structure.graph
+    longest = int(np.argmax([x.size for x in graph.coordinates]))
+    with contextlib.suppress(UnreadableError):
+        return any(longest in x.parameters for x in graph.states) or bool(find_series(structure))
+    return False
 
 
 def _measure_memory(reader: Reader, states: Tensor, recurrences: list[Tensor]) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from jaxrs.certify.certify import require_certifiable
 from jaxrs.errors import OutOfReach, UnreadableError
 from jaxrs.fit.candidates import Candidate
-from jaxrs.fit.routes import Choice, Route, choose_routes, describe_crossed
+from jaxrs.fit.routes import Choice, Route, choose_routes, describe_crossed, describe_series
 from jaxrs.fit.strategies import forest, laplace, linear_mixed, plain, quadrature, regression, table
 from jaxrs.fit.survey import Survey, Turn
 from jaxrs.settings import SETTINGS
@@ -35,19 +35,30 @@ def _list_strategies(survey: Survey, route: Route) -> Iterator[Strategy]:
         return
     if survey.target.layout.dimension > SETTINGS.max_by_gradients:
         return
-    _require_few_crossed_effects(survey)
+    if _find_hopeless_structure(survey):
+        yield _refuse
+        return
     yield laplace.propose_straightened
     yield from _FOR_GROUPS if survey.turn_of_groups is Turn.FIRST else ()
     yield plain.propose
     yield from _FOR_GROUPS if survey.turn_of_groups is Turn.LAST else ()
 
 
-def _require_few_crossed_effects(survey: Survey) -> None:
-    """Drawing the largest factor with the others could only do worse than integrating it out."""
-    outline, is_read = survey.outline, not _is_left_unread(survey)
-    is_large = outline.layout.dimension > SETTINGS.max_in_a_regression
-    if is_read and is_large and outline.crossed_effects > SETTINGS.most_crossed_in_quadrature:
-        raise OutOfReach(f"Exact draws are out of reach, since {describe_crossed(outline)}.")
+def _find_hopeless_structure(survey: Survey) -> str:
+    """Drawing a largest factor or a long series with all the rest could only do worse than the
+    routes that integrate it out."""
+    outline, dimension = survey.outline, survey.target.layout.dimension
+    if _is_left_unread(survey) or dimension <= SETTINGS.max_in_a_regression:
+        return ""
+    if dimension > SETTINGS.max_dimension and (obstacle := describe_series(outline)):
+        return obstacle
+    is_crossed = outline.crossed_effects > SETTINGS.most_crossed_in_quadrature
+    return describe_crossed(outline) if is_crossed else ""
+
+
+def _refuse(survey: Survey) -> Iterator[Candidate]:
+    reason = _find_hopeless_structure(survey)
+    yield Candidate("the whole", OutOfReach(f"Exact draws are out of reach, since {reason}."))
 
 
 def _is_left_unread(survey: Survey) -> bool:

@@ -11,11 +11,12 @@ from jaxrs.envelope.mixture_ratio import MixtureRatio
 from jaxrs.envelope.ratio import Ratio
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.errors import EnvelopeError
-from jaxrs.fit.audit import draw_trials
+from jaxrs.fit.audit import FailedAuditError, draw_trials
 from jaxrs.fit.candidates import Candidate, admits_flow
+from jaxrs.fit.costs import forecast_fit, require_quicker_than_chain
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.survey import Survey, run_stage
-from jaxrs.forest.accuracy import Integrals, Levels, choose_levels
+from jaxrs.forest.accuracy import Integrals, Levels, choose_levels, find_further_modes
 from jaxrs.forest.programs import BATCH
 from jaxrs.forest.ratio import ForestRatio
 from jaxrs.forest.target import ForestTarget
@@ -47,7 +48,6 @@ def _plan(survey: Survey, target: ForestTarget, rng: np.random.Generator) -> Pro
     target, reading, layout = target.predict_from(whitening), target.reading, target.layout
     typical = whitening.place(rng.standard_normal((BATCH, layout.dimension)))
     stretched = whitening.centre + _STRETCH * (typical - whitening.centre)
-    levels = choose_levels(target, typical, stretched)
     (usual,) = target.programs.prepare(whitening.centre[None], target.operands, None).sources
     axes = find_concave_axes(
         survey.outline,
@@ -58,7 +58,12 @@ def _plan(survey: Survey, target: ForestTarget, rng: np.random.Generator) -> Pro
         usual,
         reading.scales,
     )
-    target = replace(target, level=levels.rough, bias=levels.bias, concave_axes=axes)
+    target = replace(target, concave_axes=axes)
+    _require_one_mode(target, 0, np.vstack([whitening.centre, stretched[0]]))
+    levels = choose_levels(target, typical, stretched)
+    target = replace(target, level=levels.rough, bias=levels.bias)
+    survey.fit_log.work_left = work = forecast_fit(survey.request, target, target.work, False)
+    require_quicker_than_chain(survey.request, target.density, work)
     survey.fit_log.stage(f"searching for modes, with {_NAME}")
     options = survey.request.search_options._replace(allows_rugged=False)
     found = search_scales(target, refine(target, *whitening), rng, options)
@@ -75,6 +80,16 @@ def _plan(survey: Survey, target: ForestTarget, rng: np.random.Generator) -> Pro
     return plan.place_on(found, rng)
 
 
+def _require_one_mode(target: ForestTarget, level: int, points: np.ndarray) -> None:
+    if target.concave_axes is None and (signs := find_further_modes(target, level, points)):
+        error = FailedAuditError(
+            f"Exact draws are out of reach, since the states may have several modes: {signs}. "
+            "They have only one under a likelihood that is concave in them."
+        )
+        error.marginal, error.row = target, target.evaluate(points[:1]).row[0]
+        raise error
+
+
 def _audit(levels: Levels, state: EnvelopeState, maxima: LocalMaxima) -> EnvelopeState | Density:
     """Finer rules are tried in the bulk, at the search's maxima, and far out."""
     ratio, whitening = cast(MixtureRatio, state.ratio), state.whitening
@@ -83,6 +98,9 @@ def _audit(levels: Levels, state: EnvelopeState, maxima: LocalMaxima) -> Envelop
     highest = probes.choose_distinct_standouts(whitening, maxima.points, maxima.values, BATCH)
     if safer := target.check_reading(np.vstack([typical[:1], stretched[:2], highest[:1]])):
         return safer
+    _require_one_mode(
+        target, levels.bracket + 1, np.vstack([typical[:2], stretched[:3], highest[:3]])
+    )
     far = target.confine(probes.far_probes(rng, whitening, 2 * BATCH), whitening)
     points, top = np.vstack([highest, stretched, far]), state.log_bound - state.margin
     log_q = ratio.proposal.log_prob(points)

@@ -173,7 +173,8 @@ def _within_limits(message: dict[str, Any], log_prob: jax.Array) -> jax.Array:
 
 def _trust_zero_sum(message: dict[str, Any]) -> None:
     """Its support makes the sum zero. NumPyro's check of that would hide that it is normal."""
-    if type(message.get("fn")).__name__ == "ZeroSumNormal" and not message.get("is_observed"):
+    is_latent = message["type"] == "sample" and not message["is_observed"]
+    if is_latent and type(getattr(message["fn"], "support", None)).__name__ == "_ZeroSum":
         message["fn"] = copy.copy(message["fn"])
         message["fn"]._validate_args = False
 
