@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -95,7 +95,12 @@ class _Proof:
         """An upper limit, which rests on the tail's searched bound."""
         tail, log_bound = self.tail
         block = tail.ratio.pilot(self.searched.stream.child("outside"), 2**14)
-        outside = WeightSums.of(tail.masked(block.rows, block.log_ratios))
+        outside = WeightSums.of(log_ratios := tail.masked(block.rows, block.log_ratios))
+        if (log_ratios > log_bound).any():
+            raise EnvelopeError(
+                "Cannot certify: beyond the region of the proof, a trial proposal is above the "
+                "bound that the search has found. Leave certify out."
+            )
         # Doubled, for the part of it that lies beyond the reach of float64.
         beyond = log_bound + np.log(2 * outside.acceptance_ceiling(log_bound))
         return float(np.logaddexp(beyond, self._log_slivers(boxes)))
@@ -153,17 +158,14 @@ def build_from_boxes(density: Density, searched: EnvelopeState) -> EnvelopeState
     if not max(least, guess) - scipy.special.logsumexp(masses) > np.log(_LEAST_ACCEPTANCE):
         raise proof.prover.failure(boxes, int(masses.argmax()), most - least, "the log evidence")
     ratio: Any = BoxRatio(proof.region, boxes, *proof.tail)
-    weight_sums = WeightSums.of(
-        ratio.pilot(searched.stream.child("boxes"), ratio.block_size).log_ratios
-    )
-    return EnvelopeState(
+    state = EnvelopeState(
         ratio=ratio,
         log_bound=ratio.log_bound,
         guarantee="certified",
         margin=0.0,
         whitening=proof.whitening,
         undefined=UndefinedCheck(proof.target, proof.anchor),
-        pilot=weight_sums,
+        pilot=WeightSums(),
         stream=searched.stream,
         description=f"{len(boxes.ceiling):,} boxes",
         remedy=searched.remedy,
@@ -173,3 +175,5 @@ def build_from_boxes(density: Density, searched: EnvelopeState) -> EnvelopeState
         log_mass_outside=proof.log_mass_outside(boxes),
         bracket=ratio.bracket,
     )
+    block = ratio.pilot(searched.stream.child("boxes"), ratio.block_size)
+    return cast(EnvelopeState, state.with_pilot(block))  # a proved bound is never raised

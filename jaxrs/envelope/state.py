@@ -79,6 +79,15 @@ class EnvelopeState:
         excess = log_ratios - self.log_bound
         return (excess > 1e-12 + 4e-15 * (np.abs(lp) + abs(self.log_bound))) | (excess == np.inf)
 
+    def with_pilot(self, block: Block) -> "EnvelopeState | Density":
+        """With the weights of some trial proposals, which the bound must cover like any others."""
+        state = replace(self, pilot=WeightSums.of(block.log_ratios))
+        if not (is_above := self.exceeded_by(block.log_ratios, block.lp)).any():
+            return state
+        if self.has_estimated_bracket:
+            raise EnvelopeError("A trial proposal is above the bound that the search has found.")
+        return state.raise_bound(block.take(is_above))
+
     def raise_bound(self, offenders: Block) -> "EnvelopeState | Density":
         """To above the maxima that ascents from these proposals reach.
 

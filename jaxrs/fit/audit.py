@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.envelope.mixture_ratio import MixtureRatio
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.errors import EnvelopeError
 from jaxrs.fit.marginal_ratio import MarginalRatio
+from jaxrs.model.density import Density
 from jaxrs.optimize import probes
 from jaxrs.optimize.types import LocalMaxima, Whitening, comparable, picked
 from jaxrs.target.marginal import ROUNDING, MarginalTarget
@@ -67,7 +67,7 @@ def _failed_audit(marginal: MarginalTarget, point: np.ndarray, row: np.ndarray) 
     return error
 
 
-def audit_groups(state: EnvelopeState, maxima: LocalMaxima) -> EnvelopeState:
+def audit_groups(state: EnvelopeState, maxima: LocalMaxima) -> EnvelopeState | Density:
     """With the bound raised by any small excess, and the weights of whole proposals."""
     ratio = state.ratio
     assert isinstance(ratio, MarginalRatio)
@@ -90,4 +90,4 @@ def audit_groups(state: EnvelopeState, maxima: LocalMaxima) -> EnvelopeState:
         raise _failed_audit(marginal, points[worst], rows[worst])
     block = ratio.pilot(state.stream.child("groups"), marginal.affordable(2**26, 64, 1024))
     log_bound = state.log_bound + 2 * max(0.0, lift)  # these points were not climbed from
-    return replace(state, log_bound=float(log_bound), pilot=WeightSums.of(block.log_ratios))
+    return replace(state, log_bound=float(log_bound)).with_pilot(block)

@@ -33,6 +33,20 @@ def admits_flow(plan: object) -> bool:
     return not plan.inner and len(plan.axes) <= MOST_IN_A_FLOW and count_heavy(plan.modes) <= 4
 
 
+def offer_marginal(
+    name: str, plan: ProposalPlan | Density | JaxrsError, locations: np.ndarray
+) -> Iterator[Candidate]:
+    """For a marginal density, some of whose coordinates may be straightened `locations`."""
+    if isinstance(plan, ProposalPlan) and len(locations) and len(plan.modes) == 1:
+        # The scales have heavy tails, which a joint proposal would give to every location too.
+        scales = tuple(np.delete(plan.axes, locations).tolist())
+        apart = plan._replace(axes=scales, inner=tuple(locations.tolist()))
+        yield Candidate(f"{name}, with the scales apart", apart)
+    yield Candidate(name, plan)
+    if admits_flow(plan):
+        yield Candidate(f"{name} and a learned flow", plan, uses_flow=True)
+
+
 def offer_groups(
     survey: Survey, name: str, make_plan: PlanOfGroups, flow_first: bool = False
 ) -> Iterator[Candidate]:

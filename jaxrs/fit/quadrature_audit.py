@@ -5,7 +5,6 @@ from typing import cast
 
 import numpy as np
 
-from jaxrs.envelope.importance_weights import WeightSums
 from jaxrs.envelope.mixture_ratio import MixtureRatio
 from jaxrs.envelope.ratio import Ratio
 from jaxrs.envelope.state import EnvelopeState
@@ -110,15 +109,13 @@ def audit_quadrature(
     completed = IntegratedRatio(
         whole, ratio.proposal, log_bound, first, accuracy, table_errors, is_compiled
     )
-    if first.factor.centring:
-        pilot = completed.pilot(state.stream.child("centring"), _PILOT)
-        if (pilot.log_ratios > log_bound).any():
-            raise EnvelopeError("A trial proposal is above the bound that the search has found.")
-        state = replace(state, pilot=WeightSums.of(pilot.log_ratios))
-    return replace(
+    state = replace(
         state,
         ratio=cast(Ratio, completed),  # it is never searched
         log_bound=log_bound,
         bracket=completed.bracket,
         has_estimated_bracket=True,
     )
+    if first.factor.centring:
+        return state.with_pilot(completed.pilot(state.stream.child("centring"), _PILOT))
+    return state

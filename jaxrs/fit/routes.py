@@ -189,7 +189,8 @@ def _require_enough_parameters(outline: Outline) -> None:
 def _require_linear_mixed(outline: Outline) -> None:
     _require_effects(outline)
     normal = sum(outline.layout.supports[place].dimension for place in outline.normal_parameters)
-    if not (scales := outline.layout.dimension - normal):
+    scales = outline.layout.dimension - normal
+    if not scales and normal <= SETTINGS.max_in_a_regression:
         raise UnreadableError("it has no scale")
     if scales > min(SETTINGS.most_scales, normal):
         raise UnreadableError(f"{scales:,} of its parameters are not normal given the others")

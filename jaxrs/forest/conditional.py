@@ -59,6 +59,7 @@ class States:
     def add_up(self, gains: np.ndarray) -> np.ndarray:
         """The marginal log-density."""
         log_jacobians = self._reading.substitution.measure_log_jacobians(self._weights)
+        log_jacobians += self.prepared.log_volume
         return self._conclude(self.normal.log_mass + gains.sum(axis=0) + log_jacobians)
 
     def differentiate(self, level: int) -> tuple[Passed, np.ndarray]:
@@ -102,12 +103,12 @@ class States:
                 break
         return paths
 
-    def place(self, standard: Any, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The model's own coordinates, and the log-density there, given the sum of ℓ."""
+    def place(self, standard: Any, heights: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The model's own θ and x, and the log-density there, given the sum of ℓ."""
         states = self.normal.mean + self.normal.spread * standard
         precision, slope, shift, pull, curvature = self.quadratic
         steps = states - slope * self._reading.forest.take_parents(states) - shift
         terms = states * (pull - curvature * states / 2) - precision * steps**2 / 2
         whole = np.vstack([states, np.ones(states.shape[1])])
         effects = self._reading.substitution.matrix.multiply(self._weights, whole)[:-1].T
-        return effects, self._conclude(terms.sum(axis=0) + heights)
+        return self.prepared.shared, effects, self._conclude(terms.sum(axis=0) + heights)

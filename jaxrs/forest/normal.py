@@ -6,7 +6,8 @@ P is never added to J and then taken away, so no digits are lost as a step's sca
 Arrays have the axes (node, point).
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,8 @@ import numpy as np
 from jax import lax
 
 from jaxrs.forest.forest import Forest
-from jaxrs.forest.rows import Rows, expand
+from jaxrs.forest.rows import Rows, evaluate, expand
+from jaxrs.forest.rules import HERMITE
 from jaxrs.rewrites.elementary import log
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 40
@@ -23,6 +25,7 @@ _SETTLED = 0.05  # the sum of the errors with which the nodes' quadratics foreto
 # A node's step is halved if its term falls short of its quadratic by so much, and this share more.
 _SHORTFALL, _SHARE = 0.5, 0.25
 _ROUNDING = 1e-10
+_MANY_CHILDREN, _MOST_CHANGE = 16, 4.0  # a factor on a variance
 
 
 class Quadratic(NamedTuple):
@@ -91,24 +94,49 @@ def _smooth(forest: Forest, given: Quadratic, pulls: jax.Array, information: jax
     return forest.pass_down(visit, jnp.zeros((2, pulls.shape[1])), (*given[:3], pulls, information))
 
 
+def _match_moments(blocks: Sequence[Rows], node: jax.Array, entry: Any) -> tuple[_Expansion, None]:
+    """The quadratic that gives the state the mean and the variance that its own rows would. This is
+    a step of expectation propagation (Minka 2001)."""
+    (old, mean, spread), rule = entry[1:], HERMITE[0]
+    moves, slope = spread * rule.nodes, old.slope - old.curvature * (mean - old.at)
+    logs = evaluate(blocks, node, mean + moves) - moves * (slope - old.curvature * moves / 2)
+    masses = rule.weights * jnp.exp(logs - logs.max(axis=0))
+    total, first, second = ((masses * rule.nodes**x).sum(axis=0) for x in range(3))
+    variance = jnp.clip(second / total - (first / total) ** 2, 1 / _MOST_CHANGE, _MOST_CHANGE)
+    curvature = jnp.maximum(
+        old.curvature + (1 / variance - 1) / spread**2, old.curvature / _MOST_CHANGE
+    )
+    curvature = jnp.minimum(curvature, _MOST_CHANGE * old.curvature)
+    slope += first / total * (1 / spread + spread * (curvature - old.curvature))
+    return _Expansion(mean, old.value, slope, curvature), None
+
+
+def _solve(forest: Forest, given: Quadratic, get_site: Callable[..., Any], *entries: Any) -> Any:
+    """`get_site` gives a node's quadratic, and anything else, from its terms and its `entries`."""
+
+    def visit(node: jax.Array, below: jax.Array, entry: Any) -> Any:
+        own, (site, other) = entry[0], get_site(node, entry)
+        pull = below[0] + own.pull + site.slope + site.curvature * site.at
+        information = below[1] + own.curvature + site.curvature
+        share = own.slope * own.precision / (own.precision + information)
+        message = share * jnp.stack([pull - information * own.shift, own.slope * information])
+        return message, (site, other, pull, information)
+
+    blank = jnp.zeros((2, given.pull.shape[1]))
+    sites, others, pulls, information = forest.pass_up(visit, jnp.add, blank, (given, *entries))
+    return others, sites, _smooth(forest, given, pulls, information), information
+
+
 def approximate(forest: Forest, blocks: Sequence[Rows], given: Quadratic, start: Any) -> Normal:
     """Where it does not settle, its mass is NaN."""
 
-    def visit(node: jax.Array, below: jax.Array, entry: Any) -> Any:
-        own, old, goal = entry
-        new, error = _move(blocks, node, old, goal, own.pull)
-        pull = below[0] + own.pull + new.slope + new.curvature * new.at
-        information = below[1] + own.curvature + new.curvature
-        share = own.slope * own.precision / (own.precision + information)
-        message = share * jnp.stack([pull - information * own.shift, own.slope * information])
-        return message, (new, error, pull, information)
+    def move(node: jax.Array, entry: Any) -> tuple[_Expansion, jax.Array]:
+        return _move(blocks, node, entry[1], entry[2], entry[0].pull)
 
     def step(state: Any) -> Any:
         turn, _, old, (goal, *_), _ = state
-        blank = jnp.zeros((2, start.shape[1]))
-        new, errors, pulls, information = forest.pass_up(visit, jnp.add, blank, (given, old, goal))
-        error = jnp.where(turn == 0, np.inf, errors.sum(axis=0))
-        return turn + 1, error, new, _smooth(forest, given, pulls, information), information
+        errors, *results = _solve(forest, given, move, old, goal)
+        return turn + 1, jnp.where(turn == 0, np.inf, errors.sum(axis=0)), *results
 
     def is_going(state: Any) -> jax.Array:
         return (state[0] < _MOST_STEPS) & (state[1] > _SETTLED).any()
@@ -119,6 +147,10 @@ def approximate(forest: Forest, blocks: Sequence[Rows], given: Quadratic, start:
     _, error, last, (mean, total, pull, inherited), information = lax.while_loop(
         is_going, step, first
     )
+    if forest.count_children().max() > _MANY_CHILDREN:  # their skews add up, and move the parent
+        match = functools.partial(_match_moments, blocks)
+        _, last, smoothed, information = _solve(forest, given, match, last, mean, jnp.sqrt(total))
+        mean, total, pull, inherited = smoothed
     variance, spread = 1 / (given.precision + information), jnp.sqrt(total)
     heights = mean * (given.pull - given.curvature * mean / 2)
     heights += (log(2 * np.pi * variance) - given.precision * (variance * pull) ** 2) / 2

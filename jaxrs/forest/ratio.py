@@ -60,7 +60,7 @@ def draw_states(
         culprits = np.maximum(paths.stop, paths.exceeded if target.concave_axes is None else NONE)
         for lane in np.flatnonzero(culprits != NONE):
             raise report_unresolved(target, points[piece][lane], culprits[lane])
-        joined = target.join(given, paths.standard, paths.heights.sum(axis=0))
-        return *joined, paths.exceeded != NONE
+        return *given.place(paths.standard, paths.heights.sum(axis=0)), paths.exceeded != NONE
 
-    return target.map_batches(draw, points)
+    *placed, is_above = target.map_batches(draw, points)
+    return *target.join(*placed), is_above

@@ -51,6 +51,7 @@ class ForestReading(NamedTuple):
     rest: list[Term]  # of s
     shared: Computation  # from θ, to s, the sources and the weights
     data: Arrays  # its operands
+    locations: Places  # among the shared coordinates: those to straighten, if effects are there
     width: int  # the number of sources and weights
 
 
@@ -95,12 +96,14 @@ def _read_candidate(structure: Structure, places: tuple[int, ...]) -> _Candidate
 
 
 def _choose_parameters(structure: Structure) -> _Candidate:
-    """The longest, and each other with which it is still a forest."""
-    sizes, (scaled, _) = [x.size for x in structure.graph.coordinates], structure.find_scaled()
+    """The longest, and each other with which it is still a forest. An intercept may be a root."""
+    sizes, (scaled, scales) = [x.size for x in structure.graph.coordinates], structure.find_scaled()
     longest, *others = sorted(range(len(sizes)), key=lambda x: -sizes[x])
     chosen = _read_candidate(structure, (longest,))
     most = max(MOST_SPELLED_OUT, sizes[longest] // _STATES_FOR_AN_EFFECT)
-    for place in [x for x in others if x in scaled or sizes[x] > MOST_SPELLED_OUT][:_MOST_TRIED]:
+    effects = [x for x in others if x in scaled or sizes[x] > MOST_SPELLED_OUT]
+    intercepts = [x for x in others if sizes[x] == 1 and x in structure.find_real() - scales]
+    for place in (effects + intercepts)[:_MOST_TRIED]:
         try:
             chosen = _read_candidate(structure, (*chosen.places, place))
         except UnreadableError:
@@ -198,5 +201,6 @@ def read_forest(structure: Structure) -> ForestReading:
         rest=[term for term, _, _ in form.rest],
         shared=shared,
         data=data,
+        locations=np.flatnonzero(structure.find_locations(places)[~form.is_inner]),
         width=sources.size + len(weights.monomials),
     )

@@ -16,14 +16,12 @@ from jaxrs.forest.rules import HERMITE
 from jaxrs.marginal.programs import Prepared, SharedPrograms
 from jaxrs.marginal.target import ChainCoordinates, SharedTarget, estimate_metric
 from jaxrs.optimize.types import Whitening
-from jaxrs.quadrature.prediction import Prediction
 from jaxrs.quadrature.target import ROUGH_ERROR
 from jaxrs.runtime.host import map_on_all_cores
 from jaxrs.structure.structure import Structure
 from jaxrs.target.target import Target
 
 _WORK_OF_A_STATE, _WORK_OF_A_NODE = 200, 12  # of a rule, beside its rows and its products
-_STEP = 0.5  # in posterior widths
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +32,6 @@ class ForestTarget(SharedTarget):
     passes: ForestPrograms
     level: int = 0  # of its rule
     bias: float = 0.0  # the usual error of that, which is taken off
-    prediction: Prediction | None = None
 
     @classmethod
     def over(cls, plain: Target, reading: ForestReading) -> "ForestTarget":
@@ -45,15 +42,20 @@ class ForestTarget(SharedTarget):
         return cls(**own, plain=plain, axes=tuple(axes), reading=reading, passes=passes)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        kept = "level", "bias", "prediction", "concave_axes"
+        kept = "level", "bias", "prediction", "quadratic", "concave_axes"
         return _restored, (self.plain, {x: getattr(self, x) for x in kept})
 
     @functools.cached_property
     def programs(self) -> SharedPrograms:
-        def make() -> SharedPrograms:
-            return SharedPrograms(self.plain.layout, shared, self.inner, self.inner[:0])
+        shared, inner, locations = self.reading.shared, self.inner, self.locations
+        return self.density.program_cache.get(
+            (self.layout, shared, locations.tobytes()),
+            lambda: SharedPrograms(self.plain.layout, shared, inner, locations),
+        )
 
-        return self.density.program_cache.get((self.layout, shared := self.reading.shared), make)
+    @property
+    def locations(self) -> np.ndarray:
+        return self.reading.locations
 
     @property
     def work(self) -> int:
@@ -81,54 +83,48 @@ class ForestTarget(SharedTarget):
             )
             return jax.tree.map(lambda x: x[: piece.stop - piece.start], results)
 
-        every, size = self.programs.prepare(points, self.operands, None), len(self.inner)
+        every, size = self.prepare(points), len(self.inner)
         pieces = [slice(x, min(x + BATCH, len(points))) for x in range(0, len(points), BATCH)]
         return jax.tree.map(lambda *x: np.concatenate(x), *map_on_all_cores(run, pieces))
 
     def join(
-        self, given: States, standard: Any, heights: np.ndarray
+        self, shared: np.ndarray, effects: np.ndarray, log_densities: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The model's own log-density, and the parameters as rows."""
-        effects, log_densities = given.place(standard, heights)
-        rows, log_jacobians = self.programs.join(given.prepared.shared, effects[None])
+        rows, log_jacobians = self.programs.join(shared, effects[None])
         return log_densities - log_jacobians, rows
 
     def _evaluate(
         self, points: np.ndarray, with_rows: bool, with_gradients: bool
     ) -> tuple[Any, Evaluation]:
-        def evaluate(given: States, _: slice) -> tuple[Any, Evaluation]:
+        def evaluate(given: States, _: slice) -> tuple[Any, ...]:
             passed, slopes = (
                 given.differentiate(self.level)
                 if with_gradients
                 else (given.integrate(self.level), None)
             )
-            lp, rows = self.join(given, 0.0, passed.heights) if with_rows else (None,) * 2
-            return slopes, Evaluation(given.add_up(passed.gains) - self.bias, lp, rows)
+            placed = given.place(0.0, passed.heights) if with_rows else None
+            return slopes, given.add_up(passed.gains) - self.bias, placed
 
-        slopes, evaluation = self.map_batches(evaluate, points, with_gradients)
+        slopes, values, placed = self.map_batches(evaluate, points, with_gradients)
         if with_gradients:
-            slopes = self.programs.pull_back(points, slopes, self.operands, None)
-        return slopes, evaluation
+            slopes = self.programs.pull_back(points, slopes, self.operands, self.quadratic)
+        lp, rows = self.join(*placed) if with_rows else (None, None)
+        return slopes, Evaluation(values, lp, rows)
 
     def vet(self, points: np.ndarray, values: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
         finer = replace(self, level=self.level + 1, bias=0.0).values(points)
         return np.where(np.abs(values - finer) < tolerances, values, np.nan)
 
-    def predict_from(self, whitening: Whitening) -> "ForestTarget":
-        """With the states' mode as a linear function of the point about there."""
-        steps = _STEP * np.vstack([0 * whitening.centre, whitening.basis.T, -whitening.basis.T])
-        modes = self.map_batches(lambda x, _: x.normal.mean.T, whitening.centre + steps)
-        modes = np.nan_to_num(modes, posinf=0, neginf=0)
-        slopes = np.subtract(*np.split(modes[1:], 2)) / (2 * _STEP)
-        prediction = Prediction(whitening.centre, whitening.whitener(), modes[:1], slopes[None])
-        return replace(self, prediction=prediction)
+    def find_effects_mode(self, points: np.ndarray) -> np.ndarray:
+        return self.map_batches(lambda x, _: x.normal.mean.T, points)[None]
 
     def prepare_chains(self, whitening: Whitening, anchors: np.ndarray) -> ChainCoordinates:
         """The model's own, with a metric from draws."""
 
         def draw_effects(given: States, piece: slice) -> np.ndarray:
             paths = given.draw(self.level, BATCH, np.random.default_rng(piece.start))
-            return given.place(paths.standard, paths.heights.sum(axis=0))[0]
+            return given.place(paths.standard, paths.heights.sum(axis=0))[1]
 
         points = self.list_chain_points(
             whitening, anchors, functools.partial(self.map_batches, draw_effects)

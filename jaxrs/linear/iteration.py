@@ -29,7 +29,7 @@ def draw_by_iteration(
 ) -> Solution:
     """Arrays have the points on their last axis."""
     assert target.squares is not None
-    _, _, rest, weights = target.programs.prepare(points, target.operands, None)
+    _, _, rest, weights = target.prepare(points)
     subspace, dense, diagonals, _, _ = target.reduction
     inverses = np.linalg.inv(np.tensordot(weights, dense, 1)[:, :-1, :-1])
     scales, count = 1 / (diagonals.T @ weights.T), len(points)

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from jaxrs.errors import UnreadableError
 
 FEW_MONOMIALS = 256  # so many can each have a matrix
-_MONOMIALS_OF_A_ROW, _HIGHEST_DEGREE = 32, 32
+_MONOMIALS_OF_A_ROW, _HIGHEST_DEGREE = 64, 32
 _CANCELLED = 64 * np.finfo(float).eps  # a sum, as a share of the sizes of its terms
 
 # The numbers of the scalars that it multiplies, from 1 and in order. A negative one divides.
@@ -67,8 +67,6 @@ class MatrixPolynomial:
         matrix.eliminate_zeros()
         columns, labels = np.divmod(matrix.indices, count)
         used, labels = _number(labels)
-        if len(used) > FEW_MONOMIALS + _MONOMIALS_OF_A_ROW * min(shape):
-            raise UnreadableError("its scales enter in too many ways")
         rows = np.arange(shape[0]).repeat(np.diff(matrix.indptr))
         self.terms, self.shape = Terms(rows, columns, matrix.data, labels), shape
         self.monomials = [distinct[x] for x in used.tolist()]
@@ -104,6 +102,10 @@ class MatrixPolynomial:
         product, count = (first @ second).tocoo(), len(other.monomials)
         rows, columns = product.coords
         pairs, labels = _number((tall // height * count)[rows] + (wide // width)[columns])
+        if len(pairs) > FEW_MONOMIALS + _MONOMIALS_OF_A_ROW * max(
+            height, inner if width == 1 else width
+        ):
+            raise UnreadableError("its scales enter in too many ways")
         monomials = [
             _multiply(self.monomials[x // count], other.monomials[x % count])
             for x in pairs.tolist()

@@ -75,7 +75,7 @@ class ReducedTarget(LinearTarget):
     def solve(
         self, points: np.ndarray, with_slopes: bool = False, get_standard: GetStandard | None = None
     ) -> Solution:
-        _, _, rest, weights = self.programs.prepare(points, self.operands, None)
+        _, _, rest, weights = self.prepare(points)
         subspace, matrices, diagonals, of_diagonals, correction = self.reduction
         rest = rest + len(subspace) * np.log(2 * np.pi) / 2
         if correction:
@@ -141,7 +141,7 @@ def reduce_about(exact: LinearTarget, whitening: Whitening) -> ReducedTarget:
     assert means is not None
     owners = exact.plain.layout.owners()[exact.inner]
     is_short = np.bincount(owners)[owners] <= _KEPT_WHOLE
-    (weights,) = exact.programs.prepare(centre[None], exact.operands, None).sources
+    (weights,) = exact.prepare(centre[None]).sources
     whole: Sparse = sum(x * y for x, y in zip(weights, matrices, strict=True))
     usual = whole[:-1, :-1]
     vectors = np.hstack([means[:, :-1].T, usual[:, is_short].toarray() / usual.diagonal()[:, None]])

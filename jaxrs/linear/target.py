@@ -136,7 +136,7 @@ class LinearTarget(SharedTarget):
         get_standard: GetStandard | None = None,
     ) -> Solution:
         """`get_standard` gives the normals, if any, from which some points' effects are placed."""
-        _, _, rest, weights = self.programs.prepare(points, self.operands, None)
+        _, _, rest, weights = self.prepare(points)
 
         def solve(piece: slice) -> Solution:
             standard = get_standard(piece) if get_standard else None
@@ -241,7 +241,7 @@ class LinearTarget(SharedTarget):
 
     def weigh_effects(self, points: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """Their log-density given the scales."""
-        _, _, rest, weights = self.programs.prepare(points, self.operands, None)
+        _, _, rest, weights = self.prepare(points)
         own = np.column_stack([effects, np.ones(len(effects))]).T
         own = self.substitution.invert(weights, own) if self.substitution else own
         own, (rows, columns) = self._basis_factor.solve(own), self.elimination.list_entries()

@@ -8,8 +8,10 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxrs.bijectors.straightening import Quadratic
 from jaxrs.evaluation.batched import Evaluation
-from jaxrs.marginal.programs import SharedPrograms
+from jaxrs.marginal.prediction import Prediction
+from jaxrs.marginal.programs import Prepared, SharedPrograms
 from jaxrs.model.density import Density
 from jaxrs.model.layout import Section
 from jaxrs.optimize.directions import precompile_directions
@@ -55,6 +57,8 @@ class SharedTarget(Target):
     # Those of its coordinates in which it is proved concave given the others; none if its effects
     # are not proved so.
     concave_axes: tuple[int, ...] | None = None
+    quadratic: Quadratic | None = None  # if its points are straightened
+    prediction: Prediction | None = None
 
     @functools.cached_property
     def layout(self) -> Section:
@@ -78,16 +82,37 @@ class SharedTarget(Target):
     def programs(self) -> SharedPrograms:
         raise NotImplementedError
 
-    def list_precompilations(
-        self, sources: int, quadratic: Any = None
-    ) -> list[Callable[[], object]]:
+    @property
+    def locations(self) -> np.ndarray:
+        """Those of its coordinates that are straightened."""
+        return np.empty(0, int)
+
+    def prepare(self, points: np.ndarray) -> Prepared:
+        return self.programs.prepare(points, self.operands, self.quadratic)
+
+    def find_effects_mode(self, points: np.ndarray) -> np.ndarray:
+        """With the axes (effect, point, group)."""
+        raise NotImplementedError
+
+    def predict_from(self, whitening: Whitening, step: float = 0.5) -> Self:
+        """With that as a linear function of the point about there, by steps of so many widths."""
+        centre, basis = whitening
+        steps = step * np.vstack([0 * centre, basis.T, -basis.T])
+        modes = self.find_effects_mode(centre + steps[: len(steps) if step else 1])
+        slopes = np.zeros((len(modes), len(centre), modes.shape[2]))
+        if step:
+            slopes = np.subtract(*np.split(modes[:, 1:], 2, axis=1)) / (2 * step)
+        usual, slopes = (np.nan_to_num(x, posinf=0, neginf=0) for x in (modes[:, 0], slopes))
+        return replace(self, prediction=Prediction(centre, whitening.whitener(), usual, slopes))
+
+    def list_precompilations(self, sources: int) -> list[Callable[[], object]]:
         """In the order of need. The fit itself compiles the first work on the shared parameters."""
         row, point = np.ones((1, self.layout.size)), np.zeros((1, self.layout.dimension))
         effects = np.zeros((1, 1, self.plain.layout.dimension - len(self.axes)))
         return [
             lambda: precompile_directions(len(self.axes)),
             lambda: self.programs.pull_back(
-                point, np.zeros((1, sources)), self.operands, quadratic
+                point, np.zeros((1, sources)), self.operands, self.quadratic
             ),
             lambda: self.programs.join(point, effects),
             lambda: self.reference.evaluate(row),
@@ -112,7 +137,13 @@ class SharedTarget(Target):
         )
 
     def locate(self, rows: np.ndarray) -> np.ndarray:
-        return self.plain.locate(rows)[:, self.axes]
+        return self.straighten(self.plain.locate(rows)[:, self.axes])
+
+    def straighten(self, shared: np.ndarray) -> np.ndarray:
+        """Its own points, from the model's own coordinates."""
+        if self.quadratic is None:
+            return shared
+        return self.programs.straighten(shared, self.operands, self.quadratic)
 
     @functools.cached_property
     def _extremes(self) -> np.ndarray:
@@ -184,7 +215,12 @@ class SharedTarget(Target):
 
     def trace_from_plain(self, whole: jax.Array) -> tuple[jax.Array, jax.Array | None]:
         """Its own, from a plain one; and the log of any chance that the effects are kept."""
-        return whole[np.array(self.axes)], None
+        return self.trace_straightened(whole[np.array(self.axes)]), None
+
+    def trace_straightened(self, shared: jax.Array) -> jax.Array:
+        if (straightening := self.programs.straightening) and self.quadratic is not None:
+            return straightening.inverse(shared, self.operands, self.quadratic)[0]
+        return shared
 
     def list_chain_points(
         self, whitening: Whitening, anchors: np.ndarray, draw_effects: Callable[[np.ndarray], Any]
@@ -192,8 +228,8 @@ class SharedTarget(Target):
         """In the model's own coordinates: at the anchors, and then enough others for a metric."""
         standard = np.random.default_rng(0).standard_normal((_DRAWS_FOR_A_METRIC, len(self.axes)))
         points = np.empty((len(anchors) + len(standard), self.plain.layout.dimension))
-        points[:, self.axes] = shared = np.vstack([anchors, whitening.place(standard)])
-        points[:, self.inner] = draw_effects(shared)
+        own = np.vstack([anchors, whitening.place(standard)])
+        points[:, self.axes], points[:, self.inner] = self.prepare(own).shared, draw_effects(own)
         return points
 
     def prepare_chains(self, whitening: Whitening, anchors: np.ndarray) -> ChainCoordinates:

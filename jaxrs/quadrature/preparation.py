@@ -6,12 +6,10 @@ import numpy as np
 
 from jaxrs.errors import EnvelopeError, UnreadableError
 from jaxrs.marginal.scale_search import climb_from_origin
-from jaxrs.optimize.ascent import climb
-from jaxrs.optimize.modes import Mode, refine
-from jaxrs.optimize.types import Whitening
+from jaxrs.marginal.settling import begin_straightening, settle, settle_on_a_mode
+from jaxrs.optimize.modes import Mode
 from jaxrs.quadrature.adaptive import ADAPTIVE
 from jaxrs.quadrature.factor import PartedFactor
-from jaxrs.quadrature.prediction import Prediction
 from jaxrs.quadrature.rules import build_rule
 from jaxrs.quadrature.tabulation import apply_tables, has_large_groups, tabulate
 from jaxrs.quadrature.target import IntegratedTarget
@@ -19,12 +17,10 @@ from jaxrs.settings import SETTINGS
 from jaxrs.target.target import Target
 
 _FIRST_NODES = {1: 7, 2: 4, 3: 3}  # by the number of effects, until their accuracy is measured
-_STRAIGHTENINGS = 2  # each about the mode that the one before has led to
-_STEP = 1e-3  # in widths
 _FEWEST_SAMPLED = 8  # rows for each effect of a group
 _ENOUGH_FOR_A_LEVEL = 128  # rows, to estimate it with no help from a prior
 _USUAL_SAVING = 4  # by tables, at the least
-_MOST_STARTS = _MOST_TABULATIONS = 4
+_MOST_TABULATIONS = 4
 _WAY_OUT = np.geomspace(0.5, 1e5, 64)  # in a coordinate that is a logarithm
 _NEGLIGIBLE = 25.0  # below a group's mode
 _NEAR_THE_CENTRE = 1.0  # in posterior widths
@@ -37,80 +33,7 @@ def build_first_target(plain: Target, factor: PartedFactor) -> IntegratedTarget:
 
 
 def begin_target(plain: Target, factor: PartedFactor) -> IntegratedTarget:
-    """With a first straightening, which takes a compilation."""
-    target = build_first_target(plain, factor)
-    if not (straightening := target.programs.straightening):
-        return target
-    point = np.full(target.layout.dimension, _STEP)
-    return replace(target, quadratic=straightening.guess(point, target.operands))
-
-
-def _predict_from(
-    target: IntegratedTarget, whitening: Whitening, step: float = 0.5
-) -> IntegratedTarget:
-    """With the groups' modes as a linear function of the point about there."""
-    steps = step * np.vstack([0 * whitening.centre, whitening.basis.T, -whitening.basis.T])
-    modes = target.condition(whitening.centre + steps[: len(steps) if step else 1])[0].modes.mode
-    ahead, behind = (
-        np.split(modes[:, 1:], 2, axis=1) if step else (0 * modes.repeat(len(steps) // 2, 1),) * 2
-    )
-    slopes = np.nan_to_num((ahead - behind) / (2 * step or 1), posinf=0, neginf=0)
-    return replace(
-        target,
-        prediction=Prediction(
-            whitening.centre, whitening.whitener(), np.nan_to_num(modes[:, 0]), slopes
-        ),
-    )
-
-
-def settle_on_a_mode(
-    target: IntegratedTarget, rng: np.random.Generator
-) -> tuple[IntegratedTarget, Mode]:
-    """An ascent can stall where the coordinates' widths differ by many powers of ten, and goes on
-    once they are known. Where it gains nothing by that, another start is tried."""
-    found: list[tuple[IntegratedTarget, Mode]] = []
-    start = None
-    for _ in range(_MOST_STARTS):
-        found.append(last := _settle(target, rng, start))
-        (centre, basis), height = (whitening := last[1].whitening), last[1].log_density
-        if np.linalg.norm(last[0].gradients(centre[None])[1] @ basis) < 1:
-            break
-        end = climb(last[0], centre[None], whitening, 2 * SETTINGS.first_steps)
-        has_gained = end.values[0] > height + 1 and not len(target.factor.locations)
-        start = whitening._replace(centre=end.points[0]) if has_gained else None
-    return max(found, key=lambda x: x[1].log_density)
-
-
-def _settle(
-    target: IntegratedTarget, rng: np.random.Generator, start: Whitening | None = None
-) -> tuple[IntegratedTarget, Mode]:
-    """With the groups' searches started from there, and the funnels straightened about there."""
-    dimension, axes = target.layout.dimension, target.factor.locations
-    whitening = start or Whitening(np.zeros(dimension), np.eye(dimension))
-    point = start.centre if start else climb_from_origin(target, rng)
-    for turn in range(_STRAIGHTENINGS if len(axes) else 0, -1, -1):
-        target = _predict_from(target, whitening._replace(centre=point), 0)
-        if turn:
-            target = _straighten_about(target, point)
-            point = np.where(np.isin(np.arange(dimension), axes), 0, point)
-            point = climb(target, point[None], whitening, 2 * SETTINGS.first_steps).points[0]
-    mode = refine(target, point, whitening.basis)
-    if (straightening := target.programs.straightening) and target.quadratic:
-        target = replace(target, quadratic=straightening.follow(target.quadratic, *mode.whitening))
-        mode = refine(target, *mode.whitening)
-    return _predict_from(target, mode.whitening), mode
-
-
-def _straighten_about(target: IntegratedTarget, point: np.ndarray) -> IntegratedTarget:
-    """Given the scales the straightening is affine, so differences in it give those beneath it."""
-    axes, straightening = target.factor.locations, target.programs.straightening
-    assert straightening is not None
-    points = point + _STEP * np.insert(np.eye(len(point))[axes], 0, 0, axis=0)
-    first, *others = target.prepare(points).shared
-    moves = (others - first)[:, axes]
-    gradient, *moved = np.linalg.solve(moves / _STEP, target.gradients(points)[1][:, axes].T).T
-    hessian = np.linalg.solve(moves, moved - gradient)
-    return replace(target, quadratic=straightening.match(first, target.operands, gradient, hessian))
+    return begin_straightening(build_first_target(plain, factor))
 
 
 def require_whole_tails(target: IntegratedTarget, point: np.ndarray) -> None:
@@ -185,7 +108,7 @@ def settle_on_tables(
         except UnreadableError as error:
             raise EnvelopeError(f"The groups have no tables, since {error}.") from None
         target = replace(target, terms=apply_tables(whole.terms, tables))
-        target, mode = _settle(_predict_from(target, whitening), rng, whitening)
+        target, mode = settle(target.predict_from(whitening), rng, whitening)
         given = target.condition(mode.whitening.centre[None])[0]
         if tables.are_centred_on(given.prepared.sources, given.modes.mode, _NEAR_THE_CENTRE):
             return target, mode

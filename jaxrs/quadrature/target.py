@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from jaxrs.bijectors.groups import Grouping, Groups
-from jaxrs.bijectors.straightening import Quadratic
 from jaxrs.evaluation.batched import Evaluation
 from jaxrs.marginal.programs import Prepared, SharedPrograms
 from jaxrs.marginal.target import ChainCoordinates, SharedTarget, merge_parts
@@ -20,7 +19,6 @@ from jaxrs.quadrature.compiled import CompiledGroups
 from jaxrs.quadrature.factor import PartedFactor, part_factor
 from jaxrs.quadrature.groups import Conditionals
 from jaxrs.quadrature.newton import choose_starts, find_group_modes
-from jaxrs.quadrature.prediction import Prediction
 from jaxrs.quadrature.rules import MOST_GAUSS_HERMITE, Integral, Rule, build_rule
 from jaxrs.quadrature.table_code import REACH
 from jaxrs.quadrature.tables import Tables
@@ -46,8 +44,6 @@ class IntegratedTarget(SharedTarget):
     factor: PartedFactor
     terms: GroupTerms  # the factor's own, or with tables
     rule: Rule | Adaptive
-    prediction: Prediction | None = None
-    quadratic: Quadratic | None = None
     finer: Rule | Adaptive | None = (
         None  # which tells that rule's errors from the density's ripples
     )
@@ -115,10 +111,8 @@ class IntegratedTarget(SharedTarget):
 
     def locate(self, rows: np.ndarray) -> np.ndarray:
         whole = self.plain.locate(rows)
-        shared = self._move_intercept(whole[:, self.axes], whole[:, self.factor.inner[0]], -1)
-        if self.quadratic is None:
-            return shared
-        return self.programs.straighten(shared, self.operands, self.quadratic)
+        levels = whole[:, self.factor.inner[0]]
+        return self.straighten(self._move_intercept(whole[:, self.axes], levels, -1))
 
     def _move_intercept(self, shared: Alike, levels: Alike, sign: int = 1) -> Alike:
         """From α′ to the model's own α or back, if the groups are centred dummies."""
@@ -141,8 +135,12 @@ class IntegratedTarget(SharedTarget):
         points[:, self.factor.inner] = effects.swapaxes(0, 1)
         return points
 
-    def prepare(self, points: np.ndarray) -> Prepared:
-        return self.programs.prepare(points, self.operands, self.quadratic)
+    @property
+    def locations(self) -> np.ndarray:
+        return self.factor.locations
+
+    def find_effects_mode(self, points: np.ndarray) -> np.ndarray:
+        return self.condition(points)[0].modes.mode
 
     def join(
         self, given: Conditionals, effects: np.ndarray, log_densities: np.ndarray
@@ -297,10 +295,8 @@ class IntegratedTarget(SharedTarget):
 
     def trace_from_plain(self, whole: jax.Array) -> tuple[jax.Array, jax.Array | None]:
         levels = whole[self.factor.inner[0]]
-        point = shared = self._move_intercept(whole[np.array(self.axes)], levels, -1)
-        if (straightening := self.programs.straightening) and self.quadratic is not None:
-            point = straightening.inverse(shared, self.operands, self.quadratic)[0]
-        return point, self.compute_log_chances(shared, levels)
+        shared = self._move_intercept(whole[np.array(self.axes)], levels, -1)
+        return self.trace_straightened(shared), self.compute_log_chances(shared, levels)
 
     def prepare_chains(self, whitening: Whitening, anchors: np.ndarray) -> ChainCoordinates:
         inner, steps = self.factor.inner, np.vstack([0 * whitening.centre, whitening.basis.T])

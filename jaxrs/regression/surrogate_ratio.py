@@ -107,10 +107,12 @@ class SurrogateRatio:
 def restore_density(
     state: EnvelopeState, density: Density, surrogate: Surrogate
 ) -> EnvelopeState | None:
-    """For the true `density`. None if the surrogate lies far above it."""
+    """For the true `density`. None if the surrogate lies far above it, or above its own bound."""
     target, stream = build_posterior_target(density), state.stream.child("surrogate")
     ratio = SurrogateRatio(target, state.ratio, surrogate, state.log_bound)
     block = state.ratio.pilot(stream, _PILOT)
+    if state.exceeded_by(block.log_ratios, block.lp).any():
+        return None
     weights, pilot = scipy.special.softmax(comparable(block.log_ratios)), ratio.enclose(block)
     places = stream.child(0).generator().choice(_PILOT, 256, p=weights)
     checked = pilot.evaluate(some := places[:_CHECKED])

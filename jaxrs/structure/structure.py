@@ -68,7 +68,7 @@ class Structure:
         """The places of the effects that have a learned scale, and those of the scales. Parameters
         that are `integrated` out do not count."""
         supports, scaled, scales = self.layout.supports, set[int](), set[int]()
-        effects = {x for x in self._find_real() if supports[x].dimension >= _FEWEST_EFFECTS}
+        effects = {x for x in self.find_real() if supports[x].dimension >= _FEWEST_EFFECTS}
         for step in (x for x in self.graph.steps if x.name in primitives.SCALING):
             sides = [x.parameters for x in step.inputs]
             for side, other in (sides, sides[::-1]):
@@ -80,9 +80,9 @@ class Structure:
     def find_locations(self, integrated: Collection[int] = ()) -> np.ndarray:
         """Which coordinates are unconstrained and are not scales, if any effects have a scale."""
         _, scales = self.find_scaled(integrated)
-        return np.isin(self.layout.owners(), list(self._find_real() - scales)) & bool(scales)
+        return np.isin(self.layout.owners(), list(self.find_real() - scales)) & bool(scales)
 
-    def _find_real(self) -> set[int]:
+    def find_real(self) -> set[int]:
         layout = self.layout
         limited = layout.owners()[layout.logarithmic() | layout.bounded()].tolist()
         return set(range(len(layout.names))) - set(limited)

@@ -16,11 +16,12 @@ from jaxrs.fit import strategies
 from jaxrs.fit.audit import FailedAuditError
 from jaxrs.fit.quadrature_audit import require_accurate
 from jaxrs.fit.routes import Route
+from jaxrs.marginal.settling import settle_on_a_mode
 from jaxrs.quadrature.adaptive import ADAPTIVE
 from jaxrs.quadrature.conditional import Conditional
 from jaxrs.quadrature.factor import part_factor
 from jaxrs.quadrature.integrals import Integrals
-from jaxrs.quadrature.preparation import begin_target, settle_on_a_mode
+from jaxrs.quadrature.preparation import begin_target
 from jaxrs.quadrature.rules import build_rule
 from jaxrs.runtime.host import host_numerics
 from jaxrs.structure.structure import Structure

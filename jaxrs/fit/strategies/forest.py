@@ -12,15 +12,17 @@ from jaxrs.envelope.ratio import Ratio
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.errors import EnvelopeError
 from jaxrs.fit.audit import FailedAuditError, draw_trials
-from jaxrs.fit.candidates import Candidate, admits_flow
+from jaxrs.fit.candidates import Candidate, offer_marginal
 from jaxrs.fit.costs import forecast_fit, require_quicker_than_chain
 from jaxrs.fit.plan import ProposalPlan
+from jaxrs.fit.strategies.unshared import NOTHING, build_without_shared
 from jaxrs.fit.survey import Survey, run_stage
 from jaxrs.forest.accuracy import Integrals, Levels, choose_levels, find_further_modes
 from jaxrs.forest.programs import BATCH
-from jaxrs.forest.ratio import ForestRatio
+from jaxrs.forest.ratio import ForestRatio, draw_states
 from jaxrs.forest.target import ForestTarget
-from jaxrs.marginal.scale_search import climb_from_origin, search_scales
+from jaxrs.marginal.scale_search import search_scales
+from jaxrs.marginal.settling import begin_straightening, settle_on_a_mode
 from jaxrs.model.density import Density
 from jaxrs.optimize import probes
 from jaxrs.optimize.modes import refine
@@ -34,36 +36,51 @@ _CLIMBED = 4  # of the search's maxima, again and on the accurate marginal
 
 
 def propose(survey: Survey) -> Iterator[Candidate]:
-    target = ForestTarget.over(survey.target, survey.outline.forest)
+    reading = survey.outline.forest
     survey.fit_log.stage(f"surveying {_NAME}")
-    survey.precompile(*target.list_precompilations(target.reading.width))
+    target = begin_straightening(ForestTarget.over(survey.target, reading))
+    origin = np.zeros((1, target.layout.dimension))
+    survey.precompile(
+        lambda: target.gradients(origin), *target.list_precompilations(target.reading.width)
+    )
     rng = survey.stream.child(_NAME).generator()
-    yield Candidate(_NAME, plan := run_stage(_plan, survey, target, rng, in_groups=True))
-    if admits_flow(plan):
-        yield Candidate(f"{_NAME} and a learned flow", plan, uses_flow=True)
+    if not target.axes:
+        yield Candidate(_NAME, run_stage(_fit_states_alone, survey, target, in_groups=True))
+        return
+    plan = run_stage(_plan, survey, target, rng, in_groups=True)
+    yield from offer_marginal(_NAME, plan, target.locations)
+
+
+def _prove_concave(survey: Survey, target: ForestTarget, point: np.ndarray) -> ForestTarget:
+    reading, (usual,) = target.reading, target.prepare(point[None]).sources
+    parts = reading.formulas, reading.sources, reading.rest, usual, reading.scales
+    return replace(target, concave_axes=find_concave_axes(survey.outline, target.inner, *parts))
+
+
+def _fit_states_alone(survey: Survey, target: ForestTarget) -> EnvelopeState | Density:
+    points = np.empty((BATCH, 0))
+    target = _prove_concave(survey, target, points[0])
+    _require_one_mode(target, 0, points[:1])
+    levels = choose_levels(target, points, points)
+    integrals = Integrals(target, levels.bracket, points[:1])
+    log_bound = float(integrals.values[0] + integrals.errors[0])
+    ratio = ForestRatio(target, NOTHING, log_bound, levels.bracket, levels.states)
+    return build_without_shared(survey, ratio, f"{len(target.inner):,} states")
 
 
 def _plan(survey: Survey, target: ForestTarget, rng: np.random.Generator) -> ProposalPlan | Density:
-    whitening = refine(target, climb_from_origin(target, rng)).whitening
-    target, reading, layout = target.predict_from(whitening), target.reading, target.layout
+    target, (whitening, *_) = settle_on_a_mode(target, rng)
+    target, layout = _prove_concave(survey, target, whitening.centre), target.layout
     typical = whitening.place(rng.standard_normal((BATCH, layout.dimension)))
     stretched = whitening.centre + _STRETCH * (typical - whitening.centre)
-    (usual,) = target.programs.prepare(whitening.centre[None], target.operands, None).sources
-    axes = find_concave_axes(
-        survey.outline,
-        target.inner,
-        reading.formulas,
-        reading.sources,
-        reading.rest,
-        usual,
-        reading.scales,
-    )
-    target = replace(target, concave_axes=axes)
     _require_one_mode(target, 0, np.vstack([whitening.centre, stretched[0]]))
     levels = choose_levels(target, typical, stretched)
     target = replace(target, level=levels.rough, bias=levels.bias)
-    survey.fit_log.work_left = work = forecast_fit(survey.request, target, target.work, False)
+    survey.fit_log.work_left = work = forecast_fit(
+        survey.request, target, target.work, len(target.locations) > 0
+    )
     require_quicker_than_chain(survey.request, target.density, work)
+    survey.precompile(lambda: draw_states(target, levels.states, typical, np.random.default_rng(0)))
     survey.fit_log.stage(f"searching for modes, with {_NAME}")
     options = survey.request.search_options._replace(allows_rugged=False)
     found = search_scales(target, refine(target, *whitening), rng, options)

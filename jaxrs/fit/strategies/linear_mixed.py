@@ -12,8 +12,9 @@ from jaxrs.envelope.ratio import Ratio
 from jaxrs.envelope.state import EnvelopeState
 from jaxrs.errors import EnvelopeError
 from jaxrs.fit.audit import draw_trials
-from jaxrs.fit.candidates import Candidate, admits_flow
+from jaxrs.fit.candidates import Candidate, offer_marginal
 from jaxrs.fit.plan import ProposalPlan
+from jaxrs.fit.strategies.unshared import NOTHING, build_without_shared
 from jaxrs.fit.survey import Survey, run_stage
 from jaxrs.linear.iteration import forecast_iteration
 from jaxrs.linear.ratio import LinearRatio, ReducedRatio, measure_growth
@@ -30,6 +31,7 @@ from jaxrs.optimize.types import LocalMaxima, Whitening, comparable
 _NAME = "normal effects integrated out"
 _CHECKED, _TRIALS = 2, 16  # typical points, for the reading and for the reduced model
 _SAFETY = 3  # times the reduced model's worst error at those
+_ROUNDING = 1e-6  # between one evaluation and another
 _WIDEST = 0.1  # of its bracket
 _BEYOND_REPAIR = 0.5  # an excess of the exact ratio over the searched one, in its log
 
@@ -41,14 +43,18 @@ def propose(survey: Survey) -> Iterator[Candidate]:
     )
     survey.fit_log.stage(f"surveying {_NAME}")
     survey.precompile(*target.list_precompilations(target.statistics.shape[1]))
+    if not target.axes:
+        target = target.recentre(survey.outline, (points := np.empty((1, 0)))[0])
+        log_bound = float(target.values(points)[0]) + _ROUNDING
+        ratio = LinearRatio(target, NOTHING, log_bound, survey.request.draws)
+        what = f"{len(target.inner):,} normal parameters"
+        yield Candidate(_NAME, build_without_shared(survey, ratio, what))
+        return
     is_large = target.matrices and not survey.known_rows
     for reduces in (True, False) if is_large else (False,):
         name = _NAME + ", on a reduced model" * reduces
-        yield Candidate(
-            name, plan := run_stage(_plan, survey, target, reduces, rng, in_groups=True)
-        )
-        if admits_flow(plan):
-            yield Candidate(f"{name} and a learned flow", plan, uses_flow=True)
+        plan = run_stage(_plan, survey, target, reduces, rng, in_groups=True)
+        yield from offer_marginal(name, plan, target.locations)
 
 
 def _plan(

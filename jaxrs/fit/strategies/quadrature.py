@@ -11,12 +11,13 @@ import numpy as np
 
 from jaxrs.errors import EnvelopeError, JaxrsError, UnreadableError
 from jaxrs.fit.audit import FailedAuditError
-from jaxrs.fit.candidates import Candidate, admits_flow
+from jaxrs.fit.candidates import Candidate, offer_marginal
 from jaxrs.fit.costs import forecast_fit, require_quicker_than_chain
 from jaxrs.fit.plan import ProposalPlan
 from jaxrs.fit.quadrature_audit import audit_quadrature, count_trials, require_accurate
 from jaxrs.fit.survey import Survey, run_stage
 from jaxrs.marginal.scale_search import search_scales
+from jaxrs.marginal.settling import settle_on_a_mode
 from jaxrs.model.density import Density
 from jaxrs.optimize.executors import OnHost
 from jaxrs.optimize.mode_search import FoundModes
@@ -32,7 +33,6 @@ from jaxrs.quadrature.preparation import (
     forecast_work,
     may_have_tables,
     require_whole_tails,
-    settle_on_a_mode,
     settle_on_tables,
 )
 from jaxrs.quadrature.target import IntegratedTarget
@@ -53,19 +53,12 @@ def propose(survey: Survey) -> Iterator[Candidate]:
     _weigh_cost(survey, build_first_target(survey.target, factor))
     survey.fit_log.stage(f"surveying {_NAME}")
     whole, rng = begin_target(survey.target, factor), survey.stream.child(_NAME).generator()
-    survey.precompile(*whole.list_precompilations(factor.sources.size, whole.quadratic))
+    survey.precompile(*whole.list_precompilations(factor.sources.size))
     if factor.centring:
         factor = part_factor(outline, estimate_intercept(whole, rng))
         whole = begin_target(survey.target, factor)
     for name, plan in _list_plans(survey, whole, rng):
-        if isinstance(plan, ProposalPlan) and len(factor.locations) and len(plan.modes) == 1:
-            # The scales have heavy tails, which a joint proposal would give to every location too.
-            scales, inner = np.delete(plan.axes, factor.locations), factor.locations
-            apart = plan._replace(axes=tuple(scales.tolist()), inner=tuple(inner.tolist()))
-            yield Candidate(f"{name}, with the scales apart", apart)
-        yield Candidate(name, plan)
-        if admits_flow(plan):
-            yield Candidate(f"{name} and a learned flow", plan, uses_flow=True)
+        yield from offer_marginal(name, plan, factor.locations)
 
 
 def _weigh_cost(survey: Survey, target: IntegratedTarget) -> None:

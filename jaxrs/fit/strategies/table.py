@@ -153,7 +153,5 @@ def _search_every_cell(
     if safer := ratio.target.safer_if_lost(maxima.points[0]):
         return safer
     require_bounded(ratio, whitening, maxima, REMEDY)
-    weight_sums = WeightSums.of(ratio.pilot(state.stream.child("levelled"), 4096).log_ratios)
-    return replace(
-        state, ratio=ratio, log_bound=float(maxima.values[0]) + state.margin, pilot=weight_sums
-    )
+    state = replace(state, ratio=ratio, log_bound=float(maxima.values[0]) + state.margin)
+    return state.with_pilot(ratio.pilot(state.stream.child("levelled"), 4096))
