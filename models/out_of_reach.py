@@ -85,6 +85,6 @@ CASES = {
     "two_processes": two_processes,
     "poisson_walk": poisson_walk,
 }
-FOR_NUTS = "horseshoe", "volatility", "network", "chimps_slopes"
+FOR_NUTS = "horseshoe", "network", "chimps_slopes"
 # The variables on which two runs can be compared, where others have many modes or no mean.
 IDENTIFIED = {"horseshoe": ("beta", "tau", "sigma"), "network": ("mean", "sigma")}

@@ -79,6 +79,11 @@ def local_level(y: np.ndarray) -> Case:
     return model, {"y": y}
 
 
+def simulate_levels(steps: int) -> np.ndarray:
+    rng = np.random.default_rng(7)
+    return rng.normal(1000 + rng.normal(0, 40, steps).cumsum(), 120)
+
+
 def nile() -> Case:
     return local_level(_read("nile"))
 

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 import jaxrs
 from jaxrs.runtime import compilation
-from models import classic, mixed, posteriordb, rethinking
+from models import classic, mixed, posteriordb, rethinking, series
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -28,8 +28,8 @@ threadpool_limits(1, "blas")  # idle threads spin, which makes SciPy's audits se
 
 
 # The files that take longest. They are dealt first, so that the workers finish together.
-LONGEST = """test_mixed_posteriors test_multilevel test_users_process test_posteriordb
-    test_richer test_rugged test_certified test_numpyro_posteriors
+LONGEST = """test_series_posteriors test_mixed_posteriors test_multilevel test_users_process
+    test_posteriordb test_richer test_rugged test_certified test_numpyro_posteriors
     test_examples test_distributions test_calibration test_scientific_code test_devices
     test_user_envelope test_operations test_programs test_hierarchy test_hostile_models
     test_team test_interpreter test_modes test_bambi test_against_nuts test_translation
@@ -82,6 +82,11 @@ def needs_rethinking():
 @pytest.fixture(scope="session")
 def needs_mixed():
     needs(mixed.FOLDER)
+
+
+@pytest.fixture(scope="session")
+def needs_series():
+    needs(series.FOLDER)
 
 
 @pytest.fixture(scope="session")

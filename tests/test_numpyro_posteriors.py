@@ -30,9 +30,8 @@ def test_everyday_models_match_nuts(name):
     assert_matches_reference(audited_draws(*applied.SINGLE_LEVEL[name]()), by_nuts(name))
 
 
-@pytest.mark.parametrize("case", [rethinking.MULTILEVEL["chimps_slopes"], applied.volatility])
-def test_what_is_out_of_reach_gets_a_short_true_verdict(case, needs_rethinking):
-    function, arguments = case()
+def test_what_is_out_of_reach_gets_a_short_true_verdict(needs_rethinking):
+    function, arguments = rethinking.MULTILEVEL["chimps_slopes"]()
     with pytest.raises(jaxrs.EnvelopeError, match='out of reach.*fallback="mcmc"') as caught:
         jaxrs.sample(KEY, jaxrs.from_numpyro(function, **arguments))
     assert "improper" not in str(caught.value)

@@ -19,7 +19,7 @@ from jaxrs.settings import SETTINGS
 
 _DOUBT = 2  # on an estimate
 _LEFT_OPEN = 0.01  # about the share of the paths that the first rules may leave open
-_HIDDEN = 1e-4  # the most by which a grid may exceed the rules, in the log, through its own error
+_SETTLED, _HIDDEN = 1e-3, 1e-4  # in the log: the errors allowed to a rule, and to a grid beside it
 
 
 def _name_state(target: ForestTarget, node: int) -> str:
@@ -37,12 +37,20 @@ def report_unresolved(target: ForestTarget, point: np.ndarray, node: int) -> Out
     )
 
 
-def find_further_modes(target: ForestTarget, level: int, points: np.ndarray) -> str:
-    """The signs of them at those points, in words, if there are any."""
+def find_further_modes(target: ForestTarget, points: np.ndarray) -> str:
+    """The signs of them at those points, in words, if there are any. Only the Hermite rules are
+    compared, since the states' envelopes could not find all that the others can."""
 
     def examine(given: States, piece: slice) -> np.ndarray:
-        coarse, fine = (given.integrate(x).gains for x in (level, level + 1))
-        limits = given.normal.log_mass + (fine + _DOUBT * np.abs(fine - coarse)).sum(axis=0)
+        fine, limits = given.integrate(1).gains, np.full(len(given.normal.log_mass), np.inf)
+        for level in range(2, len(HERMITE)):
+            coarse, fine = fine, given.integrate(level).gains
+            errors = _DOUBT * np.abs(fine - coarse).sum(axis=0)
+            is_settled = (errors < _SETTLED) | (level + 1 == len(HERMITE))
+            values = given.normal.log_mass + fine.sum(axis=0) + np.minimum(errors, _SETTLED)
+            limits = np.where(is_settled & (limits == np.inf), values, limits)
+            if not np.isposinf(limits).any():
+                break
         results = np.tile([-1, np.nan], (piece.stop - piece.start, 1))
         for lane in np.flatnonzero(np.isfinite(limits[: len(results)])).tolist():
             several, peaks = (own := OnePoint(target.reading.forest, given, lane)).find_peaks()

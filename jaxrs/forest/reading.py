@@ -35,7 +35,8 @@ from jaxrs.structure.reader import RowBlock
 from jaxrs.structure.structure import Structure
 from jaxrs.structure.terms import ALL_ROWS, Part, Predictor, Selection, Term, substitute
 
-_MOST_TRIED = 6  # parameters, each of which takes a reading
+_FEWEST_PARENTS = 3
+_MOST_TRIED = 8  # parameters, each of which takes a reading
 _STATES_FOR_AN_EFFECT = 4  # of a parameter that is left among the shared ones
 
 
@@ -97,13 +98,11 @@ def _read_candidate(structure: Structure, places: tuple[int, ...]) -> _Candidate
 
 def _choose_parameters(structure: Structure) -> _Candidate:
     """The longest, and each other with which it is still a forest. An intercept may be a root."""
-    sizes, (scaled, scales) = [x.size for x in structure.graph.coordinates], structure.find_scaled()
+    sizes = [x.size for x in structure.graph.coordinates]
     longest, *others = sorted(range(len(sizes)), key=lambda x: -sizes[x])
     chosen = _read_candidate(structure, (longest,))
     most = max(MOST_SPELLED_OUT, sizes[longest] // _STATES_FOR_AN_EFFECT)
-    effects = [x for x in others if x in scaled or sizes[x] > MOST_SPELLED_OUT]
-    intercepts = [x for x in others if sizes[x] == 1 and x in structure.find_real() - scales]
-    for place in (effects + intercepts)[:_MOST_TRIED]:
+    for place in [x for x in others if x in structure.find_real()][:_MOST_TRIED]:
         try:
             chosen = _read_candidate(structure, (*chosen.places, place))
         except UnreadableError:
@@ -114,8 +113,8 @@ def _choose_parameters(structure: Structure) -> _Candidate:
             f"it has {shared:,} parameters beside its states, "
             f"and the limit is {SETTINGS.most_beside_a_forest}"
         )
-    if not chosen.transitions.forest.count_children().any():
-        raise UnreadableError("none of its effects depends on another")
+    if np.count_nonzero(chosen.transitions.forest.count_children()) < _FEWEST_PARENTS:
+        raise UnreadableError("its effects are neither nested nor in a series")
     return chosen
 
 

@@ -25,6 +25,7 @@ from models import (
     routes,
     rugged,
     scientific,
+    series,
     simulated,
     spellings,
     split_category,
@@ -70,6 +71,7 @@ BUILDERS = {
     routes: {name: lambda x=x: x(1)[:2] for name, x in routes.CASES.items()},
     rugged: {name: functools.partial(x, 21) for name, x in rugged.PROBLEMS.items()},
     scientific: scientific.SOLVED,
+    series: series.CASES,
     spellings: {
         "schools": lambda: spellings.SCHOOLS["PyMC, centred"](spellings.simulate_schools(900, 30)),
         "walk": lambda: spellings.WALKS["PyMC, AR"](spellings.simulate_counts(100)),

@@ -72,8 +72,8 @@ def test_an_unreadable_model_takes_the_plain_route_and_its_line_is_named():
 
 def test_it_says_what_is_drawn_afterwards_and_what_is_out_of_reach():
     assert "leaves out `" in jaxrs.explain(latent_classes.occupancy_in_numpyro())
-    walk = spellings.WALKS["by hand, slices"](spellings.simulate_counts(400))
-    assert 'fallback="mcmc"' in jaxrs.explain(walk)
+    wide = jaxrs.Model({"x": jaxrs.real(400)}, lambda p: -((p["x"] ** 2).sum() ** 2))
+    assert 'fallback="mcmc"' in jaxrs.explain(wide)
     assert jaxrs.explain(classic.change_point()).route == "table"
     with pytest.raises(jaxrs.ModelError, match="from_numpyro"):
         jaxrs.explain(routes.rate)

@@ -29,6 +29,12 @@ TABLE = {
         mixed.districts mixed.lectures mixed.penicillin mixed.pigs mixed.pupils mixed.radon_slopes
         multilevel.nested_levels multilevel.normal_slopes posteriordb.eight_schools
         posteriordb.radon posteriordb.schools_centred rethinking.cafes routes.crossed_factors
+        series.field series.gas series.nile series.noisy_ar2
+    """,
+    "forest": """
+        applied.volatility out_of_reach.poisson_walk out_of_reach.volatility series.discoveries
+        series.immunisation series.monthly series.poisson_walk series.polls series.returns
+        series.returns_centred series.subjects series.three_levels spellings.walk
     """,
     "quadrature": """
         awkward_groups.binary_pairs awkward_groups.cauchy_effects awkward_groups.equal_outcomes
@@ -51,7 +57,7 @@ TABLE = {
         classic.change_point routes.integers textbook.Poisson(4)_under_a_geometric
     """,
     "plain": """
-        applied.catches applied.counts applied.dose_response applied.ratings applied.volatility
+        applied.catches applied.counts applied.dose_response applied.ratings
         classic.bioassay classic.cauchy_normal classic.gamma_poisson classic.spike hard.banana
         hard.clutter hard.unordered_mixture in_numpyro.bioassay in_numpyro.correlated
         in_pymc.correlated in_pymc.counts in_pymc.logistic in_pymc.mixture in_pymc.ratings
@@ -61,7 +67,7 @@ TABLE = {
         multimodal.absorption multimodal.one_factor multimodal.three_normals multimodal.two_decays
         multimodal.two_lines multimodal.two_normals multimodal.two_readings multimodal.unplaced_line
         out_of_reach.chimps_slopes out_of_reach.horseshoe out_of_reach.network
-        out_of_reach.poisson_walk out_of_reach.two_processes out_of_reach.volatility posteriordb.ar5
+        out_of_reach.two_processes posteriordb.ar5
         posteriordb.earnings posteriordb.garch posteriordb.gauss_mix posteriordb.gp_regr
         posteriordb.kidiq posteriordb.kidiq_small posteriordb.mesquite rerun.Bambi rerun.Model
         rerun.NumPyro rerun.PyMC rethinking.chimps_slopes rethinking.islands rethinking.tools
@@ -70,7 +76,7 @@ TABLE = {
         rugged.nightly_3000 rugged.period_alone rugged.transit rugged.two_sinusoids
         rugged.unknown_noise rugged.weak_sinusoid scientific.lotka_volterra_by_diffrax
         scientific.lotka_volterra_by_odeint simulated.growth_curve simulated.logistic_regression
-        simulated.signed_root simulated.student_t_regression spellings.walk
+        simulated.signed_root simulated.student_t_regression
         textbook.10_normals_under_wider_ones textbook.Beta(5,5)_under_a_uniform
         textbook.Gamma(3.7,_2)_under_Gamma(3,_1) textbook.half-normal_under_Poisson_steps
         textbook.normal_above_-0.5_under_a_normal textbook.normal_above_10_under_an_exponential
@@ -88,6 +94,7 @@ FIXTURES = {
     "posteriordb": "needs_posteriordb",
     "rethinking": "needs_rethinking",
     "out_of_reach": "needs_rethinking",
+    "series": "needs_series",
 }
 
 

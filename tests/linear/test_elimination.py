@@ -9,6 +9,7 @@ from scipy import sparse
 import jaxrs
 from jaxrs.linear import elimination
 from jaxrs.linear.elimination import Elimination
+from models.series import list_neighbours
 
 
 def build_design(rng, *factors):
@@ -16,10 +17,16 @@ def build_design(rng, *factors):
     return np.column_stack([*dummies, rng.normal(size=(len(factors[0]), 3))])
 
 
+def build_field(rng, first, second):
+    areas = np.eye(second.max() + 1)[rng.permutation(second.max() + 1)]
+    return np.column_stack([areas[first] - areas[second], rng.normal(size=(len(first), 3))])
+
+
 DESIGNS = {
     "nested": lambda rng: build_design(rng, g := np.arange(900) % 300, g % 30),
     "crossed": lambda rng: build_design(rng, *rng.integers([[400], [70]], size=(2, 1500))),
     "a chain": lambda rng: np.column_stack([np.diff(np.eye(200), axis=0), rng.normal(size=199)]),
+    "a field": lambda rng: build_field(rng, *list_neighbours(14, 35)),
     "dense": lambda rng: rng.normal(size=(20, 6)),
 }
 
@@ -30,6 +37,7 @@ def test_the_integral_its_gradient_and_the_draws(name, points):
     design = DESIGNS[name](rng := np.random.default_rng(0))
     matrix = design.T @ design + np.eye(design.shape[1])
     order = Elimination(sparse.csr_array(matrix))
+    assert (order.band is not None) == (name == "a field")
     rows, columns = np.nonzero(np.tril(matrix))
     entries = np.zeros((order.entries, points))
     entries[order.locate(rows, columns)] = matrix[rows, columns, None]

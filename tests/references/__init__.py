@@ -1,4 +1,5 @@
-"""Summaries of long NUTS runs, which tests hold exact draws against. `make.py` writes them."""
+"""Summaries of posteriors, which tests hold exact draws against. `make.py` writes those of long
+NUTS runs, and `make_series.py` those that filters give."""
 
 import json
 from pathlib import Path

@@ -28,11 +28,14 @@ from models import (
     out_of_reach,
     richer,
     scientific,
+    series,
 )
 from tests.checks import KEY, scalars
 from tests.references import FOLDER, untied
 
 MOST_SCALARS = 40
+SERIES_BY_NUTS = dict.fromkeys(["immunisation", "three_levels", "subjects"], 10_000)
+SERIES_BY_NUTS |= {"monthly": 60_000, "field": 20_000}
 HIERARCHIES = "heavy_tailed_groups", "noncentred_logistic", "ordinal_raters", "nested_levels"
 
 
@@ -75,6 +78,15 @@ def by_numpyro_in_part(name):
     return {k: draws[k] for k in out_of_reach.IDENTIFIED.get(name, draws)}
 
 
+def by_numpyro_on_a_series(name, draws):
+    """Every short parameter, and a few entries from all along each long one."""
+    kept = {}
+    for key, values in by_numpyro(series.CASES[name], draws).items():
+        entries = list(scalars({key: values}).items())
+        kept |= dict(entries[:: -(-len(entries) // 7)])
+    return kept
+
+
 def lotka_volterra():
     model = scientific.lotka_volterra(scientific.by_fixed_steps)
 
@@ -112,10 +124,15 @@ RUNS = {
     },
     **{f"richer_{k}": functools.partial(by_numpyro_on_few_rows, k) for k in richer.FAMILIES},
     "richer_short_spline": functools.partial(by_numpyro_on_few_rows, "poisson_spline", 2000, 4),
+    "beyond_volatility": functools.partial(by_numpyro_in_part, "volatility"),
     **{f"beyond_{k}": functools.partial(by_numpyro_in_part, k) for k in out_of_reach.FOR_NUTS},
     **{
         f"chains_{k}": functools.partial(by_numpyro, for_chains.CASES[k], 4000)
         for k in ("poll_in_cells", "pair", "disease_map", "marketing_mix")
+    },
+    **{
+        f"series_{name}": functools.partial(by_numpyro_on_a_series, name, draws)
+        for name, draws in SERIES_BY_NUTS.items()
     },
     **{f"pymc_{k}": functools.partial(by_pymc, build) for k, build in in_pymc.MODELS.items()},
     **{k: functools.partial(by_numpyro, case, 20_000) for k, case in in_numpyro.CASES.items()},

@@ -60,7 +60,7 @@ def _prove_concave(survey: Survey, target: ForestTarget, point: np.ndarray) -> F
 def _fit_states_alone(survey: Survey, target: ForestTarget) -> EnvelopeState | Density:
     points = np.empty((BATCH, 0))
     target = _prove_concave(survey, target, points[0])
-    _require_one_mode(target, 0, points[:1])
+    _require_one_mode(target, points[:1])
     levels = choose_levels(target, points, points)
     integrals = Integrals(target, levels.bracket, points[:1])
     log_bound = float(integrals.values[0] + integrals.errors[0])
@@ -73,7 +73,7 @@ def _plan(survey: Survey, target: ForestTarget, rng: np.random.Generator) -> Pro
     target, layout = _prove_concave(survey, target, whitening.centre), target.layout
     typical = whitening.place(rng.standard_normal((BATCH, layout.dimension)))
     stretched = whitening.centre + _STRETCH * (typical - whitening.centre)
-    _require_one_mode(target, 0, np.vstack([whitening.centre, stretched[0]]))
+    _require_one_mode(target, np.vstack([whitening.centre, stretched[0]]))
     levels = choose_levels(target, typical, stretched)
     target = replace(target, level=levels.rough, bias=levels.bias)
     survey.fit_log.work_left = work = forecast_fit(
@@ -97,8 +97,8 @@ def _plan(survey: Survey, target: ForestTarget, rng: np.random.Generator) -> Pro
     return plan.place_on(found, rng)
 
 
-def _require_one_mode(target: ForestTarget, level: int, points: np.ndarray) -> None:
-    if target.concave_axes is None and (signs := find_further_modes(target, level, points)):
+def _require_one_mode(target: ForestTarget, points: np.ndarray) -> None:
+    if target.concave_axes is None and (signs := find_further_modes(target, points)):
         error = FailedAuditError(
             f"Exact draws are out of reach, since the states may have several modes: {signs}. "
             "They have only one under a likelihood that is concave in them."
@@ -115,9 +115,7 @@ def _audit(levels: Levels, state: EnvelopeState, maxima: LocalMaxima) -> Envelop
     highest = probes.choose_distinct_standouts(whitening, maxima.points, maxima.values, BATCH)
     if safer := target.check_reading(np.vstack([typical[:1], stretched[:2], highest[:1]])):
         return safer
-    _require_one_mode(
-        target, levels.bracket + 1, np.vstack([typical[:2], stretched[:3], highest[:3]])
-    )
+    _require_one_mode(target, np.vstack([typical[:2], stretched[:3], highest[:3]]))
     far = target.confine(probes.far_probes(rng, whitening, 2 * BATCH), whitening)
     points, top = np.vstack([highest, stretched, far]), state.log_bound - state.margin
     log_q = ratio.proposal.log_prob(points)

@@ -174,7 +174,7 @@ def _within_limits(message: dict[str, Any], log_prob: jax.Array) -> jax.Array:
 def _trust_zero_sum(message: dict[str, Any]) -> None:
     """Its support makes the sum zero. NumPyro's check of that would hide that it is normal."""
     is_latent = message["type"] == "sample" and not message["is_observed"]
-    if is_latent and type(getattr(message["fn"], "support", None)).__name__ == "_ZeroSum":
+    if is_latent and type(_constraint(message["fn"])).__name__ == "_ZeroSum":
         message["fn"] = copy.copy(message["fn"])
         message["fn"]._validate_args = False
 
