@@ -119,8 +119,13 @@ def test_a_forecast_in_pymc():
     assert_forecast_follows(drawn.posterior_predictive["ahead"], 10, 2)
 
 
+def count_on_a_walk(y):
+    path = sample("path", dist.GaussianRandomWalk(sample("spread", dist.HalfNormal(0.3)), len(y)))
+    sample("y", dist.Poisson(jax.numpy.exp(1.5 + path)), obs=y)
+
+
 def test_an_envelope_is_pickled_and_starts_chains():
-    envelope = jaxrs.fit_envelope(KEY, series.build("poisson_walk"))
+    envelope = jaxrs.fit_envelope(KEY, jaxrs.from_numpyro(count_on_a_walk, Y))
     exact = jaxrs.draw(KEY, envelope, 4000)["spread"]
     restored = pickle.loads(pickle.dumps(envelope))
     np.testing.assert_array_equal(jaxrs.draw(KEY, restored, 50)["spread"], exact[:50])

@@ -81,12 +81,8 @@ class States:
         for level in range(first, count_rules(len(fine.gains)) - 1):
             coarse, fine = fine, self.integrate(level + 1, with_messages=True)
             if level + 1 < len(HERMITE):
-                shared, further = np.split(fine.messages, [RULES[level].size], axis=1)
-                squares = (
-                    np.einsum("nkp,nkp->np", x, x) for x in (shared - coarse.messages, further)
-                )
-                norms = np.sqrt(np.add(*squares))
-                yield level, SeriesMessages(fine.messages, norms), norms.sum(axis=0)
+                series = SeriesMessages.of(coarse.messages, fine.messages)
+                yield level, series, series.norms.sum(axis=0)
             elif level >= len(HERMITE):
                 steps = self.normal.correlation, self.normal.width
                 doubts = np.sqrt(np.abs(fine.gains - coarse.gains).sum(axis=0))

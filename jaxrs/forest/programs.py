@@ -24,7 +24,7 @@ from jaxrs.runtime.internals import as_one_kernel
 from jaxrs.symbolic.routines import Routine
 
 BATCH = 16  # points; with fewer, a step's own overhead is most of its time
-_MOST_WASTED = 2**17  # numbers that a pass writes for nothing, sooner than be compiled twice
+_MOST_WASTED = 2**18  # numbers that a pass writes for nothing, sooner than be compiled twice
 
 
 class ForestPrograms:

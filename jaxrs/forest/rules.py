@@ -20,6 +20,7 @@ from jax import lax
 from jaxrs.forest.forest import take
 
 _IN_A_BLOCK = 8  # nodes of a grid, whose kernels are powers of one exponential
+_SMALL = 1024  # states
 _FARTHEST = 25.0  # in units of w; a kernel counts as zero beyond it
 
 
@@ -120,19 +121,33 @@ class SeriesMessages(NamedTuple):
     No orthonormal Hermite polynomial is much over exp(ξ²/4) in size (Cramér's inequality).
     """
 
-    coefficients: Any
+    coefficients: Any  # there may be room for more
+    count: Any  # of those
     norms: Any
+
+    @classmethod
+    def of(cls, coarse: np.ndarray, fine: np.ndarray) -> "SeriesMessages":
+        """A small forest's have room for any rule's, so that all the rules share one program."""
+        (states, count, points), shared = fine.shape, coarse.shape[1]
+        changes = fine[:, :shared] - coarse, fine[:, shared:]
+        norms = np.sqrt(np.add(*(np.einsum("nkp,nkp->np", x, x) for x in changes)))
+        if states <= _SMALL:
+            fine, own = np.empty((states, HERMITE[-1].size, points)), fine
+            fine[:, :count] = own
+        return cls(fine, np.int32(count), norms)
 
     def evaluate(self, node: jax.Array, at: jax.Array) -> tuple[jax.Array, jax.Array]:
         """With its error. The sum is by Clenshaw's recurrence."""
-        degrees = np.arange(self.coefficients.shape[1])
+        degrees, points = np.arange(self.coefficients.shape[1]), at.shape[-1]
         factors = 1 / np.sqrt(degrees + 1), np.sqrt((degrees + 1) / (degrees + 2))
 
-        def step(sums: Any, row: Any) -> Any:
-            return (row[0] + row[1] * at * sums[0] - row[2] * sums[1], sums[0]), None
+        def step(turn: jax.Array, sums: Any) -> Any:
+            degree = self.count - 1 - turn
+            first, second = (take(x, degree) for x in factors)
+            own = lax.dynamic_slice(self.coefficients, (node, degree, np.int32(0)), (1, 1, points))
+            return own[0] + first * at * sums[0] - second * sums[1], sums[0]
 
-        first, rows = (jnp.zeros(at.shape),) * 2, (take(self.coefficients, node), *factors)
-        (total, _), _ = lax.scan(step, first, rows, reverse=True)
+        total, _ = lax.fori_loop(np.int32(0), self.count, step, (jnp.zeros(at.shape),) * 2)
         return total, take(self.norms, node) * jnp.exp(at**2 / 4)
 
 

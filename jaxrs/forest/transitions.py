@@ -14,6 +14,7 @@ from jaxrs.errors import UnreadableError
 from jaxrs.forest.forest import NO_PARENT, Forest
 from jaxrs.linear.polynomials import (
     MatrixPolynomial,
+    Sparse,
     build_diagonal,
     build_matrix,
     stack,
@@ -62,7 +63,7 @@ def _sum_levels(predictors: MatrixPolynomial, ties: MatrixPolynomial) -> Substit
     return Substitution(scales.invert_terms() @ differences, pivots, np.arange(size))
 
 
-def _orient(pattern: scipy.sparse.csr_array, lengths: np.ndarray) -> tuple[Places, Places]:
+def _orient(pattern: Sparse, lengths: np.ndarray) -> tuple[Places, Places]:
     """Each state's parent, and the row that is its step or its prior. Earlier rows come first."""
     size, counts, starts = len(lengths), np.diff(pattern.indptr), pattern.indptr[:-1]
     pairs, lone = np.flatnonzero(counts == 2), np.flatnonzero(counts == 1)

@@ -2,8 +2,6 @@
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 import pytest
 from jax.scipy.stats import cauchy, norm
 from scipy import special, stats
@@ -134,11 +132,8 @@ def test_chains_start_from_groups_that_are_integrated_out():
 
 
 def test_a_model_past_the_limits_is_refused_with_them():
-    def walk():
-        steps = numpyro.sample("steps", dist.GaussianRandomWalk(1.0, 400))
-        numpyro.sample("y", dist.Poisson(jnp.exp(steps)), obs=np.ones(400))
-
+    tied = jaxrs.Model({"x": jaxrs.real(400)}, lambda p: -((p["x"] ** 2).sum() ** 2))
     vast = jaxrs.Model({"x": jaxrs.real(300_000)}, lambda p: norm.logpdf(p["x"]).sum())
-    for model in (jaxrs.from_numpyro(walk), vast):
+    for model in (tied, vast):
         with pytest.raises(jaxrs.ModelError, match="at most 300; or 250,000 if"):
             jaxrs.sample(KEY, model)

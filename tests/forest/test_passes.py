@@ -94,7 +94,7 @@ COUNTS = lambda x: dist.Poisson(jnp.exp(1 + x)), RNG.poisson(np.exp(1 + PATH))
 CHAINS = {  # each with its slope, its scale, and the limits of a grid
     "counts": (*COUNTS, 0.9, 0.3, (-4, 3)),
     "a scale near zero": (*COUNTS, 0.9, 1e-8, (-2e-7, 2e-7)),
-    "a correlation near one": (*COUNTS, 0.99999, 0.03, (-1.5, 1.5)),
+    "a correlation near one": (*COUNTS, 0.99999, 0.03, (-3, 3)),
     "a negative correlation": (*COUNTS, -0.8, 0.3, (-3.5, 3)),
     "large counts": (COUNTS[0], RNG.poisson(np.exp(6 + PATH)), 1, 1.0, (2, 8)),
     "an outlier": (*volatility_with_an_outlier(), 0.9, 0.3, (-5, 6)),

@@ -346,7 +346,7 @@ def test_everyday_models_match_long_runs_of_nuts(name, key):
 
 
 def test_too_many_crossed_effects_are_refused_before_any_fit(monkeypatch):
-    monkeypatch.delattr(driver._Contest, "_enter")
+    monkeypatch.delattr(driver._Contest, "_advance")
     function, arguments = for_chains.poll(in_cells=True)
     with pytest.raises(OutOfReach, match=r'89 effects beside .* is 64\. .* fallback="mcmc"'):
         jaxrs.sample(KEY, jaxrs.from_numpyro(function, **arguments))

@@ -17,7 +17,7 @@ from models import series
 from tests.references import FOLDER
 from tests.references.filters import ForwardPass, StateSpace, build_step, draw_on_a_grid
 
-KERNELS, DEGREES, TIMES = 64, 4, 12
+KERNELS, DEGREES, TIMES = 256, 4, 12
 PERCENTS = 5, 25, 50, 75, 95
 
 
@@ -28,6 +28,7 @@ def log_half_normal(log_scale, width):
 class OnAGrid:
     """A model whose `run` gives the forward pass at one point."""
 
+    rounds, share = 8, 0.9  # of adapting; and of the mass that shapes a kernel
     count, total = 300, 4000  # points in a round of adapting, and in the last
 
     def log_density(self, points):
@@ -101,7 +102,7 @@ def polls():
 class Normal:
     """A model whose `build` gives its state-space form at some points."""
 
-    count, total = 4000, 40_000
+    rounds, share, count, total = 20, 0.15, 3000, 30_000
 
     def log_density(self, points):
         return self.log_prior(points.T) + self.build(points).log_likelihood(self.y)
@@ -175,25 +176,36 @@ class NoisyAutoregression(Normal):
         return StateSpace(*arrays, transition, shocks, loading, noise, free=(2, 2.0))
 
 
-def weigh(model, centres, shape, count, rng):
-    """Points from Student-t's about the centres, with their log-weights."""
-    kernel = stats.multivariate_t(0 * centres[0], shape, DEGREES, seed=rng)
-    points = centres[rng.integers(len(centres), size=count)] + kernel.rvs(count).reshape(count, -1)
-    log_q = special.logsumexp([kernel.logpdf(points - x) for x in centres], axis=0)
+def weigh(model, kernels, count, rng):
+    """Points from a mixture of Student-t's, with their log-weights."""
+    counts = rng.multinomial(count, np.full(len(kernels), 1 / len(kernels)))
+    drawn = (
+        x.rvs(size, rng).reshape(size, -1) for x, size in zip(kernels, counts, strict=True) if size
+    )
+    points = np.vstack(list(drawn))
+    log_q = special.logsumexp([x.logpdf(points) for x in kernels], axis=0) - np.log(len(kernels))
     with np.errstate(all="ignore"):
-        logs = model.log_density(points) - log_q + np.log(len(centres))
+        logs = model.log_density(points) - log_q
     return points, np.where(np.isfinite(logs), logs, -np.inf)
 
 
+def place_kernel(centre, points, weights, share):
+    """With the shape of that share of the mass which is nearest, so as to follow a curved ridge."""
+    order = np.argsort(np.linalg.norm(points - centre, axis=1))
+    near = order[: weights[order].cumsum().searchsorted(share) + 1]
+    shape = np.atleast_2d(np.cov(points[near].T, aweights=weights[near]))
+    return stats.multivariate_t(centre, shape / 2, DEGREES)
+
+
 def sample(model, rng):
-    centres, shape = np.array([model.start]), 0.25 * np.eye(len(model.start))
-    for _ in range(8):
-        points, logs = weigh(model, centres, shape, model.count, rng)
+    kernels = [stats.multivariate_t(model.start, 0.25, DEGREES)]
+    for _ in range(model.rounds):
+        points, logs = weigh(model, kernels, model.count, rng)
         tempered = (special.softmax(logs * 0.8**power) for power in range(200))
-        weights = next(x for x in tempered if 1 / (x @ x) > 60)
+        weights = next(x for x in tempered if 1 / (x @ x) > model.count / 8)
         centres = points[rng.choice(len(points), KERNELS, p=weights)]
-        shape = 0.3 * np.atleast_2d(np.cov(points.T, aweights=weights))
-    return weigh(model, centres, shape, model.total, rng)
+        kernels = [place_kernel(x, points, weights, model.share) for x in centres]
+    return weigh(model, kernels, model.total, rng)
 
 
 def summarise(values, ess):

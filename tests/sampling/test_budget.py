@@ -72,7 +72,7 @@ def test_max_seconds_covers_the_fit():
 
 
 def test_sizes_beyond_the_limits_are_refused_before_any_work():
-    wide = jaxrs.Model({"x": jaxrs.real(10**5)}, lambda p: -(p["x"] ** 2).sum())
+    wide = jaxrs.Model({"x": jaxrs.real(10**5)}, lambda p: -((p["x"] ** 2).sum() ** 2))
     with pytest.raises(jaxrs.ModelError, match="100,000 parameters.*at most 300"):
         jaxrs.sample(KEY, wide)
     with pytest.raises(jaxrs.BudgetError, match="GiB.*batches"):

@@ -36,10 +36,13 @@ def fall_back(source, **options):
 
 
 def autoregression(length=400):
-    """Every entry is a standard normal, and none is independent of its neighbours."""
+    """Every entry is a standard normal, and none is independent of its neighbours. The absolute
+    value hides that the steps are normal."""
     return jaxrs.Model(
         {"x": jaxrs.real(length)},
-        lambda p: norm.logpdf(p["x"][0]) + norm.logpdf(p["x"][1:], 0.6 * p["x"][:-1], 0.8).sum(),
+        lambda p: (
+            norm.logpdf(p["x"][0]) + norm.logpdf(abs(p["x"][1:] - 0.6 * p["x"][:-1]), 0, 0.8).sum()
+        ),
     )
 
 
