@@ -18,7 +18,7 @@ from jaxrs.quadrature.target import ROUGH_ERROR
 from jaxrs.settings import SETTINGS
 
 _DOUBT = 2  # on an estimate
-_LEFT_OPEN = 0.01  # about the share of the paths that the first rules may leave open
+_LEFT_OPEN = 0.02  # about the share of the paths that the first rules may leave open
 _SETTLED, _HIDDEN = 1e-3, 1e-4  # in the log: the errors allowed to a rule, and to a grid beside it
 
 

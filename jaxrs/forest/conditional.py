@@ -82,7 +82,7 @@ class States:
             coarse, fine = fine, self.integrate(level + 1, with_messages=True)
             if level + 1 < len(HERMITE):
                 series = SeriesMessages.of(coarse.messages, fine.messages)
-                yield level, series, series.norms.sum(axis=0)
+                yield level, series, series.measure_doubts()
             elif level >= len(HERMITE):
                 steps = self.normal.correlation, self.normal.width
                 doubts = np.sqrt(np.abs(fine.gains - coarse.gains).sum(axis=0))

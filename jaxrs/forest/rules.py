@@ -18,6 +18,7 @@ import scipy
 from jax import lax
 
 from jaxrs.forest.forest import take
+from jaxrs.runtime.arrays import allocate
 
 _IN_A_BLOCK = 8  # nodes of a grid, whose kernels are powers of one exponential
 _SMALL = 1024  # states
@@ -116,39 +117,40 @@ RULES: tuple[Rule, ...] = (*HERMITE, *GRIDS)  # all have a node at zero, in the 
 
 
 class SeriesMessages(NamedTuple):
-    """Every state's message by one Hermite rule, with the norm of its change from the rule before.
+    """Every state's message by one Hermite rule. Its error is the change from the rule before, with
+    every term of that counted as positive, so that it is nowhere small by chance."""
 
-    No orthonormal Hermite polynomial is much over exp(ξ²/4) in size (Cramér's inequality).
-    """
-
-    coefficients: Any  # there may be room for more
-    count: Any  # of those
-    norms: Any
+    terms: Any  # axes: state, degree, coefficient or size of its change, point
+    count: Any  # of the degrees; there may be room for more
 
     @classmethod
     def of(cls, coarse: np.ndarray, fine: np.ndarray) -> "SeriesMessages":
         """A small forest's have room for any rule's, so that all the rules share one program."""
         (states, count, points), shared = fine.shape, coarse.shape[1]
-        changes = fine[:, :shared] - coarse, fine[:, shared:]
-        norms = np.sqrt(np.add(*(np.einsum("nkp,nkp->np", x, x) for x in changes)))
-        if states <= _SMALL:
-            fine, own = np.empty((states, HERMITE[-1].size, points)), fine
-            fine[:, :count] = own
-        return cls(fine, np.int32(count), norms)
+        terms = allocate((states, HERMITE[-1].size if states <= _SMALL else count, 2, points))
+        terms[:, :count, 0] = fine
+        np.abs(fine[:, :shared] - coarse, out=terms[:, :shared, 1])
+        np.abs(fine[:, shared:], out=terms[:, shared:count, 1])
+        return cls(terms, np.int32(count))
+
+    def measure_doubts(self) -> np.ndarray:
+        """For each point, about the chance that a path is left open."""
+        return self.terms[:, : self.count, 1].sum(axis=(0, 1))
 
     def evaluate(self, node: jax.Array, at: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """With its error. The sum is by Clenshaw's recurrence."""
-        degrees, points = np.arange(self.coefficients.shape[1]), at.shape[-1]
-        factors = 1 / np.sqrt(degrees + 1), np.sqrt((degrees + 1) / (degrees + 2))
+        """With its error."""
+        degrees, zero = np.arange(self.terms.shape[1]), np.int32(0)
+        factors = 1 / np.sqrt(degrees + 1), np.sqrt(degrees / (degrees + 1))
 
-        def step(turn: jax.Array, sums: Any) -> Any:
-            degree = self.count - 1 - turn
-            first, second = (take(x, degree) for x in factors)
-            own = lax.dynamic_slice(self.coefficients, (node, degree, np.int32(0)), (1, 1, points))
-            return own[0] + first * at * sums[0] - second * sums[1], sums[0]
+        def step(degree: jax.Array, sums: Any) -> Any:
+            (total, error, this, last), (rise, fall) = sums, (take(x, degree) for x in factors)
+            own = lax.dynamic_slice(self.terms, (node, degree, zero, zero), (1, 1, 2, at.shape[1]))
+            coefficient, change = own[0, 0]
+            following = rise * at * this - fall * last
+            return total + coefficient * this, error + change * abs(this), following, this
 
-        total, _ = lax.fori_loop(np.int32(0), self.count, step, (jnp.zeros(at.shape),) * 2)
-        return total, take(self.norms, node) * jnp.exp(at**2 / 4)
+        zeros = jnp.zeros(at.shape)
+        return lax.fori_loop(zero, self.count, step, (zeros, zeros, zeros + 1, zeros))[:2]
 
 
 class GridMessages(NamedTuple):

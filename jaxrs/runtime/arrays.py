@@ -1,5 +1,6 @@
 """Arrays in code that runs in NumPy on the host, and in JAX within a program."""
 
+import math
 from typing import Any
 
 import jax
@@ -27,17 +28,22 @@ class _Buffer(np.ndarray):
     """Memory that only jaxrs holds."""
 
 
+def allocate(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
+    """An empty array that XLA can read on a CPU where it lies."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.asarray(_Buffer(size + _ALIGNMENT, np.uint8))
+    start = -buffer.ctypes.data % _ALIGNMENT
+    return buffer[start : start + size].view(dtype).reshape(shape)
+
+
 def freeze(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
-    """A read-only copy that XLA can read on a CPU where it lies, unless it is one already."""
+    """A read-only copy of that kind, unless it is one already."""
     dtype, owner = np.dtype(dtype or array.dtype), array
     while isinstance(owner.base, np.ndarray):
         owner = owner.base
     if isinstance(owner, _Buffer) and dtype == array.dtype:
         return array
-    size = array.size * dtype.itemsize
-    buffer = np.asarray(_Buffer(size + _ALIGNMENT, np.uint8))
-    start = -buffer.ctypes.data % _ALIGNMENT
-    copy = buffer[start : start + size].view(dtype).reshape(array.shape)
+    copy = allocate(array.shape, dtype)
     np.copyto(copy, array, casting="unsafe")
     copy.flags.writeable = False
     return copy

@@ -108,7 +108,7 @@ def test_draws_that_are_forecast_to_be_late_stop_early(monkeypatch):
 @pytest.mark.parametrize("most_in_groups", [25_000, 300], ids=["surveyed", "refused at once"])
 def test_it_works_past_the_limits_on_size(most_in_groups, monkeypatch):
     monkeypatch.setattr(driver, "SETTINGS", replace(driver.SETTINGS, max_in_groups=most_in_groups))
-    with pytest.raises(jaxrs.JaxrsError, match='too many.*fallback="mcmc"'):
+    with pytest.raises(jaxrs.JaxrsError, match='(too many|a series).*fallback="mcmc"'):
         jaxrs.sample(KEY, autoregression(), draws=10)
     idata, _ = fall_back(autoregression())
     posterior, normal = idata.posterior.isel(x_dim_0=[0, 200, -1]), exact_reference(stats.norm())
