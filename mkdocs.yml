@@ -48,6 +48,7 @@ nav:
       - analyses/bambi_groups.md
       - analyses/million_rows.md
       - analyses/spline.md
+      - analyses/forecast.md
       - analyses/poststratification.md
       - analyses/pymc_predictions.md
       - analyses/compare_models.md
@@ -61,6 +62,7 @@ nav:
       - pymc.md
       - emcee.md
       - regressions.md
+      - series.md
       - scaling.md
       - mcmc.md
       - proposals.md

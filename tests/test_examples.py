@@ -34,6 +34,7 @@ EXPECTED = {
     "million_rows": r"odds by 1\.(09|10)\d to 1\.1[01]\d.*bound is certified",
     "spline": r"Poisson regression.*took the regression.*by 1\.[12]\d to 1\.[23].*`sort`",
     "poststratification": r"independence.*by 4\.7%.*by 2\.[5-7]%.*in 3[5-9] regions",
+    "forecast": r"forest route.*drifts by [2-5]\.\d% to [5-9]\.\d%.*hold 2\d of the 26",
     "gibbs": r"Gibbs: mean 1\.2[0-3].*exact: mean 1\.2[0-3]",
     "own_envelope": r"R-hat (1\.0[01]|0\.99).*chains: .* 10\.[01].*exact: .* 10\.[01]",
 }

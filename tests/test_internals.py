@@ -29,8 +29,18 @@ def doubled(x):
 
 def test_no_other_module_reaches_inside():
     inside = r"jax\.(core|extend|interpreters|_src)|debug_info|callback_func\b|ScaleBy|equinox\."
+    inside += "|xla_metadata"
     paths = Path(internals.__file__).parents[1].rglob("*.py")
     assert [x.name for x in paths if re.search(inside, x.read_text())] == ["internals.py"]
+
+
+def test_a_loop_as_one_kernel_gives_the_same_result():
+    def run(x):
+        return jax.lax.scan(lambda last, row: (jnp.exp(-last) + row,) * 2, x[0], x)[1]
+
+    x, whole = jnp.linspace(0, 1, 4000).reshape(4, -1), jax.jit(internals.as_one_kernel(run))
+    assert "xla_cpu_small_call" in whole.lower(x).as_text()
+    np.testing.assert_allclose(whole(x), run(x), rtol=1e-6)
 
 
 def test_a_jaxpr_can_be_read_rebuilt_and_run():

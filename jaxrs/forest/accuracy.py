@@ -143,10 +143,11 @@ def choose_levels(target: ForestTarget, typical: np.ndarray, others: np.ndarray)
     """The coarsest rules that will do, at one batch of typical points."""
 
     def choose_for_states(given: States, _: slice) -> np.ndarray:
-        for level, _messages, doubts in given.list_messages(0):
-            if np.nanmedian(doubts) < _LEFT_OPEN:
-                return np.array([level])
-        raise report_unresolved(target, typical[0], int(given.normal.spread[:, 0].argmax()))
+        levels = (x for x, _, doubts in given.list_messages(0) if np.nanmedian(doubts) < _LEFT_OPEN)
+        return np.array([next(levels, -1), given.normal.spread[:, 0].argmax()])
 
     for_integrals = _choose_for_integrals(target, np.vstack([typical, others]), len(typical))
-    return Levels(*for_integrals, int(target.map_batches(choose_for_states, typical)[0]))
+    level, widest = target.map_batches(choose_for_states, typical).tolist()
+    if level < 0:
+        raise report_unresolved(target, typical[0], widest)
+    return Levels(*for_integrals, level)

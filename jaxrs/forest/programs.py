@@ -20,6 +20,7 @@ from jaxrs.quadrature.blocks import TermCode
 from jaxrs.quadrature.conditional import GivenRows
 from jaxrs.runtime.compilation import Program, Use
 from jaxrs.runtime.deadline import check_deadline
+from jaxrs.runtime.host import count_workers
 from jaxrs.runtime.internals import as_one_kernel
 from jaxrs.symbolic.routines import Routine
 
@@ -32,6 +33,8 @@ class ForestPrograms:
         self._forest, self._cache = forest, cache
         self._compiled: dict[object, Callable[..., Any]] = {}
         self._lock = threading.Lock()
+        # A batch holds its messages, so no more are at work than there are cores to serve them.
+        self.turns = threading.Semaphore(count_workers())
 
     def _run(
         self,

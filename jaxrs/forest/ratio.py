@@ -56,11 +56,11 @@ def draw_states(
     def draw(given: States, piece: slice) -> tuple[np.ndarray, ...]:
         count = piece.stop - piece.start
         paths = given.draw(level, count, np.random.default_rng([*seed, piece.start]))
-        # Under a concave likelihood a bound is exceeded only by a rule's error, so it is mended.
-        culprits = np.maximum(paths.stop, paths.exceeded if target.concave_axes is None else NONE)
-        for lane in np.flatnonzero(culprits != NONE):
-            raise report_unresolved(target, points[piece][lane], culprits[lane])
-        return *given.place(paths.standard, paths.heights.sum(axis=0)), paths.exceeded != NONE
+        return *given.place(paths.standard, paths.heights.sum(axis=0)), paths.stop, paths.exceeded
 
-    *placed, is_above = target.map_batches(draw, points)
-    return *target.join(*placed), is_above
+    *placed, stops, exceeded = target.map_batches(draw, points)
+    # Under a concave likelihood a bound is exceeded only by a rule's error, so it is mended.
+    culprits = np.maximum(stops, exceeded if target.concave_axes is None else NONE)
+    for place in np.flatnonzero(culprits != NONE):
+        raise report_unresolved(target, points[place], culprits[place])
+    return *target.join(*placed), exceeded != NONE

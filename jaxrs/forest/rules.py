@@ -120,37 +120,40 @@ class SeriesMessages(NamedTuple):
     """Every state's message by one Hermite rule. Its error is the change from the rule before, with
     every term of that counted as positive, so that it is nowhere small by chance."""
 
-    terms: Any  # axes: state, degree, coefficient or size of its change, point
-    count: Any  # of the degrees; there may be room for more
+    coarse: Any  # the coefficients
+    fine: Any
+    counts: Any  # of their degrees; there may be room for more
 
     @classmethod
     def of(cls, coarse: np.ndarray, fine: np.ndarray) -> "SeriesMessages":
         """A small forest's have room for any rule's, so that all the rules share one program."""
-        (states, count, points), shared = fine.shape, coarse.shape[1]
-        terms = allocate((states, HERMITE[-1].size if states <= _SMALL else count, 2, points))
-        terms[:, :count, 0] = fine
-        np.abs(fine[:, :shared] - coarse, out=terms[:, :shared, 1])
-        np.abs(fine[:, shared:], out=terms[:, shared:count, 1])
-        return cls(terms, np.int32(count))
+        counts, both = np.array([coarse.shape[1], fine.shape[1]], np.int32), [coarse, fine]
+        for place, own in enumerate(both if len(fine) <= _SMALL else []):
+            both[place] = allocate((len(own), HERMITE[-1].size, own.shape[2]))
+            both[place][:, : own.shape[1]] = own
+        return cls(both[0], both[1], counts)
 
     def measure_doubts(self) -> np.ndarray:
         """For each point, about the chance that a path is left open."""
-        return self.terms[:, : self.count, 1].sum(axis=(0, 1))
+        shared, count = self.counts
+        coarse = (self.coarse[:, x] if x < shared else 0 for x in range(count))
+        return np.sum([abs(self.fine[:, x] - y).sum(axis=0) for x, y in enumerate(coarse)], axis=0)
 
     def evaluate(self, node: jax.Array, at: jax.Array) -> tuple[jax.Array, jax.Array]:
         """With its error."""
-        degrees, zero = np.arange(self.terms.shape[1]), np.int32(0)
+        degrees, zero = np.arange(self.fine.shape[1]), np.int32(0)
         factors = 1 / np.sqrt(degrees + 1), np.sqrt(degrees / (degrees + 1))
 
         def step(degree: jax.Array, sums: Any) -> Any:
             (total, error, this, last), (rise, fall) = sums, (take(x, degree) for x in factors)
-            own = lax.dynamic_slice(self.terms, (node, degree, zero, zero), (1, 1, 2, at.shape[1]))
-            coefficient, change = own[0, 0]
+            place, shape = (node, degree, zero), (1, 1, at.shape[1])
+            coarse, fine = (lax.dynamic_slice(x, place, shape)[0] for x in self[:2])
+            change = fine - jnp.where(degree < self.counts[0], coarse, 0)
             following = rise * at * this - fall * last
-            return total + coefficient * this, error + change * abs(this), following, this
+            return total + fine * this, error + abs(change * this), following, this
 
         zeros = jnp.zeros(at.shape)
-        return lax.fori_loop(zero, self.count, step, (zeros, zeros, zeros + 1, zeros))[:2]
+        return lax.fori_loop(zero, self.counts[1], step, (zeros, zeros, zeros + 1, zeros))[:2]
 
 
 class GridMessages(NamedTuple):

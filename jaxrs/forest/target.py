@@ -78,9 +78,9 @@ class ForestTarget(SharedTarget):
             own = padded(points[piece], BATCH)
             prepared = Prepared(*(padded(x[piece], BATCH) for x in every))
             starts = self.prediction(own)[0][0] if self.prediction else np.zeros((BATCH, size))
-            results = function(
-                States(self.reading, self.passes, prepared, starts, for_slopes), piece
-            )
+            with self.passes.turns:
+                given = States(self.reading, self.passes, prepared, starts, for_slopes)
+                results = function(given, piece)
             return jax.tree.map(lambda x: x[: piece.stop - piece.start], results)
 
         every, size = self.prepare(points), len(self.inner)

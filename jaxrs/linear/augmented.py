@@ -4,7 +4,9 @@ The precision LᵀWL is never formed. The augmented system (Björck 1967) holds 
 square with a vast weight is only a constraint. It is solved one point at a time, by sparse LU.
 
     [−1/W  L] [λ]   [−offsets]
-    [  Lᵀ  0] [x] = [  pulls ]
+    [  Lᵀ  H] [x] = [  pulls ]
+
+H is the precision of any terms that are no squares, such as those of a proper CAR field.
 """
 
 import functools
@@ -32,30 +34,38 @@ class Solved(NamedTuple):
     log_densities: np.ndarray  # there
 
 
+def _correlate(precision: Sparse, standard: np.ndarray) -> np.ndarray:
+    """Rows whose covariance is that matrix. It raises RuntimeError if that has no square root."""
+    result, used = np.zeros(standard.shape), np.flatnonzero(np.diff(precision.indptr))
+    if len(used) and standard.any():
+        own = precision[used][:, used].tocsc()
+        factor = scipy.sparse.linalg.splu(own, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        if (factor.perm_r != factor.perm_c).any() or not (pivots := factor.U.diagonal()).min() > 0:
+            raise RuntimeError
+        result[:, used] = (standard[:, used] * np.sqrt(pivots) @ factor.L.T)[:, factor.perm_c]
+    return result
+
+
 @dataclass(frozen=True, eq=False)
 class AugmentedSystem:
     predictors: WeightedMatrix  # L, and the offsets
     precisions: WeightedMatrix  # W, as a column
-    linear: WeightedMatrix  # the last column of the precision of the terms that are no squares
+    others: WeightedMatrix  # H, and the pulls
 
     @classmethod
     def of(
         cls, terms: list[QuadraticTerm], basis: MatrixPolynomial, weights: Weights
     ) -> "AugmentedSystem | None":
-        """None unless the terms are few, and are all squares or linear."""
+        """None if the squares are too many."""
         squares, others = ([x for x in terms if x.is_square == y] for y in (True, False))
         if not 0 < sum(len(x.left.terms.rows) for x in squares) <= _MOST_TERMS:
-            return None
-        if not all(x.is_linear for x in others):
             return None
         size, column = basis.shape[1], stack([x.list_precisions() for x in squares])
         used = np.unique(column.terms.rows)
         choice = build_matrix(np.arange(len(used)), used, 1, (len(used), column.shape[0]))
-        linear = sum_terms(others, basis) if others else build_diagonal(0, size)
-        matrices = choice @ stack([x.left for x in squares]) @ basis, choice @ column
-        return cls(
-            *map(weights.tabulate, (*matrices, linear @ build_matrix([size - 1], 0, 1, (size, 1))))
-        )
+        rest = sum_terms(others, basis) if others else build_diagonal(0, size)
+        matrices = choice @ stack([x.left for x in squares]) @ basis, choice @ column, rest
+        return cls(*map(weights.tabulate, matrices))
 
     @functools.cached_property
     def _layout(self) -> tuple[np.ndarray, np.ndarray, Sparse]:
@@ -89,20 +99,31 @@ class AugmentedSystem:
         unit, deviations = np.exp(np.quantile(logs, _LOOSE)), np.sqrt(variances)
         system = sources.astype(float)
         system.data = np.append(-variances / unit, scaled)[sources.data]
+        linear, noise = np.zeros(size + 1), np.zeros((1 + draws, count + size))
+        noise[1:] = rng.standard_normal(noise[1:].shape) if rng else 0
+        noise, pulls = np.split(noise, [count], axis=1)
         try:
+            if len(self.others.rows):
+                others = self.others.evaluate(weights)
+                linear, others = -others[[-1]].toarray()[0], others[:-1, :-1]
+                scaled = others * np.outer(scalings, [unit]) * scalings
+                system = system + scipy.sparse.block_diag(
+                    [0 * system[:count, :count], scaled], "csc"
+                )
+                pulls = _correlate(others, pulls)
+            else:
+                others, pulls = None, 0 * pulls
             factor = scipy.sparse.linalg.splu(system, diag_pivot_thresh=_PIVOTING, panel_size=1)
         except RuntimeError:
             return None
-        linear = -np.bincount(self.linear.rows, self.linear.list_entries(weights), size + 1)
         offsets = np.bincount(own.rows[~is_inner], entries[~is_inner], count)
-        sides = np.tile(np.append(-offsets, linear[:-1] * scalings * unit), (1 + draws, 1))
-        noise = np.zeros((1 + draws, count))
-        noise[1:] = rng.standard_normal((draws, count)) if rng else 0
-        sides[:, :count] += noise * deviations
+        sides = np.hstack([noise * deviations - offsets, (pulls + linear[:-1]) * scalings * unit])
         multipliers, solutions = np.split(factor.solve(sides.T).T, [count], axis=1)
         coordinates = np.column_stack([solutions * scalings, np.ones(1 + draws)])
         residuals = multipliers / unit * deviations + noise  # in standard deviations
         heights = coordinates @ linear - (linear[-1] + (residuals**2).sum(axis=1)) / 2
+        if others is not None:
+            heights -= (coordinates[:, :-1] @ others * coordinates[:, :-1]).sum(axis=1) / 2
         log_determinant = np.log(np.abs(factor.U.diagonal())).sum() - logs.sum()
         log_determinant += (count - size) * np.log(unit) - 2 * np.log(scalings).sum()
         log_integral = heights[0] + (size * np.log(2 * np.pi) - log_determinant) / 2

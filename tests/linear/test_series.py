@@ -142,7 +142,6 @@ CASES = {  # each with the covariance of u
     ),
 }
 QUICK = "order two", "a soft sum"
-WITHOUT_SQUARES = "a proper field"
 
 
 def build(latent):
@@ -192,7 +191,6 @@ def test_the_marginal_its_gradient_and_the_draws(name):
     target = LinearTarget.read(build_posterior_target(density), Structure(density))
     assert target.elimination.crossed < 100 and target.elimination.entries < 40 * len(target.inner)
     points = np.array([[-1, 0, 0.5], [0.5, -1, 5], [-17, 0, 1], [-1, -17, 0]])
-    points = points[: 2 if name == WITHOUT_SQUARES else 4]
     with host_numerics():
         values, gradients = target.gradients(points)
         for point, value, gradient in zip(points, values, gradients, strict=True):
