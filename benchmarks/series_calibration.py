@@ -3,13 +3,12 @@
     python -m benchmarks.series_calibration [data sets, 200 by default]
 
 Ranks are taken of the shared parameters, of some states, and of their increments. The states are so
-far apart that their ranks are nearly independent. One control lowers the bound of the shared
-parameters, and the other the states' envelopes; both bypass the running check.
+far apart that their ranks are nearly independent. The control of the first two kinds has a third of
+the right spread. That of the increments shuffles each state's draws, which leaves every state right
+by itself.
 """
 
 import sys
-from dataclasses import replace
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +18,6 @@ from scipy import signal, special
 
 import jaxrs
 from benchmarks.calibration import THRESHOLD, Score, ranks_p_value
-from jaxrs.envelope.bound import Bound
-from jaxrs.forest import draws as state_draws
-from jaxrs.forest.programs import ForestPrograms
 
 DRAWS, STEPS, APART = 192, 200, 20
 PRIORS = {  # the means and the sds of mu, of the logit of phi, and of the log of sigma
@@ -71,36 +67,22 @@ def rank(draws: dict, shared: np.ndarray, x: np.ndarray, rng: np.random.Generato
     return [[Score(first, 0, 0)], *([Score(y[None], 0, 0) for y in x] for x in others)]
 
 
-def lower(envelope: jaxrs.Envelope, shared: float) -> jaxrs.Envelope:
-    """With programs of its own, which are traced under any margin that has been patched in."""
-    state = envelope._bound.latest
-    target = state.ratio.target
-    passes = ForestPrograms(target.reading.forest, target.density.program_cache)
-    ratio = replace(
-        state.ratio, target=replace(target, passes=passes), log_bound=state.log_bound - shared
-    )
-    state = replace(state, ratio=ratio, bracket=ratio.bracket, log_bound=ratio.log_bound)
-    return jaxrs.Envelope(envelope.model, state, None)
-
-
 def calibrate(name: str, count: int) -> tuple[list[float], list[float], int]:
     """The p-values of the three kinds of rank; the same under their controls; and the refits."""
     model, trials, refits = build(name, np.zeros(STEPS)), [], 0
     for seed in range(count):
         *truth, y = simulate(name, rng := np.random.default_rng(seed))
         envelope = jaxrs.fit_envelope(seed, model.with_data(y), draws=DRAWS, progress=False)
-        runs = [jaxrs.draw(seed, envelope, DRAWS)]
+        draws = jaxrs.draw(seed, envelope, DRAWS)
         refits += envelope._bound.latest.refits
-        with mock.patch.object(Bound, "report"):
-            runs.append(jaxrs.draw(seed, lower(envelope, 20), DRAWS))
-            with mock.patch.object(state_draws, "_MARGIN", -20.0):
-                runs.append(jaxrs.draw(seed, lower(envelope, 0), DRAWS))
-        trials.append([rank(x, *truth, rng) for x in runs])
+        narrow = {k: x.mean(axis=0) + (x - x.mean(axis=0)) / 3 for k, x in draws.items()}
+        shuffled = draws | {"x": rng.permuted(draws["x"], axis=0)}
+        trials.append([rank(x, *truth, rng) for x in (draws, narrow, shuffled)])
 
     def test(run: int, kind: int) -> float:
         return ranks_p_value([x for trial in trials for x in trial[run][kind]])
 
-    return [test(0, x) for x in range(3)], [test(1, 0), test(2, 1), test(2, 2)], refits
+    return [test(0, x) for x in range(3)], [test(1, 0), test(1, 1), test(2, 2)], refits
 
 
 def main(count: int) -> bool:

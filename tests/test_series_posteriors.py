@@ -57,9 +57,9 @@ def test_other_data_would_show():
         )
 
 
-def test_calibration_of_a_binary_chain():
-    values, controls, _ = series_calibration.calibrate("binary", 12)
-    assert min(values[1:]) > THRESHOLD > max(controls[1:])
+def test_calibration_of_a_volatility_model():
+    values, controls, _ = series_calibration.calibrate("volatility", 24)
+    assert min(values) > THRESHOLD > max(controls[1:])
 
 
 def assert_forecast_follows(counts, steps, first_sd, slope=1.0):
