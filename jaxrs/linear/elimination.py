@@ -2,31 +2,24 @@
 
     ∫ exp(−½ x̃ᵀ A x̃) dx,   where x̃ = (x, 1)
 
-Coordinates that touch no other of their *level* are eliminated together, the fewest neighbours
-first (Liu 1985). Nested factors and series leave little fill. What a field leaves is a band, and
-what crossed factors leave is a dense *corner*; both are for LAPACK. Going back through the levels
-gives the gradient, which is the selected inverse (Takahashi et al. 1973), or a draw. Arrays have
-the entries on their first axis, and the points on their last.
+It eliminates the levels that `ordering` chooses, and leaves any band and the corner to LAPACK.
+Going back through them gives the gradient, which is the selected inverse (Takahashi et al. 1973),
+or a draw. Arrays have the entries on their first axis, and the points on their last.
 """
 
-import contextlib
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from jaxrs.errors import OutOfReach
-from jaxrs.linear.band import Band, BandFactor
+from jaxrs.linear.band import BandFactor
+from jaxrs.linear.dense import factorise_each, invert_each, mirror, solve_each
+from jaxrs.linear.ordering import choose_order, refuse_crossed
 from jaxrs.linear.polynomials import Sparse
 from jaxrs.settings import SETTINGS
 
-_SPARSE_ENOUGH = 9  # a coordinate with over this share of the others as neighbours joins the corner
-_FEW_NEIGHBOURS = 24  # unless it has no more than these, and the corner is small
-_MOST_UPDATES = 2**25  # in all the levels
-_WORK_OF_AN_UPDATE, _NEVER_A_BAND = 8, 128  # coordinates
 _LEAST_PIVOT = 64 * np.finfo(float).eps  # as a share of its diagonal entry
 _SLIGHT = 1e-9  # rounding in the log of the integral
-_BATCHED = 48  # the largest corner that NumPy inverts for all the points in one call
 
 
 class _Level(NamedTuple):
@@ -68,71 +61,13 @@ def _build_adder(places: np.ndarray, count: int) -> Sparse:
     return scipy.sparse.csc_array(entries, (count, len(places)))
 
 
-def _choose_level(pattern: Sparse) -> np.ndarray:
-    """The last coordinate is the constant, which always stays."""
-    size, counts = pattern.shape[0], np.diff(pattern.indptr)
-    most = max(size // _SPARSE_ENOUGH, min(_FEW_NEIGHBOURS, size // 2))
-    is_free, chosen = np.append(counts[:-1] <= most, False), []
-    for place in np.argsort(counts, kind="stable")[: np.count_nonzero(counts <= most)].tolist():
-        if is_free[place]:
-            chosen.append(place)
-            is_free[pattern.indices[pattern.indptr[place] : pattern.indptr[place + 1]]] = False
-    return np.sort(np.array(chosen, int))
-
-
-def _refuse(what: str) -> OutOfReach:
-    return OutOfReach(
-        f"Exact draws are out of reach, since the model's crossed effects {what}. Merge the rare "
-        "levels of its second largest factor, or leave that factor out."
-    )
-
-
-class _Order(NamedTuple):
-    stages: list[
-        tuple[np.ndarray, ...]
-    ]  # each level's coordinates, and their counts and neighbours
-    left: np.ndarray
-    work: float
-    band: Band | None = None
-
-
-def _measure_corner(size: int) -> float:
-    return _WORK_OF_AN_UPDATE * size**2 / 2 + size**3 / 80
-
-
-def _choose_order(pattern: Sparse) -> _Order:
-    """The levels end early if a band for the rest takes less work."""
-    order, updates = _Order([], np.arange(pattern.shape[0]), 0.0), 0.0
-    banded = order._replace(work=np.inf)
-    while order.work < banded.work and updates <= _MOST_UPDATES:
-        stages, left, work, _ = order
-        if len(left) > _NEVER_A_BAND and (band := Band.find(pattern)):
-            total = work + band.work + _measure_corner(len(band.border))
-            band = Band(left[band.coordinates], band.width, left[band.border])
-            banded = min(banded, _Order(stages, band.border, total, band), key=lambda x: x.work)
-        if len(chosen := _choose_level(pattern)) <= 1:
-            whole = order._replace(work=work + _measure_corner(len(left)))
-            return min(whole, banded, key=lambda x: x.work)
-        others = np.delete(np.arange(len(left)), chosen)
-        counts = np.diff((border := pattern[chosen][:, others]).indptr)
-        updates += (own := (counts.astype(float) ** 2).sum() / 2)
-        stage = left[chosen], counts, left[others][border.indices]
-        work += _WORK_OF_AN_UPDATE * (own + counts.sum() + len(counts))
-        order = _Order([*stages, stage], left[others], work)
-        if updates <= _MOST_UPDATES:
-            pattern = (pattern[others][:, others] + border.T @ border).tocsr()
-    if banded.work > _WORK_OF_AN_UPDATE * _MOST_UPDATES:
-        raise _refuse(f"take over {_MOST_UPDATES:,} updates to factorise")
-    return banded
-
-
 class Elimination:
     def __init__(self, pattern: Sparse) -> None:
         self.size = pattern.shape[0]
         pattern = scipy.sparse.csr_array(pattern + scipy.sparse.eye_array(self.size), dtype=bool)
-        stages, left, work, self.band = _choose_order(pattern)
+        stages, left, work, self.band = choose_order(pattern)
         if len(left) > SETTINGS.most_crossed + 1:
-            raise _refuse(
+            raise refuse_crossed(
                 f"leave {len(left) - 1:,} in one dense block, "
                 f"and the limit is {SETTINGS.most_crossed:,}"
             )
@@ -249,41 +184,3 @@ class Elimination:
             slopes[level.columns] = -pulls
             slopes[level.pivots] = (level.into_pivots @ (pulls * multipliers) - 1 / pivots) / 2
         return slopes
-
-
-def mirror(lower: np.ndarray) -> np.ndarray:
-    return np.tril(lower) + np.tril(lower, -1).mT
-
-
-def factorise_each(matrices: np.ndarray) -> np.ndarray:
-    """From their lower triangles. One that is not positive definite gives NaN."""
-    with contextlib.suppress(np.linalg.LinAlgError):
-        return np.linalg.cholesky(matrices)
-    if len(matrices) == 1:
-        return matrices * np.nan
-    return np.concatenate([factorise_each(x) for x in np.array_split(matrices, 2)])
-
-
-def solve_each(factors: np.ndarray, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
-    if (size := vectors.shape[1]) > len(vectors):
-        solve = scipy.linalg.blas.dtrsv
-        return np.array(
-            [solve(x.T, y, trans=not transposed) for x, y in zip(factors, vectors, strict=False)]
-        )
-    factors, result = factors.mT if transposed else factors, np.zeros(vectors.shape)
-    for row in range(size)[:: -1 if transposed else 1]:
-        result[:, row] = (vectors[:, row] - np.vecdot(factors[:, row], result)) / factors[
-            :, row, row
-        ]
-    return result
-
-
-def invert_each(factors: np.ndarray) -> np.ndarray:
-    """The lower triangles of the inverses of the matrices that have those factors."""
-    if factors.shape[1] > _BATCHED:
-        return np.array([scipy.linalg.lapack.dpotri(x.T)[0].T for x in factors])
-    is_sound = (factors.diagonal(0, 1, 2) > 0).all(axis=1) & np.isfinite(factors).all(axis=(1, 2))
-    inverses = np.linalg.inv(
-        np.where(is_sound[:, None, None], factors.mT, np.eye(factors.shape[1]))
-    )
-    return inverses @ inverses.mT

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrs.linear.elimination import factorise_each, invert_each, mirror, solve_each
+from jaxrs.linear.dense import factorise_each, invert_each, mirror, solve_each
 from jaxrs.linear.polynomials import Sparse
 from jaxrs.linear.target import GetStandard, LinearTarget, Solution
 from jaxrs.optimize.types import Whitening

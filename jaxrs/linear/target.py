@@ -235,9 +235,9 @@ class LinearTarget(SharedTarget):
         if coordinates.ndim > 2:
             return np.stack([self.find_effects(x.T, weights) for x in coordinates.T], axis=2)
         own = self.basis @ coordinates.T
-        return (self.substitution.matrix.multiply(weights, own) if self.substitution else own)[
-            :-1
-        ].T
+        if self.substitution:
+            own = self.substitution.matrix.multiply(weights, own)
+        return own[:-1].T
 
     def weigh_effects(self, points: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """Their log-density given the scales."""

@@ -32,7 +32,6 @@ from jaxrs.quadrature.concavity import find_concave_axes
 _NAME = "states integrated out"
 _STRETCH = 2.0  # of some trial points
 _BEYOND_REPAIR = 0.5  # an excess of the accurate ratio over the searched one, in its log
-_CLIMBED = 4  # of the search's maxima, again and on the accurate marginal
 
 
 def propose(survey: Survey) -> Iterator[Candidate]:
