@@ -52,6 +52,10 @@ class States:
     def integrate(self, level: int, with_messages: bool = False) -> Passed:
         return self._programs.integrate(self.given.rows, self.normal, RULES[level], with_messages)
 
+    def integrate_roughly(self, level: int) -> Passed:
+        """For the fit and its searches."""
+        return self._programs.integrate_roughly(self.given.rows, self.normal, HERMITE[level])
+
     def _conclude(self, values: np.ndarray) -> np.ndarray:
         values = np.where(np.isfinite(values := values + self._rest), values, np.nan)
         return np.where(self.prepared.rest == -np.inf, -np.inf, values)

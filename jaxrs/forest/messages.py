@@ -15,11 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.forest.forest import Forest
+from jaxrs.forest.forest import Forest, take
 from jaxrs.forest.normal import Normal, Quadratic
 from jaxrs.forest.rows import Rows, begin_means, evaluate, record_means
 from jaxrs.forest.rules import HermiteRule, Rule
 from jaxrs.rewrites.elementary import log
+
+_BULK, _WIDEST = 2.0, 3.0  # in the approximation's standard deviations
 
 
 class Passed(NamedTuple):
@@ -35,11 +37,28 @@ def measure_remainder(own: Normal, standard: Any, values: jax.Array) -> jax.Arra
     return values - move * (own.slope - own.curvature * move / 2)
 
 
-def integrate(forest: Forest, blocks: Sequence[Rows], normal: Normal, rule: Rule) -> Passed:
+def _limit_tails(values: jax.Array, nodes: np.ndarray) -> jax.Array:
+    """To what a posterior can be there that is not far wider than its approximation."""
+    edge = int(np.argmax(nodes > _BULK))
+    inner = jnp.where(nodes > 0, abs(values[edge]), abs(values[-1 - edge]))
+    growth = np.exp((nodes**2 - nodes[edge] ** 2) * (1 - _WIDEST**-2) / 2)
+    limits = jnp.where(abs(nodes) > (nodes[edge] + nodes[edge + 1]) / 2, inner * growth, np.inf)
+    return jnp.clip(values, -limits, limits)
+
+
+def integrate(
+    forest: Forest, blocks: Sequence[Rows], normal: Normal, rule: Rule, is_rough: bool
+) -> Passed:
+    """Where a rule is far too coarse, the errors of several children multiply at its outer nodes.
+    A search would take that for a mode, so a rough pass limits them. A bracket must show them."""
+    has_several = forest.count_children() > 1
+
     def visit(node: jax.Array, product: jax.Array, own: Normal) -> Any:
         terms = evaluate(blocks, node, own.mean + own.spread * rule.nodes)
         height = terms[rule.size // 2]
         values = jnp.exp(measure_remainder(own, rule.nodes, terms - height)) * product
+        if is_rough and has_several.any():
+            values = jnp.where(take(has_several, node), _limit_tails(values, rule.nodes), values)
         mean, kept, message = rule.send(values, own.correlation, own.width)
         return message, (mean, height, kept, values * (1 / mean))
 

@@ -32,7 +32,7 @@ class ForestPrograms:
     def __init__(self, forest: Forest, cache: ProgramCache) -> None:
         self._forest, self._cache = forest, cache
         self._compiled: dict[object, Callable[..., Any]] = {}
-        self._lock = threading.Lock()
+        self._lock, self._is_of_chains = threading.Lock(), forest.count_children().max() == 1
         # A batch holds its messages, so no more are at work than there are cores to serve them.
         self.turns = threading.Semaphore(count_workers())
 
@@ -85,7 +85,12 @@ class ForestPrograms:
         self, blocks: Sequence[GivenRows], normal: Normal, rule: Rule, with_messages: bool
     ) -> Passed:
         with_messages |= self._forest.size * rule.size * BATCH <= _MOST_WASTED
-        return self._run(_integrate, (rule, with_messages), _get_values, blocks, normal)
+        return self._run(_integrate, (rule, with_messages, False), _get_values, blocks, normal)
+
+    def integrate_roughly(self, blocks: Sequence[GivenRows], normal: Normal, rule: Rule) -> Passed:
+        if self._is_of_chains:
+            return self.integrate(blocks, normal, rule, with_messages=False)
+        return self._run(_integrate, (rule, False, True), _get_values, blocks, normal)
 
     def differentiate(
         self, blocks: Sequence[GivenRows], given: Quadratic, normal: Normal, rule: HermiteRule
@@ -111,15 +116,20 @@ def _get_values(code: TermCode) -> list[Routine]:
 
 
 def _integrate(
-    forest: Forest, blocks: list[Rows], normal: Normal, rule: Rule, with_messages: bool
+    forest: Forest,
+    blocks: list[Rows],
+    normal: Normal,
+    rule: Rule,
+    with_messages: bool,
+    is_rough: bool,
 ) -> Passed:
-    passed = integrate(forest, blocks, normal, rule)
+    passed = integrate(forest, blocks, normal, rule, is_rough)
     return Passed(*passed[:2], passed.messages if with_messages else None, None)
 
 
 def _differentiate(
     forest: Forest, blocks: list[Rows], given: Quadratic, normal: Normal, rule: HermiteRule
 ) -> tuple[Passed, Quadratic, Any]:
-    passed = integrate(forest, blocks, normal, rule)
+    passed = integrate(forest, blocks, normal, rule, is_rough=True)
     slopes, means = differentiate(forest, blocks, given, normal, rule, passed.values)
     return Passed(*passed[:2], None, None), slopes, means

@@ -101,7 +101,7 @@ class ForestTarget(SharedTarget):
             passed, slopes = (
                 given.differentiate(self.level)
                 if with_gradients
-                else (given.integrate(self.level), None)
+                else (given.integrate_roughly(self.level), None)
             )
             placed = given.place(0.0, passed.heights) if with_rows else None
             return slopes, given.add_up(passed.gains) - self.bias, placed
@@ -113,7 +113,7 @@ class ForestTarget(SharedTarget):
         return slopes, Evaluation(values, lp, rows)
 
     def vet(self, points: np.ndarray, values: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
-        finer = replace(self, level=self.level + 1, bias=0.0).values(points)
+        finer = self.map_batches(lambda x, _: x.add_up(x.integrate(self.level + 1).gains), points)
         return np.where(np.abs(values - finer) < tolerances, values, np.nan)
 
     def find_effects_mode(self, points: np.ndarray) -> np.ndarray:

@@ -131,3 +131,11 @@ class AugmentedSystem:
         errors = np.finfo(float).eps * errors / deviations
         rounding = float(errors @ (np.abs(residuals[0]) + errors))
         return Solved(log_integral, rounding, coordinates[1:], heights[1:])
+
+    def evaluate(self, weights: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """The quadratic terms, square by square, at a row of coordinates for each point."""
+        residuals, pulls = (
+            x.multiply(weights, coordinates.T) for x in (self.predictors, self.others)
+        )
+        squares = (self.precisions.list_entries(weights) * residuals**2).sum(axis=0)
+        return -(squares + (pulls * coordinates.T).sum(axis=0)) / 2

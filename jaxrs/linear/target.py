@@ -174,6 +174,9 @@ class LinearTarget(SharedTarget):
         each = [elimination.place(factor, x) for x in standard.reshape(-1, *standard.shape[-2:])]
         coordinates = np.reshape(each, (*standard.shape[:-2], *each[0].shape))
         heights = -(factor.least + (standard**2).sum(axis=-2)) / 2
+        # That is the density to within the rounding, which may be more than a check of it allows.
+        if self.augmented and standard.ndim == 2 and (is_vague := found.rounding > _HARMLESS).any():
+            heights[is_vague] = self.augmented.evaluate(weights[is_vague], coordinates.T[is_vague])
         return found._replace(coordinates=coordinates.T, log_densities=heights.T)
 
     def _may_hold_mass(self, points: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from jaxrs.forest.rules import HERMITE
 from jaxrs.forest.target import ForestTarget
 from jaxrs.runtime.host import host_numerics
 from jaxrs.target.target import build_posterior_target
-from models import spellings
+from models import series, spellings
 from tests import checks
 from tests.references.filters import ForwardPass, build_step, measure_levels
 
@@ -245,3 +245,13 @@ def test_nested_groups(spelling, sizes):
         target, np.log(scales), total + special.logsumexp(logs) + np.log(np.diff(grid)[0])
     )
     checks.assert_matches_quadrature(draw(target, np.log(scales))[0]["a"], grid, logs)
+
+
+@lengthy
+def test_a_rule_that_is_far_too_coarse_makes_no_false_mode(needs_mixed):
+    target = replace(read(series.build("immunisation")), level=1)
+    points = np.tile([1.66, -0.06, -1.15, 0.17, 0.83], (64, 1))
+    points[1:, 3:] = np.random.default_rng(0).uniform([1.5, -3], [5, 1], (63, 2))
+    with host_numerics():
+        mode, *others = target.values(points)
+    assert np.nanmax(others) < mode - 30

@@ -190,7 +190,7 @@ def test_the_marginal_its_gradient_and_the_draws(name):
     density, rng = build(latent := CASES[name][0])._density(), np.random.default_rng(1)
     target = LinearTarget.read(build_posterior_target(density), Structure(density))
     assert target.elimination.crossed < 100 and target.elimination.entries < 40 * len(target.inner)
-    points = np.array([[-1, 0, 0.5], [0.5, -1, 5], [-17, 0, 1], [-1, -17, 0]])
+    points = np.array([[-1, 0, 0.5], [0.5, -1, 5], [-17, 0, 1], [-1, -9, 0], [-1, -17, 0]])
     with host_numerics():
         values, gradients = target.gradients(points)
         for point, value, gradient in zip(points, values, gradients, strict=True):
@@ -205,6 +205,7 @@ def test_the_marginal_its_gradient_and_the_draws(name):
             )
             lp, rows = target.join(many := np.tile(point, (100, 1)), target.draw(many, rng))
             np.testing.assert_allclose(lp[:4], target.reference.evaluate(rows[:4]), atol=1e-4)
+            assert point.min() < -10 or target.reference.agrees_closely(rows[:4], lp[:4])
             assert_normal_about(
                 paths := compute_paths(latent, density.layout, rows), mean, covariance
             )
