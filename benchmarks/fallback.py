@@ -22,6 +22,7 @@ from benchmarks.speed import COLD_DRAWS, in_fresh_process
 from models import for_chains, mixed, out_of_reach
 
 IN_NUMPYRO = for_chains.CASES | {"aggression": mixed.aggression} | out_of_reach.CASES
+del IN_NUMPYRO["volatility"], IN_NUMPYRO["poisson_walk"]  # they have exact draws
 OTHERS = {"disease_map_in_pymc": for_chains.disease_map_in_pymc, "words": mixed.words}
 PATIENCE = 20  # seconds
 
