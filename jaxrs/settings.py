@@ -59,6 +59,7 @@ class Settings:
     most_shared: int = 150  # parameters; beyond this, their own proposal is hopeless
     most_crossed_in_quadrature: int = 64  # effects of other factors, whose small skews add up
     most_beside_a_forest: int = 64  # shared parameters, where the groups are nested or in series
+    most_crossed_with_a_forest: int = 32  # of those, effects with a learned scale
     fewest_parents: int = 8  # effects of an outer level; fewer may be left among the shared ones
 
     # Linear mixed models.

@@ -113,6 +113,12 @@ def _choose_parameters(structure: Structure) -> _Candidate:
             f"it has {shared:,} parameters beside its states, "
             f"and the limit is {SETTINGS.most_beside_a_forest}"
         )
+    scaled, _ = structure.find_scaled(chosen.places)
+    if sum(sizes[x] for x in scaled) > SETTINGS.most_crossed_with_a_forest:
+        raise UnreadableError(
+            f"it has over {SETTINGS.most_crossed_with_a_forest} effects with a learned scale "
+            "that are crossed with its states"
+        )
     if np.count_nonzero(chosen.transitions.forest.count_children()) < _FEWEST_PARENTS:
         raise UnreadableError("its effects are neither nested nor in a series")
     return chosen
