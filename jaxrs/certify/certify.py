@@ -79,12 +79,17 @@ class _Proof:
         mixture = Mixture.build(np.ones(2), [wide], np.ones(1), wide)
         ratio = MixtureRatio(target, Product((mixture,), (tuple(range(len(reach))),)))
         tail = Outside(ratio, self.region)
-        points = np.vstack([probes.far_probes(rng, whitening, 1024) for whitening in (bulk, wide)])
+        far = [probes.far_probes(rng, whitening, 1024) for whitening in (bulk, wide)]
+        points = np.vstack([*far, self._try_outside(ratio).points])
         maxima = climb(
             tail, probes.choose_distinct_standouts(wide, points, tail.values(points), 32), wide, 100
         )
         maxima = polish(tail, rng, wide, maxima, 100)
         return tail, float(maxima.values[0]) + _TAIL_MARGIN
+
+    def _try_outside(self, ratio: Any) -> Any:
+        """The same proposals each time, so that the tail's search begins from the worst of them."""
+        return ratio.pilot(self.searched.stream.child("outside"), 2**14)
 
     def certificate(self, boxes: Boxes) -> Certificate:
         return Certificate(
@@ -94,7 +99,7 @@ class _Proof:
     def log_mass_outside(self, boxes: Boxes) -> float:
         """An upper limit, which rests on the tail's searched bound."""
         tail, log_bound = self.tail
-        block = tail.ratio.pilot(self.searched.stream.child("outside"), 2**14)
+        block = self._try_outside(tail.ratio)
         outside = WeightSums.of(log_ratios := tail.masked(block.rows, block.log_ratios))
         if (log_ratios > log_bound).any():
             raise EnvelopeError(
